@@ -1,0 +1,1 @@
+"""Internal: studies of what the data determine."""

@@ -1,0 +1,1 @@
+"""Internal: JAX tools that know nothing of graphs."""

@@ -1,0 +1,143 @@
+"""Checks of input, with messages that give the cause and the remedy."""
+
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from ..errors import InputError
+from .tracing import frozen, is_traced, on_host
+
+DENSE_LIMIT = 5000
+X64_LINE = 'jax.config.update("jax_enable_x64", True)'
+
+
+def nan_unless(ok: Bool[Array, ""], complain: Callable[..., None], *numbers: Any) -> Array:
+    """1 if `ok`. Otherwise NaN, after `complain(*numbers)` has run on the host.
+
+    Only CPU code calls back: a callback would stall an accelerator, and cannot be exported.
+    """
+
+    def on_failure(ok: np.ndarray, *values: np.ndarray) -> np.ndarray:
+        if not ok:  # under vmap both branches run
+            complain(*map(np.asarray, values))
+        return np.float32(1 if ok else np.nan)
+
+    def call_back() -> Array:
+        shape = jax.ShapeDtypeStruct((), np.float32)
+        return jax.pure_callback(on_failure, shape, ok, *frozen(numbers), vmap_method="sequential")
+
+    def fail() -> Array:
+        return lax.platform_dependent(cpu=call_back, default=lambda: jnp.float32(np.nan))
+
+    return lax.cond(ok, lambda: jnp.float32(1), fail)
+
+
+def require(value: Array, ok: Any, message: Callable[..., str], *numbers: Any) -> Array:
+    """Pass `value` through, or raise `message(*numbers)`: now, or when traced code runs."""
+
+    def complain(*values: Any) -> None:
+        raise InputError(message(*values))
+
+    if is_traced(ok):
+        return value * nan_unless(ok, complain, *numbers).astype(value.dtype)
+    if not ok:
+        complain(*map(on_host, numbers))
+    return value
+
+
+def as_real(values: Any, name: str) -> Float[Array, "..."]:
+    """A floating-point JAX array. A concrete input stays concrete inside `jit`."""
+    if not isinstance(values, jax.Array) and not is_traced(values):
+        try:
+            values = np.asarray(values)
+        except ValueError:
+            raise InputError(f"{name} has rows of unequal length. Give a regular array.") from None
+        if values.dtype.kind not in "biuf":
+            raise InputError(f"{name} must hold real numbers, not {values.dtype}. Convert it.")
+    with jax.ensure_compile_time_eval():
+        array = jnp.asarray(values)
+        if jnp.iscomplexobj(array):
+            raise InputError(f"{name} must hold real numbers, not {array.dtype}. Convert it.")
+        floating = jnp.issubdtype(array.dtype, jnp.floating)
+        return array.astype(array.dtype if floating else float)
+
+
+def require_shape(array: Array, shape: tuple[int | None, ...], name: str, meaning: str) -> None:
+    """None in `shape` stands for any length but zero."""
+    if array.ndim != len(shape) or any(
+        have == 0 if want is None else have != want
+        for have, want in zip(array.shape, shape, strict=True)
+    ):
+        wanted = str(shape).replace("None", "any")
+        raise InputError(f"{name} has shape {array.shape}, not {wanted}. Give {meaning}.")
+
+
+def require_finite(array: Array, name: str) -> Array:
+    host = on_host(array)
+    if host is not None and not np.isfinite(host).all():
+        where = tuple(np.argwhere(~np.isfinite(host))[0].tolist())
+        raise InputError(f"{name} holds {host[where]} at index {where}. Give finite values only.")
+    return array
+
+
+def require_positive(
+    values: Float[Array, " k"], describe: Callable[[int], str], *, or_zero: bool = False
+) -> Float[Array, " k"]:
+    """`describe(i)` names entry i, as in "mu at vertex 7"."""
+
+    def valid(x: Any) -> Any:
+        return ((x >= 0) if or_zero else (x > 0)) & (x < np.inf)
+
+    def message(x: np.ndarray) -> str:
+        first = int(np.argmin(valid(x)))
+        wanted = "zero or positive" if or_zero else "positive"
+        return f"{describe(first)} is {x[first]:g}. It must be {wanted} and finite; correct it."
+
+    host = on_host(values)
+    return require(values, valid(values if host is None else host).all(), message, values)
+
+
+def as_positive(value: Any, name: str, *, or_zero: bool = False) -> Float[Array, ""]:
+    """A checked scalar."""
+    array = as_real(value, name)
+    require_shape(array, (), name, "a single number")
+    with jax.ensure_compile_time_eval():
+        return require_positive(array.reshape(1), lambda _: name, or_zero=or_zero).reshape(())
+
+
+def as_count(value: Any, name: str, least: int = 1) -> int:
+    try:
+        count = operator.index(value)
+    except TypeError:
+        raise InputError(f"{name} is {value!r}. Give a whole number, static under jit.") from None
+    if count < least:
+        raise InputError(f"{name} is {count}, which is too small. Give at least {least}.")
+    return count
+
+
+def require_choice(value: Any, choices: Sequence[str], name: str) -> None:
+    if value not in choices:
+        raise InputError(f"{name} is {value!r}. Choose from {', '.join(choices)}.")
+
+
+def require_x64(*arrays: Array) -> None:
+    if jnp.result_type(float) != np.float64 or any(a.dtype != np.float64 for a in arrays):
+        raise InputError(
+            "Reconstruction needs 64-bit arithmetic, and JAX or the graph is in 32-bit mode. "
+            f"Run this before you make any array or graph: {X64_LINE}"
+        )
+
+
+def require_dense_size(size: int, what: str, limit: int = DENSE_LIMIT) -> None:
+    if size > limit:
+        raise InputError(
+            f"{what} needs dense matrices of size {size}, and the limit is {limit}. On a graph "
+            "this large, fit a recording with NDFit (--method nd-fit); to simulate, ask for "
+            "the lowest modes or for a recording."
+        )

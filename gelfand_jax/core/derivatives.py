@@ -1,0 +1,137 @@
+"""Derivative rules that JAX lacks, or gets wrong at repeated eigenvalues."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float
+
+Square = Float[Array, "n n"]
+
+
+def linear_map(
+    apply: Callable[[Any], Any],
+    transpose: Callable[[Any], Any],
+    x: Any,
+    like: Any,
+    model: Callable[[Any], Any],
+) -> Any:
+    """`apply(x)`, with a hand-written transpose, and still open to `jvp` and `vmap`.
+
+    The map A is posed as the linear system [[I, 0], [-A, I]] (x, y) = (x, 0). `like` has the
+    shape of y. `model` is a form of A that JAX can transpose; only higher derivatives run it.
+    """
+    flat, as_x = ravel_pytree(x)
+    flat_like, as_y = ravel_pytree(like)
+    split = len(flat)
+
+    # One flat vector: JAX cannot transpose a solve if a leaf of its right side is constant.
+    def shear(f: Callable[[Any], Any], v: Array, sign: int = 1) -> Array:
+        return jnp.concatenate([v[:split], v[split:] + sign * ravel_pytree(f(as_x(v[:split])))[0]])
+
+    def shear_back(_: Any, v: Array) -> Array:
+        return jnp.concatenate([v[:split] + ravel_pytree(transpose(as_y(v[split:])))[0], v[split:]])
+
+    rhs = jnp.pad(flat, (0, len(flat_like)))
+    solution = lax.custom_linear_solve(
+        lambda v: shear(model, v, -1), rhs, lambda _, v: shear(apply, v), shear_back
+    )
+    return as_y(solution[split:])
+
+
+def same_cluster(
+    eigenvalues: Float[Array, " n"], tolerance: Float[Array, ""] | float
+) -> Bool[Array, "n n"]:
+    """Which ascending eigenvalues are chained by relative gaps below `tolerance`."""
+    rounding = 100 * jnp.finfo(eigenvalues.dtype).eps * jnp.abs(eigenvalues).max()
+    apart = jnp.diff(eigenvalues) > tolerance * jnp.abs(eigenvalues[1:]) + rounding
+    cluster = jnp.cumsum(jnp.pad(apart, (1, 0)))
+    return cluster[:, None] == cluster[None, :]
+
+
+def inverse_gaps(eigenvalues: Float[Array, " n"], together: Bool[Array, "n n"]) -> Square:
+    """1 / (lambda_k - lambda_j) at [j, k], and zero inside a cluster."""
+    gaps = eigenvalues[None, :] - eigenvalues[:, None]
+    return jnp.where(together, 0, 1 / jnp.where(together, 1, gaps))
+
+
+@jax.custom_jvp
+def block_eigh(
+    matrix: Square, tolerance: Float[Array, ""]
+) -> tuple[Float[Array, " n"], Square, Square]:
+    """(values, coupling, V) with matrix = V (diag(values) + coupling) V'.
+
+    The coupling is zero, but its derivative is not: a perturbation mixes the vectors of a
+    cluster, and that part is kept as a block instead of being divided by a vanishing gap.
+    Whatever does not depend on the basis inside a cluster gets right first and second
+    derivatives.
+    """
+    values, vectors = jnp.linalg.eigh(matrix)
+    return values, jnp.zeros_like(matrix), vectors
+
+
+@block_eigh.defjvp
+def _block_eigh_jvp(primals: tuple, tangents: tuple) -> tuple:
+    values, coupling, vectors = block_eigh(*primals)
+    together = same_cluster(values, primals[1])
+    change = vectors.T @ (tangents[0] + tangents[0].T) @ vectors / 2
+    inverse = inverse_gaps(values, together)
+    turn = change * inverse
+    turn -= (turn @ coupling - coupling @ turn) * inverse  # matters to second derivatives only
+    mixing = jnp.where(together & ~jnp.eye(len(values), dtype=bool), change, 0)
+    return (values, coupling, vectors), (jnp.diag(change), mixing, vectors @ turn)
+
+
+@jax.custom_jvp
+def polar_factor(matrix: Square) -> Square:
+    """The orthogonal matrix nearest to `matrix`."""
+    left, _, right = jnp.linalg.svd(matrix)
+    return left @ right
+
+
+@polar_factor.defjvp
+def _polar_factor_jvp(primals: tuple, tangents: tuple) -> tuple:
+    left, values, right = jnp.linalg.svd(primals[0])
+    change = left.T @ tangents[0] @ right.T
+    sums = values[:, None] + values[None, :]
+    turn = (change - change.T) / jnp.maximum(sums, 1e-12 * values[0])
+    return left @ right, left @ turn @ right
+
+
+@jax.custom_jvp
+def truncated_inverse(matrix: Square, keep: Bool[Array, " n"]) -> Square:
+    """The inverse of a symmetric matrix on the eigenvalues that `keep` marks, ascending."""
+    values, vectors = jnp.linalg.eigh(matrix)
+    return (vectors * jnp.where(keep, 1 / values, 0)[None, :]) @ vectors.T
+
+
+@truncated_inverse.defjvp
+def _truncated_inverse_jvp(primals: tuple, tangents: tuple) -> tuple:
+    matrix, keep = primals
+    values, vectors = jnp.linalg.eigh(matrix)
+    inverse = jnp.where(keep, 1 / values, 0)
+    # Divided differences: in closed form on each side of the cut, a quotient only across it.
+    same_side = keep[:, None] == keep[None, :]
+    across = (inverse[None, :] - inverse[:, None]) * inverse_gaps(values, same_side)
+    change = vectors.T @ (tangents[0] + tangents[0].T) @ vectors / 2
+    change *= across - jnp.outer(inverse, inverse)
+    return (vectors * inverse[None, :]) @ vectors.T, vectors @ change @ vectors.T
+
+
+def implicit_root(
+    equation: Callable[[Array], Array],
+    root: Float[Array, " n"],
+    solve: Callable[[Callable[[Array], Array], Array], Array],
+    converged: Bool[Array, ""],
+) -> Float[Array, " n"]:
+    """`root`, with its derivative in all that `equation` closes over; NaN if not converged."""
+    valid = jnp.where(converged, 1.0, jnp.nan)
+    return lax.custom_root(equation, root, lambda _, x: x, lambda f, y: solve(f, y) * valid)
+
+
+def dense_solve(operator: Callable[[Array], Array], rhs: Float[Array, " n"]) -> Float[Array, " n"]:
+    columns = lax.map(operator, jnp.eye(len(rhs)), batch_size=min(len(rhs), 16))
+    return jnp.linalg.solve(columns.T, rhs)

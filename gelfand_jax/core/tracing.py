@@ -1,0 +1,56 @@
+"""Code that runs the same on concrete values and under `jit` or `vmap`.
+
+On concrete values the loops here are Python loops, so that a fit can report progress and be
+interrupted. On tracers they are `lax` loops.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+Tree = TypeVar("Tree")
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_staging() -> bool:
+    """Whether we are inside `jit`, where even operations on constants give tracers."""
+    return is_traced(lax.stop_gradient(jnp.zeros(())))
+
+
+def frozen(tree: Tree) -> Tree:
+    """The tree without derivatives. Under a bare `grad` or `jvp` this makes it concrete."""
+    return jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, tree)
+
+
+def on_host(array: Any) -> np.ndarray | None:
+    """The value of an array, or None where `jit` or `vmap` hides it."""
+    array = frozen(array)
+    return None if is_traced(array) else np.asarray(array)
+
+
+def loop(more: Callable[[Tree], Any], body: Callable[[Tree], Tree], state: Tree) -> Tree:
+    """Apply `body` while `more` holds."""
+    while not is_traced((state, pending := more(state))):
+        if not pending:
+            return state
+        state = body(state)
+    return lax.while_loop(more, body, state)
+
+
+def when(condition: Any, body: Callable[[Tree], Tree], state: Tree) -> Tree:
+    """Apply `body` once if the condition holds. Unlike `cond`, this skips work under `vmap`."""
+    return loop(lambda s: s[0], lambda s: (s[0] & False, body(s[1])), (condition, state))[1]
+
+
+@eqx.filter_jit
+def choose(condition: Any, first: Tree, second: Tree) -> Tree:
+    """`where` on pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)

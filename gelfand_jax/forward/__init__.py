@@ -1,0 +1,1 @@
+"""Internal: from vertex weights to data."""

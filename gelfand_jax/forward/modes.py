@@ -1,0 +1,170 @@
+"""Eigenpairs of K phi = lambda M phi, with derivatives that hold at repeated eigenvalues."""
+
+import warnings
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Array, Bool, Float
+from scipy.sparse.linalg import eigsh
+
+from ..core.checks import nan_unless
+from ..core.derivatives import block_eigh, inverse_gaps, linear_map, same_cluster
+from ..errors import Notice
+from ..graph.graph import Graph, all_weights
+from ..graph.operators import host_matrices, stiffness_matrix, trace_matrix
+from ..graph.stencil import boundary_trace, push, springs_of, stencil_of
+from ..graph.topology import Topology
+
+# Eigenvalues closer than this, relatively, count as repeated.
+REPEATED = 1e-9
+SPARE_MODES = 8
+
+
+class Modes(NamedTuple):
+    """Spectral data. `coupling` is None, or the zero matrix of `block_eigh`."""
+
+    eigenvalues: Float[Array, " modes"]
+    values: Float[Array, "modes b"]
+    coupling: Float[Array, "modes modes"] | None = None
+
+    def times_eigenvalues(self, array: Float[Array, "modes k"]) -> Float[Array, "modes k"]:
+        product = self.eigenvalues[:, None] * array
+        return product if self.coupling is None else product + self.coupling @ array
+
+
+def eigenpairs(
+    graph: Graph, mu: Float[Array, " n"], tolerance: Float[Array, ""] | float = REPEATED
+) -> tuple[Modes, Float[Array, "n modes"]]:
+    """All modes, and the orthonormal vectors sqrt(mu) phi."""
+    root = jax.lax.rsqrt(mu)
+    matrix = stiffness_matrix(graph) * jnp.outer(root, root)
+    eigenvalues, coupling, vectors = block_eigh(matrix, jnp.asarray(tolerance, matrix.dtype))
+    signs = _signs(vectors)
+    vectors *= signs[None, :]
+    values = (trace_matrix(graph) * root[None, :]) @ vectors
+    return Modes(eigenvalues, values.T, coupling * jnp.outer(signs, signs)), vectors
+
+
+@jax.jit
+def dense_modes(graph: Graph, mu: Float[Array, " n"]) -> Modes:
+    return eigenpairs(graph, mu)[0]
+
+
+def _signs(vectors: Float[Array, "n modes"]) -> Float[Array, " modes"]:
+    """A sign convention that no symmetry of the graph can make a tie."""
+    irregular = 1 + jnp.sin(jnp.arange(1, len(vectors) + 1, dtype=vectors.dtype) ** 2)
+    return jnp.where(irregular @ vectors < 0, -1, 1).astype(vectors.dtype)
+
+
+@jax.jit(static_argnames="count")
+def sparse_modes(graph: Graph, mu: Float[Array, " n"], count: int) -> Modes:
+    """The lowest modes and a few spare ones, by shift-and-invert Lanczos on the host."""
+    eigenvalues, vectors = _lowest(graph, mu, count + SPARE_MODES)
+    stencil = stencil_of(graph._topology)
+    phi = (vectors * _signs(vectors)[None, :] / jnp.sqrt(mu)[:, None])[stencil.order]
+    springs = springs_of(graph, stencil, mu.dtype)
+    return Modes(eigenvalues, boundary_trace(stencil, springs, phi, len(graph.boundary)).T)
+
+
+def _solve_on_host(topology: Topology, count: int, *arrays: Array) -> tuple[np.ndarray, ...]:
+    weights, ground, mu = (np.asarray(array, float) for array in arrays)
+    root = sp.diags_array(mu**-0.5)
+    matrix = sp.csc_array(root @ host_matrices(topology, weights, ground)[0] @ root)
+    start = np.random.default_rng(0).standard_normal(len(mu))
+    values, vectors = eigsh(matrix, count, sigma=-1e-7 * matrix.diagonal().mean(), v0=start)
+    order = np.argsort(values)
+    return values[order].astype(arrays[2].dtype), vectors[:, order].astype(arrays[2].dtype)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(2,))
+def _lowest(graph: Graph, mu: Array, count: int) -> tuple[Array, Array]:
+    shapes = tuple(jax.ShapeDtypeStruct(shape, mu.dtype) for shape in [(count,), (len(mu), count)])
+    solve = partial(_solve_on_host, graph._topology, count)
+    arrays = all_weights(graph), graph.ground, mu
+    return jax.pure_callback(solve, shapes, *arrays, vmap_method="sequential")
+
+
+@_lowest.defjvp
+def _lowest_jvp(count: int, primals: tuple, tangents: tuple) -> tuple:
+    eigenvalues, vectors = _lowest(*primals, count)
+    stencil = stencil_of(primals[0]._topology)
+
+    def apply(graph: Graph, mu: Array, x: Array) -> Array:
+        root, springs = jax.lax.rsqrt(mu[stencil.order]), springs_of(graph, stencil, mu.dtype)
+        no_load, x = jnp.zeros((len(graph.boundary), count), x.dtype), x[stencil.order]
+        return push(stencil, springs, -root, jnp.zeros_like(x), root[:, None] * x, no_load)[
+            stencil.row_of
+        ]
+
+    def deflate(x: Array) -> Array:
+        return x - vectors @ (vectors.T @ x)
+
+    def shifted(x: Array) -> Array:
+        """A - lambda_j on the modes that were not computed, where it is positive."""
+        rest = deflate(x)
+        high = deflate(apply(*primals, rest)) - eigenvalues[None, :] * rest
+        return high + eigenvalues[-1] * (x - rest)
+
+    moved = jax.jvp(lambda graph, mu: apply(graph, mu, vectors), primals, tangents)[1]
+    change = vectors.T @ moved
+    together = same_cluster(eigenvalues, REPEATED)
+    # The last cluster may go on beyond the computed modes, which would make `shifted` singular.
+    rhs = jnp.where(together[-1:], 0, -deflate(moved))
+    outside = jax.lax.custom_linear_solve(
+        shifted, rhs, lambda f, y: jax.scipy.sparse.linalg.cg(f, y, tol=1e-12)[0], symmetric=True
+    )
+    inside = vectors @ (change * inverse_gaps(eigenvalues, together))
+    return (eigenvalues, vectors), (jnp.diag(change), inside + outside)
+
+
+@jax.custom_jvp
+def honest_derivatives(eigenvalues: Array, values: Array) -> tuple[Array, Array]:
+    """The identity, with NaN for derivatives that do not exist at a repeated eigenvalue."""
+    return eigenvalues, values
+
+
+@honest_derivatives.defjvp
+def _honest_jvp(primals: tuple, tangents: tuple) -> tuple:
+    eigenvalues, values = primals
+    together = same_cluster(eigenvalues, REPEATED)
+    repeated = together.sum(axis=1) > 1
+
+    def apply(change: tuple[Array, Array]) -> tuple[Array, Array]:
+        poison = jnp.where(repeated, jnp.nan, 1).astype(values.dtype)
+        return change[0] * poison, change[1] * poison[:, None]
+
+    def transpose(cotangent: tuple[Array, Array]) -> tuple[Array, Array]:
+        poison = nan_unless(_is_invariant(together, values, *cotangent), _warn).astype(values.dtype)
+        return cotangent[0] * poison, cotangent[1] * poison
+
+    return primals, linear_map(apply, transpose, tangents, like=primals, model=apply)
+
+
+def _is_invariant(
+    together: Bool[Array, "modes modes"], values: Array, d_eigenvalues: Array, d_values: Array
+) -> Bool[Array, ""]:
+    """Whether a function with this gradient ignores the basis inside every cluster."""
+    pairs = together & ~jnp.eye(len(values), dtype=bool)
+
+    def symmetric(matrix: Array, size: Array) -> Array:
+        return ~(pairs & (jnp.abs(matrix - matrix.T) > 1e-7 * (size + size.T))).any()
+
+    slopes = jnp.broadcast_to(d_eigenvalues[:, None], pairs.shape)
+    sizes = jnp.linalg.norm(d_values, axis=1)
+    # A term f(lambda) phi phi' also needs the mixing inside the cluster, which is lost here.
+    mixed = (pairs & (slopes != 0) & (together.astype(sizes.dtype) @ sizes > 0)[None, :]).any()
+    scale = jnp.outer(sizes, jnp.linalg.norm(values, axis=1))
+    return symmetric(slopes, jnp.abs(slopes)) & symmetric(d_values @ values.T, scale) & ~mixed
+
+
+def _warn() -> None:
+    warnings.warn(
+        "This derivative does not exist, and is NaN: the function tells apart the modes of a "
+        "repeated eigenvalue. Differentiate Spectrum.filtered or the ND map instead.",
+        Notice,
+        stacklevel=1,
+    )

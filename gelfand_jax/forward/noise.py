@@ -1,0 +1,61 @@
+"""Simulated measurement noise."""
+
+from typing import Any, Literal, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..core.checks import as_positive, require_choice
+from ..errors import InputError
+from .nd import NDMap
+from .recording import Recording
+from .spectrum import Spectrum
+
+Data = Spectrum | NDMap | Recording
+SomeData = TypeVar("SomeData", Spectrum, NDMap, Recording)
+NoiseKind = Literal["relative", "additive"]
+NOISE_KINDS = ("relative", "additive")
+
+
+def add_noise(
+    data: SomeData, level: Any, key: PRNGKeyArray, kind: NoiseKind = "relative"
+) -> SomeData:
+    """Add independent Gaussian noise to each measured value.
+
+    "relative" is the paper's model: each value times 1 + level * N(0, 1). "additive" adds
+    level * N(0, 1) times the root mean square of the array that holds the value.
+    """
+    level = as_positive(level, "The noise level", or_zero=True)
+    arrays = measured(data)
+    noisy = [
+        x + level.astype(x.dtype) * noise_scale(x, kind) * jax.random.normal(k, x.shape, x.dtype)
+        for x, k in zip(arrays, jax.random.split(key, len(arrays)), strict=True)
+    ]
+    return with_measured(data, tuple(noisy))
+
+
+def measured(data: Data) -> tuple[Array, ...]:
+    """The arrays that carry noise."""
+    if isinstance(data, Spectrum):
+        return data.eigenvalues, data.boundary_values
+    if isinstance(data, NDMap):
+        return (data.kernel,)
+    if isinstance(data, Recording):
+        return (data.response,)
+    raise InputError(f"The data are a {type(data).__name__}. Give a Spectrum, NDMap or Recording.")
+
+
+def with_measured(data: SomeData, arrays: tuple[Array, ...]) -> SomeData:
+    return eqx.tree_at(measured, data, arrays)
+
+
+def rms(array: Float[Array, "..."]) -> Float[Array, ""]:
+    return jnp.sqrt(jnp.mean(array**2))
+
+
+def noise_scale(array: Float[Array, "..."], kind: NoiseKind) -> Float[Array, "..."]:
+    """The standard deviation of each value at level 1."""
+    require_choice(kind, NOISE_KINDS, "The kind of noise")
+    return jnp.abs(array) if kind == "relative" else jnp.full_like(array, rms(array))

@@ -1,0 +1,88 @@
+"""The scheme is stable for dt^2 lambda_max < 4. Nothing here forms a dense n by n matrix."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..core.checks import require
+from ..core.tracing import frozen, when
+from ..graph.graph import Graph, checked_mu
+from ..graph.stencil import Stencil, push, springs_of, stencil_of, stiffness_diagonal
+
+# dt^2 lambda_max of a chosen step lies within 9% below this: stable, and well conditioned.
+COURANT_TARGET = 3.83
+QUICK_ITERATIONS, CAREFUL_ITERATIONS = 48, 400
+
+
+def stable_step(graph: Graph, mu: Any) -> Float[Array, ""]:
+    """A step with dt^2 lambda_max between 3.5 and 3.9. It is piecewise constant in its input."""
+    mu = checked_mu(graph, mu)
+    iterations = 2 * QUICK_ITERATIONS
+    return step_for(_largest_eigenvalue(*frozen((graph, mu)), stencil_of(graph._topology), iterations))
+
+
+@jax.jit
+def step_for(largest: Float[Array, ""], target: float = COURANT_TARGET) -> Float[Array, ""]:
+    # Rounded to a ladder, so that it has no derivative and small changes of data keep it.
+    rung = jnp.floor(8 * jnp.log2(target / jnp.where(largest > 0, frozen(largest), target)))
+    return jnp.exp2(rung / 16)
+
+
+def require_stable(dt: Float[Array, ""], largest: Float[Array, ""]) -> Float[Array, ""]:
+    def message(dt: Any, largest: Any) -> str:
+        return (
+            f"The time step dt = {dt:.6g} is unstable: dt^2 lambda_max is {dt**2 * largest:.4g}, "
+            f"and must be below 4. The largest stable step is {2 / largest**0.5:.6g}. Use a "
+            "smaller dt, or substeps."
+        )
+
+    # NaN is let through: it comes from a bad weight, which has its own message.
+    return require(dt, ~(dt**2 * largest >= 4), message, dt, largest)
+
+
+@jax.jit
+def eigenvalue_ceiling(
+    graph: Graph, mu: Float[Array, " n"], stencil: Stencil, dt: Float[Array, ""]
+) -> Float[Array, ""]:
+    """lambda_max, as precisely as it takes to decide whether dt is stable."""
+    graph, mu, dt = frozen((graph, mu, dt))
+    value = 2 * (vertex_stiffness(graph, stencil).astype(mu.dtype) / mu).max()  # Gershgorin
+    for iterations, alarm in ((QUICK_ITERATIONS, 4), (CAREFUL_ITERATIONS, 3.96)):
+        value = when(
+            dt**2 * value >= alarm,
+            lambda _, count=iterations: _largest_eigenvalue(graph, mu, stencil, count),
+            value,
+        )
+    return value
+
+
+@jax.jit
+def vertex_stiffness(graph: Graph, stencil: Stencil) -> Float[Array, " n"]:
+    """The diagonal of K. Any mu above dt^2 / 2 times this is stable; none below half that is."""
+    springs = springs_of(graph, stencil, graph.weights.dtype)
+    return stiffness_diagonal(stencil, springs)[stencil.row_of]
+
+
+@jax.jit(static_argnames="iterations")
+def _largest_eigenvalue(
+    graph: Graph, mu: Float[Array, " n"], stencil: Stencil, iterations: int
+) -> Float[Array, ""]:
+    """Lanczos. Lost orthogonality repeats converged values, and does the largest no harm."""
+    springs, root = springs_of(graph, stencil, mu.dtype), lax.rsqrt(mu[stencil.order])
+    no_load = jnp.zeros((len(graph.boundary), 1), mu.dtype)
+
+    def step(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple]:
+        carried, now = state
+        new = push(stencil, springs, -root, -carried, root[:, None] * now, no_load)
+        alpha = (new * now).sum()
+        new -= alpha * now
+        beta = jnp.linalg.norm(new)
+        return (beta * now, new / jnp.where(beta > 0, beta, 1)), (alpha, beta)
+
+    start = jnp.sin(jnp.arange(1, len(mu) + 1, dtype=mu.dtype) ** 2)[:, None]
+    state = (jnp.zeros_like(start), start / jnp.linalg.norm(start))
+    _, (alpha, beta) = lax.scan(step, state, length=min(iterations, 2 * len(mu)))
+    return jnp.linalg.eigvalsh(jnp.diag(alpha) + jnp.diag(beta[:-1], 1) + jnp.diag(beta[:-1], -1))[-1]

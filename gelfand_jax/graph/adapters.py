@@ -1,0 +1,93 @@
+"""Edge lists from other libraries' objects."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Float
+
+from ..errors import InputError, Notice, listing
+from .edges import Label
+
+Edges = list[tuple[Label, Label]]
+# Entries printed with six digits leave row sums of this relative size.
+PRINTING_ERROR = 1e-5
+
+
+def edges_of_matrix(
+    matrix: Any, labels: list[Label] | None
+) -> tuple[list[Label], Edges, Float[np.ndarray, " edges"], Float[np.ndarray, " vertices"] | None]:
+    """Labels, edges, weights and grounding of an adjacency or a stiffness matrix."""
+    matrix = matrix if sp.issparse(matrix) else np.asarray(matrix)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.dtype.kind not in "biuf":
+        raise InputError(
+            f"The matrix has shape {matrix.shape} and type {matrix.dtype}. Give a square real "
+            "adjacency or stiffness matrix."
+        )
+    names: list[Label] = list(range(matrix.shape[0])) if labels is None else labels
+    if len(names) != matrix.shape[0]:
+        raise InputError(f"{len(names)} labels for {matrix.shape[0]} rows. Give one for each.")
+    entries = sp.csr_array(matrix, dtype=float, copy=True)
+    entries.eliminate_zeros()
+    if not np.isfinite(entries.data).all():
+        raise InputError("The matrix holds NaN or infinity. Give finite values only.")
+    uneven = sp.coo_array(abs(entries - entries.T) > 1e-9 * abs(entries))
+    if uneven.nnz:
+        i, j = uneven.row[0], uneven.col[0]
+        raise InputError(
+            f"The matrix is asymmetric: entry ({names[i]}, {names[j]}) is {entries[i, j]:g}, and "
+            f"({names[j]}, {names[i]}) is {entries[j, i]:g}. Give both triangles, equal."
+        )
+    upper = sp.coo_array(sp.triu(entries, k=1))
+    edges = [(names[i], names[j]) for i, j in zip(upper.row, upper.col, strict=True)]
+    diagonal = entries.diagonal()
+    # The majority decides, so that a stray sign is reported as the bad edge that it is.
+    if 2 * (upper.data < 0).sum() <= upper.nnz:
+        if diagonal.any():
+            warnings.warn("The diagonal of the adjacency matrix was dropped.", Notice, 3)
+        return names, edges, upper.data, None
+    sums = entries.sum(axis=1)
+    if (short := sums < -PRINTING_ERROR * np.abs(diagonal)).any():
+        raise InputError(
+            f"The stiffness matrix has a negative row sum at vertex "
+            f"{listing(names[x] for x in np.flatnonzero(short))}. Each diagonal entry must be "
+            "at least the total weight of that vertex's edges."
+        )
+    # Negative sums can only be rounding, so they show how large rounding is.
+    rounding = max(1e-13, 3 * np.max(-sums / np.where(diagonal > 0, diagonal, 1)))
+    return names, edges, -upper.data, np.where(sums > rounding * diagonal, sums, 0.0)
+
+
+def edges_of_networkx(graph: Any, weight: str | None) -> tuple[Edges, list[float], Any]:
+    """Edges, weights and, if every node has them, positions."""
+    if not hasattr(graph, "is_multigraph"):
+        raise InputError(f"Expected a NetworkX graph, not {type(graph).__name__}.")
+    rows = list(graph.edges(data=True))
+    present = {key for *_, attributes in rows for key in attributes}
+    if weight is None:
+        usual = [key for key in present if str(key).lower() in ("weight", "w")]
+        weight = max(usual, key=lambda key: (len(key), key), default=None)
+        if weight is None and "value" in present:
+            warnings.warn("Edges have weight 1: their attribute 'value' was not used.", Notice, 3)
+    weights = []
+    for u, v, attributes in rows:
+        try:
+            weights.append(1.0 if weight is None else float(attributes[weight]))
+        except (KeyError, TypeError, ValueError):
+            raise InputError(
+                f"Edge {u}-{v} has no number under {weight!r}. Give one for every edge, or name "
+                f"another attribute; edges have: {listing(sorted(map(str, present))) or 'none'}."
+            ) from None
+    return [(u, v) for u, v, _ in rows], weights, _node_positions(graph)
+
+
+def _node_positions(graph: Any) -> Float[np.ndarray, "vertices 2"] | None:
+    for keys in (("pos",), ("x", "y"), ("Longitude", "Latitude")):
+        try:
+            points = np.array([[node[k] for k in keys] for node in graph.nodes.values()], float)
+        except (KeyError, TypeError, ValueError):
+            continue
+        if points.size == 2 * len(graph) and np.isfinite(points).all():
+            return points.reshape(-1, 2)
+    return None

@@ -1,0 +1,111 @@
+"""From a user's list of edges to a simple graph on vertex indices."""
+
+import warnings
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..core.tracing import is_traced, on_host
+from ..errors import InputError, Notice, listing
+
+Label = Hashable
+Ends = Int[np.ndarray, "edges 2"]
+
+
+def plain_labels(labels: Any, name: str) -> list[Label]:
+    """Labels as Python objects, so that they compare and print as the user wrote them."""
+    if isinstance(labels, str) or not isinstance(labels, Iterable):
+        raise InputError(f"{name} is {labels!r}. Give a list of vertex labels.")
+    items: Any = np.asarray(labels).tolist() if isinstance(labels, np.ndarray | Array) else labels
+    plain = [x.item() if isinstance(x, np.generic) else x for x in items]
+    if not all(isinstance(x, Hashable) for x in plain):
+        raise InputError(f"{name} holds a list where a label belongs. Give one label per vertex.")
+    return plain
+
+
+def positions_of(
+    labels: Sequence[Label], among: Sequence[Label], name: str
+) -> Int[np.ndarray, " k"]:
+    """Where each label stands in `among`."""
+    index = {label: i for i, label in enumerate(among)}
+    if unknown := [repr(label) for label in labels if label not in index]:
+        raise InputError(
+            f"Unknown label, or index out of range, in {name}: {listing(unknown)}. "
+            f"Choose from {listing(map(repr, among), 5)}."
+        )
+    return np.array([index[label] for label in labels], dtype=np.int64)
+
+
+def require_distinct(labels: Sequence[Label], name: str) -> None:
+    seen: set[Label] = set()
+    for label in labels:
+        if label in seen:
+            raise InputError(f"Vertex {label} is listed twice in {name}. List it once.")
+        seen.add(label)
+
+
+def index_edges(edges: Any, vertices: Iterable[Label] | None) -> tuple[tuple[Label, ...], Ends]:
+    """Vertex labels, and edges as indices. Integers ascend; other labels keep their order."""
+    if isinstance(edges, np.ndarray | Array):
+        array = np.asarray(edges)
+        if array.ndim != 2 or array.shape[1] != 2:
+            raise InputError(f"edges has shape {array.shape}, not (any, 2). Give a row per edge.")
+        if array.dtype.kind == "f":
+            raise InputError("edges holds floats. Give labels, or convert with .astype(int).")
+        if array.dtype.kind in "iu" and array.min(initial=0) < 0:
+            raise InputError(f"edges holds {array.min()}, an index out of range. Count from 0.")
+        if array.dtype.kind in "iu" and vertices is None:
+            labels, inverse = np.unique(array, return_inverse=True)
+            return tuple(labels.tolist()), inverse.reshape(-1, 2)
+        edges = array.tolist()
+    flat: list[Label] = []
+    for edge in edges:
+        if not isinstance(edge, tuple | list | np.ndarray) or len(edge) != 2:
+            raise InputError(f"The edge {edge!r} is not a pair. Give (u, v), and weights apart.")
+        flat.extend(edge)
+    flat = plain_labels(flat, "edges")
+    if vertices is None:
+        found: list[Any] = list(dict.fromkeys(flat))
+        order = sorted(found) if all(isinstance(x, int) for x in found) else found
+    else:
+        order = plain_labels(vertices, "vertices")
+        require_distinct(order, "vertices")
+    return tuple(order), positions_of(flat, order, "edges").reshape(-1, 2)
+
+
+def simplify(
+    labels: Sequence[Label], ends: Ends, weights: Float[Array, " edges"]
+) -> tuple[Ends, Float[Array, " simple"]]:
+    """Drop loops, sum parallel edges, and count an edge listed in both directions once."""
+    loops = ends[:, 0] == ends[:, 1]
+    keys = ends.min(axis=1).astype(np.int64) * len(labels) + ends.max(axis=1)
+    _, first, pair = np.unique(keys, return_index=True, return_inverse=True)
+    if len(first) == len(ends) and not loops.any():
+        return ends, weights
+    if loops.any():
+        where = listing(labels[i] for i in ends[loops, 0])
+        warnings.warn(f"Loops enter no equation and were dropped, at {where}.", Notice, 4)
+
+    def names(pairs: np.ndarray) -> str:
+        return listing(f"{labels[u]}-{labels[v]}" for u, v in ends[first[pairs]])
+
+    onward = (ends[:, 0] == ends[first[pair], 0]) & ~loops
+    back = ~onward & ~loops
+    if (host := on_host(weights)) is not None:
+        there, again = (np.bincount(pair, host * side) for side in (onward, back))
+        if (clash := (again > 0) & ~np.isclose(there, again, rtol=1e-9, atol=0)).any():
+            raise InputError(
+                f"Listed in both directions with different weights: edge {names(clash)}. Edges "
+                "have no direction: make the weights equal, or, for parallel edges that should "
+                "be summed, list them in the same direction."
+            )
+    if (parallel := np.bincount(pair, onward) > 1).any():
+        warnings.warn(f"Parallel edges were summed: {names(parallel)}.", Notice, 4)
+    kept = np.sort(first[~loops[first]])
+    if host is None or is_traced(weights):
+        summed = jnp.zeros(len(first), weights.dtype).at[pair[onward]].add(weights[onward])
+        return ends[kept], summed[pair[kept]]
+    return ends[kept], jnp.asarray(np.bincount(pair, host * onward)[pair[kept]], weights.dtype)

@@ -1,0 +1,192 @@
+"""All that is known: edges, their weights, grounding, and where we measure."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..core.checks import as_real, require_positive, require_shape
+from ..core.tracing import on_host
+from ..errors import InputError
+from .edges import Label, plain_labels, positions_of, require_distinct
+from .network import Network, by_label, checked_ground, checked_weights
+from .topology import Topology
+
+
+class Graph(eqx.Module):
+    """A weighted graph with a boundary. Make one with `from_edges` or `from_network`.
+
+    The three arrays are the leaves of the pytree, so a graph can be differentiated.
+    """
+
+    weights: Float[Array, " edges"]
+    boundary_mu: Float[Array, " b"]
+    ground: Float[Array, " n"]
+    _topology: Topology = eqx.field(static=True)
+
+    @classmethod
+    def from_edges(
+        cls,
+        edges: Any,
+        weights: Any = 1.0,
+        *,
+        boundary: Iterable[Label] | None = None,
+        boundary_mu: Any = 1.0,
+        sensors: Iterable[Label] | None = None,
+        ground: Any = None,
+        vertices: Iterable[Label] | None = None,
+        positions: Any = None,
+    ) -> "Graph":
+        """Build a graph from pairs of labels, or from an integer array.
+
+        Args:
+            edges: Parallel edges are summed; an edge listed in both directions is one edge.
+            weights: One positive number, or one for each edge.
+            boundary: Boundary vertices, in the order of the data's columns.
+            boundary_mu: Their weights: a number, an array or a mapping from labels.
+            sensors: Instead of `boundary`: ordinary vertices whose weights are unknown too.
+                Each gets a pendant boundary vertex of edge weight 1 and vertex weight 1.
+            ground: Springs to a wall: a number, a mapping, or an array over the interior.
+            vertices: The order of the vertices. By default integers ascend, and other labels
+                come in order of first appearance.
+            positions: Coordinates for pictures: a mapping, or an array in that order.
+        """
+        network = Network.from_edges(edges, weights, vertices=vertices, positions=positions)
+        graph = cls.from_network(
+            network, boundary=boundary, boundary_mu=boundary_mu, sensors=sensors
+        )
+        return graph.replace(ground=ground)
+
+    @classmethod
+    def from_network(
+        cls,
+        network: Network,
+        *,
+        boundary: Iterable[Label] | None = None,
+        boundary_mu: Any = 1.0,
+        sensors: Iterable[Label] | None = None,
+    ) -> "Graph":
+        """Observe a network at a boundary or at sensors, as in `from_edges`."""
+        if not isinstance(network, Network):
+            raise InputError(
+                f"Expected a Network, not {type(network).__name__}. Convert it with "
+                "Network.from_networkx, Network.from_matrix or Network.from_edges."
+            )
+        if (boundary is None) == (sensors is None):
+            raise InputError("Give exactly one of boundary and sensors, to say where you measure.")
+        if isinstance(boundary, Mapping):
+            raise InputError("boundary is a mapping. Give a list, and the mapping as boundary_mu.")
+        name = "boundary" if sensors is None else "sensors"
+        labels = tuple(plain_labels(boundary if sensors is None else sensors, name))
+        if not labels:
+            raise InputError(f"{name} is empty, so the graph has no boundary. Name a vertex.")
+        require_distinct(labels, name)
+        where, size = positions_of(labels, network.vertices, name), len(network.vertices)
+        if sensors is None:
+            inside = np.delete(np.arange(size), where)
+            order = np.concatenate([inside, where])
+            ends = np.argsort(order)[network.ends]
+            if (ground := on_host(network.ground)) is not None and ground[where].any():
+                raise InputError("A boundary vertex is grounded. Use sensors, or unground it.")
+        else:
+            inside = order = np.arange(size)
+            ends = np.vstack([network.ends, np.column_stack([where, size + np.arange(len(where))])])
+        topology = Topology(
+            tuple(network.vertices[x] for x in inside.tolist()),
+            labels,
+            ends,
+            sensors is not None,
+            None if network.positions is None else network.positions[order],
+        )
+        with jax.ensure_compile_time_eval():
+            ground = network.ground[inside]
+        return cls(network.weights, _checked_boundary_mu(boundary_mu, labels), ground, topology)
+
+    def replace(
+        self, *, weights: Any = None, boundary_mu: Any = None, ground: Any = None
+    ) -> "Graph":
+        """The same topology with other values. Nothing is recompiled for it."""
+        return Graph(
+            self.weights
+            if weights is None
+            else checked_weights(weights, self._topology.vertices, self._topology.user_ends),
+            self.boundary_mu
+            if boundary_mu is None
+            else _checked_boundary_mu(boundary_mu, self.boundary),
+            self.ground if ground is None else checked_ground(ground, self.interior),
+            self._topology,
+        )
+
+    @property
+    def interior(self) -> tuple[Label, ...]:
+        """Labels of the vertices whose weights are unknown, in array order."""
+        return self._topology.interior
+
+    @property
+    def boundary(self) -> tuple[Label, ...]:
+        """Labels of the boundary vertices or sensors, in array order."""
+        return self._topology.boundary
+
+    @property
+    def has_sensors(self) -> bool:
+        return self._topology.has_sensors
+
+    @property
+    def edges(self) -> list[tuple[Label, Label]]:
+        """Pairs of labels, in the order of `weights`."""
+        labels = self._topology.vertices
+        return [(labels[u], labels[v]) for u, v in self._topology.user_ends.tolist()]
+
+    @property
+    def levels(self) -> Int[np.ndarray, " n"]:
+        """The distance of each interior vertex to the boundary. A sensor has level 1."""
+        return self._topology.levels
+
+    @property
+    def depth(self) -> int:
+        return int(self.levels.max())
+
+    @property
+    def positions(self) -> Float[np.ndarray, "vertices 2"] | None:
+        """Coordinates of the interior, then of the boundary vertices (sensors add none)."""
+        return None if self._topology.positions is None else self._topology.positions.copy()
+
+
+def _checked_boundary_mu(values: Any, labels: tuple[Label, ...]) -> Float[Array, " b"]:
+    array = by_label(values, labels, "boundary_mu", "boundary vertex")
+    return require_positive(array, lambda z: f"boundary_mu at vertex {labels[z]}")
+
+
+def require_graph(graph: Any) -> None:
+    if not isinstance(graph, Graph):
+        raise InputError(
+            f"Expected a Graph, not {type(graph).__name__}. Build one with Graph.from_edges "
+            "or Graph.from_network."
+        )
+
+
+def checked_mu(graph: Graph, mu: Any, name: str = "mu") -> Float[Array, " n"]:
+    """Vertex weights from an array or a mapping, in the precision that they came in."""
+    require_graph(graph)
+    if isinstance(mu, Mapping):
+        mu = by_label(mu, graph.interior, name, "interior vertex")
+    array = as_real(mu, name)
+    require_shape(array, (len(graph.interior),), name, "one value for each interior vertex")
+    return require_positive(array, lambda x: f"{name} at vertex {graph.interior[x]}")
+
+
+def all_weights(graph: Graph) -> Float[Array, " all_edges"]:
+    """The weights of `Topology.ends`: the user's, then the sensors' ones."""
+    extra = len(graph._topology.ends) - len(graph.weights)
+    return jnp.pad(graph.weights, (0, extra), constant_values=1)
+
+
+def host_weights(graph: Graph) -> Float[np.ndarray, " all_edges"] | None:
+    """`all_weights` on the host, or None where `jit` or `vmap` hides them."""
+    if (weights := on_host(graph.weights)) is None:
+        return None
+    return np.pad(weights, (0, len(graph._topology.ends) - len(weights)), constant_values=1)

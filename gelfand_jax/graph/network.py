@@ -1,0 +1,131 @@
+"""A network before anything is measured on it."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from scipy.sparse import csgraph
+
+from ..core.checks import as_real, require_positive, require_shape
+from ..errors import InputError
+from .adapters import edges_of_matrix, edges_of_networkx
+from .edges import Ends, Label, index_edges, plain_labels, positions_of, simplify
+from .topology import adjacency_matrix
+
+
+def one_each(values: Any, count: int, name: str, per: str) -> Float[Array, " count"]:
+    """A number or an array, as one value of the default precision for each item."""
+    array = as_real(values, name)
+    if array.ndim:
+        require_shape(array, (count,), name, f"one number, or one for each {per}")
+    with jax.ensure_compile_time_eval():
+        return jnp.broadcast_to(array.astype(float), (count,))
+
+
+def by_label(
+    values: Any, labels: Sequence[Label], name: str, per: str, default: float | None = None
+) -> Float[Array, " vertices"]:
+    """As `one_each`, and also from a mapping. Without a default, the mapping must be whole."""
+    if not isinstance(values, Mapping):
+        return one_each(values, len(labels), name, per)
+    where = positions_of(plain_labels(values, name), labels, name)
+    if default is None and len(where) < len(labels):
+        missing = next(label for label in labels if label not in values)
+        raise InputError(f"{name} has no value for vertex {missing}. Give one for each {per}.")
+    given = one_each(list(values.values()), len(where), name, per)
+    with jax.ensure_compile_time_eval():
+        return jnp.full(len(labels), default or 0.0, given.dtype).at[where].set(given)
+
+
+def checked_weights(weights: Any, labels: Sequence[Label], ends: Ends) -> Float[Array, " edges"]:
+    return require_positive(
+        one_each(weights, len(ends), "weights", "edge"),
+        lambda e: f"The weight of edge {labels[ends[e, 0]]}-{labels[ends[e, 1]]}",
+    )
+
+
+def checked_ground(ground: Any, labels: Sequence[Label]) -> Float[Array, " vertices"]:
+    values = by_label(0.0 if ground is None else ground, labels, "ground", "vertex", 0.0)
+    return require_positive(values, lambda x: f"The ground at vertex {labels[x]}", or_zero=True)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Network:
+    """Vertices, weighted edges and grounding, with no boundary or sensors yet.
+
+    Make one with a `from_*` method, and observe it with `Graph.from_network`. `ends` holds the
+    edges as indices into `vertices`.
+    """
+
+    vertices: tuple[Label, ...]
+    ends: Ends
+    weights: Float[Array, " edges"]
+    ground: Float[Array, " vertices"]
+    positions: Float[np.ndarray, "vertices 2"] | None
+
+    def __repr__(self) -> str:
+        return f"Network({len(self.vertices)} vertices, {len(self.ends)} edges)"
+
+    @classmethod
+    def from_edges(
+        cls,
+        edges: Any,
+        weights: Any = 1.0,
+        *,
+        ground: Any = None,
+        vertices: Iterable[Label] | None = None,
+        positions: Any = None,
+    ) -> "Network":
+        """See `Graph.from_edges`."""
+        labels, ends = index_edges(edges, vertices)
+        if not labels:
+            raise InputError("The graph has no vertices. Give at least one edge.")
+        ends, simple = simplify(labels, ends, checked_weights(weights, labels, ends))
+        return cls(labels, ends, simple, checked_ground(ground, labels), _plane(positions, labels))
+
+    @classmethod
+    def from_matrix(cls, matrix: Any, *, labels: Iterable[Label] | None = None) -> "Network":
+        """From a symmetric adjacency or stiffness matrix, dense or SciPy sparse.
+
+        Positive entries off the diagonal are edge weights. Negative ones make it a stiffness
+        matrix, whose positive row sums are grounding. Rows are labelled from 0 by default.
+        """
+        names = None if labels is None else plain_labels(labels, "labels")
+        names, edges, weights, ground = edges_of_matrix(matrix, names)
+        return cls.from_edges(edges, weights, ground=ground, vertices=names)
+
+    @classmethod
+    def from_networkx(cls, graph: Any, *, weight: str | None = None) -> "Network":
+        """From any NetworkX graph. `weight` names the edge attribute (default: weight or w)."""
+        edges, weights, positions = edges_of_networkx(graph, weight)
+        return cls.from_edges(edges, weights, vertices=list(graph), positions=positions)
+
+    def components(self) -> list["Network"]:
+        """The connected parts, largest first."""
+        _, part = csgraph.connected_components(adjacency_matrix(self.ends, len(self.vertices)))
+        return [self._subset(part == k) for k in np.argsort(-np.bincount(part), kind="stable")]
+
+    def _subset(self, keep: np.ndarray) -> "Network":
+        edges = keep[self.ends[:, 0]]
+        return Network(
+            tuple(self.vertices[x] for x in np.flatnonzero(keep)),
+            (np.cumsum(keep) - 1)[self.ends[edges]],
+            self.weights[edges],
+            self.ground[keep],
+            None if self.positions is None else self.positions[keep],
+        )
+
+
+def _plane(positions: Any, labels: Sequence[Label]) -> Float[np.ndarray, "vertices 2"] | None:
+    if positions is None:
+        return None
+    if isinstance(positions, Mapping):
+        positions = [positions.get(label, (np.nan, np.nan)) for label in labels]
+    array = np.array(as_real(positions, "positions"), dtype=float)
+    if array.shape != (len(labels), 2) or not np.isfinite(array).all():
+        raise InputError(f"positions must give a finite (x, y) for all {len(labels)} vertices.")
+    return array

@@ -1,0 +1,134 @@
+"""K as a sum of row gathers, the fastest sparse product that XLA offers.
+
+Each vertex has a fixed number of neighbour slots. The few neighbours beyond them, as at a hub,
+go to an overflow list. Rows are in an order that keeps neighbours close in memory.
+"""
+
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+from scipy.sparse import csgraph
+
+from .graph import Graph
+from .topology import Topology, adjacency_matrix
+
+# An entry of the overflow list costs about this many padded slots.
+OVERFLOW_COST = 12
+MOST_SLOTS = 24
+
+
+class Stencil(NamedTuple):
+    """Index tables. They are arguments of jitted code: as constants they slow compilation."""
+
+    order: Int[Array, " n"]
+    row_of: Int[Array, " n"]
+    columns: tuple[Int[Array, " n"], ...]
+    slot_edges: tuple[Int[Array, " n"], ...]
+    extra_rows: Int[Array, " extra"]
+    extra_columns: Int[Array, " extra"]
+    extra_edges: Int[Array, " extra"]
+    link_rows: Int[Array, " links"]
+    link_boundary: Int[Array, " links"]
+    link_edges: Int[Array, " links"]
+
+
+class Springs(NamedTuple):
+    """The values that go with a stencil. `shared` is None if the boundary is pendant."""
+
+    diagonal: Float[Array, " n"]
+    slots: tuple[Float[Array, " n"], ...]
+    extra: Float[Array, " extra"]
+    shares: Float[Array, " links"]
+    shared: Float[Array, " links"] | None
+
+
+@lru_cache(maxsize=16)
+def stencil_of(topology: Topology) -> Stencil:
+    n, ends = topology.n, topology.ends[topology.inner]
+    order = csgraph.reverse_cuthill_mckee(adjacency_matrix(ends, n), symmetric_mode=True)
+    row_of = np.argsort(order)
+    if np.abs(np.diff(ends)).sum() <= 2 * np.abs(np.diff(row_of[ends])).sum():
+        order = row_of = np.arange(n)
+    rows, columns = row_of[ends].T.ravel(), row_of[ends[:, ::-1]].T.ravel()
+    by_row = np.argsort(rows * n + columns)
+    rows, columns, edges = rows[by_row], columns[by_row], np.tile(topology.inner, 2)[by_row]
+    degree = np.bincount(rows, minlength=n)
+    slot = np.arange(len(rows)) - (np.cumsum(degree) - degree)[rows]
+    width = min(MOST_SLOTS, int((np.bincount(slot) * OVERFLOW_COST > n).sum()))
+    fits = slot < width
+    # An empty slot points at its own row, through an edge past the last, of weight zero.
+    slot_columns = np.tile(np.arange(n), (width, 1))
+    slot_edges = np.full((width, n), len(topology.ends))
+    slot_columns[slot[fits], rows[fits]] = columns[fits]
+    slot_edges[slot[fits], rows[fits]] = edges[fits]
+    by_boundary = np.argsort(topology.link_boundary, kind="stable")
+    links = (row_of[topology.link_interior], topology.link_boundary, topology.links)
+    tables = (order, row_of, tuple(slot_columns), tuple(slot_edges))
+    tables += (rows[~fits], columns[~fits], edges[~fits], *(a[by_boundary] for a in links))
+    with jax.ensure_compile_time_eval():
+        return Stencil(*jax.tree.map(lambda a: jnp.asarray(a.astype(np.int32)), tables))
+
+
+def rows_at(array: Array, rows: Int[Array, " k"]) -> Array:
+    return array.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def add_rows(array: Array, rows: Int[Array, " k"], values: Array) -> Array:
+    return array.at[rows].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def springs_of(graph: Graph, stencil: Stencil, dtype: Any) -> Springs:
+    topology = graph._topology
+    pendants = jnp.ones(len(topology.ends) - len(graph.weights), dtype)
+    weights = jnp.concatenate([graph.weights.astype(dtype), pendants, jnp.zeros(1, dtype)])
+    slots = tuple(rows_at(weights, edges) for edges in stencil.slot_edges)
+    extra, links = weights[stencil.extra_edges], weights[stencil.link_edges]
+    diagonal = sum(slots, start=rows_at(graph.ground.astype(dtype), stencil.order))
+    diagonal = add_rows(diagonal, stencil.extra_rows, extra)
+    totals = jax.ops.segment_sum(links, stencil.link_boundary, topology.b)
+    shares = links / totals[stencil.link_boundary]
+    return Springs(diagonal, slots, extra, shares, None if topology.pendant else links)
+
+
+def boundary_trace(
+    stencil: Stencil, springs: Springs, u: Float[Array, "n shots"], b: int
+) -> Float[Array, "b shots"]:
+    """C u."""
+    values = rows_at(u, stencil.link_rows)
+    if springs.shared is None:
+        return values
+    return jax.ops.segment_sum(springs.shares[:, None] * values, stencil.link_boundary, b)
+
+
+def push(
+    stencil: Stencil,
+    springs: Springs,
+    scale: Float[Array, " n"],
+    base: Float[Array, "n shots"],
+    u: Float[Array, "n shots"],
+    load: Float[Array, "b shots"],
+) -> Float[Array, "n shots"]:
+    """base + scale (C' load - K u), as one fused pass and then small updates in place."""
+    pull = -springs.diagonal[:, None] * u
+    for columns, weights in zip(stencil.columns, springs.slots, strict=True):
+        pull += weights[:, None] * rows_at(u, columns)
+    out = base + scale[:, None] * pull
+    if len(stencil.extra_rows):
+        weights = springs.extra * rows_at(scale, stencil.extra_rows)
+        out = add_rows(out, stencil.extra_rows, weights[:, None] * rows_at(u, stencil.extra_columns))
+    if springs.shared is not None:
+        trace = rows_at(boundary_trace(stencil, springs, u, len(load)), stencil.link_boundary)
+        load = springs.shares[:, None] * rows_at(load, stencil.link_boundary)
+        load += springs.shared[:, None] * (trace - rows_at(u, stencil.link_rows))
+    return add_rows(out, stencil.link_rows, rows_at(scale, stencil.link_rows)[:, None] * load)
+
+
+def stiffness_diagonal(stencil: Stencil, springs: Springs) -> Float[Array, " n"]:
+    """The diagonal of K, in the stencil's order."""
+    if springs.shared is None:
+        return springs.diagonal
+    return add_rows(springs.diagonal, stencil.link_rows, springs.shared * (1 - springs.shares))

@@ -1,0 +1,1 @@
+"""Internal: from data to vertex weights."""
