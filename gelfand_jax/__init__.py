@@ -1,0 +1,111 @@
+"""Recover the vertex weights of a network from modes or waves measured at its boundary.
+
+Names are loaded on first use, so that the command line can answer `--help` without JAX.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "errors": ["InputError", "Notice"],
+    "graph.graph": ["Graph"],
+    "graph.network": ["Network"],
+    "forward.wave": ["boundary_response", "solve_wave"],
+    "forward.stability": ["stable_step"],
+    "forward.spectrum": ["Spectrum", "boundary_spectrum"],
+    "forward.nd": ["NDMap", "nd_map", "nd_map_from_spectrum"],
+    "forward.recording": ["Recording", "record"],
+    "forward.noise": ["add_noise"],
+    "inverse.boundary_control": ["BoundaryControl"],
+    "inverse.layer_stripping": ["LayerStripping"],
+    "inverse.modal_fit": ["ModalFit"],
+    "inverse.nd_fit": ["NDFit"],
+    "inverse.method": ["Progress"],
+    "inverse.result": ["Result", "Status"],
+    "inverse.reconstruct": ["reconstruct"],
+    "analysis.check": ["check"],
+    "analysis.placement": ["place_sensors"],
+    "analysis.fisher": ["cramer_rao"],
+    "analysis.gain": ["noise_gain"],
+    "analysis.sensitivity": ["sensitivity"],
+    "analysis.compare": ["compare"],
+}
+_MODULES = ["control", "io", "lattices", "operators", "plot"]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return importlib.import_module(f".{name}", __name__)
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f".{home}", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)
+
+
+if TYPE_CHECKING:
+    from . import control, io, lattices, operators, plot
+    from .errors import InputError, Notice
+    from .graph.graph import Graph
+    from .graph.network import Network
+    from .forward.wave import boundary_response, solve_wave
+    from .forward.stability import stable_step
+    from .forward.spectrum import Spectrum, boundary_spectrum
+    from .forward.nd import NDMap, nd_map, nd_map_from_spectrum
+    from .forward.recording import Recording, record
+    from .forward.noise import add_noise
+    from .inverse.boundary_control import BoundaryControl
+    from .inverse.layer_stripping import LayerStripping
+    from .inverse.modal_fit import ModalFit
+    from .inverse.nd_fit import NDFit
+    from .inverse.method import Progress
+    from .inverse.result import Result, Status
+    from .inverse.reconstruct import reconstruct
+    from .analysis.check import check
+    from .analysis.placement import place_sensors
+    from .analysis.fisher import cramer_rao
+    from .analysis.gain import noise_gain
+    from .analysis.sensitivity import sensitivity
+    from .analysis.compare import compare
+
+__all__ = [
+    "BoundaryControl",
+    "Graph",
+    "InputError",
+    "LayerStripping",
+    "ModalFit",
+    "NDFit",
+    "NDMap",
+    "Network",
+    "Notice",
+    "Progress",
+    "Recording",
+    "Result",
+    "Spectrum",
+    "Status",
+    "add_noise",
+    "boundary_response",
+    "boundary_spectrum",
+    "check",
+    "compare",
+    "control",
+    "cramer_rao",
+    "io",
+    "lattices",
+    "nd_map",
+    "nd_map_from_spectrum",
+    "noise_gain",
+    "operators",
+    "place_sensors",
+    "plot",
+    "reconstruct",
+    "record",
+    "sensitivity",
+    "solve_wave",
+    "stable_step",
+]

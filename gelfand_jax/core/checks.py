@@ -61,7 +61,7 @@ def as_real(values: Any, name: str) -> Float[Array, "..."]:
         if values.dtype.kind not in "biuf":
             raise InputError(f"{name} must hold real numbers, not {values.dtype}. Convert it.")
     with jax.ensure_compile_time_eval():
-        array = jnp.asarray(values)
+        array = jax.device_put(values) if isinstance(values, np.ndarray) else jnp.asarray(values)
         if jnp.iscomplexobj(array):
             raise InputError(f"{name} must hold real numbers, not {array.dtype}. Convert it.")
         floating = jnp.issubdtype(array.dtype, jnp.floating)

@@ -43,9 +43,9 @@ def linear_map(
 
 
 def same_cluster(
-    eigenvalues: Float[Array, " n"], tolerance: Float[Array, ""] | float
+    eigenvalues: Float[Array, " n"], tolerance: Float[Array, "..."] | float
 ) -> Bool[Array, "n n"]:
-    """Which ascending eigenvalues are chained by relative gaps below `tolerance`."""
+    """Which ascending eigenvalues are chained by relative gaps below `tolerance` (one, or one for each gap)."""
     rounding = 100 * jnp.finfo(eigenvalues.dtype).eps * jnp.abs(eigenvalues).max()
     apart = jnp.diff(eigenvalues) > tolerance * jnp.abs(eigenvalues[1:]) + rounding
     cluster = jnp.cumsum(jnp.pad(apart, (1, 0)))
@@ -60,7 +60,7 @@ def inverse_gaps(eigenvalues: Float[Array, " n"], together: Bool[Array, "n n"]) 
 
 @jax.custom_jvp
 def block_eigh(
-    matrix: Square, tolerance: Float[Array, ""]
+    matrix: Square, tolerance: Float[Array, "..."]
 ) -> tuple[Float[Array, " n"], Square, Square]:
     """(values, coupling, V) with matrix = V (diag(values) + coupling) V'.
 

@@ -7,7 +7,6 @@ interrupted. On tracers they are `lax` loops.
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,7 +21,7 @@ def is_traced(tree: Any) -> bool:
 
 def is_staging() -> bool:
     """Whether we are inside `jit`, where even operations on constants give tracers."""
-    return is_traced(lax.stop_gradient(jnp.zeros(())))
+    return is_traced(jax.device_put(np.zeros(())))
 
 
 def frozen(tree: Tree) -> Tree:
@@ -50,7 +49,11 @@ def when(condition: Any, body: Callable[[Tree], Tree], state: Tree) -> Tree:
     return loop(lambda s: s[0], lambda s: (s[0] & False, body(s[1])), (condition, state))[1]
 
 
-@eqx.filter_jit
+def entry(table: Any, index: Any) -> Any:
+    """`table[index]`, staying on the host where the index is concrete."""
+    return jnp.asarray(table)[index] if is_traced(index) else table[int(index)]
+
+
 def choose(condition: Any, first: Tree, second: Tree) -> Tree:
     """`where` on pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)

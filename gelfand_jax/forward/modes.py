@@ -15,7 +15,7 @@ from ..core.checks import nan_unless
 from ..core.derivatives import block_eigh, inverse_gaps, linear_map, same_cluster
 from ..errors import Notice
 from ..graph.graph import Graph, all_weights
-from ..graph.operators import host_matrices, stiffness_matrix, trace_matrix
+from ..graph.operators import Matrices, host_matrices
 from ..graph.stencil import boundary_trace, push, springs_of, stencil_of
 from ..graph.topology import Topology
 
@@ -37,21 +37,21 @@ class Modes(NamedTuple):
 
 
 def eigenpairs(
-    graph: Graph, mu: Float[Array, " n"], tolerance: Float[Array, ""] | float = REPEATED
+    matrices: Matrices, mu: Float[Array, " n"], tolerance: Float[Array, "..."] | float = REPEATED
 ) -> tuple[Modes, Float[Array, "n modes"]]:
     """All modes, and the orthonormal vectors sqrt(mu) phi."""
     root = jax.lax.rsqrt(mu)
-    matrix = stiffness_matrix(graph) * jnp.outer(root, root)
+    matrix = matrices.stiffness * jnp.outer(root, root)
     eigenvalues, coupling, vectors = block_eigh(matrix, jnp.asarray(tolerance, matrix.dtype))
     signs = _signs(vectors)
     vectors *= signs[None, :]
-    values = (trace_matrix(graph) * root[None, :]) @ vectors
+    values = (matrices.trace * root[None, :]) @ vectors
     return Modes(eigenvalues, values.T, coupling * jnp.outer(signs, signs)), vectors
 
 
 @jax.jit
-def dense_modes(graph: Graph, mu: Float[Array, " n"]) -> Modes:
-    return eigenpairs(graph, mu)[0]
+def dense_modes(matrices: Matrices, mu: Float[Array, " n"]) -> Modes:
+    return eigenpairs(matrices, mu)[0]
 
 
 def _signs(vectors: Float[Array, "n modes"]) -> Float[Array, " modes"]:

@@ -51,6 +51,13 @@ class NDMap(eqx.Module):
         return blocks.transpose(0, 2, 1, 3).reshape(lags * b, lags * b)
 
 
+def unchecked(kernel: Kernel, dt: Float[Array, ""]) -> NDMap:
+    """For jitted code, where a check would be a callback that the compilation cache refuses."""
+    with jax.ensure_compile_time_eval():
+        structure = jax.tree.structure(NDMap(jnp.zeros((3, 1, 1))))
+    return jax.tree.unflatten(structure, [kernel, dt])
+
+
 def nd_map(graph: Graph, mu: Any, T: int, dt: Any = None, *, devices: Devices = None) -> NDMap:
     """The ND map by time stepping. `dt=None` picks a stable step."""
     T = checked_horizon(graph, T)
@@ -105,5 +112,11 @@ def modal_history(modes: Modes, dt: Float[Array, ""], lags: int) -> Float[Array,
 
 @jax.jit(static_argnames="T")
 def spectral_kernel(graph: Graph, modes: Modes, dt: Float[Array, ""], T: int) -> Kernel:
-    kernel = jnp.einsum("kjz,jy->kzy", modal_history(modes, dt, 2 * T + 1), modes.values)
-    return kernel.at[0].set(jnp.diag(-1 / link_totals(graph))) * graph.boundary_mu[None, None]
+    kernel = delayed_kernel(graph.boundary_mu, modes, dt, T)
+    return kernel.at[0].set(jnp.diag(-graph.boundary_mu / link_totals(graph)))
+
+
+def delayed_kernel(boundary_mu: Float[Array, " b"], modes: Modes, dt: Array, T: int) -> Kernel:
+    """The kernel without its direct term at lag 0."""
+    history = modal_history(modes, dt, 2 * T + 1)
+    return jnp.einsum("kjz,jy->kzy", history, modes.values * boundary_mu[None, :])

@@ -19,6 +19,7 @@ from ..core.checks import (
 from ..core.tracing import is_traced
 from ..errors import InputError
 from ..graph.graph import Graph, checked_mu
+from ..graph.operators import matrices_of
 from .modes import Modes, dense_modes, honest_derivatives, sparse_modes
 
 SPARSE_FROM = 1000
@@ -74,7 +75,7 @@ def boundary_spectrum(graph: Graph, mu: Any, modes: int | None = None) -> Spectr
         found = sparse_modes(graph, mu, count)
     else:
         require_dense_size(n, "The whole spectrum")
-        found = dense_modes(graph, mu)
+        found = dense_modes(matrices_of(graph), mu)
     eigenvalues, values = honest_derivatives(found.eigenvalues, found.values)
     spectrum = Spectrum(eigenvalues[:count], values[:count])
     if count == n and is_traced(found):

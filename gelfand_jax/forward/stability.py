@@ -21,7 +21,9 @@ def stable_step(graph: Graph, mu: Any) -> Float[Array, ""]:
     """A step with dt^2 lambda_max between 3.5 and 3.9. It is piecewise constant in its input."""
     mu = checked_mu(graph, mu)
     iterations = 2 * QUICK_ITERATIONS
-    return step_for(_largest_eigenvalue(*frozen((graph, mu)), stencil_of(graph._topology), iterations))
+    return step_for(
+        _largest_eigenvalue(*frozen((graph, mu)), stencil_of(graph._topology), iterations)
+    )
 
 
 @jax.jit
@@ -85,4 +87,6 @@ def _largest_eigenvalue(
     start = jnp.sin(jnp.arange(1, len(mu) + 1, dtype=mu.dtype) ** 2)[:, None]
     state = (jnp.zeros_like(start), start / jnp.linalg.norm(start))
     _, (alpha, beta) = lax.scan(step, state, length=min(iterations, 2 * len(mu)))
-    return jnp.linalg.eigvalsh(jnp.diag(alpha) + jnp.diag(beta[:-1], 1) + jnp.diag(beta[:-1], -1))[-1]
+    return jnp.linalg.eigvalsh(jnp.diag(alpha) + jnp.diag(beta[:-1], 1) + jnp.diag(beta[:-1], -1))[
+        -1
+    ]

@@ -72,7 +72,9 @@ def checked_problem(
 def direct_term(graph: Graph, neumann: Signals) -> Signals:
     """What the source adds to the Dirichlet data at once, through the boundary edges alone."""
     gain = (graph.boundary_mu / link_totals(graph)).astype(neumann.dtype)
-    return jnp.where(jnp.arange(neumann.shape[1])[None, :, None] > 0, -gain[None, None] * neumann, 0)
+    return jnp.where(
+        jnp.arange(neumann.shape[1])[None, :, None] > 0, -gain[None, None] * neumann, 0
+    )
 
 
 def _drive(

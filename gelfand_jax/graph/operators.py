@@ -3,7 +3,7 @@
 A function on the graph is an array whose last axis runs over the interior, then the boundary.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -54,7 +54,9 @@ def _inflow(graph: Graph, u: Float[Array, "... vertices"]) -> Float[Array, "... 
 
     def single(u: Array) -> Array:
         flow = weights * (u[second] - u[first])
-        return (-jnp.pad(graph.ground, (0, topology.b)) * u).at[first].add(flow).at[second].add(-flow)
+        return (
+            (-jnp.pad(graph.ground, (0, topology.b)) * u).at[first].add(flow).at[second].add(-flow)
+        )
 
     return jax.vmap(single)(u.reshape(-1, u.shape[-1])).reshape(u.shape)
 
@@ -86,6 +88,19 @@ def stiffness_matrix(graph: Graph) -> Float[Array, "n n"]:
         through = trace.T @ (link_totals(graph)[:, None] * trace)
         coupling += through - jnp.diag(jnp.diag(through))
     return jnp.diag(coupling.sum(axis=1) + graph.ground) - coupling
+
+
+class Matrices(NamedTuple):
+    """A graph in dense form. Code that takes this compiles once for all graphs of one size."""
+
+    stiffness: Float[Array, "n n"]
+    trace: Float[Array, "b n"]
+    boundary_mu: Float[Array, " b"]
+
+
+@jax.jit
+def matrices_of(graph: Graph) -> Matrices:
+    return Matrices(stiffness_matrix(graph), trace_matrix(graph), graph.boundary_mu)
 
 
 def host_matrices(

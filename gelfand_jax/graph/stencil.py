@@ -119,7 +119,9 @@ def push(
     out = base + scale[:, None] * pull
     if len(stencil.extra_rows):
         weights = springs.extra * rows_at(scale, stencil.extra_rows)
-        out = add_rows(out, stencil.extra_rows, weights[:, None] * rows_at(u, stencil.extra_columns))
+        out = add_rows(
+            out, stencil.extra_rows, weights[:, None] * rows_at(u, stencil.extra_columns)
+        )
     if springs.shared is not None:
         trace = rows_at(boundary_trace(stencil, springs, u, len(load)), stencil.link_boundary)
         load = springs.shares[:, None] * rows_at(load, stencil.link_boundary)

@@ -1,0 +1,31 @@
+"""The operators of the boundary control method, as pure jitted functions."""
+
+from .inverse.boundary_control import recover_weights
+from .inverse.control import (
+    connecting_operator,
+    control_for,
+    extend,
+    final_state,
+    final_state_adjoint,
+    harmonic_adjoint,
+    integrate,
+    restricted_nd,
+    restricted_nd_adjoint,
+    reverse,
+    truncate,
+)
+
+__all__ = [
+    "connecting_operator",
+    "control_for",
+    "extend",
+    "final_state",
+    "final_state_adjoint",
+    "harmonic_adjoint",
+    "integrate",
+    "recover_weights",
+    "restricted_nd",
+    "restricted_nd_adjoint",
+    "reverse",
+    "truncate",
+]
