@@ -35,50 +35,92 @@ def leap(stencil: Stencil, drive: Drive, before: Field, now: Field, load: Array)
     return push(stencil, drive.springs, drive.scale, 2 * now - before, now, load)
 
 
-def _scan_in_pairs(step: Callable, state: Any, inputs: Any, reverse: bool = False) -> Any:
-    # After two steps the two fields are back in their own buffers, so XLA copies nothing.
-    return lax.scan(step, state, inputs, unroll=2, reverse=reverse)
+def _padded(traces: Traces, shift: int = 0) -> Traces:
+    """An even number of steps, with at least two idle ones at the end; then delayed."""
+    idle = 2 + len(traces) % 2
+    return jnp.pad(traces, ((shift, idle - shift), (0, 0), (0, 0)))
 
 
 def _march(stencil: Stencil, drive: Drive) -> tuple[tuple[Field, Field], Traces]:
-    _, b, shots = drive.loads.shape
+    steps, b, shots = drive.loads.shape
 
     def step(fields: tuple[Field, Field], load: Array) -> tuple[tuple[Field, Field], Array]:
         new = leap(stencil, drive, *fields, load)
         return (fields[1], new), boundary_trace(stencil, drive.springs, new, b)
 
     rest = jnp.zeros((len(drive.scale), shots), drive.loads.dtype)
-    return _scan_in_pairs(step, (rest, rest), drive.loads)
+    # After two steps the two fields are back in their own buffers, so XLA copies nothing.
+    last, traces = lax.scan(step, (rest, rest), _padded(drive.loads), unroll=2)
+    return last, traces[:steps]
 
 
-def _adjoint(
-    stencil: Stencil, drive: Drive, last: tuple[Field, Field], cotangent: Traces, in_springs: bool
-) -> Drive:
-    b, rest = cotangent.shape[1], jnp.zeros_like(last[0])
+def _march_back(
+    stencil: Stencil,
+    drive: Drive,
+    last: tuple[Field, Field],
+    loads: Traces,
+    cotangent: Traces,
+    tally: Callable[[Field, Field, Any], Any],
+    extras: Any,
+) -> tuple[Any, Traces]:
+    """March a field and the adjoint back together; sum `tally(adjoint, field, extra)`.
 
-    def step(state: tuple, inputs: tuple[Array, Array]) -> tuple[tuple, Array]:
-        (now, after), (later, soon), overlap, d_springs = state
-        load, residual = inputs
-        adjoint = leap(stencil, drive, later, soon, residual)
-        # adjoint . D_tt u, summed by parts so that two time levels of each field are enough.
-        overlap += (adjoint - soon) * (after - now)
+    Also returns C adjoint, the gradient in the loads. Entry k of the inputs is at time k - 1,
+    except that `loads[k]` is the load at time k, which leads back to that field.
+    """
 
-        def work(springs: Springs) -> Array:
-            force = push(stencil, springs, jnp.ones_like(drive.scale), rest, now, load)
-            trace = boundary_trace(stencil, springs, after, b)
-            return (adjoint * force).sum() + (residual * trace).sum()
+    def two_steps(state: tuple, inputs: tuple) -> tuple[tuple, Array]:
+        fields, adjoints, total = state
+        for k in (1, 0):
+            fields = leap(stencil, drive, fields[1], fields[0], inputs[0][k]), fields[0]
+            adjoints = leap(stencil, drive, adjoints[1], adjoints[0], inputs[1][k]), adjoints[0]
+        # Tallied only now, from the buffers that stay alive, so that none has to be copied.
+        for k in (0, 1):
+            extra = jax.tree.map(lambda x, k=k: x[k], inputs[2])
+            total = jax.tree.map(jnp.add, total, tally(adjoints[k], fields[k], extra))
+        traces = [boundary_trace(stencil, drive.springs, p, loads.shape[1]) for p in adjoints]
+        return (fields, adjoints, total), jnp.stack(traces)
 
-        if in_springs:
-            d_springs = jax.tree.map(jnp.add, d_springs, jax.grad(work)(drive.springs))
-        before = leap(stencil, drive, after, now, load)
-        d_load = boundary_trace(stencil, drive.springs, adjoint, b)
-        return ((before, now), (soon, adjoint), overlap, d_springs), d_load
-
-    start = (last, (rest, rest), rest, jax.tree.map(jnp.zeros_like, drive.springs))
-    (_, _, overlap, d_springs), d_loads = _scan_in_pairs(
-        step, start, (drive.loads, cotangent), reverse=True
+    rest = jnp.zeros_like(last[0])
+    blank = jax.eval_shape(tally, rest, rest, jax.tree.map(lambda x: x[0], extras))
+    start = (last, (rest, rest), jax.tree.map(jnp.zeros_like, blank))
+    inputs = jax.tree.map(
+        lambda x: x.reshape(-1, 2, *x.shape[1:]), (loads, _padded(cotangent, 1), extras)
     )
+    (*_, total), traces = lax.scan(two_steps, start, inputs, reverse=True)
+    return total, traces.reshape(loads.shape)[1 : len(cotangent) + 1]
+
+
+def _adjoint_in_mass(
+    stencil: Stencil, drive: Drive, last: tuple[Field, Field], cotangent: Traces
+) -> Drive:
+    """The gradient is adjoint . D_tt u, and D_tt u is itself a wave: that of D_tt of the loads."""
+    loads, rest = _padded(drive.loads), jnp.zeros_like(last[0])
+    first, second = (push(stencil, drive.springs, drive.scale, rest, u, loads[-1]) for u in last)
+    bends = jnp.diff(jnp.pad(loads, ((1, 1), (0, 0), (0, 0))), 2, axis=0)
+    overlap, d_loads = _march_back(
+        stencil, drive, (first, second), bends, cotangent, lambda p, a, _: p * a, None
+    )
+    d_springs = jax.tree.map(jnp.zeros_like, drive.springs)
     return Drive(d_springs, overlap.sum(axis=1) / drive.scale / drive.scale, d_loads)
+
+
+def _adjoint(stencil: Stencil, drive: Drive, last: tuple[Field, Field], cotangent: Traces) -> Drive:
+    def tally(adjoint: Field, field: Field, extra: tuple[Array, Array]) -> tuple[Springs, Array]:
+        load, residual = extra
+
+        def work(springs: Springs, scale: Array) -> Array:
+            change = push(stencil, springs, scale / drive.scale, jnp.zeros_like(field), field, load)
+            trace = boundary_trace(stencil, springs, field, len(load))
+            return (adjoint * change).sum() + (residual * trace).sum()
+
+        return jax.grad(work, (0, 1))(drive.springs, drive.scale)
+
+    extras = _padded(drive.loads, 1), _padded(cotangent, 2)
+    total, d_loads = _march_back(
+        stencil, drive, last, _padded(drive.loads), cotangent, tally, extras
+    )
+    return Drive(total[0], total[1], d_loads)
 
 
 @jax.custom_jvp
@@ -95,6 +137,7 @@ def _march_jvp(primals: tuple, tangents: tuple) -> tuple[Traces, Traces]:
     # Only what varies is differentiated: the edge weights would triple the adjoint's cost.
     varying = [k for k, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
     in_springs = any(k < len(jax.tree.leaves(drive.springs)) for k in varying)
+    adjoint = _adjoint if in_springs else _adjoint_in_mass
     point = [leaves[k] for k in varying]
 
     def run(values: list[Array]) -> Traces:
@@ -103,7 +146,7 @@ def _march_jvp(primals: tuple, tangents: tuple) -> tuple[Traces, Traces]:
         return _march(stencil, moved)[1]
 
     def transpose(cotangent: Traces) -> list[Array]:
-        gradient = jax.tree.leaves(_adjoint(stencil, drive, last, cotangent, in_springs))
+        gradient = jax.tree.leaves(adjoint(stencil, drive, last, cotangent))
         return [gradient[k] for k in varying]
 
     return traces, linear_map(

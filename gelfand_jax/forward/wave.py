@@ -29,7 +29,7 @@ def solve_wave(
     graph: Graph, mu: Any, neumann: Any, dt: Any = 1.0
 ) -> Float[Array, "shots steps vertices"]:
     """The whole field: the interior, then the boundary, on the last axis."""
-    return _field(graph, *checked_problem(graph, mu, neumann, dt, 1), stencil_of(graph._topology))
+    return wave_field(graph, *checked_problem(graph, mu, neumann, dt, 1), stencil_of(graph._topology))
 
 
 def boundary_response(
@@ -121,7 +121,8 @@ def _response(
 
 
 @jax.jit
-def _field(graph: Graph, mu: Array, neumann: Signals, dt: Array, stencil: Stencil) -> Array:
+def wave_field(graph: Graph, mu: Array, neumann: Signals, dt: Array, stencil: Stencil) -> Array:
+    """`solve_wave` without its checks."""
     drive = _drive(graph, mu, neumann, dt, stencil, 1)
 
     def step(fields: tuple[Array, Array], load: Array) -> tuple[tuple[Array, Array], Array]:

@@ -20,10 +20,9 @@ from .search import Candidate
 from .uncertainty import free_inverse, misfit_flags, posterior, student_factor
 from .variance import evident_noise, level_of, noise_draw, probe_count, rescaled, variance_at
 from .verify import ROUNDING_MISFIT, forward_check
-from .wave_descent import jacobian
-from .wave_misfit import Stage, WaveProblem, courant, noise_of, penalty, residual
+from .wave_misfit import Stage, WaveProblem, courant, jacobian, noise_of, penalty, residual
 
-PROBES, MOST_CG_STEPS, SMOOTHING_ROUNDS = 2, 150, 12
+MOST_CG_STEPS, SMOOTHING_ROUNDS = 150, 12
 
 
 @jax.jit(static_argnames="dense")
@@ -71,7 +70,7 @@ def assess(
             return stage.weights * jax.jvp(signals, measured(spectrum), change)[1]
 
     if dense:
-        columns = jacobian(lambda theta: residual(problem, stage, theta), theta)[1]
+        columns = jacobian(problem, stage, theta)
         information, prior = columns @ columns.T, jax.hessian(penalty, 2)(problem, stage, theta) / 2
         if sizes is None:
             pulls = lax.map(
@@ -124,7 +123,7 @@ def _sampled(
         return residual(problem, stage, theta)
 
     pull_back, variation = jax.vjp(errors, theta)[1], jnp.maximum(theta.std(), 0.2)
-    prior = stage.weak_prior + stage.own_prior
+    prior, probes = stage.weak_prior + stage.own_prior, min(max(4000 // len(theta), 1), 8)
 
     def normal(v: Array) -> Array:
         return problem.free * (pull_back(jax.jvp(errors, (theta,), (v,))[1])[0] + prior * v)
@@ -136,16 +135,16 @@ def _sampled(
             length = rest @ rest / (direction @ image + 1e-300)
             x, new = x + length * direction, rest - length * image
             direction = new + new @ new / (rest @ rest + 1e-300) * direction
-            check = count % 10 == 9
-            moved = jnp.linalg.norm(x - state[4]) > 0.25 * jnp.linalg.norm(x)
+            check = count % 5 == 4
+            moved = jnp.linalg.norm(x - state[4]) > 0.15 * jnp.linalg.norm(x)
             return count + 1, x, new, direction, jnp.where(check, x, state[4]), ~check | moved
 
-        x = problem.free * variation * random_signs(index + PROBES, theta.shape)
+        x = problem.free * variation * random_signs(index + probes, theta.shape)
         rest = problem.free * pull_back(draw(index))[0] - normal(x)
         start = (0, x, rest, rest, x, jnp.array(True))
         return lax.while_loop(lambda s: s[5] & (s[0] < MOST_CG_STEPS), step, start)[1]
 
-    spread = lax.map(refit, jnp.arange(PROBES)).T / PROBES**0.5
+    spread = lax.map(refit, jnp.arange(probes)).T / probes**0.5
     own = (spread**2).sum(axis=1)
     # A lone vertex that is badly resolved must not be averaged away.
     variance = jnp.maximum(_smoothed(problem, own), own / 4) * problem.free

@@ -10,8 +10,8 @@ import optax
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .descent import Anchor, advance, first_anchor
-from .wave_misfit import Stage, WaveProblem, cost, penalty, residual
+from .descent import FIRST_DAMPING, Anchor, advance, first_anchor
+from .wave_misfit import Stage, WaveProblem, cost, jacobian, penalty, residual
 
 Task = tuple[WaveProblem, Stage, Int[Array, ""]]  # the last entry is the most steps
 LBFGS = optax.lbfgs(memory_size=20)
@@ -39,15 +39,6 @@ class Stepper(NamedTuple):
     final_steps: int
 
 
-def jacobian(
-    function: Callable[[Array], Array], x: Array
-) -> tuple[Float[Array, " rows"], Float[Array, "n rows"]]:
-    def column(direction: Array) -> tuple[Array, Array]:
-        return jax.jvp(lambda x: function(x).ravel(), (x,), (direction,))
-
-    return jax.vmap(column, out_axes=(None, 0))(jnp.eye(len(x)))
-
-
 def _fresh(x: Array, inner: Any) -> State:
     return State(x, inner, jnp.int32(0), jnp.float64(1), jnp.array(False), jnp.array(False))
 
@@ -57,7 +48,7 @@ def _newton_step(task: Task, state: State) -> State:
     anchor: Anchor = state.inner[0]
     x = state.inner[1]
     theta, slope = jax.jvp(problem.theta, (x,), (jnp.ones_like(x),))
-    errors, columns = jacobian(lambda theta: residual(problem, stage, theta), theta)
+    errors, columns = residual(problem, stage, theta).ravel(), jacobian(problem, stage, theta)
     extra, pull = jax.value_and_grad(penalty, 2)(problem, stage, theta)
     normal = columns @ columns.T + jax.hessian(penalty, 2)(problem, stage, theta) / 2
     total = errors @ errors + extra
@@ -65,7 +56,9 @@ def _newton_step(task: Task, state: State) -> State:
     accepted = fall > -1e-12 * total * stage.final
     linearised = (x, total, slope * (columns @ errors + pull / 2), normal * jnp.outer(slope, slope))
     anchor, trial, stalled = advance(anchor, accepted, linearised)
-    settled = jnp.where(stage.final, jnp.abs(trial - x).max() < 1e-11, fall < 0.03 * total)
+    promised = -anchor.gradient @ (trial - x)
+    slow = (fall < 0.03 * total) & (promised < 0.03 * total) & (anchor.damping < FIRST_DAMPING)
+    settled = jnp.where(stage.final, jnp.abs(trial - x).max() < 1e-11, slow)
     misfit = jnp.where(accepted, jnp.sqrt(errors @ errors / stage.size), state.misfit)
     over = stalled | (accepted & settled) | ~jnp.isfinite(anchor.cost)
     converged = over | (accepted & (fall < 0.1))
@@ -79,7 +72,7 @@ def _newton_step(task: Task, state: State) -> State:
     )
 
 
-GAUSS_NEWTON = Stepper(jax.jit(lambda _, x: _fresh(x, (first_anchor(x), x))), _newton_step, 12, 40)
+GAUSS_NEWTON = Stepper(jax.jit(lambda _, x: _fresh(x, (first_anchor(x), x))), _newton_step, 25, 30)
 
 
 class _Inner(NamedTuple):
@@ -94,7 +87,7 @@ class _Inner(NamedTuple):
 def optax_stepper(optimiser: optax.GradientTransformation) -> Stepper:
     transform = optax.with_extra_args_support(optimiser)
     searches = optax.tree.get(jax.eval_shape(transform.init, jnp.zeros(1)), "grad") is not None
-    patience = 10 if searches else 100
+    patience = 5 if searches else 100
 
     @jax.jit
     def start(task: Task, x: Array) -> State:
@@ -138,4 +131,4 @@ def optax_stepper(optimiser: optax.GradientTransformation) -> Stepper:
         inner = _Inner(x, settings, inner.unit, best, jnp.where(due, best, inner.earlier))
         return State(best_x, inner, count, misfit, converged, converged | (count >= most))
 
-    return Stepper(start, step, 3 * patience, 50 * patience)
+    return Stepper(start, step, 6 * patience, 1000 if searches else 5000)

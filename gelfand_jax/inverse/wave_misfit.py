@@ -10,14 +10,16 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float
 
 from ..core.tracing import loop
+from ..forward.nd import impulses
+from ..forward.recording import as_neumann
 from ..forward.noise import rms
 from ..forward.stability import eigenvalue_ceiling, vertex_stiffness
-from ..forward.wave import Signals, interior_response
+from ..forward.wave import Signals, interior_response, wave_field
 from ..graph.graph import Graph
 from ..graph.stencil import Stencil
 from .variance import QUIET, WEAK_PRIOR, fit_variances, level_of, on_ladder, variance_at, with_floor
 
-FILTERED_STAGES, FINAL_STAGES = 8, 3
+FILTERED_STAGES, FINAL_STAGES = 9, 2
 STAGES = FILTERED_STAGES + FINAL_STAGES
 STAGE_PRIOR = 0.01
 
@@ -77,6 +79,22 @@ def residual(problem: WaveProblem, stage: Stage, theta: Array) -> Signals:
     return stage.weights * (problem.predict(theta, stage.source) - stage.target)
 
 
+def jacobian(problem: WaveProblem, stage: Stage, theta: Array) -> Float[Array, "n rows"]:
+    """The derivative of the flattened residual, a row for each vertex."""
+    (_, steps, b), n = stage.source.shape, len(theta)
+    if problem.substeps > 1 or steps > 4 * b or problem.mesh is not None:
+        return jax.vmap(lambda v: jax.jvp(lambda x: residual(problem, stage, x), (theta,), (v,))[1].ravel())(jnp.eye(n))
+    # A change of mass at x is a force there, -d mu D_tt u. By reciprocity, its echo at the
+    # boundary is a convolution with the waves that impulses at the boundary send to x.
+    mu, pings = jnp.exp(theta), as_neumann(problem.graph, impulses(b, steps - 1))
+    waves = wave_field(problem.graph, mu, jnp.concatenate([pings, stage.source]), problem.dt, problem.stencil)
+    waves = waves[..., :n].transpose(2, 0, 1)
+    forces = jnp.diff(waves[:, b:], 2, axis=2) * (-mu / problem.dt**2)[:, None, None]
+    lags = np.maximum(np.arange(steps)[:, None] - np.arange(steps - 2)[None, :], 0)
+    echoes = jnp.einsum("xsk,xktz->xstz", forces, waves[:, :b].transpose(0, 2, 1)[:, lags.T])
+    return (stage.weights[None] * echoes).reshape(n, -1)
+
+
 def penalty(problem: WaveProblem, stage: Stage, theta: Array) -> Float[Array, ""]:
     if problem.prior is None:
         return stage.weak_prior * ((theta - theta.mean()) ** 2).sum()
@@ -92,8 +110,8 @@ def schedules(steps: int) -> Float[np.ndarray, "routes 2 stages"]:
 
     The routes open the band, lengthen the window, or do both.
     """
-    widths = np.append(np.geomspace(max(steps / 16, 1), 0.8, FILTERED_STAGES - 1), 0)
-    shares = np.geomspace(min(max(4 / steps, 1 / 16), 1), 1, FILTERED_STAGES)
+    widths = np.append(np.geomspace(max(steps / 24, 1), 0.8, FILTERED_STAGES - 1), 0)
+    shares = np.geomspace(min(max(2 / steps, 1 / 24), 1), 1, FILTERED_STAGES)
     return np.array(
         [[widths, np.ones_like(shares)], [0 * widths, shares], [widths / 3, shares**0.5]]
     )
@@ -181,19 +199,21 @@ def stabilised(problem: WaveProblem, theta: Array) -> Float[Array, " n"]:
 def best_constant(problem: WaveProblem) -> Float[Array, " n"]:
     """The constant that best explains the early, low-passed data; raised where unstable."""
     source, target, taper = _filtered(
-        problem, jnp.float64(problem.source.shape[1] / 32), jnp.float64(0.3)
+        problem, jnp.float64(problem.source.shape[1] / 32), jnp.float64(0.15)
     )
     floor = _stable_floor(problem)
 
     def at(level: Array) -> Array:
         return jnp.where(problem.free, jnp.maximum(level, floor), problem.held)
 
+    def error(level: Array) -> Array:
+        # Over both sizes, or a huge mass that barely moves would beat one slightly out of phase.
+        model, data = taper * problem.predict(at(level), source), taper * target
+        return rms(model - data) / jnp.hypot(rms(model), rms(data))
+
     def zoom(span: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
         levels = jnp.linspace(*span, 17)
-        errors = jax.lax.map(
-            lambda c: rms(taper * (problem.predict(at(c), source) - target)), levels
-        )
-        best, gap = levels[jnp.nanargmin(errors)], levels[1] - levels[0]
+        best, gap = levels[jnp.nanargmin(jax.lax.map(error, levels))], levels[1] - levels[0]
         return (best - gap, best + gap), None
 
     low, high = jax.lax.scan(zoom, (jnp.median(floor) - 2, floor.max() + 12), length=2)[0]
