@@ -50,28 +50,28 @@ def __dir__() -> list[str]:
 
 if TYPE_CHECKING:
     from . import control, io, lattices, operators, plot
-    from .errors import InputError, Notice
-    from .graph.graph import Graph
-    from .graph.network import Network
-    from .forward.wave import boundary_response, solve_wave
-    from .forward.stability import stable_step
-    from .forward.spectrum import Spectrum, boundary_spectrum
-    from .forward.nd import NDMap, nd_map, nd_map_from_spectrum
-    from .forward.recording import Recording, record
-    from .forward.noise import add_noise
-    from .inverse.boundary_control import BoundaryControl
-    from .inverse.layer_stripping import LayerStripping
-    from .inverse.modal_fit import ModalFit
-    from .inverse.nd_fit import NDFit
-    from .inverse.method import Progress
-    from .inverse.result import Result, Status
-    from .inverse.reconstruct import reconstruct
     from .analysis.check import check
-    from .analysis.placement import place_sensors
+    from .analysis.compare import compare
     from .analysis.fisher import cramer_rao
     from .analysis.gain import noise_gain
+    from .analysis.placement import place_sensors
     from .analysis.sensitivity import sensitivity
-    from .analysis.compare import compare
+    from .errors import InputError, Notice
+    from .forward.nd import NDMap, nd_map, nd_map_from_spectrum
+    from .forward.noise import add_noise
+    from .forward.recording import Recording, record
+    from .forward.spectrum import Spectrum, boundary_spectrum
+    from .forward.stability import stable_step
+    from .forward.wave import boundary_response, solve_wave
+    from .graph.graph import Graph
+    from .graph.network import Network
+    from .inverse.boundary_control import BoundaryControl
+    from .inverse.layer_stripping import LayerStripping
+    from .inverse.method import Progress
+    from .inverse.modal_fit import ModalFit
+    from .inverse.nd_fit import NDFit
+    from .inverse.reconstruct import reconstruct
+    from .inverse.result import Result, Status
 
 __all__ = [
     "BoundaryControl",

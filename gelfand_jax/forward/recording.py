@@ -48,6 +48,13 @@ class Recording(eqx.Module):
         self.forced = force is not None
         self.substeps = None if substeps is None else as_count(substeps, "substeps")
 
+    def with_substeps(self, substeps: int | None) -> "Recording":
+        if self.forced:
+            return Recording(
+                force=self.source, displacement=self.response, dt=self.dt, substeps=substeps
+            )
+        return Recording(self.source, self.response, self.dt, substeps=substeps)
+
 
 def record(
     graph: Graph, mu: Any, source: Any, dt: Any = 1.0, *, substeps: int = 1, devices: Devices = None

@@ -29,7 +29,9 @@ def solve_wave(
     graph: Graph, mu: Any, neumann: Any, dt: Any = 1.0
 ) -> Float[Array, "shots steps vertices"]:
     """The whole field: the interior, then the boundary, on the last axis."""
-    return wave_field(graph, *checked_problem(graph, mu, neumann, dt, 1), stencil_of(graph._topology))
+    return wave_field(
+        graph, *checked_problem(graph, mu, neumann, dt, 1), stencil_of(graph._topology)
+    )
 
 
 def boundary_response(

@@ -161,6 +161,14 @@ def _checked_boundary_mu(values: Any, labels: tuple[Label, ...]) -> Float[Array,
     return require_positive(array, lambda z: f"boundary_mu at vertex {labels[z]}")
 
 
+def network_of(graph: Graph) -> Network:
+    """The interior alone."""
+    topology = graph._topology
+    positions = None if topology.positions is None else topology.positions[: topology.n]
+    weights = graph.weights[topology.inner]
+    return Network(graph.interior, topology.ends[topology.inner], weights, graph.ground, positions)
+
+
 def require_graph(graph: Any) -> None:
     if not isinstance(graph, Graph):
         raise InputError(

@@ -31,6 +31,10 @@ class Plan(NamedTuple):
     reached: Bool[np.ndarray, " n"]
     rests_on: Bool[np.ndarray, "n n"]
 
+    @property
+    def stages(self) -> int:
+        return int((self.solved.min(axis=1) < len(self.reached)).sum())
+
 
 def marching_plan(graph: Graph) -> Plan:
     """The plan for the graph's edge weights, or for generic ones where `jit` hides them."""

@@ -71,6 +71,11 @@ class Topology:
     def user_ends(self) -> Ends:
         return self.ends[: -self.b] if self.has_sensors else self.ends
 
+    @property
+    def watched(self) -> Int[np.ndarray, " watched"]:
+        """The interior vertices whose values a pendant boundary vertex gives away."""
+        return self.link_interior[self.link_counts[self.link_boundary] == 1]
+
     @cached_property
     def active(self) -> Int[np.ndarray, " active"]:
         """The edges that enter the equations."""
@@ -99,5 +104,6 @@ class Topology:
         if unseen := [self.interior[x] for x in np.flatnonzero(self.levels < 0)]:
             raise InputError(
                 f"A component of the graph is connected to no boundary vertex or sensor: "
-                f"{listing(unseen)}. Put a sensor there, or remove that part."
+                f"{listing(unseen)}. Put a sensor there, or work on one component at a time "
+                "(Network.components, or --component)."
             )

@@ -32,7 +32,8 @@ from .result import Flag
 from .variance import EXACT, evident_noise, level_of, probe, probe_count, rescaled
 from .verify import forward_check
 
-SPARE_TIME = 2
+# W is badly conditioned at the smallest T, and gains digits for about half as long again.
+SPARE_TIME = 4
 CONTROL_LIMIT = 12_000
 
 
@@ -40,7 +41,8 @@ class BoundaryControl(Method):
     """The paper's algorithm, from a complete spectrum or an ND map.
 
     Attributes:
-        T: The control time. By default a little above the smallest; an ND map's own.
+        T: The control time. By default about 1.5 times the smallest; for an ND map, its own,
+            up to twice the smallest.
         dt: The step for a spectrum. By default a stable one.
         regularisation: The Tikhonov weight. By default it is chosen by marginal likelihood.
         thresholds: Selects the paper's truncated SVD: the smallest singular values to keep of
@@ -95,7 +97,10 @@ class BoundaryControl(Method):
                 raise InputError(f"An ND map fixes dt, and allows T up to {data.T}. Omit them.")
         else:
             source = checked_modes(graph, data, "Boundary control")
-            dt, T = spectral_step(source, self.dt), self.T or smallest + SPARE_TIME
+            dt, T = (
+                spectral_step(source, self.dt),
+                self.T or smallest + max(SPARE_TIME, smallest // 2),
+            )
         if smallest > T:
             raise InputError(
                 f"T = {T} is too small for waves to control this graph, whose depth is "

@@ -43,7 +43,7 @@ class LayerStripping(Method):
         mu, defects = strip(matrices, modes, plan, self.reorthogonalise)
         monitor.log.append(
             f"Layer stripping reached {plan.reached.sum()} of {len(mu)} vertices in "
-            f"{(plan.solved.min(axis=1) < len(mu)).sum()} stages."
+            f"{plan.stages} stages."
         )
         inputs = frozen((matrices, data, plan, mu, defects, noise))
         return _assess(*inputs, self.reorthogonalise)._replace(mu=mu)

@@ -12,10 +12,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ..core.derivatives import inverse_gaps, same_cluster
 from ..forward.modes import Modes, eigenpairs
+from ..forward.spectrum import ascending
 from ..graph.operators import Matrices
 from .pairing import Match, match
 from .variance import FLOOR, variance_at
@@ -169,6 +170,25 @@ def gradient_of(
     return shapes + weighted[:, 0] @ eigenvalue_jacobian(comparison, directions)
 
 
+def shape_jacobian(
+    problem: ModalProblem,
+    comparison: Comparison,
+    families: tuple[Directions, ...],
+    modes: Int[Array, " block"],
+    weights: Float[Array, "block b"],
+) -> Float[Array, "block b p"]:
+    """The weighted Jacobian of the shapes of some of the model's modes."""
+    values, parts = comparison.model.values, []
+    for vectors, mixing, _ in families:
+        mixed = mixing.T[modes, None, :] * values.T[None] * weights[:, :, None]
+        parts.append(mixed @ vectors.T * vectors.T[modes, None, :])
+    rows = jnp.concatenate(parts, axis=2)
+    if problem.normalised:
+        return rows
+    along = _unit_rows(weights * values[modes])[:, :, None]
+    return rows - along * (along * rows).sum(axis=1, keepdims=True)
+
+
 def sum_over_rows(
     problem: ModalProblem,
     comparison: Comparison,
@@ -181,31 +201,29 @@ def sum_over_rows(
 
     Shape rows are in the model's basis, so `marks` must be constant within each cluster.
     """
-    (k, columns), values = weights.shape, comparison.model.values
-    width = max(len(values), sum(len(family.vectors) for family in families))
-    blocks = -(-k * columns * width // BLOCK_ENTRIES)
+    k, columns = weights.shape
+    width = max(len(problem.free), sum(len(family.vectors) for family in families))
+    blocks = min(k, -(-k * columns * width // BLOCK_ENTRIES))
     size = -(-k // blocks)
-    slots = comparison.pairs.slots
 
-    def shape_rows(block: tuple[Array, Array, Array]) -> Any:
-        modes, weight, mark = block
-        parts = []
-        for vectors, mixing, _ in families:
-            mixed = mixing.T[modes, None, :] * values.T[None] * weight[:, :, None]
-            parts.append(mixed @ vectors.T * vectors.T[modes, None, :])
-        rows = jnp.concatenate(parts, axis=2)
-        if not problem.normalised:
-            along = _unit_rows(weight * values[modes])[:, :, None]
-            rows -= along * (along * rows).sum(axis=1, keepdims=True)
-        return term(rows.reshape(-1, rows.shape[2]), mark.ravel())
+    def add(total: Any, block: tuple[Array, Array, Array]) -> tuple[Any, None]:
+        rows = shape_jacobian(problem, comparison, families, *block[:2])
+        new = term(rows.reshape(-1, rows.shape[2]), block[2].ravel())
+        return jax.tree.map(jnp.add, total, new), None
 
     def split(array: Array) -> Array:
         padding = [(0, blocks * size - k)] + [(0, 0)] * (array.ndim - 1)
         return jnp.pad(array, padding).reshape(blocks, size, *array.shape[1:])
 
     first = jnp.hstack([eigenvalue_jacobian(comparison, family) for family in families])
-    return lax.scan(
-        lambda total, block: (jax.tree.map(jnp.add, total, shape_rows(block)), None),
-        term(weights[:, :1] * first, marks[:, 0]),
-        (split(slots), split(weights[:, 1:]), split(marks[:, 1:])),
-    )[0]
+    rest = (split(comparison.pairs.slots), split(weights[:, 1:]), split(marks[:, 1:]))
+    return lax.scan(add, term(weights[:, :1] * first, marks[:, 0]), rest)[0]
+
+
+@jax.jit(static_argnames="normalised")
+def pose(matrices: Matrices, modes: Modes, free: Any, given: Any, normalised: bool) -> ModalProblem:
+    count = len(modes.eigenvalues)
+    spare = min(len(free) - count, 4 + count // 4)
+    eigenvalues, values, _ = ascending(modes)
+    data = Modes(jnp.pad(eigenvalues, (0, spare)), jnp.pad(values, ((0, spare), (0, 0))))
+    return ModalProblem(matrices, data, free, given, count, normalised)

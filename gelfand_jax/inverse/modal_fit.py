@@ -14,11 +14,11 @@ from ..core.derivatives import dense_solve, implicit_root
 from ..core.tracing import entry, frozen, is_traced, when
 from ..forward.modes import Modes, dense_modes
 from ..forward.noise import Data
-from ..forward.spectrum import ascending, checked_modes
+from ..forward.spectrum import checked_modes
 from ..graph.edges import Label
 from ..graph.graph import Graph
 from ..graph.marching import Plan, marching_plan
-from ..graph.operators import Matrices, matrices_of
+from ..graph.operators import matrices_of
 from . import modal_descent
 from .bands import fit_bands
 from .descent import chunk_for, iterate
@@ -27,6 +27,7 @@ from .likelihood import (
     ModalProblem,
     compare,
     gradient_of,
+    pose,
     residuals,
     vertex_directions,
     weights_of,
@@ -34,8 +35,8 @@ from .likelihood import (
 from .method import Estimate, Method, Monitor
 from .modal_checks import assess, sample_edges
 from .result import Flag
-from .variance import evident_level
 from .search import Candidate, as_estimate, fixed_logs, known_vertices, search, start_logs
+from .variance import evident_level
 
 SIZE_LIMIT = 3000
 FIRST_MODES = 3
@@ -76,7 +77,7 @@ class ModalFit(Method):
         modes = checked_modes(graph, data)
         require_dense_size(len(graph.interior), "ModalFit", SIZE_LIMIT)
         free, held = fixed_logs(graph, self.fixed)
-        problem = _pose(matrices_of(graph), Modes(*modes[:2]), free, noise, self.normalised)
+        problem = pose(matrices_of(graph), Modes(*modes[:2]), free, noise, self.normalised)
         fitter = _Fitter(self, *frozen((graph, problem, held)), monitor)
         n, (count, b) = len(free), modes.values.shape
         restarts = int(np.clip(2000 // n, 3, 40)) if self.restarts is None else self.restarts
@@ -87,17 +88,6 @@ class ModalFit(Method):
         if is_traced((problem, held)):
             return estimate._replace(mu=jnp.exp(_differentiable(problem, held, best)))
         return estimate
-
-
-@jax.jit(static_argnames="normalised")
-def _pose(
-    matrices: Matrices, modes: Modes, free: Any, given: Array, normalised: bool
-) -> ModalProblem:
-    count = len(modes.eigenvalues)
-    spare = min(len(free) - count, 4 + count // 4)
-    eigenvalues, values, _ = ascending(modes)
-    data = Modes(jnp.pad(eigenvalues, (0, spare)), jnp.pad(values, ((0, spare), (0, 0))))
-    return ModalProblem(matrices, data, free, given, count, normalised)
 
 
 class _Fitter:

@@ -28,7 +28,7 @@ from .result import PARTIAL, Flag, Result, Status
 from .slips import likely_slips
 from .variance import EXACT, evident_level, probe_count
 
-METHODS: dict[str, Callable[[], Method]] = {
+METHODS: dict[str, Callable[..., Method]] = {
     method.name: method for method in (BoundaryControl, LayerStripping, NDFit, ModalFit)
 }
 # A weight is determined if its relative standard error is at most GAIN times the noise level,

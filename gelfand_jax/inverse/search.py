@@ -11,12 +11,12 @@ from jaxtyping import Array, Bool, Float, Int
 from ..core.signs import random_signs
 from ..core.tracing import choose, is_traced, loop, when
 from ..errors import InputError
+from ..forward.stability import vertex_stiffness
 from ..graph.edges import plain_labels, positions_of
 from ..graph.graph import Graph, checked_mu
 from ..graph.network import by_label
 from ..graph.stencil import stencil_of
 from ..graph.twins import swaps
-from ..forward.stability import vertex_stiffness
 from .method import Estimate, Monitor
 from .result import PARTIAL, Flag
 from .variance import EXACT

@@ -11,8 +11,8 @@ from jaxtyping import Array, Bool, Float
 
 from ..core.tracing import loop
 from ..forward.nd import impulses
-from ..forward.recording import as_neumann
 from ..forward.noise import rms
+from ..forward.recording import as_neumann
 from ..forward.stability import eigenvalue_ceiling, vertex_stiffness
 from ..forward.wave import Signals, interior_response, wave_field
 from ..graph.graph import Graph
@@ -83,11 +83,15 @@ def jacobian(problem: WaveProblem, stage: Stage, theta: Array) -> Float[Array, "
     """The derivative of the flattened residual, a row for each vertex."""
     (_, steps, b), n = stage.source.shape, len(theta)
     if problem.substeps > 1 or steps > 4 * b or problem.mesh is not None:
-        return jax.vmap(lambda v: jax.jvp(lambda x: residual(problem, stage, x), (theta,), (v,))[1].ravel())(jnp.eye(n))
+        return jax.vmap(
+            lambda v: jax.jvp(lambda x: residual(problem, stage, x), (theta,), (v,))[1].ravel()
+        )(jnp.eye(n))
     # A change of mass at x is a force there, -d mu D_tt u. By reciprocity, its echo at the
     # boundary is a convolution with the waves that impulses at the boundary send to x.
     mu, pings = jnp.exp(theta), as_neumann(problem.graph, impulses(b, steps - 1))
-    waves = wave_field(problem.graph, mu, jnp.concatenate([pings, stage.source]), problem.dt, problem.stencil)
+    waves = wave_field(
+        problem.graph, mu, jnp.concatenate([pings, stage.source]), problem.dt, problem.stencil
+    )
     waves = waves[..., :n].transpose(2, 0, 1)
     forces = jnp.diff(waves[:, b:], 2, axis=2) * (-mu / problem.dt**2)[:, None, None]
     lags = np.maximum(np.arange(steps)[:, None] - np.arange(steps - 2)[None, :], 0)

@@ -1,0 +1,68 @@
+"""Arguments and options that several commands share."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+
+class MethodName(StrEnum):
+    AUTO = "auto"
+    BOUNDARY_CONTROL = "boundary-control"
+    LAYER_STRIPPING = "layer-stripping"
+    ND_FIT = "nd-fit"
+    MODAL_FIT = "modal-fit"
+
+
+class Kind(StrEnum):
+    RELATIVE = "relative"
+    ADDITIVE = "additive"
+
+
+def file_option(text: str) -> Any:
+    return Option(metavar="FILE", help=text)
+
+
+_GRAPH = "An edge list (u,v,w), or .graphml, .gml, .mtx or .mat."
+GraphFile = Annotated[Path, Argument(metavar="GRAPH", help=_GRAPH)]
+OptionalGraphFile = Annotated[Path | None, Argument(metavar="[GRAPH]", help=_GRAPH)]
+Boundary = Annotated[Path | None, file_option("Boundary vertices and their weights (vertex,mu).")]
+Sensors = Annotated[Path | None, file_option("Watched vertices (vertex).")]
+Ground = Annotated[Path | None, file_option("Springs to a wall (vertex,ground).")]
+Mu = Annotated[Path | None, file_option("The weights to assume (vertex,mu).")]
+Plot = Annotated[Path | None, file_option("Save a picture: .png, .pdf or .svg.")]
+Json = Annotated[bool, Option("--json", help="Print JSON.")]
+Modes = Annotated[int | None, Option(metavar="K", min=1, help="Only the lowest K modes.")]
+Seed = Annotated[int, Option(metavar="N", min=0, max=2**63 - 1, help="The seed of the noise.")]
+NoiseKind = Annotated[Kind, Option(help="Noise in proportion to each value, or to their rms.")]
+Weight = Annotated[
+    str | None,
+    Option(
+        metavar="NAME",
+        help="The column, attribute or MATLAB variable of the edge weights; or none.",
+    ),
+]
+IndexBase = Annotated[
+    int | None,
+    Option(metavar="0|1", min=0, max=1, help="The label of a matrix's first row; 1 by default."),
+]
+Component = Annotated[
+    int | None, Option(metavar="K", min=1, help="Only the Kth largest connected part.")
+]
+Device = Annotated[str | None, Option(metavar="cpu|gpu", help="Where to compute.")]
+Devices = Annotated[str | None, Option(metavar="N|all", help="Share shots or draws over devices.")]
+Hosts = Annotated[
+    str | None,
+    Option(
+        metavar="HOST:PORT,COUNT,INDEX",
+        help="Share them over COUNT processes; number 0 listens there, and writes.",
+    ),
+]
+Paper = Annotated[
+    int | None,
+    Option(metavar="1|2|3", min=1, max=3, help="An experiment of the paper, instead of GRAPH."),
+]
+Methods = Annotated[
+    list[MethodName] | None, Option("--method", help="Repeat for several; all by default.")
+]

@@ -1,0 +1,115 @@
+"""The commands that plan a measurement."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+import gelfand_jax as gj
+
+from ..errors import listing
+from . import options as o
+from .runtime import PICTURES, check_outputs, save, start, tell
+
+
+def check(
+    graph_file: o.GraphFile,
+    boundary: o.Boundary = None,
+    sensors: o.Sensors = None,
+    ground: o.Ground = None,
+    json: o.Json = False,
+    plot: o.Plot = None,
+    weight: o.Weight = None,
+    index_base: o.IndexBase = None,
+    component: o.Component = None,
+    device: o.Device = None,
+) -> None:
+    """Say what a boundary or a set of sensors will determine, and what to add.
+
+    \b
+    Example:
+      gelfand check edges.csv --sensors sensors.csv --plot reach.png
+    """
+    start(device)
+    from ..io.results import to_json
+
+    check_outputs([graph_file, boundary, sensors, ground], (plot, PICTURES))
+    network = gj.io.read_network(
+        graph_file, ground=ground, weight=weight, index_base=index_base, component=component
+    )
+    graph = gj.io.read_graph(network, boundary=boundary, sensors=sensors)
+    report = gj.check(graph)
+    if plot is not None:
+        save(gj.plot.coverage(graph, report), plot)
+    print(to_json(report.as_dict()).rstrip() if json else report)
+
+
+def place_sensors(
+    graph_file: o.GraphFile,
+    out: Annotated[Path, o.file_option("Write the sensors (vertex).")],
+    count: Annotated[
+        int | None, Option(metavar="K", min=1, help="How many in all; enough by default.")
+    ] = None,
+    sensors: Annotated[Path | None, o.file_option("Sensors to keep (vertex).")] = None,
+    modes: Annotated[
+        int | None,
+        Option(metavar="K", min=1, help="Minimise the predicted error from the lowest K modes."),
+    ] = None,
+    mu: Annotated[
+        Path | None, o.file_option("A rough guess of the weights, for --modes (vertex,mu).")
+    ] = None,
+    digits: Annotated[
+        float, Option(metavar="D", help="The digits that layer stripping may lose.")
+    ] = 6.0,
+    ground: o.Ground = None,
+    plot: o.Plot = None,
+    weight: o.Weight = None,
+    index_base: o.IndexBase = None,
+    component: o.Component = None,
+    device: o.Device = None,
+) -> None:
+    """Choose sensors from which layer stripping determines every vertex.
+
+    With --count, the best cover found with that many. With --count and --modes, the set of
+    least predicted error instead.
+
+    \b
+    Example:
+      gelfand place-sensors edges.csv --out sensors.csv
+    """
+    start(device)
+    import numpy as np
+
+    from ..analysis.check import stripping_reach
+    from ..io.vertices import read_vertex_table, write_vertex_table
+
+    check_outputs([graph_file, sensors, mu, ground], (out, ()), (plot, PICTURES))
+    network = gj.io.read_network(
+        graph_file, ground=ground, weight=weight, index_base=index_base, component=component
+    )
+    kept = list(read_vertex_table(sensors, network.vertices)) if sensors else None
+    guess = gj.io.read_weights(mu, network) if mu else np.ones(len(network.vertices))
+    chosen = gj.place_sensors(network, count, sensors=kept, modes=modes, mu=guess, digits=digits)
+    parts, watched, n = network.components(), set(chosen), len(network.vertices)
+    if len(parts) > 1:
+        tell(
+            f"notice: The graph has {len(parts)} components, of sizes {listing(len(p.vertices) for p in parts)}."
+        )
+    graphs = [
+        gj.Graph.from_network(part, sensors=seen)
+        for part in parts
+        if (seen := [x for x in part.vertices if x in watched])
+    ]
+    reached = sum(int(stripping_reach(graph).sum()) for graph in graphs) if count else n
+    summary = f"{len(chosen)} sensors; layer stripping reaches {reached} of {n} vertices."
+    if modes:
+        whole = gj.Graph.from_network(network, sensors=chosen)
+        bound = gj.cramer_rao(whole, guess, 1e-3, modes=modes) / np.asarray(guess)
+        summary += f" Predicted error from {modes} modes at 0.1% noise: {100 * (bound**2).mean() ** 0.5:.2g}% rms."
+    figure = plot and gj.plot.coverage(
+        whole := gj.Graph.from_network(network, sensors=chosen), gj.check(whole)
+    )
+    write_vertex_table(out, chosen)
+    if plot is not None:
+        save(figure, plot)
+    print(summary)

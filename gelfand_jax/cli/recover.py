@@ -1,0 +1,198 @@
+"""The commands that recover weights."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+import gelfand_jax as gj
+
+from ..errors import InputError, listing
+from . import options as o
+from .runtime import PICTURES, activity, check_outputs, is_leader, print_table, save, start, tell
+
+if TYPE_CHECKING:
+    from ..inverse.method import Method
+
+
+def demo(
+    plot: Annotated[Path, o.file_option("Where to save the picture.")] = Path("demo.png"),
+    seed: o.Seed = 0,
+    device: o.Device = None,
+) -> None:
+    """Recover rough weights on a small triangular lattice, with and without noise.
+
+    \b
+    Example:
+      gelfand demo --plot demo.png
+    """
+    start(device)
+    import jax
+    import numpy as np
+
+    check_outputs([], (plot, PICTURES))
+    graph = gj.lattices.triangular(7, 6)
+    mu = np.random.default_rng(seed).uniform(0.5, 1.5, len(graph.interior))
+    exact = gj.boundary_spectrum(graph, mu)
+    noisy, rows, results = gj.add_noise(exact, 1e-3, jax.random.key(seed)), [], []
+    with activity("Starting") as say:
+        for method in (gj.BoundaryControl(), gj.LayerStripping(), gj.ModalFit()):
+            say(f"Compiling and running {method.name}")
+            for level, data in (("none", exact), ("0.1%", noisy)):
+                results.append(result := gj.reconstruct(graph, data, method))
+                error = 100 * np.linalg.norm(result.mu - mu) / np.linalg.norm(mu)
+                rows.append((method.name, level, f"{error:.2g}%", result.status))
+    print(f"{len(mu)} unknown weights, from their modes at {len(graph.boundary)} boundary vertices")
+    print_table(("method", "noise", "error", "status"), rows)
+    save(gj.plot.result(graph, results[-1], mu), plot)
+    tell(f"The picture of the last row is in {plot}.")
+
+
+def reconstruct(
+    graph_file: o.GraphFile,
+    data_file: Annotated[
+        Path, Argument(metavar="DATA", help="A spectrum (.csv, .npz, .mat), ND map or recording.")
+    ],
+    boundary: o.Boundary = None,
+    ground: o.Ground = None,
+    noise: Annotated[
+        float | None, Option(metavar="S", help="Such as 0.001; estimated by default.")
+    ] = None,
+    method: Annotated[o.MethodName, Option(help="The method.")] = o.MethodName.AUTO,
+    out: Annotated[Path | None, o.file_option("Write .csv, .json, .mat or .graphml.")] = None,
+    plot: o.Plot = None,
+    json: o.Json = False,
+    guess: Annotated[
+        Path | None, Option("--start", metavar="FILE", help="A first guess for a fit (vertex,mu).")
+    ] = None,
+    fixed: Annotated[Path | None, o.file_option("Weights known beforehand (vertex,mu).")] = None,
+    unknown_scale: Annotated[
+        bool, Option("--unknown-scale", help="The modes are not normalised to the masses.")
+    ] = False,
+    substeps: Annotated[
+        int | None,
+        Option(metavar="N", min=1, help="Steps of the scheme in each sample of a recording."),
+    ] = None,
+    edge_std: Annotated[
+        float | None, Option(metavar="S", help="The relative uncertainty of the edge weights.")
+    ] = None,
+    checkpoint: Annotated[
+        Path | None, o.file_option("Save a fit's progress (.npz), and resume from it.")
+    ] = None,
+    weight: o.Weight = None,
+    index_base: o.IndexBase = None,
+    component: o.Component = None,
+    device: o.Device = None,
+    devices: o.Devices = None,
+    hosts: o.Hosts = None,
+) -> None:
+    """Recover the vertex weights from measured data.
+
+    Without --boundary, the labels in DATA are sensors and every vertex is unknown. Ctrl-C ends
+    a fit and keeps its best result.
+
+    \b
+    Example:
+      gelfand reconstruct edges.csv modes.csv --out mu.csv --plot mu.png
+    """
+    shared = start(device, devices, hosts)
+    from ..io.results import RESULT_SUFFIXES, result_csv, result_json
+    from ..io.vertices import MU, read_vertex_table
+
+    inputs = [graph_file, data_file, boundary, ground, guess, fixed]
+    check_outputs(inputs, (out, RESULT_SUFFIXES), (plot, PICTURES), (checkpoint, [".npz"]))
+    network = gj.io.read_network(
+        graph_file, ground=ground, weight=weight, index_base=index_base, component=component
+    )
+    graph, data = gj.io.read_problem(network, data_file, boundary=boundary)
+    if substeps is not None:
+        if not isinstance(data, gj.Recording):
+            raise InputError("--substeps applies to a recording only. Leave it out.")
+        data = data.with_substeps(substeps)
+    settings = {
+        "start": guess and gj.io.read_weights(guess, graph),
+        "fixed": fixed and read_vertex_table(fixed, graph.interior, MU),
+        "normalised": False if unknown_scale else None,
+        "devices": shared,
+    }
+    chosen = _method(
+        method, isinstance(data, gj.Spectrum), {k: x for k, x in settings.items() if x is not None}
+    )
+    saver = checkpoint and gj.io.Checkpoint(checkpoint, graph, data)
+    with activity("Compiling") as say:
+
+        def progress(now: gj.Progress) -> None:
+            say(
+                f"{now.method}: attempt {now.attempt + 1}, step {now.steps}, misfit {now.misfit:.2e}"
+            )
+            if saver:
+                saver(now)
+
+        resume = saver.load() if saver else None
+        result = gj.reconstruct(
+            graph, data, chosen, noise=noise, edge_std=edge_std, progress=progress, resume=resume
+        )
+    if is_leader():
+        figure = plot and gj.plot.result(graph, result)
+        if out is not None:
+            gj.io.write_result(out, graph, result)
+        if plot is not None:
+            save(figure, plot)
+        summary = _explain(graph, data, result)
+        if json or out is None:
+            tell(summary)
+        print(
+            result_json(result) if json else result_csv(result) if out is None else f"{summary}\n",
+            end="",
+        )
+    raise typer.Exit(0 if result.status.ok else 3)
+
+
+def _method(name: o.MethodName, spectral: bool, settings: dict[str, Any]) -> "Method | None":
+    from ..inverse.reconstruct import METHODS
+
+    if name == "auto" and not settings:
+        return None
+    if name == "auto":
+        name = (
+            o.MethodName.MODAL_FIT
+            if spectral and "devices" not in settings
+            else o.MethodName.ND_FIT
+        )
+    flags = {
+        "start": "--start",
+        "fixed": "--fixed",
+        "normalised": "--unknown-scale",
+        "devices": "--devices",
+    }
+    if unused := [flags[k] for k in settings if k not in METHODS[name].__annotations__]:
+        raise InputError(
+            f"{listing(unused)} does not apply to {name}. Leave it out, or choose another method."
+        )
+    return METHODS[name](**settings)
+
+
+def _explain(graph: "gj.Graph", data: Any, result: "gj.Result") -> str:
+    """Tell what was done and what is wrong; return the summary."""
+    for line in result.log:
+        tell(line)
+    for reason in result.status.reasons + result.hints:
+        tell(f"warning: {reason}")
+    for group in result.twins[:10]:
+        tell(f"warning: Twins: {listing(group)}.")
+    missing = [
+        x for x, known in zip(result.labels, result.determined.tolist(), strict=True) if not known
+    ]
+    if missing:
+        tell(f"warning: Not determined: {listing(missing, 20)}.")
+    n = len(graph.interior)
+    short = isinstance(data, gj.Spectrum) and len(data.eigenvalues) == n - len(graph.boundary)
+    if result.status == "doubtful" and graph.has_sensors and short:
+        tell("warning: There is a mode for each vertex without a sensor. Is --boundary missing?")
+    figures = [
+        f"{name} {float(x):.2g}"
+        for name, x in (("misfit", result.misfit), ("noise", result.noise))
+        if x >= 0
+    ]
+    return f"{result.status}: {result.method} determined {n - len(missing)} of {n} weights; {', '.join(figures)}."

@@ -1,0 +1,202 @@
+"""The commands that study a problem around known weights."""
+
+from dataclasses import asdict, astuple, fields
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+import gelfand_jax as gj
+
+from ..errors import InputError
+from . import options as o
+from .runtime import PICTURES, activity, check_outputs, is_leader, print_table, save, start, tell
+
+
+def compare(
+    graph_file: o.OptionalGraphFile = None,
+    paper: o.Paper = None,
+    mu: o.Mu = None,
+    boundary: o.Boundary = None,
+    sensors: o.Sensors = None,
+    ground: o.Ground = None,
+    noise: Annotated[
+        list[float] | None,
+        Option(metavar="S", help="Repeat for several; 0, 0.001 and 0.005 by default."),
+    ] = None,
+    noise_kind: o.NoiseKind = o.Kind.RELATIVE,
+    draws: Annotated[int, Option(metavar="N", min=1, help="Draws of noise at each level.")] = 20,
+    modes: o.Modes = None,
+    methods: o.Methods = None,
+    seed: o.Seed = 0,
+    out: Annotated[Path | None, o.file_option("Write the table (.csv).")] = None,
+    plot: o.Plot = None,
+    weight: o.Weight = None,
+    index_base: o.IndexBase = None,
+    component: o.Component = None,
+    device: o.Device = None,
+    devices: o.Devices = None,
+    hosts: o.Hosts = None,
+) -> None:
+    """Run the methods on the same simulated spectra, over noise levels and draws.
+
+    \b
+    Example:
+      gelfand compare --paper 1 --draws 8 --out scores.csv --plot scores.png
+    """
+    shared = start(device, devices, hosts)
+    from ..io.table import write_table
+
+    check_outputs([graph_file, mu, boundary, sensors, ground], (out, [".csv"]), (plot, PICTURES))
+    reading = {"ground": ground, "weight": weight, "index_base": index_base, "component": component}
+    graph, truth = _case(graph_file, paper, mu, boundary, sensors, reading)
+    with activity("Compiling") as say:
+        scores = gj.compare(
+            graph,
+            truth,
+            noise or (0.0, 1e-3, 5e-3),
+            draws=draws,
+            seed=seed,
+            modes=modes,
+            kind=noise_kind.value,
+            methods=_methods(methods),
+            devices=shared,
+            progress=say,
+        )
+    if not is_leader():
+        return
+    if out is not None:
+        write_table(out, [field.name for field in fields(scores[0])], map(astuple, scores))
+    if plot is not None:
+        save(gj.plot.comparison(scores), plot)
+    header = (
+        "method",
+        "noise %",
+        "error % (10%)",
+        "(median)",
+        "(90%)",
+        "flagged %",
+        "seconds",
+        "/ bound",
+    )
+    percent = ("noise", "error_q10", "error_median", "error_q90", "flagged")
+    print_table(
+        header,
+        [
+            (s.method, *(100 * getattr(s, k) for k in percent), s.seconds, s.bound_ratio)
+            for s in scores
+        ],
+    )
+
+
+def sensitivity(
+    graph_file: o.OptionalGraphFile = None,
+    paper: o.Paper = None,
+    mu: o.Mu = None,
+    boundary: o.Boundary = None,
+    sensors: o.Sensors = None,
+    ground: o.Ground = None,
+    noise: Annotated[float, Option(metavar="S", help="The noise level.")] = 1e-3,
+    noise_kind: o.NoiseKind = o.Kind.RELATIVE,
+    modes: o.Modes = None,
+    methods: o.Methods = None,
+    out: Annotated[
+        Path | None, o.file_option("Write the bound and the gains of each vertex (.csv).")
+    ] = None,
+    plot: o.Plot = None,
+    json: o.Json = False,
+    weight: o.Weight = None,
+    index_base: o.IndexBase = None,
+    component: o.Component = None,
+    device: o.Device = None,
+) -> None:
+    """Show how well the data can determine each weight, and which data matter.
+
+    \b
+    Example:
+      gelfand sensitivity edges.csv --sensors sensors.csv --mu mu.csv --plot study.png
+    """
+    start(device)
+    from ..io.results import to_json
+    from ..io.vertices import write_vertex_table
+
+    check_outputs([graph_file, mu, boundary, sensors, ground], (out, [".csv"]), (plot, PICTURES))
+    reading = {"ground": ground, "weight": weight, "index_base": index_base, "component": component}
+    graph, truth = _case(graph_file, paper, mu, boundary, sensors, reading)
+    with activity("Compiling") as say:
+        study = gj.sensitivity(
+            graph,
+            truth,
+            noise,
+            modes=modes,
+            kind=noise_kind.value,
+            methods=_methods(methods),
+            progress=say,
+        )
+    if out is not None:
+        gains = {f"gain_{name}": gain for name, gain in study.gains.items()}
+        write_vertex_table(
+            out, graph.interior, level=graph.levels, mu=truth, relative_bound=study.bound, **gains
+        )
+    if plot is not None:
+        save(gj.plot.sensitivity(graph, study), plot)
+    if json:
+        labels = {"vertex": graph.interior, "sensor": graph.boundary, "edge": graph.edges}
+        print(to_json(labels | {k: x for k, x in asdict(study).items() if k != "jacobian"}), end="")
+    else:
+        _print_study(graph, study)
+
+
+def _print_study(graph: "gj.Graph", study: Any) -> None:
+    import numpy as np
+
+    print(f"Relative error in % at {100 * study.noise:g}% noise, to first order; rms at each level")
+    columns = {"bound": study.bound} | {
+        name: study.noise * gain for name, gain in study.gains.items()
+    }
+    levels = {level: graph.levels == level for level in range(1, graph.depth + 1)}
+    rows = [
+        (level, at.sum(), *(100 * np.sqrt(np.mean(x[at] ** 2)) for x in columns.values()))
+        for level, at in levels.items()
+    ]
+    print_table(("level", "vertices", *columns), rows)
+    print(
+        f"Singular values of the Jacobian: {study.singular_values[0]:.3g} down to {study.singular_values[-1]:.3g}."
+    )
+    print("Modes that matter most:", *(1 + np.argsort(-study.mode_share)[:5]))
+    print(
+        "Sensors that matter most:",
+        *(graph.boundary[z] for z in np.argsort(-study.sensor_share)[:5]),
+    )
+    if (effect := np.abs(study.edge_effect).max(axis=0)).size:
+        u, v = graph.edges[effect.argmax()]
+        print(f"Worst edge: a 1% error in {u}-{v} moves a weight by {effect.max():.2g}%.")
+
+
+def _case(
+    graph_file: Path | None,
+    paper: int | None,
+    mu: Path | None,
+    boundary: Path | None,
+    sensors: Path | None,
+    reading: dict[str, Any],
+) -> tuple["gj.Graph", Any]:
+    import numpy as np
+
+    if paper is not None and not any((graph_file, mu, boundary, sensors, reading["ground"])):
+        return gj.lattices.paper_experiment(paper)
+    if paper is not None or graph_file is None:
+        raise InputError("Give either GRAPH with its files, or --paper 1, 2 or 3 alone.")
+    graph = gj.io.read_graph(
+        gj.io.read_network(graph_file, **reading), boundary=boundary, sensors=sensors
+    )
+    if mu is not None:
+        return graph, gj.io.read_weights(mu, graph)
+    tell("notice: Without --mu, the weights are drawn at random between 0.5 and 1.5.")
+    return graph, np.random.default_rng(0).uniform(0.5, 1.5, len(graph.interior))
+
+
+def _methods(names: list[o.MethodName] | None) -> Any:
+    from ..inverse.reconstruct import METHODS
+
+    return [METHODS["modal-fit" if name == "auto" else name]() for name in names] if names else None

@@ -1,0 +1,50 @@
+"""Saving a running fit, to resume it."""
+
+import hashlib
+import time
+from dataclasses import asdict, fields
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from ..errors import InputError
+from ..forward.noise import Data
+from ..graph.graph import Graph
+from ..inverse.method import Progress
+from .arrays import read_arrays, write_arrays
+from .files import PathLike, check_output, reading
+
+
+class Checkpoint:
+    """Pass it to `reconstruct` as `progress`, and its `load()` as `resume`.
+
+    It writes an .npz file at most once in `interval` seconds.
+    """
+
+    def __init__(self, path: PathLike, graph: Graph, data: Data, *, interval: float = 2.0) -> None:
+        check_output(path, suffixes=[".npz"])
+        digest = hashlib.sha256()
+        for array in (graph._topology.ends, *jax.tree.leaves((graph, data))):
+            digest.update(np.asarray(array, "<f8").tobytes())
+        self._path, self._interval, self._problem = path, interval, digest.hexdigest()
+        self._written = -np.inf
+        self.load()  # so that a file of another kind is refused before it is overwritten
+
+    def __call__(self, progress: Progress) -> None:
+        if time.monotonic() - self._written >= self._interval and jax.process_index() == 0:
+            write_arrays(self._path, asdict(progress) | {"problem": self._problem})
+            self._written = time.monotonic()
+
+    def load(self) -> Progress | None:
+        """The last snapshot, or None if there is no file yet."""
+        if not Path(self._path).exists():
+            return None
+        with reading(self._path, "a checkpoint"):
+            arrays = read_arrays(self._path)
+            if str(arrays.get("problem")) != self._problem:
+                raise InputError(
+                    "This is not a checkpoint of this graph and these data. Choose another name, or delete it."
+                )
+            values = [arrays[field.name] for field in fields(Progress)]
+            return Progress(*(value if value.ndim else value.item() for value in values))

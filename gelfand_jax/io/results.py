@@ -1,0 +1,139 @@
+"""Results as CSV, JSON, MATLAB and GraphML."""
+
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..graph.graph import Graph
+from ..inverse.result import Result
+from .arrays import as_texts, read_arrays, write_arrays
+from .data import label_array
+from .files import FORMAT_VERSION, PathLike, read_text, reading, require_version, suffix_of, writing
+from .labels import require_writable, to_cell, typed
+from .table import read_table, to_csv
+
+RESULT_SUFFIXES = (".csv", ".json", ".mat", ".graphml")
+COLUMNS = ("vertex", "mu", "std", "determined")
+
+
+def write_result(path: PathLike, graph: Graph, result: Result) -> None:
+    """Write .csv, .json, .mat or .graphml, by the ending."""
+    require_writable(graph._topology.vertices)
+    if suffix_of(path) == ".mat":
+        columns = (label_array(result.labels), result.mu, result.std, result.determined)
+        summary = {k: x for k, x in _summary(result).items() if k != "twins"}
+        texts = {k: "\n".join(x) for k, x in summary.items() if isinstance(x, tuple)}
+        return write_arrays(path, dict(zip(COLUMNS, columns, strict=True)) | summary | texts)
+    with writing(path, RESULT_SUFFIXES) as scratch:
+        if suffix_of(path) == ".graphml":
+            return _write_graphml(scratch, graph, result)
+        text = result_json(result) if suffix_of(path) == ".json" else result_csv(result)
+        scratch.write_text(text, encoding="utf-8")
+    return None
+
+
+def read_result(path: PathLike) -> dict[str, Any]:
+    """The columns vertex, mu, std and determined of a result file. A missing value is NaN."""
+    with reading(path, "a result"):
+        if suffix_of(path) == ".mat":
+            arrays = read_arrays(path)
+            rows = zip(
+                as_texts(arrays["vertex"]), *(arrays[k].ravel() for k in COLUMNS[1:]), strict=True
+            )
+        elif suffix_of(path) == ".json":
+            document = json.loads(read_text(path))
+            require_version(document["format_version"])
+            rows = zip(
+                as_texts(document["vertex"]), *(document[k] for k in COLUMNS[1:]), strict=True
+            )
+        elif suffix_of(path) == ".graphml":
+            import networkx as nx
+
+            nodes = nx.read_graphml(Path(path)).nodes.items()
+            rows = [(x, *map(node.get, COLUMNS[1:])) for x, node in nodes if "determined" in node]
+        else:
+            table = read_table(path, lambda cells: tuple(cells) == COLUMNS)
+            if table.header is None:
+                raise InputError(f"The header {','.join(COLUMNS)} is missing.")
+            rows = [
+                (table.label(row, 0), row.at(1) or None, row.at(2) or None, row.at(3) == "true")
+                for row in table.rows
+            ]
+        labels, mu, std, determined = zip(*rows, strict=True)
+        columns = (
+            typed(labels),
+            np.array(mu, float),
+            np.array(std, float),
+            np.array(determined, bool),
+        )
+        return dict(zip(COLUMNS, columns, strict=True))
+
+
+def _rows(result: Result) -> list[tuple[Any, float, float, bool]]:
+    columns = (np.asarray(x).tolist() for x in (result.mu, result.std, result.determined))
+    return list(zip(result.labels, *columns, strict=True))
+
+
+def result_csv(result: Result) -> str:
+    rows = [
+        (to_cell(label), mu, std if math.isfinite(std) else "", str(determined).lower())
+        for label, mu, std, determined in _rows(result)
+    ]
+    return to_csv(COLUMNS, rows)
+
+
+def _summary(result: Result) -> dict[str, Any]:
+    return {
+        "method": result.method,
+        "status": str(result.status),
+        "codes": result.status.codes,
+        "reasons": result.status.reasons + result.hints,
+        "misfit": float(result.misfit),
+        "noise": float(result.noise),
+        "twins": result.twins,
+        "log": result.log,
+    }
+
+
+def result_json(result: Result) -> str:
+    columns = dict(zip(COLUMNS, zip(*_rows(result), strict=True), strict=True))
+    return to_json(_summary(result) | columns | {"resolution": np.asarray(result.resolution)})
+
+
+def to_json(document: dict[str, Any]) -> str:
+    """Strict JSON: what is not finite becomes null."""
+
+    def plain(x: Any) -> Any:
+        x = x.tolist() if isinstance(x, np.ndarray | np.generic) else x
+        if isinstance(x, dict):
+            return {str(k): plain(value) for k, value in x.items()}
+        if isinstance(x, list | tuple):
+            return [plain(value) for value in x]
+        return None if isinstance(x, float) and not math.isfinite(x) else x
+
+    return json.dumps(plain({"format_version": FORMAT_VERSION} | document), default=str) + "\n"
+
+
+def _write_graphml(path: Path, graph: Graph, result: Result) -> None:
+    import networkx as nx
+
+    out = nx.Graph(status=str(result.status), method=result.method, format_version=FORMAT_VERSION)
+    for (label, mu, std, determined), ground in zip(
+        _rows(result), graph.ground.tolist(), strict=True
+    ):
+        numbers = {k: x for k, x in (("mu", mu), ("std", std)) if math.isfinite(x)}
+        out.add_node(str(label), **numbers, determined=determined, ground=ground)
+    for label, mu in zip(graph.boundary, graph.boundary_mu.tolist(), strict=True):
+        out.add_node(
+            str(label), **({"sensor": True} if graph.has_sensors else {"boundary": True, "mu": mu})
+        )
+    if graph.positions is not None:
+        for label, (x, y) in zip(graph._topology.vertices, graph.positions.tolist(), strict=True):
+            out.add_node(str(label), x=x, y=y)
+    for (u, v), weight in zip(graph.edges, graph.weights.tolist(), strict=True):
+        out.add_edge(str(u), str(v), weight=weight)
+    nx.write_graphml(out, path)

@@ -1,0 +1,238 @@
+"""Tables as people save them. All text tables are read and written here."""
+
+import csv
+import io
+import math
+import re
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+from ..errors import InputError
+from .files import PathLike, read_text, writing
+from .labels import from_cell
+
+DELIMITERS = ("\t", ";", ",", "|", " ")
+HEADER_SEARCH = 40
+_COMMENT = re.compile(r"\s*(#+|%+|//)")
+_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
+_GROUPED = re.compile(
+    r"[+-]?[1-9][0-9]{0,2}([,. '])[0-9]{3}(\1[0-9]{3})*(?P<rest>(?!\1)[.,][0-9]*)?"
+)
+_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}[,.][0-9]{3}")
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+    def at(self, column: int) -> str:
+        return self.cells[column] if column < len(self.cells) else ""
+
+
+def key(name: str) -> str:
+    """A header name without case, spacing, or a unit in brackets."""
+    return re.sub(r"[\W_]+", "", re.sub(r"[(\[](?!hz).*[)\]]", "", name.casefold()))
+
+
+def as_number(text: str) -> float | None:
+    """The value of a cell, with either decimal mark; None if it is no number."""
+    text = text.replace("\u2212", "-").replace("\u00a0", " ").replace("\u202f", " ")
+    if (groups := _GROUPED.fullmatch(text)) and (groups["rest"] or groups[2] or groups[1] in " '"):
+        text = text.replace(groups[1], "")
+    text = text.replace(",", ".").replace("D", "e").replace("d", "e")
+    return float(text) if _NUMBER.fullmatch(text) else None
+
+
+@dataclass
+class Table:
+    path: PathLike
+    delimiter: str
+    header: Row | None
+    rows: list[Row]
+
+    def error(self, row: Row, cause: str) -> InputError:
+        return InputError(f"{self.path}, line {row.line}: {cause}")
+
+    def column(self, names: Collection[str]) -> int | None:
+        """The one column that has any of these names."""
+        if self.header is None:
+            return None
+        found = [k for k, cell in enumerate(self.header.cells) if key(cell) in names]
+        if len(found) > 1:
+            both = " and ".join(repr(self.header.cells[k]) for k in found)
+            raise self.error(self.header, f"the columns {both} mean the same. Keep one of them.")
+        return found[0] if found else None
+
+    def is_numeric(self, column: int) -> bool:
+        return any(as_number(row.at(column)) is not None for row in self.rows)
+
+    def label(self, row: Row, column: int) -> str:
+        if not (text := from_cell(row.at(column))):
+            raise self.error(row, f"column {column + 1} has no vertex label. Fill it in.")
+        return text
+
+    def number(self, row: Row, column: int) -> float:
+        text = row.at(column)
+        if (value := as_number(text)) is None or not math.isfinite(value):
+            found = f"{text!r}, which is not a finite number" if text else "no value"
+            raise self.error(row, f"column {column + 1} has {found}. Correct it.")
+        if _THOUSANDS.fullmatch(text) and not self._is_decimal(text[-4]):
+            raise self.error(
+                row,
+                f"{text!r} is ambiguous: its {text[-4]!r} may mark decimals or thousands. Write "
+                "the file with decimal points and without thousands separators.",
+            )
+        return value
+
+    def _is_decimal(self, mark: str) -> bool:
+        usual = mark == "." or self.delimiter == ";"
+        return self._decimal_marks == {mark} or (usual and not self._decimal_marks)
+
+    @cached_property
+    def _decimal_marks(self) -> set[str]:
+        """The marks that the file uses where they cannot stand for thousands."""
+        cells = (c for row in self.rows for c in row.cells if not _THOUSANDS.fullmatch(c))
+        numbers = (c for c in cells if c.count(".") == 1 or c.count(",") == 1)
+        return {max(".,", key=c.rfind) for c in numbers if as_number(c) is not None}
+
+
+def read_table(path: PathLike, is_header: Callable[[list[str]], bool]) -> Table:
+    """Find the delimiter and the header; `header` is None if no line passes for one."""
+    lines, comment = _content_lines(read_text(path))
+    if not lines:
+        raise InputError(f"{path} is empty. Give a table with a header and at least one row.")
+    for index, (number, line) in enumerate(lines[:HEADER_SEARCH]):
+        if table := _headed(path, Row(number, [line]), lines[index + 1 :], is_header):
+            _require_no_data_above(table, _split(lines[:index], table.delimiter))
+            return table
+    # NumPy writes its header as a comment.
+    if comment and (table := _headed(path, comment, lines, is_header, exact=True)):
+        return table
+    delimiter = _delimiter_of(lines)
+    return _checked(Table(path, delimiter, None, _split(lines, delimiter)))
+
+
+def _content_lines(text: str) -> tuple[list[tuple[int, str]], Row | None]:
+    lines, comment = [], None
+    for number, line in enumerate(re.split(r"\r\n|\r|\n", text.rstrip("\x1a")), 1):
+        line = line.replace("\ufeff", "").replace("\u200b", "")
+        if (mark := _COMMENT.match(line)) and not re.match(r"#[,;\t]", line):
+            comment = comment if lines else Row(number, [line[mark.end() :]])
+        elif re.search(r'[^\s,;|"]', line) and not re.fullmatch(r'"?sep=.?"?\s*', line, re.I):
+            lines.append((number, line if '"' in line else re.sub(r"\s+#\s.*", "", line)))
+    return lines, comment
+
+
+def _split(lines: Iterable[tuple[int, str]], delimiter: str) -> list[Row]:
+    rows: list[Row] = []
+    held = ""
+    for number, line in lines:
+        # A quoted cell may run over several lines.
+        line, held = held + line, ""
+        if line.count('"') % 2 and re.search(rf'(^|{re.escape(delimiter)})\s*"[^"]*$', line):
+            held = line + " "
+            continue
+        text = re.sub(r"\s", " ", line).strip() if delimiter == " " else line
+        cells = [
+            cell.strip()
+            for cell in next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
+        ]
+        while cells and not cells[-1]:
+            cells.pop()
+        rows.append(Row(number, cells))
+    return [*rows, Row(rows[-1].line + 1 if rows else 1, [held])] if held else rows
+
+
+def _delimiter_of(lines: Sequence[tuple[int, str]]) -> str:
+    sample = [re.sub(r'"[^"]*"', "x", line).strip() for _, line in lines[-HEADER_SEARCH:]]
+    for delimiter in DELIMITERS:
+        spaced = delimiter == "," and all(
+            re.fullmatch(r"([^\s,]+\s+)+\S+,[0-9]\S*", s) or "," not in s for s in sample
+        )
+        if 2 * sum(delimiter in line for line in sample) > len(sample) and not spaced:
+            return delimiter
+    return ","
+
+
+def _headed(
+    path: PathLike,
+    first: Row,
+    rest: list[tuple[int, str]],
+    is_header: Callable[[list[str]], bool],
+    exact: bool = False,
+) -> Table | None:
+    text = first.cells[0]
+    present = [d for d in DELIMITERS[:-1] if d in text]
+    # Words split at spaces are a header only if the rows are split so too; else it is a title.
+    options = present or (
+        [" ", ","] if _delimiter_of(rest) == " " and " " in text.strip() else [_single(rest)]
+    )
+    for delimiter in options:
+        header = _split([(first.line, text)], delimiter)[0]
+        if is_header(header.cells):
+            rows = [row for row in _split(rest, delimiter) if row.cells != header.cells]
+            if rows and (exact or delimiter == " ") and len(rows[0].cells) != len(header.cells):
+                continue
+            width = len(next(csv.reader([text], delimiter=delimiter)))
+            return _checked(Table(path, delimiter, header, rows), max(width, len(header.cells)))
+    return None
+
+
+def _single(lines: Sequence[tuple[int, str]]) -> str:
+    """For one column: a delimiter that leaves a label such as 7,0 whole."""
+    return ";" if all(re.fullmatch(r"[^,]*(,0+)?\s*", line) for _, line in lines) else ","
+
+
+def _checked(table: Table, width: int | None = None) -> Table:
+    if not table.rows:
+        raise InputError(f"{table.path} has a header but no rows. Add the data.")
+    for row in table.rows:
+        if width is not None and len(row.cells) > width:
+            raise table.error(
+                row,
+                f"there are {len(row.cells)} cells under a header of {width}. Put quotes around "
+                "a label or a number that holds the delimiter.",
+            )
+    return table
+
+
+def _require_no_data_above(table: Table, above: list[Row]) -> None:
+    numeric = [as_number(cell) is not None for cell in table.rows[0].cells]
+    for row in above:
+        if any(numeric) and [as_number(cell) is not None for cell in row.cells] == numeric:
+            raise table.error(row, "this looks like data, but stands above the header. Move it.")
+
+
+def without_title(table: Table) -> list[Row]:
+    """The rows of a table with no header, all of one width, less any title in words."""
+    width = Counter(len(row.cells) for row in reversed(table.rows)).most_common(1)[0][0]
+    rows = table.rows
+    while len(rows[0].cells) == 1 < width and as_number(rows[0].cells[0]) is None:
+        rows = rows[1:]
+    for row in rows:
+        if len(row.cells) != width:
+            raise table.error(
+                row,
+                f"there are {len(row.cells)} cells, and most rows have {width}. Correct the row, or start it with # if it is a remark.",
+            )
+    return rows
+
+
+def to_csv(header: Sequence[object], rows: Iterable[Sequence[object]]) -> str:
+    """Floats are written with all their digits."""
+    out = io.StringIO()
+    plain, quoted = (
+        csv.writer(out, lineterminator="\n", quoting=q) for q in (csv.QUOTE_MINIMAL, csv.QUOTE_ALL)
+    )
+    for row in (header, *rows):
+        risky = any(isinstance(cell, str) and re.search(r"[#%;|\t]|//", cell) for cell in row)
+        (quoted if risky else plain).writerow(row)
+    return out.getvalue()
+
+
+def write_table(path: PathLike, header: Sequence[object], rows: Iterable[Sequence[object]]) -> None:
+    with writing(path) as scratch:
+        scratch.write_text(to_csv(header, rows), encoding="utf-8")

@@ -1,0 +1,87 @@
+"""Tables with a row for each vertex: weights, a boundary, sensors, grounding."""
+
+import warnings
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from ..errors import InputError, Notice, listing
+from ..graph.edges import Label
+from ..graph.graph import Graph, checked_mu
+from ..graph.network import Network
+from .files import PathLike, reading
+from .labels import Lookup, require_writable, to_cell
+from .table import as_number, key, read_table, without_title, write_table
+
+VERTEX = ("vertex", "vertices", "node", "nodes", "bus", "sensor", "sensors", "label", "name", "id")
+VERTEX += ("vertexid", "nodeid", "busid")
+MU = ("mu", "\u03bc", "mass", "weight", "inertia", "capacity", "value")
+GROUND = ("ground", "grounding", "stiffness", "value", "weight")
+
+
+def read_vertex_table(
+    path: PathLike, labels: Sequence[Label], values: Collection[str] = ()
+) -> dict[Label, float]:
+    """The labels listed, in order, with the column that has a name among `values`, if any."""
+    lookup = Lookup(labels)
+
+    def is_header(cells: list[str]) -> bool:
+        names = {key(cell) for cell in cells if lookup.get(cell) is None or len(cells) > 1}
+        return not names.isdisjoint(VERTEX) and all(as_number(cell) is None for cell in cells)
+
+    with reading(path, "a table"):
+        table = read_table(path, is_header)
+        rows, vertex, value = table.rows, 0, 1
+        if table.header is None:
+            rows = without_title(table)
+            if len(rows[0].cells) > 2 or (not values and len(rows[0].cells) > 1):
+                raise table.error(
+                    rows[0],
+                    "the columns have no names. Add a header, and give a row to each vertex.",
+                )
+        else:
+            vertex = next(k for name in VERTEX if (k := table.column([name])) is not None)
+            named = [k for name in values if (k := table.column([name])) is not None]
+            if values and not named:
+                raise table.error(
+                    table.header, f"no column is named {next(iter(values))}. Add one."
+                )
+            value = named[0] if named else 0
+        found: dict[Label, float] = {}
+        for row in rows:
+            text = table.label(row, vertex)
+            if (label := lookup.get(text)) is None:
+                raise table.error(
+                    row, f"unknown label {text!r}. The graph has {listing(labels, 5)}."
+                )
+            if label in found:
+                raise table.error(row, f"vertex {text} is listed twice. List it once.")
+            found[label] = table.number(row, value) if values else 1.0
+            if found[label] < 0 or (found[label] == 0 and values is not GROUND):
+                raise table.error(row, f"vertex {text} has {found[label]:g}. It must be positive.")
+        return found
+
+
+def read_weights(path: PathLike, graph: Graph | Network) -> Float[np.ndarray, " n"]:
+    """A `vertex,mu` table, in the order of `graph.interior`."""
+    everything = graph.vertices if isinstance(graph, Network) else graph._topology.vertices
+    wanted = graph.vertices if isinstance(graph, Network) else graph.interior
+    found = read_vertex_table(path, everything, MU)
+    if missing := [label for label in wanted if label not in found]:
+        raise InputError(f"{path} has no weight for vertex {listing(missing)}. Add a row for each.")
+    if len(found) > len(wanted):
+        warnings.warn(f"The rows of {path} for boundary vertices were not used.", Notice, 2)
+    return np.array([found[label] for label in wanted])
+
+
+def write_weights(path: PathLike, graph: Graph, mu: Any) -> None:
+    """Write interior weights as a `vertex,mu` table."""
+    write_vertex_table(path, graph.interior, mu=checked_mu(graph, mu))
+
+
+def write_vertex_table(path: PathLike, labels: Sequence[Label], **columns: Any) -> None:
+    require_writable(labels)
+    values = (np.asarray(column).tolist() for column in columns.values())
+    write_table(path, ["vertex", *columns], zip(map(to_cell, labels), *values, strict=True))
