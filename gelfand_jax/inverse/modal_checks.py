@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ..forward.noise import rms
 from ..graph.graph import Graph, all_weights
 from .likelihood import (
     Comparison,
@@ -22,21 +23,21 @@ from .modal_descent import State, prior_precision
 from .result import Flag
 from .search import Candidate
 from .uncertainty import free_inverse, misfit_flags, posterior, student_factor
-from .variance import EXACT, disjoint_pairs, level_of
+from .variance import EXACT, level_of, variance_at, with_floor
 
-MOST_EDGES = 400
+MOST_EDGES, DEGREES = 400, 6
 FALSE_ALARM, ALARM_SCORE = 1e-6, 4.75
 
 
 @jax.jit
-def assess(
-    problem: ModalProblem, state: State, edges: "EdgeSample", evident: Float[Array, ""]
-) -> Candidate:
-    """`evident` is the noise that the data show without any model, or NaN."""
+def assess(problem: ModalProblem, state: State, edges: "EdgeSample") -> Candidate:
     comparison, setting, weights, residual, variances, counts, worst_outlier, *_ = state.reading
     theta, misfit, free, given = state.anchor.theta, state.misfit, problem.free, problem.given
     n = len(free)
-    mix = jnp.where(misfit > EXACT, variances / misfit**2, jnp.array([[1.0, 0], [1, 0]]))
+    # Few residuals cannot rule out either kind of noise, so each keeps a share.
+    share = (1 / (counts + 1))[:, None]
+    mix = (1 - share) * variances + share * variances.sum(axis=1, keepdims=True) / 2
+    mix = jnp.where(misfit > EXACT, mix / misfit**2, jnp.array([[1.0, 0], [1, 0]]))
     noise = jnp.where(given > 0, given, jnp.maximum(misfit, 1e-15))
     # The variance of each weighted residual, over noise^2. The floor makes many less than 1.
     actual = pooled_in_clusters(comparison, variance_table(comparison, mix)) * weights**2
@@ -57,7 +58,9 @@ def assess(
 
     scores = jnp.concatenate([gradient_of(comparison, f, weights * residual) for f in families])
     structured = _edges_explain(information, scores, (residual**2).sum(), counts.sum(), free)
-    structured |= (worst_outlier > 1.5) | _exceeds(problem, level_of(variances[1]), evident)
+    structured |= worst_outlier > 1.5
+    if problem.count == n and problem.normalised:
+        structured |= _too_consistent(problem, variances)
     flags = misfit_flags(misfit, counts.sum(), given, structured)
     flags |= misfit_flags(level_of(variances[0]), counts[0], given, False) & int(Flag.ABOVE_NOISE)
     converged = (state.settled & (state.reading.decrement < 3)) | (misfit < EXACT)
@@ -112,7 +115,39 @@ def _edges_explain(
     return (left >= 3) & ((score > ALARM_SCORE) | (ratio**1.5 > 10 * FALSE_ALARM ** (-1 / left)))
 
 
-def _exceeds(problem: ModalProblem, misfit: Array, evident: Array) -> Bool[Array, ""]:
-    pairs = jnp.minimum(disjoint_pairs(problem.matrices).sum() / 2, problem.count)
-    # k samples fall short of their true size by a factor c with probability about c^-k.
-    return (pairs > 0) & (misfit > 2 * FALSE_ALARM ** (-1 / pairs) * jnp.maximum(evident, EXACT))
+def _too_consistent(problem: ModalProblem, variances: Float[Array, "2 2"]) -> Bool[Array, ""]:
+    """Whether a complete spectrum meets its identities far better than this much noise allows.
+
+    Whatever mu is, sum_j p(lambda_j) phi_j(s) phi_j(t) vanishes for polynomials p of degree below
+    the distance from s to t, and at a sensor sum_j lambda_j phi_j^2 = K_ss (sum_j phi_j^2)^2.
+    """
+    stiffness, trace, _ = problem.matrices
+    eigenvalues, values, _ = problem.data
+    squares, top = values**2, eigenvalues[-1] + 1e-100
+    of_eigenvalues = variance_at(variances[0], eigenvalues, rms(eigenvalues))
+    of_values = variance_at(with_floor(variances[1]), values, rms(values))
+    upper = jnp.triu(jnp.ones((len(trace), len(trace)), bool), 1)
+
+    def of_degree(reach: Array, degree: Array) -> tuple[Array, Array]:
+        angles = jnp.arccos(jnp.clip(2 * eigenvalues / top - 1, -1, 1))
+        p = jnp.cos(degree * angles)[:, None]
+        slopes = 2 * degree * jnp.minimum(degree, 1 / jnp.abs(jnp.sin(angles))) / top
+        spread = (p**2 * of_values).T @ squares
+        spread += spread.T + ((slopes**2 * of_eigenvalues)[:, None] * squares).T @ squares / 2
+        holds = upper & (reach @ trace.T == 0)
+        scores = jnp.where(holds, ((p * values).T @ values) ** 2 / (spread + 1e-300), 0)
+        return jnp.sign(reach @ jnp.abs(stiffness)), jnp.stack([scores.sum(), holds.sum()])
+
+    total, count = jax.lax.scan(of_degree, trace, jnp.arange(float(DEGREES)))[1].sum(axis=0)
+    diagonal, norms, pendant = (
+        trace @ jnp.diag(stiffness),
+        squares.sum(axis=0),
+        trace.max(axis=1) == 1,
+    )
+    slopes = 2 * (eigenvalues[:, None] - 2 * (diagonal * norms)[None, :])
+    spread = (slopes**2 * squares * of_values + squares**2 * of_eigenvalues[:, None]).sum(axis=0)
+    total += (pendant * (eigenvalues @ squares - diagonal * norms**2) ** 2 / spread).sum()
+    mean = total / (count := count + pendant.sum())
+    # Chernoff's bound on a small chi-squared. The identities overlap, so they count for less.
+    chance = (mean * jnp.exp(1 - mean)) ** (jnp.minimum(0.8 * count, len(eigenvalues)) / 2)
+    return (mean < 0.1) & (chance < 1e-3)

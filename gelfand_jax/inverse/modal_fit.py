@@ -36,11 +36,10 @@ from .method import Estimate, Method, Monitor
 from .modal_checks import assess, sample_edges
 from .result import Flag
 from .search import Candidate, as_estimate, fixed_logs, known_vertices, search, start_logs
-from .variance import evident_level
 
 SIZE_LIMIT = 3000
 FIRST_MODES = 3
-AMPLE_DATA, MOST_SCOUTS = 10, 12
+AMPLE_DATA = 10
 # What a route does on its way to the likelihood.
 STRIP, BANDS, GROW = 1, 2, 4
 
@@ -54,7 +53,7 @@ class ModalFit(Method):
         normalised: False if each mode has an unknown scale.
         max_steps: The most Gauss-Newton steps on the likelihood in one attempt.
         restarts: The most further attempts, if the first does not explain the data. By default
-            from 40 on a small graph down to 3 on a large one.
+            from 80 on a small graph down to 3 on a large one.
     """
 
     name: ClassVar[str] = "modal-fit"
@@ -80,9 +79,9 @@ class ModalFit(Method):
         problem = pose(matrices_of(graph), Modes(*modes[:2]), free, noise, self.normalised)
         fitter = _Fitter(self, *frozen((graph, problem, held)), monitor)
         n, (count, b) = len(free), modes.values.shape
-        restarts = int(np.clip(2000 // n, 3, 40)) if self.restarts is None else self.restarts
+        restarts = int(np.clip(2000 // n, 3, 80)) if self.restarts is None else self.restarts
         # The fewer data to each unknown, the likelier a second minimum that explains them too.
-        scouts = 0 if count * b >= AMPLE_DATA * n else min(restarts, MOST_SCOUTS)
+        scouts = 0 if count * b >= AMPLE_DATA * n else restarts
         best, rival_gap = search(fitter, frozen(graph), free, restarts, scouts, True, monitor)
         estimate = as_estimate(best, rival_gap)
         if is_traced((problem, held)):
@@ -101,7 +100,6 @@ class _Fitter:
         (k, b), n = problem.data.values.shape, len(held)
         self.complete = problem.count == n and problem.normalised
         self.chunk = chunk_for(4 * k * b * n * n + 30 * n**3)
-        self.evident = np.float64(np.nan)
         constant, following = _plain_starts(problem, held)
         routes = [
             ("from a constant, adding modes in stages", constant, GROW),
@@ -109,7 +107,6 @@ class _Fitter:
         ]
         self.plan = marching_plan(graph) if self.complete else None
         if self.complete:
-            self.evident = evident_level(problem.matrices, problem.data)
             routes.insert(0, ("from a constant, through bands", constant, BANDS))
             routes[2:2] = [
                 ("from layer stripping", constant, STRIP),
@@ -152,7 +149,6 @@ class _Fitter:
             self.problem,
             iterate(modal_descent.step, self.problem, state, self.chunk, report),
             self.edges,
-            self.evident,
         )
 
 

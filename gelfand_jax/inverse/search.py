@@ -82,8 +82,8 @@ def search(
     exchanges = swaps(graph._topology, known) if restarts and swap else np.zeros((0, n), int)
     kinds = [*range(routes)][: 1 + restarts] + [routes] * len(exchanges)
     jumps = max(0, 1 + restarts - routes)
-    always = [k <= scouts // 2 or kind == routes for k, kind in enumerate(kinds)]
-    always += [k < scouts - scouts // 2 for k in range(jumps)]
+    always = [k <= scouts or kind == routes for k, kind in enumerate(kinds)]
+    always += [routes + k <= scouts for k in range(jumps)]
     kinds += [routes + 1] * jumps
     table = np.tile(np.arange(n), (len(kinds), 1))
     table[np.equal(kinds, routes)] = exchanges
@@ -161,7 +161,8 @@ def _next_start(moves: _Moves, state: _Search, restart_route: int) -> tuple[Arra
     kicked = theta.at[suspects[:3]].add(signs[: len(suspects[:3])] * (0.8 - 0.25 * (cycle % 3)))
     weak = state.best.spread @ random_signs(state.move, state.best.spread.shape[1:])
     nudged = theta + jnp.nan_to_num(weak / jnp.abs(weak).max())
-    afresh = jnp.where(cycle % 2 == 0, moves.starts[restart_route], theta) + 0.5 * signs
+    afresh = jnp.where(cycle % 2 == 0, moves.starts[restart_route], theta)
+    afresh += 0.5 * signs + 0.3 * (cycle % 3) * random_signs(state.move + 1000, theta.shape)
     jump = jnp.stack([swapped, kicked, nudged, afresh])[jnp.where(kind == routes, 0, style)]
     start = jnp.where(kind < routes, moves.starts[kind], jump)
     far = (kind > routes) & ((style == 3) | ((style == 1) & (cycle % 2 == 1)))

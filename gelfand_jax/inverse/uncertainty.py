@@ -55,6 +55,8 @@ def misfit_flags(misfit: Array, freedom: Array, given: Array, structured: Any) -
     noisy = ~(misfit < 10 * EXACT)
     margin = 1.1 + 4.5 / jnp.sqrt(2 * jnp.maximum(freedom, 1))
     flags = Flag.ABOVE_NOISE.where(noisy & (misfit > margin * given))
-    flags |= Flag.TOO_LARGE.where(jnp.isnan(given) & ~(misfit < LARGEST_NOISE))
+    # Among few data, a wrong minimum can pass for a few percent of noise.
+    largest = LARGEST_NOISE * jnp.clip(freedom / 200, 0.45, 1)
+    flags |= Flag.TOO_LARGE.where(jnp.isnan(given) & ~(misfit < largest))
     flags |= Flag.UNCHECKED.where(freedom < jnp.where(noisy & jnp.isnan(given), 3, 0.5))
     return flags | Flag.STRUCTURED.where(noisy & structured)

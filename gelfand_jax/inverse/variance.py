@@ -75,7 +75,7 @@ def fit_variances(
     return lax.fori_loop(0, 4, score, jnp.ones(2))
 
 
-def disjoint_pairs(matrices: Matrices) -> Bool[Array, "b b"]:
+def _disjoint_pairs(matrices: Matrices) -> Bool[Array, "b b"]:
     """Pairs of boundary vertices with no common neighbour."""
     trace = matrices.trace
     return trace @ trace.T == 0
@@ -83,7 +83,7 @@ def disjoint_pairs(matrices: Matrices) -> Bool[Array, "b b"]:
 
 def _orthogonality_noise(matrices: Matrices, modes: Modes) -> Variances:
     """The noise in a complete spectrum, whose columns at distinct vertices are orthogonal."""
-    apart, squares = disjoint_pairs(matrices), modes.values**2
+    apart, squares = _disjoint_pairs(matrices), modes.values**2
     norms = squares.sum(axis=0)
     additive = squares.mean() * (norms[:, None] + norms[None, :])
     overlaps = jnp.where(apart, modes.values.T @ modes.values, 0)
@@ -102,7 +102,7 @@ def evident_noise(matrices: Matrices, data: Spectrum | NDMap) -> Variances:
         return _orthogonality_noise(matrices, Modes(data.eigenvalues, data.boundary_values))
     typical, inverse = rms(data.kernel), 1 / matrices.boundary_mu
     kernel = data.kernel[1:] * inverse[None, None]
-    mirrored, apart = kernel.transpose(0, 2, 1), disjoint_pairs(matrices)
+    mirrored, apart = kernel.transpose(0, 2, 1), _disjoint_pairs(matrices)
     additive = typical**2 * (inverse[:, None] ** 2 + inverse[None, :] ** 2)[None]
     share = 1 - jnp.eye(len(inverse))[None]
     reciprocity = fit_variances((kernel - mirrored) ** 2, kernel**2 + mirrored**2, additive, share)

@@ -149,9 +149,14 @@ def _read_matrix(path: PathLike, variable: str | None, index_base: int | None) -
         require_sane(entries, min(MOST_BYTES // 16, 2 * Path(path).stat().st_size), "entries")
         matrix = scipy.io.mmread(path, spmatrix=False)
     size = matrix.shape[0]
-    if "labels" in arrays:
-        labels = typed(as_texts(arrays["labels"]))
-    else:
+    labels = typed(as_texts(arrays.get("labels", [])))
+    if len(labels) != size or len(set(labels)) != size:
+        if labels:
+            warnings.warn(
+                f"The labels in {path} are not one for each row and distinct, so they were not used.",
+                Notice,
+                3,
+            )
         if index_base is None:
             warnings.warn(
                 f"The rows of {path} are vertices 1 to {size}; --index-base 0 counts from 0.",

@@ -1,0 +1,98 @@
+"""Against finite differences, mostly on a uniform grid, whose eigenvalues repeat."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import assert_derivatives, noisy, tangled, uneven, uniform
+from numpy.testing import assert_allclose
+
+import gelfand_jax as gj
+
+GRAPH, MU = uniform()
+
+
+def test_waves_in_everything(rng):
+    graph, mu = tangled(0)
+    f = rng.normal(size=(2, 7, 4))
+    assert_derivatives(lambda x: gj.boundary_response(*x), (graph, mu, f, np.array(0.2)))
+    assert_derivatives(lambda x: gj.boundary_response(graph, *x, 0.2), (mu, f[:, :6]))
+
+
+def test_second_derivatives_of_waves(rng):
+    f = rng.normal(size=(1, 6, 16))
+    assert_derivatives(
+        jax.grad(lambda mu: (gj.boundary_response(GRAPH, mu, f, 0.5) ** 2).sum()), MU
+    )
+
+
+def test_invariants_of_the_spectrum():
+    def kernel(x):
+        return gj.nd_map_from_spectrum(x[0], gj.boundary_spectrum(*x), 4).kernel
+
+    assert_derivatives(kernel, (GRAPH, MU))
+    assert_derivatives(
+        jax.grad(lambda mu: gj.boundary_spectrum(GRAPH, mu).filtered(jnp.cos)[0, 5]), MU
+    )
+
+
+def test_simple_modes_have_derivatives():
+    graph, mu = uneven()
+    assert_derivatives(lambda x: gj.boundary_spectrum(*x).boundary_values, (graph, mu))
+    assert_derivatives(lambda mu: gj.boundary_spectrum(GRAPH, mu).boundary_values[3], MU)
+    trace = jax.grad(lambda mu: gj.boundary_spectrum(GRAPH, mu).eigenvalues.sum())(MU)
+    assert_allclose(trace, -np.diag(gj.operators.stiffness_matrix(GRAPH)))
+
+
+def test_sparse_modes_have_derivatives(rng):
+    graph = gj.lattices.rectangular(35, 30)
+    assert_derivatives(
+        lambda mu: gj.boundary_spectrum(graph, mu, 4).boundary_values,
+        rng.uniform(0.5, 1.5, 1050),
+        1e-5,
+    )
+
+
+@pytest.mark.parametrize(
+    "pick",
+    [
+        lambda s: s.eigenvalues[1],
+        lambda s: s.boundary_values[1, 0],
+        lambda s: s.eigenvalues @ s.boundary_values[:, 0] ** 2,
+    ],
+)
+def test_a_mode_inside_a_cluster_has_none(pick):
+    def function(mu):
+        return pick(gj.boundary_spectrum(GRAPH, mu))
+
+    assert np.isnan(jax.jvp(function, (MU,), (np.arange(16.0),))[1])
+    with pytest.warns(gj.Notice, match="does not exist"):
+        assert np.isnan(jax.grad(function)(MU)).all()
+
+
+@pytest.mark.parametrize(
+    "method",
+    [gj.BoundaryControl(), gj.LayerStripping(), gj.ModalFit(restarts=0)],
+    ids=lambda m: m.name,
+)
+def test_reconstructions(method):
+    def weights(x):
+        return gj.reconstruct(*x, method).mu
+
+    assert_derivatives(weights, (GRAPH, gj.boundary_spectrum(GRAPH, MU)), tolerance=1e-4)
+    graph, mu = uneven()
+    assert_derivatives(weights, (graph, noisy(gj.boundary_spectrum(graph, mu))), 1e-7, 1e-4)
+    change = np.arange(16.0)
+    round_trip = jax.jvp(
+        lambda mu: weights((GRAPH, gj.boundary_spectrum(GRAPH, mu))), (MU,), (change,)
+    )
+    assert_allclose(round_trip[1], change, atol=1e-6)
+
+
+def test_across_the_rank_gap_of_the_connecting_operator():
+    def weights(x):
+        return gj.control.recover_weights(*x, gj.BoundaryControl(thresholds=(1e-3, 0.02)))
+
+    graph, mu = uneven()
+    assert_derivatives(weights, (GRAPH, gj.nd_map(GRAPH, MU, 5)), tolerance=1e-4)
+    assert_derivatives(weights, (graph, gj.nd_map(graph, mu, 5)), tolerance=1e-4)

@@ -1,0 +1,99 @@
+import os
+import shutil
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from cases import uneven
+
+import gelfand_jax as gj
+
+SHARDED = """
+import jax, numpy as np, gelfand_jax as gj
+from cases import uneven
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 3)
+graph, mu = uneven()
+f = np.random.default_rng(0).normal(size=(4, 9, 16))
+def loss(mu, devices):
+    return (gj.boundary_response(graph, mu, f, 0.4, devices=devices) ** 3).sum()
+one, many = (jax.value_and_grad(loss)(mu, devices) for devices in (None, "all"))
+assert len(many[1].devices()) == 3
+np.testing.assert_allclose(np.hstack(many), np.hstack(one), rtol=1e-11)
+one, many = (
+    gj.compare(graph, mu, [1e-3], draws=4, methods=[gj.LayerStripping()], devices=devices)[0]
+    for devices in (None, "all")
+)
+np.testing.assert_allclose(many.error_median, one.error_median, rtol=1e-8)
+"""
+TWO_PROCESSES = """
+import fcntl, socket, struct, subprocess, sys
+socket.sethostname("localhost")
+with socket.socket() as control:  # SIOCSIFFLAGS, to bring the loopback interface up
+    fcntl.ioctl(control, 0x8914, struct.pack("16sH22x", b"lo", 0x41))
+command = [sys.executable, "-m", "gelfand_jax", *sys.argv[1:], "--hosts"]
+runs = [subprocess.Popen([*command, f"127.0.0.1:29500,2,{k}"]) for k in range(2)]
+try:
+    sys.exit(max(abs(run.wait(200)) for run in runs))
+finally:
+    for run in runs:
+        run.kill()
+"""
+
+
+def test_several_devices_give_the_same():
+    subprocess.run([sys.executable, "-c", SHARDED], check=True, cwd=os.path.dirname(__file__))  # noqa: PTH120
+
+
+def test_two_processes_give_the_same(tmp_path):
+    isolated = ["unshare", "-n", "-u"]
+    if (
+        not shutil.which("unshare")
+        or subprocess.run([*isolated, "true"], capture_output=True).returncode
+    ):
+        pytest.skip("a private network namespace is not allowed here")
+    graph, mu = uneven()
+    gj.io.write_graph(tmp_path / "g.csv", graph, boundary=tmp_path / "b.csv")
+    gj.io.write_weights(tmp_path / "mu.csv", graph, mu)
+    command = [
+        "simulate",
+        "g.csv",
+        "--boundary",
+        "b.csv",
+        "--mu",
+        "mu.csv",
+        "--shots",
+        "3",
+        "--out",
+        "r.npz",
+    ]
+    environment = {k: x for k, x in os.environ.items() if "proxy" not in k.lower()}
+    subprocess.run(
+        [*isolated, sys.executable, "-c", TWO_PROCESSES, *command],
+        check=True,
+        cwd=tmp_path,
+        env=environment,
+    )
+    shared = gj.io.read_data(tmp_path / "r.npz", graph)
+    np.testing.assert_allclose(
+        shared.response, gj.boundary_response(graph, mu, shared.source, shared.dt), atol=1e-12
+    )
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda g, mu: jax.grad(
+            lambda mu: gj.boundary_response(g, mu, np.ones((1, 5, 16)), 0.3).sum()
+        )(mu),
+        lambda g, mu: gj.reconstruct(g, gj.nd_map(g, mu, 4), gj.BoundaryControl()).mu,
+        lambda g, mu: gj.reconstruct(g, gj.boundary_spectrum(g, mu), gj.ModalFit()).std,
+        lambda g, mu: gj.reconstruct(g, gj.boundary_spectrum(g, mu), gj.NDFit()).std,
+    ],
+    ids=["gradient", "boundary control", "modal fit, with stripping", "ND fit"],
+)
+def test_lowers_for_cuda_without_the_host(function):
+    exported = jax.export.export(jax.jit(function), platforms=["cuda"])(*uneven())
+    assert exported.platforms == ("cuda",) and "callback" not in exported.mlir_module()

@@ -1,0 +1,122 @@
+import jax
+import numpy as np
+import optax
+import pytest
+from cases import assert_derivatives, noisy, uneven, uniform
+from problems import error
+
+import gelfand_jax as gj
+from gelfand_jax.inverse import nd_fit
+
+GRAPH, MU = uneven()
+ND = gj.nd_map(GRAPH, MU, 8)
+
+
+def test_gauss_newton_from_a_constant():
+    result = gj.reconstruct(GRAPH, ND)
+    assert (result.method, result.status) == ("nd-fit", "ok") and error(result.mu, MU) < 1e-9
+    assert result.history[-1] < 1e-10 < result.history[0]
+
+
+def test_a_spectrum_goes_through_the_formula():
+    result = gj.reconstruct(GRAPH, noisy(gj.boundary_spectrum(GRAPH, MU)), gj.NDFit(T=8))
+    assert result.status.ok and error(result.mu, MU) < 0.3
+    assert 0.4 < np.sqrt(np.mean(((result.mu - MU) / result.std) ** 2)) < 2
+
+
+@pytest.mark.parametrize(("optimiser", "limit"), [(optax.lbfgs(), 1e-5), (optax.adam(0.02), 0.05)])
+def test_optax(optimiser, limit):
+    assert error(gj.reconstruct(GRAPH, ND, gj.NDFit(optimiser, restarts=0)).mu, MU) < limit
+
+
+@pytest.mark.parametrize("kind", ["relative", "additive"])
+def test_error_bars(kind):
+    results = [gj.reconstruct(GRAPH, noisy(ND, 0.01, seed, kind)) for seed in range(15)]
+    assert all(result.status.ok for result in results)
+    assert 0.8 < np.sqrt(np.mean([((r.mu - MU) / r.std) ** 2 for r in results])) < 1.2
+
+
+def test_matrix_free_error_bars_agree_with_dense_ones(monkeypatch):
+    data = noisy(ND, 0.01, kind="additive")
+    dense = gj.reconstruct(GRAPH, data)
+    monkeypatch.setattr(nd_fit, "JACOBIAN_ENTRIES", 0)
+    free = gj.reconstruct(GRAPH, data, gj.NDFit(start=dense.mu, continuation=False))
+    assert free.status.ok
+    assert 0.6 < np.median((free.std / dense.std).tolist()) < 1.7
+    with pytest.raises(gj.InputError, match="lbfgs"):
+        gj.reconstruct(GRAPH, data, gj.NDFit("gauss-newton"))
+
+
+def test_other_edge_weights_are_flagged(rng):
+    other = GRAPH.replace(weights=GRAPH.weights * rng.normal(1, 0.003, 40))
+    assert "structured" in gj.reconstruct(other, noisy(ND), gj.NDFit(restarts=0)).status.codes
+
+
+def test_bounds_prior_and_fixed_weights():
+    method = gj.NDFit(start=1.0, bounds=(0.4, 1.6), prior_std=0.5, fixed={3: MU[3]}, restarts=0)
+    result = gj.reconstruct(GRAPH, ND, method)
+    assert result.status.ok and error(result.mu, MU) < 1e-6
+    tight = gj.reconstruct(
+        GRAPH, ND, gj.NDFit(start=1.0, bounds=(0.4, 1.1), prior_std=0.5, restarts=0)
+    )
+    assert tight.mu.max() <= 1.1 + 1e-12 and not tight.status.ok
+
+
+def test_a_coarse_recording_gets_substeps(rng):
+    graph, mu = (
+        gj.Graph.from_edges([(0, 1), (1, 2), (2, 3)], sensors=[0, 3]),
+        np.array([1, 0.8, 1.2, 0.9]),
+    )
+    recording = gj.record(graph, mu, rng.normal(size=(2, 30, 2)), 1.5, substeps=2)
+    result = gj.reconstruct(graph, recording.with_substeps(None), gj.NDFit(restarts=0))
+    assert result.status.ok and error(result.mu, mu) < 1e-8
+    assert "Trying 2 substeps." in result.log
+
+
+def test_checkpoint_and_resume(tmp_path):
+    checkpoint = gj.io.Checkpoint(tmp_path / "fit.npz", GRAPH, ND, interval=0)
+
+    def stop_midway(progress):
+        checkpoint(progress)
+        if progress.stage == 5:
+            raise KeyboardInterrupt
+
+    assert "interrupted" in gj.reconstruct(GRAPH, ND, progress=stop_midway).status.codes
+    seen = []
+    result = gj.reconstruct(GRAPH, ND, progress=seen.append, resume=checkpoint.load())
+    assert seen[0].stage == 5 and result.status.ok and error(result.mu, MU) < 1e-9
+    with pytest.raises(gj.InputError, match="not a checkpoint of this graph"):
+        gj.io.Checkpoint(tmp_path / "fit.npz", GRAPH, noisy(ND))
+
+
+def test_implicit_derivatives_on_a_symmetric_graph():
+    graph, mu = uniform()
+    nd = gj.nd_map(graph, mu, 8)
+    assert_derivatives(
+        lambda x: (
+            gj.reconstruct(
+                graph.replace(weights=x[0]), gj.NDMap(x[1], nd.dt), gj.NDFit(restarts=0)
+            ).mu
+        ),
+        (graph.weights, nd.kernel),
+    )
+
+
+def test_new_values_compile_nothing():
+    def work(seed):
+        graph, mu = uneven(seed)
+        gj.reconstruct(graph, noisy(gj.nd_map(graph, mu, 8), seed=seed))
+
+    def count(event, *_, **__):
+        events.append(event)
+
+    work(1)
+    events = []
+    jax.monitoring.register_event_duration_secs_listener(count)
+    try:
+        work(2)
+        assert not [event for event in events if "compile" in event and "trace" not in event]
+        jax.jit(lambda x: x + 1)(1.0)
+        assert any("backend_compile" in event for event in events)
+    finally:
+        jax.monitoring.unregister_event_duration_listener(count)

@@ -1,0 +1,60 @@
+"""Optional: public networks, from the folder given as `pytest --networks FOLDER`."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+from cases import noisy
+from problems import error, power_grid, rough
+
+import gelfand_jax as gj
+
+pytestmark = pytest.mark.filterwarnings("ignore::gelfand_jax.Notice")
+
+
+@pytest.fixture
+def folder(request):
+    return Path(request.config.getoption("--networks") or pytest.skip("no --networks folder"))
+
+
+@pytest.mark.parametrize(
+    ("name", "least"), [("ieee39", 39), ("ieee68", 68), ("rts73", 73), ("ieee118", 105)]
+)
+def test_stripping_from_the_generators(folder, name, least):
+    graph = power_grid(folder / "power", name)
+    for seed in range(8):
+        mu = rough(graph, np.random.default_rng(seed), 0.5, 2)
+        result = gj.reconstruct(graph, gj.boundary_spectrum(graph, mu), gj.LayerStripping())
+        assert result.determined.sum() >= least and result.status.ok == (least == len(mu))
+        assert abs(result.mu / mu - 1)[result.determined].max() < 1e-5
+
+
+def test_a_fit_finds_all_of_ieee118(folder, rng):
+    graph = power_grid(folder / "power", "ieee118")
+    mu = rough(graph, rng, 0.5, 2)
+    result = gj.reconstruct(graph, noisy(gj.boundary_spectrum(graph, mu)))
+    assert result.status.ok and error(result.mu, mu) < 0.03
+
+
+def test_the_grounded_chip(folder):
+    network = gj.io.read_network(folder / "grounded/hotspot20_K.mtx")
+    mu = scipy.io.mmread(folder / "grounded/hotspot20_M.mtx").diagonal()
+    graph = gj.Graph.from_network(network, sensors=gj.place_sensors(network))
+    for method in (gj.LayerStripping(), gj.ModalFit()):
+        result = gj.reconstruct(graph, gj.boundary_spectrum(graph, mu), method)
+        assert result.status.ok and abs(result.mu / mu - 1).max() < 1e-6
+
+
+def test_every_graph_file_opens(folder):
+    sizes = {
+        path.name: len(gj.io.read_network(path).vertices) for path in (folder / "graphs").iterdir()
+    }
+    assert (sizes["Cogentco.gml"], sizes["Cogentco.graphml"], sizes["jagmesh7.mtx"]) == (
+        197,
+        197,
+        1138,
+    )
+    assert len(gj.io.read_network(folder / "graphs/minnesota.mat").components()) == 2
+    with pytest.raises(gj.InputError, match="edge 120-1201"):
+        gj.io.read_network(folder / "power/ieee300_edges.csv")
