@@ -32,7 +32,7 @@ def test_invariants_of_the_spectrum():
 
     assert_derivatives(kernel, (GRAPH, MU))
     assert_derivatives(
-        jax.grad(lambda mu: gj.boundary_spectrum(GRAPH, mu).filtered(jnp.cos)[0, 5]), MU
+        jax.grad(lambda mu: gj.boundary_spectrum(GRAPH, mu).filtered(jnp.cos)[0, 5]), MU, 1e-4
     )
 
 

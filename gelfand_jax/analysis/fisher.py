@@ -89,6 +89,8 @@ def _information(problem: ModalProblem, theta: Array, variances: Array) -> Float
 def _jacobian(problem: ModalProblem, theta: Array, variances: Array) -> Array:
     comparison, weights = _at_truth(problem, theta, variances)
     family = vertex_directions(comparison, problem.free)
-    shapes = shape_jacobian(problem, comparison, (family,), comparison.pairs.slots, weights[:, 1:])
+    shapes = shape_jacobian(
+        problem, comparison, (family,), jnp.arange(len(weights)), weights[:, 1:]
+    )
     first = weights[:, :1] * eigenvalue_jacobian(comparison, family)
     return jnp.concatenate([first[:, None], shapes], axis=1)[: problem.count]

@@ -87,8 +87,8 @@ def require_finite(array: Array, name: str) -> Array:
 
 
 def require_positive(
-    values: Float[Array, " k"], describe: Callable[[int], str], *, or_zero: bool = False
-) -> Float[Array, " k"]:
+    values: Float[Array, "..."], describe: Callable[[int], str], *, or_zero: bool = False
+) -> Float[Array, "..."]:
     """`describe(i)` names entry i, as in "mu at vertex 7"."""
 
     def valid(x: Any) -> Any:
@@ -97,7 +97,9 @@ def require_positive(
     def message(x: np.ndarray) -> str:
         first = int(np.argmin(valid(x)))
         wanted = "zero or positive" if or_zero else "positive"
-        return f"{describe(first)} is {x[first]:g}. It must be {wanted} and finite; correct it."
+        return (
+            f"{describe(first)} is {x.flat[first]:g}. It must be {wanted} and finite; correct it."
+        )
 
     host = on_host(values)
     return require(values, valid(values if host is None else host).all(), message, values)
@@ -107,8 +109,7 @@ def as_positive(value: Any, name: str, *, or_zero: bool = False) -> Float[Array,
     """A checked scalar."""
     array = as_real(value, name)
     require_shape(array, (), name, "a single number")
-    with jax.ensure_compile_time_eval():
-        return require_positive(array.reshape(1), lambda _: name, or_zero=or_zero).reshape(())
+    return require_positive(array, lambda _: name, or_zero=or_zero)
 
 
 def as_count(value: Any, name: str, least: int = 1) -> int:

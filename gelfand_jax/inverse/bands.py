@@ -15,48 +15,60 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ..forward.modes import Modes, eigenpairs
 from ..graph.operators import Matrices
-from .descent import Anchor, advance, centring, chunk_for, first_anchor, iterate
+from .descent import FIRST_DAMPING, Anchor, advance, centring, chunk_for, first_anchor, iterate
 from .method import Monitor
 
 NODES = 24
 # How many bands share the spectrum, stage by stage.
 SHARPNESS = (1.0, 2.0, 4.0, 8.0, 16.0, 32.0)
-STEPS_PER_STAGE = 20
-PRIOR = 0.1
+STEPS_PER_STAGE = 30
+PRIOR = 0.5
+# Directions on the boundary with less than this share of a band's mean energy are not boosted.
+FAINT = 0.02
 
 
 class Bands(NamedTuple):
     shifts: Complex[Array, " nodes"]
-    scales: Float[Array, "nodes b"]
+    whiteners: Float[Array, "nodes b b"]
 
 
 def bands_of(data: Modes, sharpness: Float[Array, ""] | float) -> Bands:
-    """Centred on quantiles of the data's ascending eigenvalues, each scaled to unit size."""
+    """Centred on quantiles of the data's ascending eigenvalues, each whitened by its energy.
+
+    Whitening boosts the faint combinations of sensors, which are those that see deepest.
+    """
     centres = (jnp.arange(NODES) + 0.5) / NODES
     edges = jnp.clip(centres[None, :] + jnp.array([[-1], [0], [1]]) / sharpness / 2, 0, 1)
     ranks = jnp.round(edges * (len(data.eigenvalues) - 1)).astype(int)
     low, middle, high = data.eigenvalues[ranks]
-    middle = jnp.abs(middle)
+    # A band on a zero eigenvalue would see nothing but its noise.
+    first = jnp.argmax(data.eigenvalues > 1e-9 * data.eigenvalues[-1])
+    middle = jnp.maximum(middle, jnp.abs(data.eigenvalues[jnp.maximum(first, 1)]))
     width = jnp.clip((high - low) / 2, middle / sharpness / 4, 4 * middle / sharpness)
     shifts = lax.complex(middle, width + 1e-12 * jnp.abs(data.eigenvalues).max() + 1e-100)
-    sizes = jnp.abs(_poles(data, shifts)) @ data.values**2
-    return Bands(shifts, lax.rsqrt(sizes + 1e-12 * sizes.max(axis=1, keepdims=True)))
+    energy = jnp.einsum("zj,js,jt->zst", _poles(data, shifts).imag, data.values, data.values)
+    identity = jnp.broadcast_to(jnp.eye(energy.shape[1]), energy.shape)
+    floor = FAINT * jnp.trace(energy, axis1=1, axis2=2)[:, None, None] / energy.shape[1] + 1e-300
+    factors = jnp.linalg.cholesky(energy + floor * identity)
+    return Bands(shifts, jax.scipy.linalg.solve_triangular(factors, identity, lower=True))
 
 
 def _poles(modes: Modes, shifts: Complex[Array, " nodes"]) -> Complex[Array, "nodes modes"]:
     return 1 / (modes.eigenvalues[None, :] - shifts[:, None])
 
 
-def _weighted(modes: Modes, bands: Bands) -> Complex[Array, "nodes modes b"]:
-    return _poles(modes, bands.shifts)[:, :, None] * modes.values[None] * bands.scales[:, None, :]
+def _green(left: Array, modes: Modes, bands: Bands) -> Complex[Array, "nodes k b"]:
+    """sum_j left[:, j] (whitened phi_j)' / (lambda_j - z), by real products alone."""
+    whitened, poles = _whitened(modes, bands), _poles(modes, bands.shifts)[:, :, None]
+    return lax.complex(left @ (poles.real * whitened), left @ (poles.imag * whitened))
 
 
-def _real_times(matrix: Float[Array, "k modes"], stack: Array) -> Complex[Array, "nodes k b"]:
-    return lax.complex(*(jnp.einsum("kj,zjs->zks", matrix, x) for x in (stack.real, stack.imag)))
+def _whitened(modes: Modes, bands: Bands) -> Float[Array, "nodes modes b"]:
+    return jnp.einsum("js,zts->zjt", modes.values, bands.whiteners)
 
 
 def response(modes: Modes, bands: Bands) -> Complex[Array, "nodes b b"]:
-    return _real_times(modes.values.T, _weighted(modes, bands)) * bands.scales[:, :, None]
+    return _green(_whitened(modes, bands).transpose(0, 2, 1), modes, bands)
 
 
 def squared_norm(array: Array) -> Float[Array, ""]:
@@ -118,7 +130,7 @@ def _step(problem: _Problem, state: _State) -> _State:
         gradient = (shift * (green @ error.conj() * green).sum(axis=1)).real
         return (total[0] + gradient, total[1] + jnp.abs(shift) ** 2 * (real**2 - imag**2)), None
 
-    nodes = (bands.shifts, _real_times(vectors, _weighted(modes, bands)), residual)
+    nodes = (bands.shifts, _green(vectors[None], modes, bands), residual)
     # In proportion to the misfit: it holds the early stages back, and fades as they succeed.
     prior = PRIOR * misfit / n
     gradient, normal = lax.scan(add_node, (prior * deviation, prior * centring(n)), nodes)[0]
@@ -128,7 +140,11 @@ def _step(problem: _Problem, state: _State) -> _State:
     anchor, trial, stalled = advance(state.anchor, accepted, linearised)
 
     relative = jnp.where(accepted, jnp.sqrt(misfit / squared_norm(target)), state.misfit)
-    over = (accepted & (gain < 0.03)) | stalled | (state.count >= STEPS_PER_STAGE)
+    over = (
+        (accepted & (gain < 0.02) & (anchor.damping < FIRST_DAMPING))
+        | stalled
+        | (state.count >= STEPS_PER_STAGE)
+    )
     stage = state.stage + over
     return _State(
         anchor=anchor._replace(cost=jnp.where(over, jnp.inf, anchor.cost)),

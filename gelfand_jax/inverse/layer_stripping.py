@@ -56,7 +56,7 @@ def strip(
     """The weights, and a sketch of how far each row was from orthogonal to the earlier ones."""
     n, b = modes.values.shape
     stiffness = matrices.stiffness
-    diagonal = frozen(jnp.diag(stiffness))
+    diagonal = jnp.diag(stiffness)
     scale = jnp.concatenate([jnp.ones(b), 1 / jnp.where(diagonal > 0, diagonal, 1), jnp.zeros(1)])
     system = jnp.pad(jnp.vstack([matrices.trace, stiffness]), ((0, 1), (0, 1)))
     sketch = jnp.sin(jnp.arange(1.0, 4 * n + 5) ** 2).reshape(n + 1, 4) / 2**0.5

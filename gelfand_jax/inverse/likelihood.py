@@ -102,7 +102,7 @@ def variance_table(
     return jnp.column_stack([first, variance_at(floored, shapes, typical(shapes, present))])
 
 
-def pooled_in_clusters(comparison: Comparison, table: Array) -> Float[Array, "k columns"]:
+def _pooled_in_clusters(comparison: Comparison, table: Array) -> Float[Array, "k columns"]:
     """One variance for all shape values of a cluster, so that turning it changes no weight."""
     slots = comparison.pairs.slots
     near = comparison.together[slots][:, slots].astype(float)
@@ -112,7 +112,7 @@ def pooled_in_clusters(comparison: Comparison, table: Array) -> Float[Array, "k 
 
 
 def weights_of(comparison: Comparison, setting: Setting) -> Float[Array, "k columns"]:
-    table = pooled_in_clusters(comparison, variance_table(comparison, setting.variances, FLOOR))
+    table = _pooled_in_clusters(comparison, variance_table(comparison, setting.variances, FLOOR))
     return jnp.where(comparison.used, jnp.sqrt(setting.trust)[:, None] * lax.rsqrt(table), 0)
 
 
@@ -177,15 +177,19 @@ def shape_jacobian(
     modes: Int[Array, " block"],
     weights: Float[Array, "block b"],
 ) -> Float[Array, "block b p"]:
-    """The weighted Jacobian of the shapes of some of the model's modes."""
+    """The weighted Jacobian of the shapes predicted for some of the measured modes.
+
+    A mode that is turned within its cluster uses the gaps of its main part.
+    """
     values, parts = comparison.model.values, []
+    slots, rotation = comparison.pairs.slots[modes], comparison.pairs.rotation[modes]
     for vectors, mixing, _ in families:
-        mixed = mixing.T[modes, None, :] * values.T[None] * weights[:, :, None]
-        parts.append(mixed @ vectors.T * vectors.T[modes, None, :])
+        mixed = mixing.T[slots, None, :] * values.T[None] * weights[:, :, None]
+        parts.append(mixed @ vectors.T * (rotation @ vectors.T[: rotation.shape[1]])[:, None])
     rows = jnp.concatenate(parts, axis=2)
     if problem.normalised:
         return rows
-    along = _unit_rows(weights * values[modes])[:, :, None]
+    along = _unit_rows(weights * comparison.predicted[modes, 1:])[:, :, None]
     return rows - along * (along * rows).sum(axis=1, keepdims=True)
 
 
@@ -197,10 +201,7 @@ def sum_over_rows(
     term: Callable[[Float[Array, "rows p"], Float[Array, " rows"]], Any],
     marks: Float[Array, "k columns"],
 ) -> Any:
-    """The sum of `term(rows of the weighted Jacobian, their marks)`, a block of modes at a time.
-
-    Shape rows are in the model's basis, so `marks` must be constant within each cluster.
-    """
+    """The sum of `term(rows of the weighted Jacobian, their marks)`, a block at a time."""
     k, columns = weights.shape
     width = max(len(problem.free), sum(len(family.vectors) for family in families))
     blocks = min(k, -(-k * columns * width // BLOCK_ENTRIES))
@@ -216,7 +217,7 @@ def sum_over_rows(
         return jnp.pad(array, padding).reshape(blocks, size, *array.shape[1:])
 
     first = jnp.hstack([eigenvalue_jacobian(comparison, family) for family in families])
-    rest = (split(comparison.pairs.slots), split(weights[:, 1:]), split(marks[:, 1:]))
+    rest = (split(jnp.arange(k)), split(weights[:, 1:]), split(marks[:, 1:]))
     return lax.scan(add, term(weights[:, :1] * first, marks[:, 0]), rest)[0]
 
 

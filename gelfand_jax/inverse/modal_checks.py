@@ -14,7 +14,6 @@ from .likelihood import (
     ModalProblem,
     edge_directions,
     gradient_of,
-    pooled_in_clusters,
     sum_over_rows,
     variance_table,
     vertex_directions,
@@ -40,7 +39,7 @@ def assess(problem: ModalProblem, state: State, edges: "EdgeSample") -> Candidat
     mix = jnp.where(misfit > EXACT, mix / misfit**2, jnp.array([[1.0, 0], [1, 0]]))
     noise = jnp.where(given > 0, given, jnp.maximum(misfit, 1e-15))
     # The variance of each weighted residual, over noise^2. The floor makes many less than 1.
-    actual = pooled_in_clusters(comparison, variance_table(comparison, mix)) * weights**2
+    actual = variance_table(comparison, mix) * weights**2
     families = (
         vertex_directions(comparison, free),
         edge_directions(comparison, _stretches(edges, comparison, theta)),

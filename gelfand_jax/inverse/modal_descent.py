@@ -31,12 +31,12 @@ from .likelihood import (
 from .variance import FLOOR, QUIET, WEAK_PRIOR, fit_variances, level_of, on_ladder
 
 COARSE, FINE, SETTLED = range(3)
-# Relative gaps below these multiples of the noise level make a cluster.
-COARSE_CLUSTERS, FINE_CLUSTERS = 1.0, 0.05
+# Once past the coarse phase, a cluster's gaps are below this many errors of the model.
+FINE_CLUSTERS = 2.0
 LEAST_TOLERANCE, MOST_TOLERANCE = 1e-5, 0.005
 # While modes are being added, the prior is this much stronger and the noise at least this.
 GROWTH_PRIOR, GROWTH_NOISE, GROWTH_STEPS = 40.0, 3e-3, 8
-SETTLED_STEPS = 25
+PHASE_STEPS = 30
 
 
 class Freedom(NamedTuple):
@@ -149,11 +149,15 @@ def _read(problem: ModalProblem, comparison: Comparison, setting: Setting, state
         variances, jnp.where(state.active < problem.count, GROWTH_NOISE, 0)
     )
     coarse, levels = state.phase == COARSE, level_of(working)
-    tolerance = jnp.where(coarse, COARSE_CLUSTERS * levels.max(), FINE_CLUSTERS * levels.min())
+    # The model's basis for two modes means nothing unless their gap is beyond its own error.
+    doubt = jnp.sqrt(jnp.clip(state.reading.freedom.eigenvalues, 0, 1)) * levels[0]
+    doubt = jnp.pad(doubt, (0, len(problem.free) - len(doubt)))
+    fine = FINE_CLUSTERS * jnp.maximum(doubt[1:], doubt[:-1])
+    tolerance = jnp.where(coarse, jnp.maximum(levels.max(), fine), fine)
     tolerance = jnp.clip(tolerance, LEAST_TOLERANCE, MOST_TOLERANCE)
     working = working.at[1, 1].max(coarse * working[1, 0] / 4)
     # A cluster is slower to break than to form, or the fit could cycle at the threshold.
-    tolerance *= jnp.where(jnp.diag(comparison.together, 1), 3, 1)
+    tolerance *= jnp.where(jnp.diag(comparison.together, 1), 3 + state.stage_steps // 8, 1)
     new = choose(
         state.settled, setting, Setting(working, tolerance, setting.present, setting.trust)
     )
@@ -204,15 +208,13 @@ def step(problem: ModalProblem, state: State) -> State:
     )
     grow = growing & (rest | (state.stage_steps >= GROWTH_STEPS))
     steady = jnp.abs(jnp.log(misfit / state.misfit)) < 0.1
-    onward = ~growing & ~state.settled & rest & (steady | (misfit < 1e-13))
-    # The cost changes its meaning with new modes or new clusters, so it is taken afresh.
     clusters = same_cluster(reading.comparison.model.eigenvalues, reading.setting.tolerance)
-    again = (
-        grow
-        | (onward & (state.phase == COARSE))
-        | ((clusters != reading.comparison.together).any() & ~fresh)
-    )
-    converged = stalled | (reading.decrement < 1e-12) | (state.stage_steps >= SETTLED_STEPS)
+    regroup = (clusters != reading.comparison.together).any()
+    onward = ~growing & ~state.settled & ~regroup & rest & (steady | (misfit < 1e-13))
+    onward |= ~growing & ~state.settled & ~regroup & (state.stage_steps >= PHASE_STEPS)
+    # The cost changes its meaning with new modes or new clusters, so it is taken afresh.
+    again = grow | (onward & (state.phase == COARSE)) | (regroup & ~fresh)
+    converged = stalled | (reading.decrement < 1e-12) | (state.stage_steps >= PHASE_STEPS)
     steps_left = state.steps_left - ~growing
     return State(
         anchor=anchor._replace(cost=jnp.where(again, jnp.inf, anchor.cost)),

@@ -60,7 +60,7 @@ class ModalFit(Method):
     start: Any = eqx.field(default=None, kw_only=True)
     fixed: Mapping[Label, Any] | None = eqx.field(default=None, kw_only=True)
     normalised: bool = eqx.field(default=True, static=True, kw_only=True)
-    max_steps: int = eqx.field(default=80, static=True, kw_only=True)
+    max_steps: int = eqx.field(default=100, static=True, kw_only=True)
     restarts: int | None = eqx.field(default=None, static=True, kw_only=True)
 
     def __check_init__(self) -> None:

@@ -81,6 +81,7 @@ class _Inner(NamedTuple):
     unit: Float[Array, ""]
     best: Float[Array, ""]
     earlier: Float[Array, ""]
+    stride: Float[Array, ""]
 
 
 @lru_cache(maxsize=8)
@@ -95,7 +96,7 @@ def optax_stepper(optimiser: optax.GradientTransformation) -> Stepper:
         settings = jax.tree.map(
             lambda a: jnp.asarray(a).astype(jnp.result_type(a)), transform.init(x)
         )
-        return _fresh(x, _Inner(x, settings, unit, top, top))
+        return _fresh(x, _Inner(x, settings, unit, top, top, jnp.float64(1)))
 
     def step(task: Task, state: State) -> State:
         (problem, stage, most), inner = task, state.inner
@@ -116,7 +117,7 @@ def optax_stepper(optimiser: optax.GradientTransformation) -> Stepper:
         def update() -> tuple[Array, Any]:
             extra = {"value": value, "grad": gradient, "value_fn": loss}
             move, settings = transform.update(gradient, inner.optimiser, inner.x, **extra)
-            return inner.x + move, settings  # pyright: ignore[reportOperatorIssue]
+            return inner.x + inner.stride * move, settings  # pyright: ignore[reportOperatorIssue]
 
         def retreat() -> tuple[Array, Any]:
             """The step has gone unstable: back to the best point, with a clean memory."""
@@ -127,8 +128,11 @@ def optax_stepper(optimiser: optax.GradientTransformation) -> Stepper:
         due, misfit = count % patience == 0, jnp.sqrt(best / stage.size)
         # At the end, a fall in chi-squared far below the number of unknowns means nothing.
         enough = jnp.where(stage.final, 0.05 * len(x) / stage.target.size, 0.1)
-        converged = (due & (inner.earlier - best <= enough * best)) | (misfit < GOOD_ENOUGH)
-        inner = _Inner(x, settings, inner.unit, best, jnp.where(due, best, inner.earlier))
+        flat = due & (inner.earlier - best <= enough * best)
+        # Without a line search, a plateau first calls for shorter steps.
+        stride = jnp.where((wild | (flat & stage.final)) & (not searches), 0.2, 1) * inner.stride
+        converged = (flat & (searches | ~stage.final | (stride < 1e-4))) | (misfit < GOOD_ENOUGH)
+        inner = _Inner(x, settings, inner.unit, best, jnp.where(due, best, inner.earlier), stride)
         return State(best_x, inner, count, misfit, converged, converged | (count >= most))
 
     return Stepper(start, step, 6 * patience, 1000 if searches else 5000)

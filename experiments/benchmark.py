@@ -1,0 +1,212 @@
+"""Speed and memory beside the baselines. Each part runs in a fresh process, with no cache.
+
+python experiments/benchmark.py [--part NAME]
+"""
+
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from importlib.util import find_spec
+from pathlib import Path
+
+import baselines
+import jax
+import jax.numpy as jnp
+import numpy as np
+from common import arguments
+from problems import error, mesh, rough
+
+import gelfand_jax as gj
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+from reference import Dense
+
+rng = np.random.default_rng(0)
+
+
+def timed(function, repeats=9):
+    """The best time once warm, what the first call took beyond that, and the output."""
+    times = []
+    for _ in range(1 + repeats):
+        started = time.perf_counter()
+        output = jax.block_until_ready(function())
+        times.append(time.perf_counter() - started)
+    return min(times), times[0] - min(times), output
+
+
+def show(what, seconds, compile_seconds, remark):
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    print(f"| {what} | {seconds:.3g} | {compile_seconds:.1f} | {peak:.2f} | {remark} |", flush=True)
+
+
+def wave_problem(graph, shots, steps):
+    return rough(graph, rng, 1, 2), rng.normal(size=(shots, steps, len(graph.boundary)))
+
+
+def waves():
+    irregular = mesh(10_000, rng, 400)
+    graphs = {
+        "grid": gj.lattices.rectangular(100, 100, 0.25),
+        "mesh": irregular.replace(weights=0.1 * irregular.weights),
+    }
+    a, b = np.ones((2, 40_000_000))
+    bandwidth = 3 * a.nbytes / timed(lambda: np.add(a, b, out=b), 3)[0]
+    del a, b
+    for name, graph in graphs.items():
+        mu, source = wave_problem(graph, 32, 200)
+        ours = jax.jit(gj.boundary_response)
+        inputs = jax.device_put((graph, mu, source))
+        seconds, compiling, response = timed(lambda: ours(*inputs), 25)  # noqa: B023
+        gradient = jax.jit(jax.value_and_grad(lambda *x: (gj.boundary_response(*x) ** 2).sum(), 1))
+        both = timed(lambda: gradient(*inputs), 25)  # noqa: B023
+        steps = {"SciPy": baselines.scipy_step} | (
+            {"Numba": baselines.numba_step()} if find_spec("numba") else {}
+        )
+        remarks = []
+        for library, step in steps.items():
+            theirs, _, traces = timed(baselines.wave_loop(graph, mu, source, step), 15)
+            gain = 1 if graph.has_sensors else 4
+            np.testing.assert_allclose((response + gain * source)[:, 1:], traces[:, 1:], atol=1e-6)
+            remarks.append(f"{theirs / seconds:.1f}x {library}")
+        moved = 3 * 8 * len(mu) * 32 * 200 / seconds
+        remarks.append(f"{moved / 1e9:.0f} GB/s, {moved / bandwidth:.0%} of a streaming add")
+        show(f"waves, {name} of 10^4, 32 shots, 200 steps", seconds, compiling, "; ".join(remarks))
+        show("its value and gradient", *both[:2], f"{both[0] / seconds:.1f} forward runs")
+        single = jax.device_put((graph, mu.astype("f4"), source.astype("f4")))
+        show("its forward run in 32 bits", *timed(lambda: ours(*single))[:2], "")  # noqa: B023
+
+
+def scaling():
+    def cost(side, shots, steps):
+        grid = gj.lattices.rectangular(side, side, 0.25)
+        inputs = jax.device_put(wave_problem(grid, shots, steps))
+        return timed(lambda: gj.boundary_response(grid, *inputs), 7)[:2]
+
+    base = cost(100, 8, 200)
+    show("waves, grid of 10^4, 8 shots, 200 steps", *base, "")
+    for name, sizes in {
+        "vertices": (316, 8, 200),
+        "shots": (100, 80, 200),
+        "steps": (100, 8, 2000),
+    }.items():
+        found = cost(*sizes)
+        show(f"ten times the {name}", *found, f"{found[0] / base[0]:.1f}x the time")
+
+
+def control():
+    graph = gj.lattices.rectangular(20, 20)
+    mu = rough(graph, rng)
+    spectrum, dt, T = gj.boundary_spectrum(graph, mu), float(gj.stable_step(graph, mu)), 16
+    arrays = np.asarray(spectrum.eigenvalues), np.asarray(spectrum.boundary_values)
+    theirs, _, dense = timed(lambda: Dense(graph).algorithm(*arrays, T, dt), 3)
+    seconds, compiling, found = timed(
+        lambda: gj.control.recover_weights(graph, spectrum, gj.BoundaryControl(T=T))
+    )
+    remark = f"{theirs / seconds:.1f}x dense NumPy; errors {error(found, mu):.1g}% and {error(dense, mu):.1g}%"
+    show("boundary control, 20x20", seconds, compiling, remark)
+    checked = timed(lambda: gj.reconstruct(graph, spectrum, gj.BoundaryControl(T=T)))
+    show("the same with its checks and error bars", *checked[:2], f"{theirs / checked[0]:.1f}x")
+
+
+def fit():
+    graph = gj.lattices.rectangular(10, 9)
+    mu = rough(graph, rng)
+    data = gj.add_noise(gj.boundary_spectrum(graph, mu), 1e-3, jax.random.key(0))
+
+    def race(name, ours, theirs):
+        (seconds, compiling, result), (slow, _, found) = timed(ours, 5), timed(theirs, 0)
+        remark = f"{slow / seconds:.0f}x SciPy; errors {error(result.mu, mu):.2g}% and {error(found, mu):.2g}%"
+        show(name, seconds, compiling, remark)
+
+    race(
+        "`ModalFit`, 90 weights, from a constant",
+        lambda: gj.reconstruct(graph, data),
+        lambda: baselines.least_squares_fit(graph, data, np.ones(90)),
+    )
+    near = np.asarray(gj.reconstruct(graph, data, gj.LayerStripping()).mu)
+    race(
+        "the same from layer stripping",
+        lambda: gj.reconstruct(graph, data, gj.ModalFit(start=near)),
+        lambda: baselines.least_squares_fit(graph, data, near),
+    )
+    nd = gj.add_noise(gj.nd_map(graph, mu, 9), 1e-3, jax.random.key(0), "additive")
+    race(
+        "`NDFit`, 90 weights, from a constant",
+        lambda: gj.reconstruct(graph, nd),
+        lambda: baselines.least_squares_wave_fit(graph, nd, np.full(90, 1.2)),
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        files = [f"{folder}/{name}.csv" for name in "gdb"]
+        gj.io.write_graph(files[0], graph, boundary=files[2])
+        gj.io.write_data(files[1], graph, data)
+        command = [
+            sys.executable,
+            "-m",
+            "gelfand_jax",
+            "reconstruct",
+            *files[:2],
+            "--boundary",
+            files[2],
+        ]
+        cache = os.environ | {"XDG_CACHE_HOME": folder}
+        warm, compiling, _ = timed(
+            lambda: subprocess.run(command, check=True, capture_output=True, env=cache), 1
+        )
+    show(
+        "`gelfand reconstruct`, 90 weights",
+        warm,
+        compiling,
+        f"{warm + compiling:.1f} s with an empty cache",
+    )
+
+
+def recording():
+    graph = gj.lattices.rectangular(64, 64, 0.25)
+    x, y = graph.positions[:4096].T / 64
+    bump, dip = (
+        np.exp(-((x - 0.35) ** 2 + (y - 0.6) ** 2) / 0.02),
+        np.maximum(abs(x - 0.7), abs(y - 0.3)) < 0.1,
+    )
+    mu = (1 + 0.5 * bump - 0.25 * dip) * rng.normal(1, 0.05, 4096)
+    source = np.zeros((8, 512, 256))
+    source[np.arange(8), 1, 16 + 32 * np.arange(8)] = 1
+    data = gj.add_noise(gj.record(graph, mu, source), 0.01, jax.random.key(0))
+    seconds, compiling, result = timed(lambda: gj.reconstruct(graph, data), 1)
+    covered = np.mean(np.abs(result.mu - mu) < 1.96 * result.std)
+    remark = (
+        f"error {error(result.mu, mu):.2g}%, {result.status}, 95% intervals cover {covered:.0%}"
+    )
+    show("64x64 grid, 8 shots, 512 steps, 1% noise", seconds, compiling, remark)
+
+
+def million():
+    seconds, _, graph = timed(lambda: gj.lattices.rectangular(1000, 1000, 0.25), 0)
+    show("building a grid of 10^6", seconds, 0, "")
+    mu, source = wave_problem(graph, 1, 1000)
+    gradient = jax.grad(lambda mu: jnp.sum(gj.boundary_response(graph, mu, source) ** 2))
+    show("its gradient, 1 shot, 1000 steps", *timed(lambda: gradient(mu), 1)[:2], "")
+
+
+def sensors():
+    shape = mesh(3000, rng)
+    network = gj.Network.from_edges(np.array(shape.edges), shape.weights)
+    seconds, _, chosen = timed(lambda: gj.place_sensors(network), 0)
+    show("placing sensors, mesh of 3000", seconds, 0, f"{len(chosen)} sensors")
+
+
+PARTS = {f.__name__: f for f in (waves, scaling, control, fit, recording, million, sensors)}
+
+if __name__ == "__main__":
+    options = arguments(__doc__, part=None)
+    jax.config.update("jax_enable_compilation_cache", False)
+    if options.part:
+        PARTS[options.part]()
+    else:
+        print(
+            "| work | seconds | compiling | peak GB | remarks |\n|---|---|---|---|---|", flush=True
+        )
+        for part in PARTS:
+            subprocess.run([sys.executable, *sys.argv, "--part", part], check=True)
