@@ -62,6 +62,40 @@ def wave_loop(graph, mu, source, step):
     return run
 
 
+def least_squares_bands(graph, spectrum, start):
+    """The whitened resolvent misfit that leads up to the likelihood, stage by stage."""
+    stiffness, watched = sparse_form(graph)
+    stiffness, theta = stiffness.toarray(), np.log(start)
+    eigenvalues, values = np.asarray(spectrum.eigenvalues), np.asarray(spectrum.boundary_values)
+    centres, upper = (np.arange(24) + 0.5) / 24, np.triu_indices(len(watched))
+
+    def resolvent(eigenvalues, values, shifts):
+        return (values.T / (eigenvalues - shifts[:, None, None])) @ values
+
+    def residual(theta, shifts, whiteners, target):
+        root = np.exp(-theta / 2)
+        model, vectors = np.linalg.eigh(stiffness * np.outer(root, root))
+        error = resolvent(model, (root[watched, None] * vectors[watched]).T, shifts) - target
+        return (whiteners @ error @ whiteners.mT)[:, *upper].ravel().view(float)
+
+    for sharpness in (1, 2, 4, 8, 16, 32):
+        low, middle, high = (
+            np.quantile(eigenvalues, (centres + k / sharpness / 2).clip(0, 1)) for k in (-1, 0, 1)
+        )
+        shifts = middle + 1j * np.clip(
+            (high - low) / 2, middle / sharpness / 4, 4 * middle / sharpness
+        )
+        target = resolvent(eigenvalues, values, shifts)
+        floor = (
+            0.02 * target.imag.diagonal(0, 1, 2).mean(axis=1)[:, None, None] * np.eye(len(watched))
+        )
+        whiteners = np.linalg.inv(np.linalg.cholesky(target.imag + floor))
+        theta = scipy.optimize.least_squares(
+            residual, theta, ftol=0.02, args=(shifts, whiteners, target)
+        ).x
+    return np.exp(theta)
+
+
 def least_squares_fit(graph, spectrum, start):
     """The likelihood of relative noise with a floor, modes paired by assignment."""
     stiffness, watched = sparse_form(graph)
@@ -88,18 +122,21 @@ def least_squares_fit(graph, spectrum, start):
 
 
 def least_squares_wave_fit(graph, nd, start):
-    """The plain misfit of the ND kernel, marched with a CSR matrix."""
+    """The misfit of the ND kernel in a growing window, marched with a CSR matrix."""
     stiffness, watched = sparse_form(graph)
     kernel, square = np.asarray(nd.kernel)[1:], float(nd.dt) ** 2
 
-    def residual(theta):
+    def residual(theta, lags):
         scale = square * np.exp(-theta)[:, None]
         before, now = np.zeros((2, len(theta), len(watched)))
         now[watched, np.arange(len(watched))] = -scale[watched, 0]
-        traces = np.empty_like(kernel)
-        for t in range(len(kernel)):
+        traces = np.empty_like(kernel[:lags])
+        for t in range(lags):
             traces[t] = now[watched]
             before, now = now, 2 * now - before - scale * (stiffness @ now)
-        return (traces - kernel).ravel()
+        return (traces - kernel[:lags]).ravel()
 
-    return np.exp(scipy.optimize.least_squares(residual, np.log(start), max_nfev=100).x)
+    theta = np.log(start)
+    for lags in np.geomspace(2, len(kernel), 6).round().astype(int):
+        theta = scipy.optimize.least_squares(residual, theta, ftol=0.02, args=(lags,)).x
+    return np.exp(theta)

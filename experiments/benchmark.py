@@ -124,7 +124,9 @@ def fit():
     race(
         "`ModalFit`, 90 weights, from a constant",
         lambda: gj.reconstruct(graph, data),
-        lambda: baselines.least_squares_fit(graph, data, np.ones(90)),
+        lambda: baselines.least_squares_fit(
+            graph, data, baselines.least_squares_bands(graph, data, np.ones(90))
+        ),
     )
     near = np.asarray(gj.reconstruct(graph, data, gj.LayerStripping()).mu)
     race(

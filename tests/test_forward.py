@@ -90,7 +90,9 @@ def test_gradient_memory_is_only_the_traces():
     gradient = jax.jit(jax.grad(lambda mu, f: (gj.boundary_response(graph, mu, f) ** 2).sum()))
     arguments = jnp.ones(len(graph.interior)), jnp.ones((1, 5000, 2))
     scratch = gradient.lower(*arguments).compile().memory_analysis().temp_size_in_bytes
-    assert scratch < 0.02 * 8 * 5000 * 10_000
+    kept = jax.vjp(lambda mu: gj.boundary_response(graph, mu, arguments[1]), arguments[0])[1]
+    history = 8 * 5000 * 10_000
+    assert max(scratch, sum(leaf.nbytes for leaf in jax.tree.leaves(kept))) < 0.02 * history
 
 
 @pytest.mark.parametrize("kind", ["relative", "additive"])

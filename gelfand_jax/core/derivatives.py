@@ -7,23 +7,22 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
+from jax.scipy.linalg import cho_factor, cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Float
 
 Square = Float[Array, "n n"]
 
 
 def linear_map(
-    apply: Callable[[Any], Any],
-    transpose: Callable[[Any], Any],
-    x: Any,
-    like: Any,
-    model: Callable[[Any], Any],
+    apply: Callable[[Any], Any], transpose: Callable[[Any], Any], x: Any, like: Any
 ) -> Any:
     """`apply(x)`, with a hand-written transpose, and still open to `jvp` and `vmap`.
 
-    The map A is posed as the linear system [[I, 0], [-A, I]] (x, y) = (x, 0). `like` has the
-    shape of y. `model` is a form of A that JAX can transpose; only higher derivatives run it.
+    The map A is posed as the linear system [[I, 0], [-A, I]] (x, y) = (x, 0); `like` has the
+    shape of y. Only higher derivatives use JAX's own transpose of `apply`.
     """
+    # Without the checkpoint, a bare `grad` would store all that this unused transpose needs.
+    model = jax.checkpoint(apply)  # pyright: ignore[reportPrivateImportUsage]
     flat, as_x = ravel_pytree(x)
     flat_like, as_y = ravel_pytree(like)
     split = len(flat)
@@ -119,6 +118,35 @@ def _truncated_inverse_jvp(primals: tuple, tangents: tuple) -> tuple:
     change = vectors.T @ (tangents[0] + tangents[0].T) @ vectors / 2
     change *= across - jnp.outer(inverse, inverse)
     return (vectors * inverse[None, :]) @ vectors.T, vectors @ change @ vectors.T
+
+
+@jax.custom_jvp
+def least_squares(
+    matrix: Float[Array, "rows n"], rhs: Float[Array, "rows k"]
+) -> Float[Array, "n k"]:
+    """For full column rank. Refined normal equations where they converge, and else slower QR."""
+    n, factor = matrix.shape[1], cho_factor(matrix.T @ matrix)
+
+    def refine(x: Array, _: None) -> tuple[Array, Array]:
+        correction = cho_solve(factor, matrix.T @ (rhs - matrix @ x))
+        return x + correction, jnp.linalg.norm(correction)
+
+    def by_qr() -> Array:
+        r = jnp.linalg.qr(jnp.hstack([matrix, rhs]), mode="r")
+        return solve_triangular(r[:n, :n], r[:n, n:])
+
+    x, sizes = lax.scan(refine, jnp.zeros((n, rhs.shape[1])), length=2)
+    # Each round gains as many digits as the first did.
+    return lax.cond(sizes[1] < 1e-7 * sizes[0], lambda: x, by_qr)
+
+
+@least_squares.defjvp
+def _least_squares_jvp(primals: tuple, tangents: tuple) -> tuple:
+    (matrix, rhs), (d_matrix, d_rhs) = primals, tangents
+    q, r = jnp.linalg.qr(matrix)
+    x = solve_triangular(r, q.T @ rhs)
+    pull = solve_triangular(r, d_matrix.T @ (rhs - matrix @ x), trans="T")
+    return x, solve_triangular(r, q.T @ (d_rhs - d_matrix @ x) + pull)
 
 
 def implicit_root(

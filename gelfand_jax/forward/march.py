@@ -149,13 +149,10 @@ def _march_jvp(primals: tuple, tangents: tuple) -> tuple[Traces, Traces]:
         gradient = jax.tree.leaves(adjoint(stencil, drive, last, cotangent))
         return [gradient[k] for k in varying]
 
-    return traces, linear_map(
-        lambda change: jax.jvp(run, (point,), (change,))[1],
-        transpose,
-        [changes[k] for k in varying],
-        like=traces,
-        model=lambda change: jax.linearize(run, point)[1](change),
-    )
+    def apply(change: list[Array]) -> Traces:
+        return jax.jvp(run, (point,), (change,))[1]
+
+    return traces, linear_map(apply, transpose, [changes[k] for k in varying], like=traces)
 
 
 march.defjvp(_march_jvp, symbolic_zeros=True)

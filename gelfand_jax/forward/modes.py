@@ -141,7 +141,7 @@ def _honest_jvp(primals: tuple, tangents: tuple) -> tuple:
         poison = nan_unless(_is_invariant(together, values, *cotangent), _warn).astype(values.dtype)
         return cotangent[0] * poison, cotangent[1] * poison
 
-    return primals, linear_map(apply, transpose, tangents, like=primals, model=apply)
+    return primals, linear_map(apply, transpose, tangents, like=primals)
 
 
 def _is_invariant(

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..core.checks import as_count, as_positive, require_dense_size, require_shape
+from ..core.derivatives import least_squares
 from ..core.tracing import frozen, when
 from ..errors import InputError
 from ..forward.modes import Modes
@@ -153,8 +154,7 @@ def _gram_by_factor(
     factor = (history * root).transpose(0, 2, 1).reshape(-1, n)
     ridge = 1e-16 * jnp.linalg.norm(frozen(factor)) * jnp.eye(n)
     rhs = jnp.pad((adjoints * root).reshape(len(adjoints), -1), ((0, 0), (0, n)))
-    q, r = jnp.linalg.qr(jnp.vstack([factor, ridge]))
-    coefficients = jax.scipy.linalg.solve_triangular(r, (rhs @ q).T)
+    coefficients = least_squares(jnp.vstack([factor, ridge]), rhs.T)
     return coefficients.T @ coefficients
 
 
