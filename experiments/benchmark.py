@@ -42,6 +42,10 @@ def show(what, seconds, compile_seconds, remark):
     print(f"| {what} | {seconds:.3g} | {compile_seconds:.1f} | {peak:.2f} | {remark} |", flush=True)
 
 
+def errors(mu, ours, theirs):
+    return f"errors {error(ours, mu):.2g}% and {error(theirs, mu):.2g}%"
+
+
 def wave_problem(graph, shots, steps):
     return rough(graph, rng, 1, 2), rng.normal(size=(shots, steps, len(graph.boundary)))
 
@@ -105,7 +109,7 @@ def control():
     seconds, compiling, found = timed(
         lambda: gj.control.recover_weights(graph, spectrum, gj.BoundaryControl(T=T))
     )
-    remark = f"{theirs / seconds:.1f}x dense NumPy; errors {error(found, mu):.1g}% and {error(dense, mu):.1g}%"
+    remark = f"{theirs / seconds:.1f}x dense NumPy; {errors(mu, found, dense)}"
     show("boundary control, 20x20", seconds, compiling, remark)
     checked = timed(lambda: gj.reconstruct(graph, spectrum, gj.BoundaryControl(T=T)))
     show("the same with its checks and error bars", *checked[:2], f"{theirs / checked[0]:.1f}x")
@@ -118,7 +122,7 @@ def fit():
 
     def race(name, ours, theirs):
         (seconds, compiling, result), (slow, _, found) = timed(ours, 5), timed(theirs, 0)
-        remark = f"{slow / seconds:.0f}x SciPy; errors {error(result.mu, mu):.2g}% and {error(found, mu):.2g}%"
+        remark = f"{slow / seconds:.0f}x SciPy; {errors(mu, result.mu, found)}"
         show(name, seconds, compiling, remark)
 
     race(

@@ -1,3 +1,4 @@
+import jax
 import networkx as nx
 import numpy as np
 import pytest
@@ -102,21 +103,21 @@ def test_the_bound_against_finite_differences():
 
 def test_sensitivity_and_its_gains_against_monte_carlo(tmp_path):
     graph, mu = uneven()
-    methods, spectrum = [gj.LayerStripping(), gj.ModalFit()], gj.boundary_spectrum(graph, mu)
+    methods, spectrum = [gj.BoundaryControl(), gj.ModalFit()], gj.boundary_spectrum(graph, mu)
     study = gj.sensitivity(graph, mu, methods=methods)
-    for method in methods:
-        draws = [gj.reconstruct(graph, noisy(spectrum, 1e-6, k), method).mu for k in range(300)]
+    solvers = (gj.control.recover_weights, lambda *x: gj.reconstruct(*x, gj.ModalFit(start=mu)).mu)
+    for method, solve in zip(methods, solvers, strict=True):
+        draws = [solve(graph, noisy(spectrum, 1e-6, k)) for k in range(300)]
         assert_allclose(study.gains[method.name], np.std(draws, axis=0) / mu / 1e-6, rtol=0.15)
     assert_allclose(study.bound * mu, gj.cramer_rao(graph, mu, 1e-3), rtol=1e-8)
-    # Scaling every edge is, to the eigenvalues, scaling every mass; the shapes resist it.
-    assert (abs(study.edge_effect.sum(axis=1) - 0.5) < 0.6).all()
+    nudged = graph.replace(weights=graph.weights.at[7].mul(1 + 1e-6))
+    change = np.log(gj.reconstruct(nudged, spectrum, gj.ModalFit(start=mu, restarts=0)).mu / mu)
+    assert_allclose(study.edge_effect[:, 7], change / 1e-6, atol=1e-4)
     assert study.by_horizon[max(study.by_horizon)] < study.by_horizon[2]
     gj.plot.sensitivity(graph, study).savefig(tmp_path / "study.png")
 
 
 def test_compare_is_a_batch_of_single_runs(tmp_path):
-    import jax
-
     graph, mu = uneven()
     method = gj.ModalFit(restarts=0)
     exact, score = gj.compare(graph, mu, [0, 1e-3], draws=3, seed=4, methods=[method])

@@ -54,7 +54,8 @@ def test_from_files_to_weights(gelfand, truth):
     assert code == 0 and json.loads(out)["method"] == "modal-fit" and Path("r.png").exists()
     assert error(gj.io.read_result("r.csv")["mu"], truth) < 0.05
     code, _, err = gelfand(
-        "reconstruct g.csv d.mat --boundary b.csv --noise 0.0001 --method layer-stripping --out r.csv"
+        "reconstruct g.csv d.mat --boundary b.csv --noise 0.0001 --method layer-stripping --out "
+        "r.csv"
     )
     assert code == 3 and "do not explain the data" in err
 

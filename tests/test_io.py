@@ -84,6 +84,7 @@ def test_other_forms_of_edge_lists():
         ("u;v;w\n1;2;1.500\n2;3;0,25\n", "line 2.*ambiguous"),
         ("u,v,reactance\n1,2,3\n", "--weight reactance"),
         ("left,right\n1,2\n2,3\n", "line 1.*header"),
+        ("v,w\nb,1.5\n", "line 2.*looks like a weight"),
         ("1 2 1\n2 3\n3 4 1\n", "line 2"),
         ("0,1,1\nu,v,w\n1,2,1\n", "line 1.*above the header"),
         (b"\x80\x04pickle", "binary"),

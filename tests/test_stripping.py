@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from cases import counterexample, noisy, uneven
@@ -18,7 +19,7 @@ def test_experiment_2():
     assert error(result.mu, mu) < 1e-9
     results = [strip(graph, noisy(spectrum, seed=k)) for k in range(3)]
     assert np.median([error(r.mu, mu) for r in results]) < 3
-    assert 0.85 < np.mean([abs(r.mu - mu) < 1.96 * r.std for r in results])
+    assert np.mean([abs(r.mu - mu) < 1.96 * r.std for r in results]) > 0.85
 
 
 def test_the_counterexample():
@@ -78,8 +79,9 @@ def test_uncertain_edges_widen_the_error_bars(rng):
     graph, mu = uneven()
     spectrum = gj.boundary_spectrum(graph, mu)
     result = strip(graph, spectrum, edge_std=1e-4, covariance=True)
+    weights = jax.jit(lambda graph: strip(graph, spectrum).mu)
     graphs = (graph.replace(weights=graph.weights * rng.normal(1, 1e-4, 40)) for _ in range(300))
-    draws = np.array([strip(other, spectrum).mu for other in graphs])
+    draws = np.array([weights(other) for other in graphs])
     inner = graph.levels == 2
     np.testing.assert_allclose(result.std[inner], draws.std(axis=0)[inner], rtol=0.15)
     np.testing.assert_allclose(

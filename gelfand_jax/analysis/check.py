@@ -54,7 +54,8 @@ class Report:
         n, unknown = self.interior, "not computed (the graph is too large)"
         broken = f"fails at {listing(self.assumption_1_violations)}"
         lines = [
-            f"Unknown weights: {n}. Boundary vertices or sensors: {self.boundary}. Edges: {self.edges}.",
+            f"Unknown weights: {n}. Boundary vertices or sensors: {self.boundary}. Edges: "
+            f"{self.edges}.",
             f"Depth: {self.depth}. Smallest T: {self.smallest_T or unknown}.",
             f"Assumption 1: {'holds' if self.assumption_1 else broken}.",
             f"Two-points condition: {self.two_points_condition}.",

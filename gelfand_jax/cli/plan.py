@@ -93,7 +93,8 @@ def place_sensors(
     parts, watched, n = network.components(), set(chosen), len(network.vertices)
     if len(parts) > 1:
         tell(
-            f"notice: The graph has {len(parts)} components, of sizes {listing(len(p.vertices) for p in parts)}."
+            f"notice: The graph has {len(parts)} components, of sizes "
+            f"{listing(len(p.vertices) for p in parts)}."
         )
     graphs = [
         gj.Graph.from_network(part, sensors=seen)
@@ -105,7 +106,7 @@ def place_sensors(
     if modes:
         whole = gj.Graph.from_network(network, sensors=chosen)
         bound = gj.cramer_rao(whole, guess, 1e-3, modes=modes) / np.asarray(guess)
-        summary += f" Predicted error from {modes} modes at 0.1% noise: {100 * (bound**2).mean() ** 0.5:.2g}% rms."
+        summary += f" Predicted rms error at 0.1% noise: {100 * np.sqrt(np.mean(bound**2)):.2g}%."
     figure = plot and gj.plot.coverage(
         whole := gj.Graph.from_network(network, sensors=chosen), gj.check(whole)
     )

@@ -124,7 +124,8 @@ def reconstruct(
 
         def progress(now: gj.Progress) -> None:
             say(
-                f"{now.method}: attempt {now.attempt + 1}, step {now.steps}, misfit {now.misfit:.2e}"
+                f"{now.method}: attempt {now.attempt + 1}, step {now.steps}, misfit "
+                f"{now.misfit:.2e}"
             )
             if saver:
                 saver(now)
@@ -195,4 +196,7 @@ def _explain(graph: "gj.Graph", data: Any, result: "gj.Result") -> str:
         for name, x in (("misfit", result.misfit), ("noise", result.noise))
         if x >= 0
     ]
-    return f"{result.status}: {result.method} determined {n - len(missing)} of {n} weights; {', '.join(figures)}."
+    return (
+        f"{result.status}: {result.method} determined {n - len(missing)} of {n} weights; "
+        f"{', '.join(figures)}."
+    )

@@ -161,7 +161,8 @@ def _print_study(graph: "gj.Graph", study: Any) -> None:
     ]
     print_table(("level", "vertices", *columns), rows)
     print(
-        f"Singular values of the Jacobian: {study.singular_values[0]:.3g} down to {study.singular_values[-1]:.3g}."
+        f"Singular values of the Jacobian: {study.singular_values[0]:.3g} down to "
+        f"{study.singular_values[-1]:.3g}."
     )
     print("Modes that matter most:", *(1 + np.argsort(-study.mode_share)[:5]))
     print(

@@ -23,7 +23,7 @@ def nan_unless(ok: Bool[Array, ""], complain: Callable[..., None], *numbers: Any
     Only CPU code calls back: a callback would stall an accelerator, and cannot be exported.
     """
 
-    def on_failure(ok: np.ndarray, *values: np.ndarray) -> np.ndarray:
+    def on_failure(ok: np.ndarray, *values: np.ndarray) -> np.float32:
         if not ok:  # under vmap both branches run
             complain(*map(np.asarray, values))
         return np.float32(1 if ok else np.nan)

@@ -44,7 +44,10 @@ def linear_map(
 def same_cluster(
     eigenvalues: Float[Array, " n"], tolerance: Float[Array, "..."] | float
 ) -> Bool[Array, "n n"]:
-    """Which ascending eigenvalues are chained by relative gaps below `tolerance` (one, or one for each gap)."""
+    """Which ascending eigenvalues are chained by relative gaps below `tolerance`.
+
+    The tolerance is one number, or one for each gap.
+    """
     rounding = 100 * jnp.finfo(eigenvalues.dtype).eps * jnp.abs(eigenvalues).max()
     apart = jnp.diff(eigenvalues) > tolerance * jnp.abs(eigenvalues[1:]) + rounding
     cluster = jnp.cumsum(jnp.pad(apart, (1, 0)))

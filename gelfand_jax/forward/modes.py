@@ -90,7 +90,7 @@ def _lowest(graph: Graph, mu: Array, count: int) -> tuple[Array, Array]:
 
 @_lowest.defjvp
 def _lowest_jvp(count: int, primals: tuple, tangents: tuple) -> tuple:
-    eigenvalues, vectors = _lowest(*primals, count)
+    eigenvalues, vectors = _lowest(primals[0], primals[1], count)
     stencil = stencil_of(primals[0]._topology)
 
     def apply(graph: Graph, mu: Array, x: Array) -> Array:
@@ -106,7 +106,7 @@ def _lowest_jvp(count: int, primals: tuple, tangents: tuple) -> tuple:
     def shifted(x: Array) -> Array:
         """A - lambda_j on the modes that were not computed, where it is positive."""
         rest = deflate(x)
-        high = deflate(apply(*primals, rest)) - eigenvalues[None, :] * rest
+        high = deflate(apply(primals[0], primals[1], rest)) - eigenvalues[None, :] * rest
         return high + eigenvalues[-1] * (x - rest)
 
     moved = jax.jvp(lambda graph, mu: apply(graph, mu, vectors), primals, tangents)[1]

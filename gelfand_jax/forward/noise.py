@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..core.checks import as_positive, require_choice
+from ..core.tracing import Tree
 from ..errors import InputError
 from .nd import NDMap
 from .recording import Recording
@@ -47,7 +48,7 @@ def measured(data: Data) -> tuple[Array, ...]:
     raise InputError(f"The data are a {type(data).__name__}. Give a Spectrum, NDMap or Recording.")
 
 
-def with_measured(data: SomeData, arrays: tuple[Array, ...]) -> SomeData:
+def with_measured(data: Tree, arrays: tuple[Array, ...]) -> Tree:
     return eqx.tree_at(measured, data, arrays)
 
 

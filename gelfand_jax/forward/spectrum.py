@@ -90,7 +90,7 @@ def modes_of(spectrum: Spectrum) -> Modes:
     return getattr(spectrum, "_modes", plain)
 
 
-def checked_modes(graph: Graph, spectrum: Spectrum, complete_for: str | None = None) -> Modes:
+def checked_modes(graph: Graph, spectrum: object, complete_for: str | None = None) -> Modes:
     """The modes, if they fit the graph. `complete_for` names a user that needs all of them."""
     if not isinstance(spectrum, Spectrum):
         raise InputError(

@@ -47,7 +47,7 @@ def edges_of_matrix(
         if diagonal.any():
             warnings.warn("The diagonal of the adjacency matrix was dropped.", Notice, 3)
         return names, edges, upper.data, None
-    sums = entries.sum(axis=1)
+    sums = np.asarray(entries.sum(axis=1), float)
     if (short := sums < -PRINTING_ERROR * np.abs(diagonal)).any():
         raise InputError(
             f"The stiffness matrix has a negative row sum at vertex "
@@ -56,7 +56,7 @@ def edges_of_matrix(
         )
     # Negative sums can only be rounding, so they show how large rounding is.
     rounding = max(1e-13, 3 * np.max(-sums / np.where(diagonal > 0, diagonal, 1)))
-    return names, edges, -upper.data, np.where(sums > rounding * diagonal, sums, 0.0)
+    return names, edges, np.negative(upper.data), np.where(sums > rounding * diagonal, sums, 0.0)
 
 
 def edges_of_networkx(graph: Any, weight: str | None) -> tuple[Edges, list[float], Any]:

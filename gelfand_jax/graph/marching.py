@@ -5,7 +5,7 @@ vertex y is known. Each stage solves the usable rows for the vertices that they 
 """
 
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -76,7 +76,8 @@ def _plan(topology: Topology, weight_bytes: bytes | None) -> Plan:
 def _solvable(block: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A basis of the columns, its pseudo-inverse, and each one's gain (infinite if left free)."""
     sizes = np.linalg.norm(block, axis=0)
-    q, r, pivots = scipy.linalg.qr(block / sizes, mode="economic", pivoting=True)
+    factors: Any = scipy.linalg.qr(block / sizes, mode="economic", pivoting=True)
+    q, r, pivots = factors
     rank = int((np.abs(np.diag(r)) > 1e-11).sum())
     solved = scipy.linalg.solve_triangular(r[:rank, :rank], np.hstack([r[:rank], q[:, :rank].T]))
     free = np.abs(solved[:, rank : len(columns)]).max(axis=1, initial=0) > 1e-12

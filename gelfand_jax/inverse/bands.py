@@ -86,7 +86,7 @@ class _State(NamedTuple):
     trial: Float[Array, " n"]
     prior: Float[Array, ""]
     stage: Int[Array, ""]
-    count: Int[Array, ""]
+    steps: Int[Array, ""]
     misfit: Float[Array, ""]
     done: Bool[Array, ""]
 
@@ -143,7 +143,7 @@ def _step(problem: _Problem, state: _State) -> _State:
     over = (
         (accepted & (gain < 0.02) & (anchor.damping < FIRST_DAMPING))
         | stalled
-        | (state.count >= STEPS_PER_STAGE)
+        | (state.steps >= STEPS_PER_STAGE)
     )
     stage = state.stage + over
     return _State(
@@ -151,7 +151,7 @@ def _step(problem: _Problem, state: _State) -> _State:
         trial=jnp.where(over, anchor.theta, trial),
         prior=jnp.where(accepted, prior, state.prior),
         stage=stage,
-        count=jnp.where(over, 0, state.count + 1),
+        steps=jnp.where(over, 0, state.steps + 1),
         misfit=relative,
         done=(stage >= len(SHARPNESS)) | (relative < 1e-9),
     )

@@ -136,5 +136,5 @@ def _assess(
     flags |= Flag.UNREACHED.where(~plan.reached.all())
     flags |= Flag.UNCERTAIN.where((plan.reached & ~trusted).any())
     std = jnp.where(trusted, std, jnp.nan)
-    resolution = plan.reached.astype(float)
+    resolution = jnp.asarray(plan.reached, float)
     return Estimate(mu, spread, std, trusted, resolution, misfit, level_of(variances), flags)

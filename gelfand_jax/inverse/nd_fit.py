@@ -149,7 +149,8 @@ class NDFit(Method):
                 dt,
                 excited,
                 lambda: (
-                    "The source is zero, or the record too short to show a response. Drive it between the first sample and the last."
+                    "The source is zero, or the record too short to show a response. Drive it "
+                    "between the first sample and the last."
                 ),
             )
         else:

@@ -14,7 +14,7 @@ from ..core.signs import random_signs
 from ..core.tracing import frozen, is_staging, is_traced
 from ..errors import InputError
 from ..forward.noise import Data, measured
-from ..forward.spectrum import Spectrum, checked_modes, modes_of
+from ..forward.spectrum import Spectrum, checked_modes
 from ..graph.graph import Graph, require_graph
 from ..graph.network import one_each
 from ..graph.operators import matrices_of
@@ -22,7 +22,7 @@ from ..graph.twins import twin_groups
 from .boundary_control import BoundaryControl
 from .layer_stripping import LayerStripping
 from .method import Estimate, Method, Monitor, Progress
-from .modal_fit import ModalFit
+from .modal_fit import SIZE_LIMIT, ModalFit
 from .nd_fit import NDFit
 from .result import PARTIAL, Flag, Result, Status
 from .slips import likely_slips
@@ -34,8 +34,8 @@ METHODS: dict[str, Callable[..., Method]] = {
 # A weight is determined if its relative standard error is at most GAIN times the noise level,
 # kept within these limits: exact data are held to a far higher standard than noisy ones.
 GAIN, STRICTEST, LOOSEST = 3000.0, 3e-5, 0.1
-# Stripping stands alone only if its relative standard errors are below this.
-NO_FIT_NEEDED = 1e-8
+# Up to a size where a fit is quick, stripping stands alone only if it is this precise.
+QUICK_FIT, NO_FIT_NEEDED = 300, 1e-8
 EXACT_EDGES = 1000
 
 
@@ -67,7 +67,8 @@ def reconstruct(
     _require_signal(data)
     if not (method is None or isinstance(method, Method)):
         raise InputError(
-            f"method is {method!r}. Give BoundaryControl(), LayerStripping(), NDFit() or ModalFit()."
+            f"method is {method!r}. Give BoundaryControl(), LayerStripping(), NDFit() or "
+            "ModalFit()."
         )
     if covariance:
         require_dense_size(len(graph.interior), "The covariance")
@@ -118,19 +119,24 @@ def _require_signal(data: Data) -> None:
 def _automatic(graph: Graph, data: Data, given: Array, monitor: Monitor) -> tuple[Method, Estimate]:
     if not isinstance(data, Spectrum):
         return NDFit(), NDFit()._estimate(graph, data, given, monitor)
-    complete = len(checked_modes(graph, data).eigenvalues) == len(graph.interior)
-    # Traced code cannot choose by values. It takes the fit, which starts by stripping anyway.
-    hidden = is_traced((graph, data, given)) or is_staging()
-    if (
-        complete
-        and not hidden
-        and not float(given) > 0
-        and float(evident_level(matrices_of(graph), modes_of(data))) < EXACT
+    n, fit = len(graph.interior), ModalFit()
+    modes = checked_modes(graph, data)
+    # Traced code cannot choose by values. It takes the fit, which can start by stripping anyway.
+    if len(modes.eigenvalues) < n or is_traced((graph, data, given)) or is_staging():
+        return fit, fit._estimate(graph, data, given, monitor)
+    if n > SIZE_LIMIT or (
+        not float(given) > 0 and float(evident_level(matrices_of(graph), modes)) < EXACT
     ):
-        estimate = LayerStripping()._estimate(graph, data, given, monitor)
-        if estimate.flags == 0 and np.all(estimate.std < NO_FIT_NEEDED * estimate.mu):
-            return LayerStripping(), estimate
-    return ModalFit(), ModalFit()._estimate(graph, data, given, monitor)
+        stripped = LayerStripping()._estimate(graph, data, given, monitor)
+        mu, std = np.asarray(stripped.mu), np.asarray(stripped.std)
+        good = int(stripped.flags) == 0 and np.all(
+            std < (NO_FIT_NEEDED if n <= QUICK_FIT else STRICTEST) * mu
+        )
+        if good or n > SIZE_LIMIT:
+            return LayerStripping(), stripped
+        if np.all(std < LOOSEST * mu):
+            fit = ModalFit(start=mu)
+    return fit, fit._estimate(graph, data, given, monitor)
 
 
 def _edge_spread(

@@ -1,6 +1,6 @@
 """Restarts for the fits: to leave a wrong minimum, and to look for rivals of a good one."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -46,7 +46,7 @@ class Candidate(NamedTuple):
 class Fitter(Protocol):
     """Route r of a fit begins at `starts[r]`; the last route only descends from its start."""
 
-    routes: Sequence[str]
+    routes: list[str]
     starts: Float[Array, "routes n"]
     restart_route: int
 
@@ -58,9 +58,9 @@ class Fitter(Protocol):
 
 
 class _Search(NamedTuple):
-    move: Int[Array, ""]
+    move: Int[Array, ""] | np.int32
     best: Candidate
-    rival_gap: Float[Array, " n"]
+    rival_gap: Float[Array | np.ndarray, " n"]
 
 
 def search(
@@ -71,7 +71,7 @@ def search(
     scouts: int,
     swap: bool,
     monitor: Monitor,
-) -> tuple[Candidate, Float[Array, " n"]]:
+) -> tuple[Candidate, Float[Array | np.ndarray, " n"]]:
     """The best minimum found, and how far an equally good one is from it at each vertex.
 
     The moves are: each route; swapping each pair of look-alike parts; random jumps. Once the
@@ -79,7 +79,7 @@ def search(
     """
     n, routes = len(free), len(fitter.starts)
     known = tuple(np.flatnonzero(~free).tolist())
-    exchanges = swaps(graph._topology, known) if restarts and swap else np.zeros((0, n), int)
+    exchanges = swaps(graph._topology, known)[: 4 * restarts] if swap else np.zeros((0, n), int)
     kinds = [*range(routes)][: 1 + restarts] + [routes] * len(exchanges)
     jumps = max(0, 1 + restarts - routes)
     always = [k <= scouts or kind == routes for k, kind in enumerate(kinds)]

@@ -24,7 +24,7 @@ class State(NamedTuple):
 
     x: Float[Array, " n"]
     inner: Any
-    count: Int[Array, ""]
+    steps: Int[Array, ""]
     misfit: Float[Array, ""]
     converged: Bool[Array, ""]
     done: Bool[Array, ""]
@@ -65,10 +65,10 @@ def _newton_step(task: Task, state: State) -> State:
     return State(
         anchor.theta,
         (anchor, trial),
-        state.count + 1,
+        state.steps + 1,
         misfit,
         converged,
-        over | (state.count + 1 >= most),
+        over | (state.steps + 1 >= most),
     )
 
 
@@ -110,6 +110,7 @@ def optax_stepper(optimiser: optax.GradientTransformation) -> Stepper:
             value, gradient = optax.value_and_grad_from_state(loss)(inner.x, state=inner.optimiser)
         else:
             value, gradient = jax.value_and_grad(loss)(inner.x)
+        value, gradient = jnp.asarray(value), jnp.asarray(gradient)
         total = jnp.expm1(value) * inner.unit
         better, wild = total < inner.best, ~(value < 3) | ~jnp.isfinite(gradient).all()
         best_x, best = jnp.where(better, inner.x, state.x), jnp.fmin(total, inner.best)
@@ -124,7 +125,7 @@ def optax_stepper(optimiser: optax.GradientTransformation) -> Stepper:
             return best_x, transform.init(best_x)
 
         x, settings = lax.cond(wild, retreat, update)
-        count = state.count + 1
+        count = state.steps + 1
         due, misfit = count % patience == 0, jnp.sqrt(best / stage.size)
         # At the end, a fall in chi-squared far below the number of unknowns means nothing.
         enough = jnp.where(stage.final, 0.05 * len(x) / stage.target.size, 0.1)

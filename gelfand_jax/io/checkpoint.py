@@ -44,7 +44,8 @@ class Checkpoint:
             arrays = read_arrays(self._path)
             if str(arrays.get("problem")) != self._problem:
                 raise InputError(
-                    "This is not a checkpoint of this graph and these data. Choose another name, or delete it."
+                    "This is not a checkpoint of this graph and these data. Choose another name, "
+                    "or delete it."
                 )
             values = [arrays[field.name] for field in fields(Progress)]
             return Progress(*(value if value.ndim else value.item() for value in values))

@@ -46,7 +46,8 @@ def read_problem(
         found = _assemble(arrays, list(range(len(texts))), len(texts))
     if "neumann" in arrays:
         warnings.warn(
-            f"{data} holds Neumann data, but no boundary was given: its labels are taken for sensors.",
+            f"{data} holds Neumann data, but no boundary was given: its labels are taken for "
+            "sensors.",
             Notice,
             2,
         )
@@ -66,7 +67,8 @@ def read_data(path: PathLike, graph: Graph) -> Data:
         if missing := [label for label in graph.boundary if label not in column]:
             instead = f" It has the unknown label {listing(extra)} instead." if extra else ""
             raise InputError(
-                f"There is no column for vertex {listing(missing)}.{instead} Give one for each boundary vertex."
+                f"There is no column for vertex {listing(missing)}.{instead} Give one for each "
+                "boundary vertex."
             )
         if extra and "boundary_values" not in arrays:
             raise InputError(
@@ -130,7 +132,8 @@ def _assemble(arrays: dict[str, Any], order: list[int], width: int) -> Data:
         if array.ndim != axes or array.shape[-1] != width:
             hint = " It looks transposed." if array.shape[:1] == (width,) else ""
             raise InputError(
-                f"{name} has shape {array.shape}; give {axes} axes, the last one for the {width} labels.{hint}"
+                f"{name} has shape {array.shape}; give {axes} axes, the last one for the {width} "
+                f"labels.{hint}"
             )
         return array[..., order]
 
@@ -142,9 +145,8 @@ def _assemble(arrays: dict[str, Any], order: list[int], width: int) -> Data:
         return NDMap(columns("kernel", 3)[:, order], whole.dt)
     for names in SIGNALS:
         if not arrays.keys().isdisjoint(names):
-            substeps = scalar("substeps").item() if "substeps" in arrays else None
-            if isinstance(substeps, float) and substeps.is_integer():
-                substeps = int(substeps)
+            count = float(scalar("substeps")) if "substeps" in arrays else None  # MATLAB has floats
+            substeps: Any = count and (int(count) if count.is_integer() else count)
             return Recording(
                 **{name: columns(name, 3) for name in names}, dt=scalar("dt"), substeps=substeps
             )

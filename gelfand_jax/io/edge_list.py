@@ -36,7 +36,8 @@ def read_edge_list(path: PathLike, weight: str | None) -> Network:
         if value <= 0:
             raise table.error(
                 row,
-                f"edge {u}-{v} has the weight {value:g}. It must be positive; correct or remove it.",
+                f"edge {u}-{v} has the weight {value:g}. It must be positive; correct or remove "
+                "it.",
             )
     return Network.from_edges(edges, weights)
 
@@ -83,4 +84,11 @@ def _positional(table: Table, weight: str | None) -> tuple[list[Row], list[int],
             "this is neither a known header nor an edge. Name the columns u,v,w (or source,"
             "target,weight), or give two labels and an optional weight on each line.",
         )
+    for row in rows:
+        if width == 2 and (as_number(row.cells[1]) or 0) % 1:
+            raise table.error(
+                row,
+                f"{row.cells[1]} looks like a weight, not a label. Give the columns u,v,w, with a "
+                "header.",
+            )
     return rows, [0, 1], 2 if width == 3 and weight is None else None

@@ -56,7 +56,10 @@ def read_text(path: PathLike) -> str:
     try:
         return raw.decode("utf-8")
     except UnicodeDecodeError:
-        message = f"{path} is not UTF-8, and was read as Windows-1252. If labels look wrong, save it as UTF-8."
+        message = (
+            f"{path} is not UTF-8, and was read as Windows-1252. If labels look wrong, save it as "
+            "UTF-8."
+        )
         warnings.warn(message, Notice, 2)
         return "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in raw)
 

@@ -120,8 +120,9 @@ def _read_networkx(path: PathLike, weight: str | None) -> Network:
         # NetworkX wants ASCII, and refuses parallel edges unless the file announces them.
         text = read_text(path).encode("ascii", "xmlcharrefreplace").decode()
         text = re.sub(r"\bmultigraph\s+[01]\b", "", text)
+        by_id: Any = None
         graph = nx.parse_gml(
-            re.sub(r"\bgraph\s*\[", "graph [ multigraph 1 ", text, count=1), label=None
+            re.sub(r"\bgraph\s*\[", "graph [ multigraph 1 ", text, count=1), label=by_id
         )
         names = [node.get("label", x) for x, node in graph.nodes.items()]
         if len(set(map(clean, names))) < len(names):
@@ -142,18 +143,19 @@ def _read_matrix(path: PathLike, variable: str | None, index_base: int | None) -
     arrays: dict[str, Any] = {}
     if suffix_of(path) == ".mat":
         arrays = read_arrays(path)
-        matrix = arrays[_matrix_name(arrays, variable)]
+        matrix: Any = arrays[_matrix_name(arrays, variable)]
     else:
         rows, columns, entries, *_ = scipy.io.mminfo(path)
         require_sane(max(rows, columns), MOST_VERTICES, "rows")
         require_sane(entries, min(MOST_BYTES // 16, 2 * Path(path).stat().st_size), "entries")
         matrix = scipy.io.mmread(path, spmatrix=False)
-    size = matrix.shape[0]
+    size = np.shape(matrix)[0]
     labels = typed(as_texts(arrays.get("labels", [])))
     if len(labels) != size or len(set(labels)) != size:
         if labels:
             warnings.warn(
-                f"The labels in {path} are not one for each row and distinct, so they were not used.",
+                f"The labels in {path} are not one for each row and distinct, so they were not "
+                "used.",
                 Notice,
                 3,
             )
@@ -177,6 +179,7 @@ def _matrix_name(arrays: dict[str, Any], variable: str | None) -> str:
     choices = [name for name in square if name == variable] if variable else usual or square
     if len(choices) != 1:
         raise InputError(
-            f"Say which square matrix is the graph, with --weight NAME. The file has: {listing(square) or 'none'}."
+            "Say which square matrix is the graph, with --weight NAME. The file has: "
+            f"{listing(square) or 'none'}."
         )
     return choices[0]

@@ -9,7 +9,7 @@ from ..errors import InputError
 from ..graph.edges import Label
 
 _WHOLE = re.compile(r"-?(0|[1-9][0-9]{0,17})")
-_SAVED_AS_FLOAT = re.compile(r"-?[0-9]+[.,]0+|-?[0-9][.,][0-9]+[eEdD]\+[0-9]{2}")
+_SAVED_AS_FLOAT = re.compile(r"-?[0-9]+[.,]0+|-?[0-9]([.,][0-9]+)?[eEdD]\+[0-9]{2}")
 # A spreadsheet runs a cell that starts so. An apostrophe before it keeps it text.
 _FORMULA = re.compile(r"'*[=+\-@]")
 

@@ -40,7 +40,8 @@ def read_spectrum_table(
     if column is None:
         raise table.error(
             header,
-            "the frequencies have no unit. Name the column frequency_hz, or give (2 pi f)^2 as eigenvalue.",
+            "the frequencies have no unit. Name the column frequency_hz, or give (2 pi f)^2 as "
+            "eigenvalue.",
         )
     by_rows = all(lookup.get(from_cell(row.at(column))) is not None for row in table.rows)
     others = [from_cell(cell) for k, cell in enumerate(header.cells) if k != column]

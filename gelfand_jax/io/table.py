@@ -165,7 +165,9 @@ def _headed(
     exact: bool = False,
 ) -> Table | None:
     text = first.cells[0]
-    present = [d for d in DELIMITERS[:-1] if d in text]
+    present = sorted(
+        (d for d in DELIMITERS[:-1] if d in text), key=lambda d: d != _delimiter_of(rest)
+    )
     # Words split at spaces are a header only if the rows are split so too; else it is a title.
     options = present or (
         [" ", ","] if _delimiter_of(rest) == " " and " " in text.strip() else [_single(rest)]
@@ -216,7 +218,8 @@ def without_title(table: Table) -> list[Row]:
         if len(row.cells) != width:
             raise table.error(
                 row,
-                f"there are {len(row.cells)} cells, and most rows have {width}. Correct the row, or start it with # if it is a remark.",
+                f"there are {len(row.cells)} cells, and most rows have {width}. Correct the row, "
+                "or start it with # if it is a remark.",
             )
     return rows
 
