@@ -45,6 +45,11 @@ def score(name, graph, method=None, noise=0.0, modes=None, span=(0.5, 1.5), trut
     }
 
 
+def placed(graph):
+    network = gj.Network.from_edges(graph.edges, graph.weights)
+    return gj.Graph.from_network(network, sensors=gj.place_sensors(network))
+
+
 def exact_cases(rng):
     control, strip, square = gj.BoundaryControl(), gj.LayerStripping(), gj.lattices.rectangular
     for size in (10, 20, 28):
@@ -52,7 +57,7 @@ def exact_cases(rng):
     for size in (10, 24, 36):
         yield score(f"{size}x{size} grid", square(size, size), strip)
     yield score("path of 200, one end", path(200), strip)
-    yield score("mesh of 100", mesh(100, rng), strip)
+    yield score("mesh of 100, placed sensors", placed(mesh(100, rng)), strip)
     yield score("tree of 80, its leaves", tree(80, rng), strip)
     yield score("10x9 grid", square(10, 9), gj.NDFit())
     for number in (1, 2, 3):

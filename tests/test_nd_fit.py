@@ -6,7 +6,7 @@ from cases import assert_derivatives, noisy, uneven, uniform
 from problems import error
 
 import gelfand_jax as gj
-from gelfand_jax.inverse import nd_fit
+from gelfand_jax.inverse import wave_routes
 
 GRAPH, MU = uneven()
 ND = gj.nd_map(GRAPH, MU, 8)
@@ -39,7 +39,7 @@ def test_error_bars(kind):
 def test_matrix_free_error_bars_agree_with_dense_ones(monkeypatch):
     data = noisy(ND, 0.01, kind="additive")
     dense = gj.reconstruct(GRAPH, data)
-    monkeypatch.setattr(nd_fit, "JACOBIAN_ENTRIES", 0)
+    monkeypatch.setattr(wave_routes, "JACOBIAN_ENTRIES", 0)
     free = gj.reconstruct(GRAPH, data, gj.NDFit(start=dense.mu, continuation=False))
     assert free.status.ok
     assert 0.6 < np.median((free.std / dense.std).tolist()) < 1.7

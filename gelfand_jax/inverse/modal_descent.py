@@ -174,8 +174,7 @@ def _read(problem: ModalProblem, comparison: Comparison, setting: Setting, state
 
 def step(problem: ModalProblem, state: State) -> State:
     theta, free, old = state.trial, problem.free, state.reading
-    growing, fresh = state.active < problem.count, jnp.isinf(state.anchor.cost)
-    prior = jnp.where(growing, GROWTH_PRIOR, 1) * prior_precision(len(free))
+    prior = jnp.where(state.active < problem.count, GROWTH_PRIOR, 1) * prior_precision(len(free))
     setting = old.setting._replace(present=jnp.arange(len(old.weights)) < state.active)
     comparison = compare(problem, theta, setting)
     penalty = theta @ prior @ theta
@@ -185,22 +184,34 @@ def step(problem: ModalProblem, state: State) -> State:
 
     new = _read(problem, comparison, setting, state)
     directions = vertex_directions(comparison, free)
-    gradient = gradient_of(comparison, directions, new.weights * new.residual) + free * (
-        prior @ theta
-    )
+    gradient = gradient_of(comparison, directions, new.weights * new.residual)
+    gradient += free * (prior @ theta)
     information = sum_over_rows(
         problem, comparison, new.weights, (directions,), lambda j, _: j.T @ j, new.weights
     )
     normal = information + prior * jnp.outer(free, free)
     rows = new.weights[:, :1] * eigenvalue_jacobian(comparison, directions)
+    # One solve gives the leverages of the eigenvalues, their total for all data, and the decrement.
     columns = jnp.hstack([information, rows.T, gradient[:, None]])
     solved = shifted_solve(normal, 1e-14 * len(free), columns)
     traces = (columns * solved).sum(axis=0)[len(free) :]
     freedom = Freedom(traces[:-1], jnp.trace(solved) - traces[:-1].sum())
     reading = choose(accepted, new._replace(freedom=freedom, decrement=traces[-1]), old)
     linearised = (theta, (new.residual**2).sum() + penalty, gradient, normal)
-    anchor, trial, stalled = advance(state.anchor, accepted, linearised)
+    return _next_state(problem, state, reading, linearised, accepted, fall)
 
+
+def _next_state(
+    problem: ModalProblem,
+    state: State,
+    reading: Reading,
+    linearised: tuple[Array, Array, Array, Array],
+    accepted: Bool[Array, ""],
+    fall: Float[Array, ""],
+) -> State:
+    """Propose a trial; or, if the descent has come to rest, add modes or enter the next phase."""
+    anchor, trial, stalled = advance(state.anchor, accepted, linearised)
+    growing, fresh = state.active < problem.count, jnp.isinf(state.anchor.cost)
     misfit = pooled_level(reading.variances, reading.counts)
     slow = accepted & (fall < 0.3 + 0.002 * anchor.cost * (state.phase == COARSE))
     rest = ~fresh & (
