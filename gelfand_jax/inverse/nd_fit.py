@@ -47,7 +47,8 @@ class NDFit(Method):
 
     Attributes:
         optimiser: Any Optax optimiser, "lbfgs" or "gauss-newton". By default Gauss-Newton
-            where its Jacobian is cheap, and L-BFGS elsewhere.
+            where its Jacobian is cheap, and L-BFGS elsewhere, finished by a few
+            Gauss-Newton steps if the Jacobian fits.
         start: A first guess: a number, an array or a mapping. By default the best constant.
         fixed: Weights known beforehand, by label.
         bounds: (lowest, highest) weights, each a number or an array.
@@ -124,7 +125,7 @@ class NDFit(Method):
             monitor,
         )
         quick = fitter.stepper is GAUSS_NEWTON
-        restarts = (6 if quick else 1) if self.restarts is None else self.restarts
+        restarts = (6 if quick else 2) if self.restarts is None else self.restarts
         free = fixed_logs(problem.graph, self.fixed)[0]
         best, rival_gap = search(fitter, frozen(problem.graph), free, restarts, 0, quick, monitor)
         estimate = as_estimate(best, rival_gap)

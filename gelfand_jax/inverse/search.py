@@ -97,7 +97,8 @@ def search(
         if not is_traced((state, found)):
             verdict = "rejected" if int(found.flags) else "accepted"
             name = names[kinds[int(state.move)]]
-            monitor.log.append(f"Fit {name}: misfit {float(found.misfit):.2e}, {verdict}.")
+            if not reached or float(state.best.misfit) < 0.99 * float(reached[-1].best.misfit):
+                monitor.log.append(f"Fit {name}: misfit {float(found.misfit):.2e}, {verdict}.")
             monitor.attempt += 1
             reached.append(state)
 
@@ -125,6 +126,8 @@ def search(
         found = [s.best for s in reached[-1:]] + [fitter.assess(jnp.log(monitor.latest.mu))]
         best = min(found, key=lambda candidate: float(candidate.misfit))
         return best._replace(flags=best.flags | int(Flag.INTERRUPTED)), jnp.zeros(n)
+    if len(reached) > 1:
+        monitor.log.append(f"Kept the best of {len(reached)} attempts.")
     return state.best, state.rival_gap
 
 

@@ -13,7 +13,8 @@ from jaxtyping import Array, Bool, Float, Int
 from .descent import FIRST_DAMPING, Anchor, advance, first_anchor
 from .wave_misfit import Stage, WaveProblem, cost, jacobian, penalty, residual
 
-Task = tuple[WaveProblem, Stage, Int[Array, ""]]  # the last entry is the most steps
+# The last entries are the most steps, and the relative gain below which a filtered stage ends.
+Task = tuple[WaveProblem, Stage, Int[Array, ""], Float[Array, ""]]
 LBFGS = optax.lbfgs(memory_size=20)
 # First-order methods stop at this misfit, which they near only slowly.
 GOOD_ENOUGH = 1e-9
@@ -44,7 +45,7 @@ def _fresh(x: Array, inner: Any) -> State:
 
 
 def _newton_step(task: Task, state: State) -> State:
-    problem, stage, most = task
+    problem, stage, most, _ = task
     anchor: Anchor = state.inner[0]
     x = state.inner[1]
     theta, slope = jax.jvp(problem.theta, (x,), (jnp.ones_like(x),))
@@ -99,7 +100,7 @@ def optax_stepper(optimiser: optax.GradientTransformation) -> Stepper:
         return _fresh(x, _Inner(x, settings, unit, top, top, jnp.float64(1)))
 
     def step(task: Task, state: State) -> State:
-        (problem, stage, most), inner = task, state.inner
+        (problem, stage, most, least_gain), inner = task, state.inner
 
         def loss(x: Array) -> Array:
             # Near 0 this is the cost. It tames the blow-up of an unstable trial point.
@@ -128,7 +129,7 @@ def optax_stepper(optimiser: optax.GradientTransformation) -> Stepper:
         count = state.steps + 1
         due, misfit = count % patience == 0, jnp.sqrt(best / stage.size)
         # At the end, a fall in chi-squared far below the number of unknowns means nothing.
-        enough = jnp.where(stage.final, 0.05 * len(x) / stage.target.size, 0.1)
+        enough = jnp.where(stage.final, 0.05 * len(x) / stage.target.size, least_gain)
         flat = due & (inner.earlier - best <= enough * best)
         # Without a line search, a plateau first calls for shorter steps.
         stride = jnp.where((wild | (flat & stage.final)) & (not searches), 0.2, 1) * inner.stride

@@ -20,6 +20,7 @@ from .wave_descent import GAUSS_NEWTON, LBFGS, State, Stepper, optax_stepper
 from .wave_misfit import (
     FILTERED_STAGES,
     STAGES,
+    Stage,
     WaveProblem,
     cost,
     schedules,
@@ -29,7 +30,9 @@ from .wave_misfit import (
 
 JACOBIAN_ENTRIES = 100_000_000
 # Beyond this many vertex updates for one Jacobian, L-BFGS is quicker than Gauss-Newton.
-JACOBIAN_WORK = 300_000_000
+JACOBIAN_WORK = 60_000_000
+RAW_DATA, POLISH_STEPS = (np.float64(0), np.float64(1), np.True_), 6
+PATIENCE, LEAST_GAINS = 10, np.array([0.1, 0.01])
 
 
 class WaveFitter:
@@ -50,7 +53,7 @@ class WaveFitter:
     ) -> None:
         self.problem, self.spectrum, self.given, self.monitor = problem, spectrum, given, monitor
         (shots, steps, _), n = problem.source.shape, len(start)
-        work = n * shots * steps * problem.substeps
+        self.work = work = n * shots * steps * problem.substeps
         fits = n * max(problem.source.size, 4 * n * shots) <= JACOBIAN_ENTRIES
         if optimiser == "gauss-newton" and not fits:
             raise InputError(
@@ -58,10 +61,13 @@ class WaveFitter:
                 'Use "lbfgs", or less data.'
             )
         self.stepper = _stepper(optimiser, fits and n * work <= JACOBIAN_WORK)
-        self.dense = fits and (self.stepper is GAUSS_NEWTON or n * work <= 10 * JACOBIAN_WORK)
-        self.chunk = chunk_for(60 * work * (n if self.stepper is GAUSS_NEWTON else 1))
+        self.dense = fits and (self.stepper is GAUSS_NEWTON or n * work <= 50 * JACOBIAN_WORK)
+        # L-BFGS nears the minimum cheaply but closes in slowly; a few full steps finish the job.
+        self.polish = optimiser is None and self.dense and self.stepper is not GAUSS_NEWTON
         limits = self.stepper.filtered_steps, self.stepper.final_steps
-        self.limits = np.where(np.arange(STAGES) < FILTERED_STAGES, *limits)
+        patient = limits[0] * (1 if self.stepper is GAUSS_NEWTON else PATIENCE), limits[1]
+        filtered = np.arange(STAGES) < FILTERED_STAGES
+        self.limits = np.array([np.where(filtered, *pair) for pair in (limits, patient)])
         if max_steps is not None:
             self.limits[:] = max_steps
         names = ["by opening the band", "by lengthening the window", "by band and window"]
@@ -87,25 +93,40 @@ class WaveFitter:
 
     def descend(self, theta: Array, route: Any) -> Candidate:
         problem, schedule = self.problem, entry(self.table, route)
+        # The first route hurries through its stages. If that fails, the others take their time.
+        pace = entry(np.arange(len(self.table)) > self.restart_route, route) * 1
 
         def run_stage(carry: tuple) -> tuple:
-            index, theta = carry[0], stabilised(problem, carry[1])
-            stage = stage_at(problem, theta, *entry(schedule.T, index), index >= FILTERED_STAGES)
-            task = (problem, stage, entry(self.limits, index))
+            index = carry[0]
+            shape = (*entry(schedule.T, index), index >= FILTERED_STAGES)
+            limits = entry(entry(self.limits, pace), index), entry(LEAST_GAINS, pace)
+            return index + 1, *self._run(self.stepper, carry[1], index, shape, limits)
 
-            def report(state: State, misfits: Array) -> None:
-                self.monitor.report("nd-fit", index, misfits, problem.theta(state.x))
-
-            state = self.stepper.start(task, problem.unknowns(theta))
-            state = iterate(self.stepper.step, task, state, self.chunk, report)
-            return index + 1, problem.theta(state.x), state.converged, stage
-
-        start = (entry(self.first, route), theta, np.False_, self._final_stage(theta))
+        start = (entry(self.first, route), theta, np.False_, stage_at(problem, theta, *RAW_DATA))
         _, theta, converged, stage = loop(lambda carry: carry[0] < STAGES, run_stage, start)
+        if self.polish:
+            limits = np.int64(POLISH_STEPS), LEAST_GAINS[0]
+            theta, converged, stage = self._run(GAUSS_NEWTON, theta, STAGES - 1, RAW_DATA, limits)
         return assess(problem, stage, theta, converged, self.given, self.spectrum, self.dense)
 
+    def _run(
+        self, stepper: Stepper, theta: Array, index: Any, shape: tuple, limits: tuple
+    ) -> tuple[Array, Array, Stage]:
+        problem = self.problem
+        theta = stabilised(problem, theta)
+        task = (problem, stage := stage_at(problem, theta, *shape), *limits)
+
+        def report(state: State, misfits: Array) -> None:
+            self.monitor.report("nd-fit", index, misfits, problem.theta(state.x))
+
+        chunk = chunk_for(60 * self.work * (len(theta) if stepper is GAUSS_NEWTON else 1))
+        state = iterate(
+            stepper.step, task, stepper.start(task, problem.unknowns(theta)), chunk, report
+        )
+        return problem.theta(state.x), state.converged, stage
+
     def assess(self, theta: Array) -> Candidate:
-        problem, stage = self.problem, self._final_stage(theta)
+        problem, stage = self.problem, stage_at(self.problem, theta, *RAW_DATA)
         error = jnp.linalg.norm(problem.predict(theta, problem.source) - problem.observed)
         misfit, blank = error / jnp.linalg.norm(problem.observed), jnp.full_like(theta, jnp.nan)
         flags = Flag.NOT_CONVERGED.where(True)
@@ -113,9 +134,6 @@ class WaveFitter:
 
     def chi_squared(self, theta: Array, best: Candidate) -> Float[Array, ""]:
         return jax.jit(cost)(self.problem, best.context, theta)
-
-    def _final_stage(self, theta: Array) -> Any:
-        return stage_at(self.problem, theta, np.float64(0), np.float64(1), np.True_)
 
 
 def _stepper(optimiser: optax.GradientTransformation | str | None, cheap_jacobian: bool) -> Stepper:

@@ -86,7 +86,7 @@ def draw_frame(
             axes.annotate(
                 str(label)[:16],
                 point,
-                (9, 7),
+                (11, 9),
                 textcoords="offset points",
                 fontsize=8,
                 parse_math=False,
@@ -97,7 +97,7 @@ def draw_frame(
         axes.set(xlabel="x", ylabel="y")
     axes.set_title(title)
     axes.set_aspect("equal", "datalim")
-    axes.margins(0.07)
+    axes.margins(0.09)
     return lines
 
 
