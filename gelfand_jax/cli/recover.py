@@ -1,5 +1,6 @@
 """The commands that recover weights."""
 
+from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -174,6 +175,11 @@ def _method(name: o.MethodName, spectral: bool, settings: dict[str, Any]) -> "Me
     return METHODS[name](**settings)
 
 
+def _are_leaves(graph: "gj.Graph") -> bool:
+    degrees = Counter(x for edge in graph.edges for x in edge)
+    return all(degrees[z] == 1 for z in graph.boundary)
+
+
 def _explain(graph: "gj.Graph", data: Any, result: "gj.Result") -> str:
     """Tell what was done and what is wrong; return the summary."""
     for line in result.log:
@@ -189,7 +195,7 @@ def _explain(graph: "gj.Graph", data: Any, result: "gj.Result") -> str:
         tell(f"warning: Not determined: {listing(missing, 20)}.")
     n = len(graph.interior)
     short = isinstance(data, gj.Spectrum) and len(data.eigenvalues) == n - len(graph.boundary)
-    if result.status == "doubtful" and graph.has_sensors and short:
+    if result.status == "doubtful" and short and graph.has_sensors and _are_leaves(graph):
         tell("warning: There is a mode for each vertex without a sensor. Is --boundary missing?")
     figures = [
         f"{name} {float(x):.2g}"

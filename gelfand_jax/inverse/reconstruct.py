@@ -37,6 +37,8 @@ GAIN, STRICTEST, LOOSEST = 3000.0, 3e-5, 0.1
 # Up to a size where a fit is quick, stripping stands alone only if it is this precise.
 QUICK_FIT, NO_FIT_NEEDED = 300, 1e-8
 EXACT_EDGES = 1000
+# A slip in units or scale leaves a misfit far above this.
+SLIP_MISFIT = 0.005
 
 
 def reconstruct(
@@ -92,6 +94,7 @@ def reconstruct(
     twins = np.isin(np.arange(len(estimate.mu)), np.concatenate([[], *groups]))
     std, determined, flags = _verdict(frozen(estimate), twins, edge_spread)
     failed = not is_traced((flags, graph, data)) and int(flags) & ~int(PARTIAL)
+    failed = failed and not float(estimate.misfit) < SLIP_MISFIT
     return Result(
         mu=estimate.mu,
         std=std,
