@@ -138,5 +138,6 @@ def least_squares_wave_fit(graph, nd, start):
 
     theta = np.log(start)
     for lags in np.geomspace(2, len(kernel), 6).round().astype(int):
-        theta = scipy.optimize.least_squares(residual, theta, ftol=0.02, args=(lags,)).x
+        fit = scipy.optimize.least_squares(residual, theta, bounds=(-1, 1), ftol=0.02, args=(lags,))
+        theta = fit.x
     return np.exp(theta)
