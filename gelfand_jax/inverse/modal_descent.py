@@ -164,7 +164,9 @@ def _read(problem: ModalProblem, comparison: Comparison, setting: Setting, state
     weights = weights_of(comparison, new._replace(trust=jnp.ones_like(new.trust)))
     residual = residuals(problem, comparison, weights)
     ratio = _outlier_ratio(residual)
-    new = new._replace(trust=jnp.where(state.settled, new.trust, jnp.maximum(ratio, 1) ** -0.5))
+    # At exact data no mode is weighted down, or the fit would not be smooth there.
+    trust = jnp.where(level_of(variances).max() < QUIET, 1, jnp.maximum(ratio, 1) ** -0.5)
+    new = new._replace(trust=jnp.where(state.settled, new.trust, trust))
     root = jnp.sqrt(new.trust)[:, None]
     rest = state.reading.freedom, state.reading.decrement
     return Reading(
