@@ -24,7 +24,7 @@ one, many = (jax.value_and_grad(loss)(mu, devices) for devices in (None, "all"))
 assert len(many[1].devices()) == 3
 np.testing.assert_allclose(np.hstack(many), np.hstack(one), rtol=1e-11)
 one, many = (
-    gj.compare(graph, mu, [1e-3], draws=4, methods=[gj.BoundaryControl()], devices=devices)[0]
+    gj.compare(graph, mu, [1e-3], draws=4, methods=[gj.LayerStripping()], devices=devices)[0]
     for devices in (None, "all")
 )
 np.testing.assert_allclose(many.error_median, one.error_median, rtol=1e-8)
@@ -45,7 +45,9 @@ finally:
 
 
 def test_several_devices_give_the_same():
-    subprocess.run([sys.executable, "-c", SHARDED], check=True, cwd=Path(__file__).parent)
+    subprocess.run(
+        [sys.executable, "-c", SHARDED], check=True, cwd=Path(__file__).parent, timeout=400
+    )
 
 
 def test_two_processes_give_the_same(tmp_path):
