@@ -5,6 +5,7 @@ from pathlib import Path
 
 import networkx as nx
 import numpy as np
+import scipy.linalg
 from scipy.spatial import ConvexHull, Delaunay
 
 import gelfand_jax as gj
@@ -51,3 +52,61 @@ def power_grid(folder, name):
         sensors = [int(bus["id"]) for bus in csv.DictReader(file) if bus["has_generator"] == "1"]
     edges = [(int(row["u"]), int(row["v"])) for row in rows]
     return gj.Graph.from_edges(edges, [float(row["w"]) for row in rows], sensors=sensors)
+
+
+def chain(n, rng, sensors):
+    """A tower: vertex 0 is grounded, and the top is always watched."""
+    watched = np.append(rng.choice(n - 1, sensors - 1, replace=False), n - 1)
+    edges, weights = [(x, x + 1) for x in range(n - 1)], rng.uniform(0.5, 1.5, n - 1)
+    return gj.Graph.from_edges(edges, weights, sensors=watched, ground={0: rng.uniform(0.5, 1.5)})
+
+
+def grid(rows, columns, rng, sensors):
+    """A grid with random edge weights, watched at random vertices."""
+    shape = nx.convert_node_labels_to_integers(nx.grid_2d_graph(rows, columns))
+    weights = rng.uniform(0.5, 1.5, shape.number_of_edges())
+    watched = rng.choice(rows * columns, sensors, replace=False)
+    return gj.Graph.from_edges(list(shape.edges), weights, sensors=watched)
+
+
+def as_built(graph, edge_std, rng):
+    """The graph with each edge weight and grounding off by a log-normal factor."""
+    weights, ground = (np.asarray(x) for x in (graph.weights, graph.ground))
+    return graph.replace(
+        weights=weights * rng.lognormal(0, edge_std, len(weights)),
+        ground=ground * rng.lognormal(0, edge_std, len(ground)),
+    )
+
+
+def scipy_modes(graph, mu):
+    """Eigenvalues and shapes at the sensors, by SciPy alone. Massless vertices have mu = 0."""
+    index = {label: k for k, label in enumerate(graph.interior + graph.massless)}
+    stiffness = np.diag(np.asarray(graph.ground))
+    for edge, weight in zip(graph.edges, np.asarray(graph.weights), strict=True):
+        ends = [index[label] for label in edge]
+        stiffness[np.ix_(ends, ends)] += weight * np.array([[1, -1], [-1, 1]])
+    masses = np.diag(np.pad(mu, (0, len(graph.massless))))
+    # The pencil is turned round and shifted, as neither matrix need be definite.
+    shift = np.trace(stiffness) / np.sum(mu) / len(mu)
+    inverses, vectors = scipy.linalg.eigh(masses, stiffness + shift * masses)
+    inverses, vectors = inverses[::-1][: len(mu)], vectors[:, ::-1][:, : len(mu)]
+    shapes = (vectors / np.sqrt(inverses))[[index[label] for label in graph.boundary]]
+    return 1 / inverses - shift, shapes.T
+
+
+def machines(folder, name):
+    """A power grid whose load buses are massless, and the inertias of its generators."""
+    graph = power_grid(folder, name)
+    with Path(folder, f"{name}_buses.csv").open() as file:
+        inertia = {int(bus["id"]): bus["inertia"] for bus in csv.DictReader(file)}
+    loads = [bus for bus in graph.interior if bus not in graph.boundary]
+    graph = gj.Graph.from_edges(graph.edges, graph.weights, sensors=graph.boundary, massless=loads)
+    return graph, np.array([float(inertia[bus]) for bus in graph.interior])
+
+
+def frame():
+    """The measured three-storey frame of Cristallo (BSD-3): its drawing, and its three modes."""
+    graph = gj.Graph.from_edges([(1, 2), (2, 3)], 52461, sensors=[1, 2, 3], ground={1: 52461})
+    hertz = np.array([6.511, 17.461, 26.502])
+    shapes = [[0.1529, 0.2783, 0.3426], [-0.3391, -0.1217, 0.2669], [-0.2458, 0.3407, -0.1619]]
+    return graph, gj.Spectrum((2 * np.pi * hertz) ** 2, shapes)

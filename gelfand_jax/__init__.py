@@ -18,12 +18,12 @@ _HOMES = {
     "forward.nd": ["NDMap", "nd_map", "nd_map_from_spectrum"],
     "forward.recording": ["Recording", "record"],
     "forward.noise": ["add_noise"],
-    "inverse.boundary_control": ["BoundaryControl"],
-    "inverse.layer_stripping": ["LayerStripping"],
-    "inverse.modal_fit": ["ModalFit"],
-    "inverse.nd_fit": ["NDFit"],
+    "inverse.explicit.boundary_control": ["BoundaryControl"],
+    "inverse.explicit.layer_stripping": ["LayerStripping"],
+    "inverse.modal.method": ["ModalFit"],
+    "inverse.wave.method": ["NDFit"],
     "inverse.method": ["Progress"],
-    "inverse.result": ["Result", "Status"],
+    "inverse.result": ["Fitted", "Result", "Status"],
     "inverse.reconstruct": ["reconstruct"],
     "analysis.check": ["check"],
     "analysis.placement": ["place_sensors"],
@@ -65,16 +65,17 @@ if TYPE_CHECKING:
     from .forward.wave import boundary_response, solve_wave
     from .graph.graph import Graph
     from .graph.network import Network
-    from .inverse.boundary_control import BoundaryControl
-    from .inverse.layer_stripping import LayerStripping
+    from .inverse.explicit.boundary_control import BoundaryControl
+    from .inverse.explicit.layer_stripping import LayerStripping
     from .inverse.method import Progress
-    from .inverse.modal_fit import ModalFit
-    from .inverse.nd_fit import NDFit
+    from .inverse.modal.method import ModalFit
     from .inverse.reconstruct import reconstruct
-    from .inverse.result import Result, Status
+    from .inverse.result import Fitted, Result, Status
+    from .inverse.wave.method import NDFit
 
 __all__ = [
     "BoundaryControl",
+    "Fitted",
     "Graph",
     "InputError",
     "LayerStripping",

@@ -1,6 +1,7 @@
 """Operators on a graph, and conditions on its topology.
 
-A function on the graph is an array whose last axis runs over the interior, then the boundary.
+A function on the graph is an array whose last axis runs over the interior, any massless
+vertices, and then the boundary.
 """
 
 from .graph.conditions import foliation, two_points_condition

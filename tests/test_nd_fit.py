@@ -6,7 +6,7 @@ from cases import assert_derivatives, noisy, uneven, uniform
 from problems import error
 
 import gelfand_jax as gj
-from gelfand_jax.inverse import wave_routes
+from gelfand_jax.inverse.wave import routes as wave_routes
 
 GRAPH, MU = uneven()
 ND = gj.nd_map(GRAPH, MU, 8)

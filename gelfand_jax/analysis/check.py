@@ -96,7 +96,7 @@ def check(graph: Graph) -> Report:
     topology, network, n = graph._topology, network_of(graph), len(graph.interior)
 
     def labels(vertices: Any) -> Labels:
-        return tuple(graph.interior[x] for x in np.arange(n)[vertices])
+        return tuple(topology.interior[x] for x in np.arange(topology.n)[vertices])
 
     horizon = stages = rank = controlled = None
     reached = stripping_reach(graph)
@@ -105,12 +105,9 @@ def check(graph: Graph) -> Report:
     if n <= DENSE_LIMIT and n * n * max(topology.b**2 / 2, n) <= PRODUCT_WORK:
         _, values, right = np.linalg.svd(np.linalg.qr(np.asarray(harmonic_products(graph)).T, "r"))
         rank = int((values > RANK_TOLERANCE * values[0]).sum())
-        controlled = labels(np.linalg.norm(right[rank:], axis=0) < 1e-6)
-    added = (
-        []
-        if reached.all()
-        else forcing_set(network, np.flatnonzero(reached).tolist(), math.inf, DIGITS)
-    )
+        controlled = labels(np.flatnonzero(np.linalg.norm(right[rank:], axis=0) < 1e-6))
+    known = np.union1d(np.flatnonzero(reached), topology.watched)
+    added = [] if reached.all() else forcing_set(network, known.tolist(), math.inf, DIGITS)
     peeling = foliation(graph)
     return Report(
         interior=n,
@@ -123,9 +120,9 @@ def check(graph: Graph) -> Report:
         two_points_condition=two_points_condition(graph),
         harmonic_rank=rank,
         boundary_control=controlled,
-        layer_stripping=labels(reached),
+        layer_stripping=labels(np.flatnonzero(reached)),
         stripping_stages=stages,
-        undetermined=labels(~reached),
+        undetermined=labels(np.flatnonzero(~reached)),
         twins=tuple(labels(group) for group in twin_groups(graph)),
         add_sensors=labels(np.array(added, int)),
     )

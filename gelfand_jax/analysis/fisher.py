@@ -1,96 +1,121 @@
 """The Fisher information of spectral data, and the Cramer-Rao bound."""
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple, TypedDict, Unpack
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
+from ..core.arrays import host_arithmetic, to_device, to_host, xp
 from ..core.checks import as_positive, require_choice, require_dense_size, require_x64
 from ..forward.noise import NOISE_KINDS, NoiseKind
 from ..forward.spectrum import boundary_spectrum, modes_of
-from ..graph.graph import Graph, checked_mu
-from ..graph.operators import matrices_of
-from ..inverse.likelihood import (
-    Comparison,
-    ModalProblem,
-    Setting,
-    compare,
-    eigenvalue_jacobian,
-    pose,
-    shape_jacobian,
-    sum_over_rows,
-    vertex_directions,
-    weights_of,
-)
-from ..inverse.modal_descent import LEAST_TOLERANCE
-from ..inverse.modal_fit import SIZE_LIMIT
-from ..inverse.uncertainty import free_inverse
+from ..graph.graph import Graph, checked_mu, require_graph
+from ..inverse.fit.model import Objective, Point
+from ..inverse.fit.noise import variance_table
+from ..inverse.fit.posterior import inverse_where_seen
+from ..inverse.fitting import checked_prior_std
+from ..inverse.knowledge import checked_knowledge
+from ..inverse.layout import Layout
+from ..inverse.modal.jacobian import whole_jacobian
+from ..inverse.modal.method import SIZE_LIMIT, UNKNOWN_LIMIT, modal_model
+from ..inverse.modal.model import ModalModel
 
 JACOBIAN_ENTRIES = 200_000_000
+# A weight with more than this share in a direction that no data see is free.
+UNSEEN_SHARE = 1e-8
+
+
+class Tolerances(TypedDict, total=False):
+    """What will be known in a real test: the arguments of `reconstruct` and of `ModalFit`."""
+
+    frequency_noise: Any
+    edge_std: Any
+    gain_std: Any
+    model_error: Any
+    total_mu: Any
+    groups: Any
+    prior_std: Any
+    normalised: bool
+
+
+class Design(NamedTuple):
+    """A planned measurement of modes, as a fit would see it at the true weights."""
+
+    objective: Objective
+    point: Point
+
+    def normal(self) -> Float[Array, "p p"]:
+        """The information on all the unknowns, their priors included."""
+        return self.objective.with_prior(self.objective.linearised(*self.point[:2])).normal
+
+    def jacobian(self) -> Float[np.ndarray, "modes columns p"]:
+        """Of each eigenvalue and shape, over its noise."""
+        (model, unknowns, _, weights), (x, comparison, _) = self.objective, self.point
+        assert isinstance(model, ModalModel)
+        most = JACOBIAN_ENTRIES // (unknowns.size * weights.shape[1])
+        require_dense_size(len(weights), "The Jacobian of these modes", most)
+        at, slopes = model.linearisation(self.objective, x, comparison)
+        return np.asarray(whole_jacobian(at) if slopes is None else whole_jacobian(at) @ slopes)
+
+    def to_log_mu(self, changes: Any) -> Any:
+        return self.objective.unknowns.log_mu_change(self.point.x, changes)
+
+    def bound(self) -> Float[Array, " n"]:
+        """The least standard error of each log weight."""
+        inverse, unseen = inverse_where_seen(self.normal(), self.objective.unknowns.groups)
+        variances = xp.diag(self.to_log_mu(self.to_log_mu(inverse).T))
+        free = (self.to_log_mu(unseen) ** 2).sum(axis=1) > UNSEEN_SHARE
+        return xp.where(free, np.inf, xp.sqrt(xp.maximum(variances, 0)))
 
 
 def cramer_rao(
-    graph: Graph, mu: Any, noise: Any, *, modes: int | None = None, kind: NoiseKind = "relative"
+    graph: Graph,
+    mu: Any,
+    noise: Any,
+    *,
+    modes: int | None = None,
+    kind: NoiseKind = "relative",
+    **tolerances: Unpack[Tolerances],
 ) -> Float[Array, " n"]:
     """The least standard error of each weight from spectral data; infinite where it is free.
 
     Relative noise is given a floor of a tenth of its size on a typical value. The basis at a
-    repeated eigenvalue is taken to carry no information.
+    repeated eigenvalue is taken to carry no information. The `tolerances` are `frequency_noise`,
+    `edge_std`, `gain_std`, `model_error`, `total_mu` and `groups` as in `reconstruct`, and
+    `prior_std` and `normalised` as in `ModalFit`.
     """
-    posed = _posed(graph, mu, modes, kind)
-    return as_positive(noise, "noise") * jnp.exp(posed[1]) * bound_of(_information(*posed))
+    require_graph(graph)
+    with host_arithmetic(len(graph.interior)):
+        plan = design(graph, mu, noise, modes, kind, tolerances)
+        return to_device(xp.exp(plan.objective.unknowns.log_mu(plan.point.x)) * plan.bound())
 
 
-def bound_of(information: Float[Array, "n n"]) -> Float[Array, " n"]:
-    inverse, unseen = free_inverse(information, jnp.ones(len(information), bool))
-    return jnp.where((unseen**2).sum(axis=1) > 1e-8, jnp.inf, jnp.sqrt(jnp.diag(inverse)))
-
-
-def whitened_jacobian(
-    graph: Graph, mu: Any, modes: int | None, kind: NoiseKind
-) -> Float[Array, "modes columns n"]:
-    """d (eigenvalue, boundary values) / d log mu, over each value's noise at level 1."""
-    posed = _posed(graph, mu, modes, kind)
-    most = JACOBIAN_ENTRIES // (len(graph.interior) * (len(graph.boundary) + 1))
-    require_dense_size(posed[0].count, "The Jacobian of these modes", most)
-    return _jacobian(*posed)
-
-
-def _posed(
-    graph: Graph, mu: Any, modes: int | None, kind: NoiseKind
-) -> tuple[ModalProblem, Array, Array]:
-    mu = checked_mu(graph, mu).astype(float)
+def design(
+    graph: Graph, mu: Any, noise: Any, modes: int | None, kind: NoiseKind, tolerances: Tolerances
+) -> Design:
+    mu = to_host(checked_mu(graph, mu).astype(float))
     require_x64(graph.weights)
     require_choice(kind, NOISE_KINDS, "The kind of noise")
     require_dense_size(len(mu), "The Fisher information", SIZE_LIMIT)
-    data = modes_of(boundary_spectrum(graph, mu, modes))
-    problem = pose(matrices_of(graph), data, jnp.ones(len(mu), bool), 1.0, True)
-    return problem, jnp.log(mu), jnp.eye(2)[jnp.full(2, NOISE_KINDS.index(kind))]
+    known: dict[str, Any] = dict(tolerances)
+    prior_std, normalised = known.pop("prior_std", None), known.pop("normalised", True)
+    knowledge = checked_knowledge(graph, noise=as_positive(noise, "noise"), **known)
+    if knowledge.total_mu is not None:
+        knowledge = replace(knowledge, total_mu=mu.sum())  # only that it is known matters
+    layout = Layout(graph, knowledge, None, drives=False)
+    unknowns = layout.unknowns()
+    require_dense_size(unknowns.size, "The bound", UNKNOWN_LIMIT, "State fewer tolerances.")
+    x = unknowns.at(xp.log(mu))
+    width = np.full(len(mu), np.inf) if prior_std is None else checked_prior_std(graph, prior_std)
+    unknowns = unknowns.with_guess(unknowns.log_mu(x), width)
 
-
-def _at_truth(problem: ModalProblem, theta: Array, variances: Array) -> tuple[Comparison, Array]:
-    k = len(problem.data.eigenvalues)
-    setting = Setting(
-        variances, jnp.float64(LEAST_TOLERANCE), jnp.arange(k) < problem.count, jnp.ones(k)
-    )
-    comparison = compare(problem, theta, setting)
-    return comparison, weights_of(comparison, setting)
-
-
-@jax.jit
-def _information(problem: ModalProblem, theta: Array, variances: Array) -> Float[Array, "n n"]:
-    comparison, weights = _at_truth(problem, theta, variances)
-    family = vertex_directions(comparison, problem.free)
-    return sum_over_rows(problem, comparison, weights, (family,), lambda j, _: j.T @ j, weights)
-
-
-@jax.jit
-def _jacobian(problem: ModalProblem, theta: Array, variances: Array) -> Array:
-    comparison, weights = _at_truth(problem, theta, variances)
-    family = vertex_directions(comparison, problem.free)
-    shapes = shape_jacobian(
-        problem, comparison, (family,), jnp.arange(len(weights)), weights[:, 1:]
-    )
-    first = weights[:, :1] * eigenvalue_jacobian(comparison, family)
-    return jnp.concatenate([first[:, None], shapes], axis=1)[: problem.count]
+    spectrum = boundary_spectrum(graph, xp.exp(unknowns.log_mu(x)), modes)
+    model = modal_model(layout.graph, modes_of(spectrum), spectrum, knowledge, normalised)
+    stage = model.exact_stage()
+    comparison = model.compare(unknowns.parameters(x), stage)
+    scales = model.scales(comparison, stage)
+    mix = np.eye(2)[NOISE_KINDS.index(kind)]
+    variance = model.tempered(comparison, variance_table(scales, xp.outer(model.stated**2, mix)))
+    weights = xp.where(scales.used, variance**-0.5, 0)
+    return Design(Objective(model, unknowns, stage, weights), Point(x, comparison, None))

@@ -12,6 +12,7 @@ from .. import __version__
 from ..errors import InputError
 from .plan import check, place_sensors
 from .recover import demo, reconstruct
+from .shared import with_flag_sets
 from .simulate import simulate
 from .study import compare, sensitivity
 
@@ -22,7 +23,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for command in (demo, simulate, reconstruct, check, place_sensors, compare, sensitivity):
-    app.command()(command)
+    app.command()(with_flag_sets(command))
 
 
 def _show_version(wanted: bool) -> None:

@@ -66,3 +66,28 @@ Paper = Annotated[
 Methods = Annotated[
     list[MethodName] | None, Option("--method", help="Repeat for several; all by default.")
 ]
+Massless = Annotated[Path | None, file_option("Vertices that have no weight (vertex).")]
+Groups = Annotated[Path | None, file_option("Vertices that share one weight (vertex,group).")]
+UnknownScale = Annotated[
+    bool, Option("--unknown-scale", help="The modes are not normalised to the masses.")
+]
+
+
+def size_option(text: str) -> Any:
+    return Option(metavar="S", help=text)
+
+
+FrequencyNoise = Annotated[
+    float | None, size_option("The relative noise of frequencies, if it is not --noise.")
+]
+EdgeStd = Annotated[
+    float | None, size_option("The relative uncertainty of each edge weight and grounding.")
+]
+GainStd = Annotated[
+    float | None, size_option("The relative uncertainty of each sensor's and drive's calibration.")
+]
+ModelError = Annotated[
+    float | None, size_option("The relative size of springs that the graph may lack.")
+]
+PriorStd = Annotated[float | None, size_option("How far log mu may be from the guess.")]
+TotalMu = Annotated[float | None, Option(metavar="X", help="The sum of the weights.")]

@@ -10,18 +10,17 @@ import gelfand_jax as gj
 from ..errors import listing
 from . import options as o
 from .runtime import PICTURES, check_outputs, save, start, tell
+from .shared import Known, Reading
 
 
 def check(
     graph_file: o.GraphFile,
+    *,
     boundary: o.Boundary = None,
     sensors: o.Sensors = None,
-    ground: o.Ground = None,
     json: o.Json = False,
     plot: o.Plot = None,
-    weight: o.Weight = None,
-    index_base: o.IndexBase = None,
-    component: o.Component = None,
+    reading: Reading,
     device: o.Device = None,
 ) -> None:
     """Say what a boundary or a set of sensors will determine, and what to add.
@@ -33,10 +32,8 @@ def check(
     start(device)
     from ..io.results import to_json
 
-    check_outputs([graph_file, boundary, sensors, ground], (plot, PICTURES))
-    network = gj.io.read_network(
-        graph_file, ground=ground, weight=weight, index_base=index_base, component=component
-    )
+    check_outputs([graph_file, boundary, sensors, *reading.files], (plot, PICTURES))
+    network = reading.network(graph_file)
     graph = gj.io.read_graph(network, boundary=boundary, sensors=sensors)
     report = gj.check(graph)
     if plot is not None:
@@ -46,6 +43,7 @@ def check(
 
 def place_sensors(
     graph_file: o.GraphFile,
+    *,
     out: Annotated[Path, o.file_option("Write the sensors (vertex).")],
     count: Annotated[
         int | None, Option(metavar="K", min=1, help="How many in all; enough by default.")
@@ -61,17 +59,16 @@ def place_sensors(
     digits: Annotated[
         float, Option(metavar="D", help="The digits that layer stripping may lose.")
     ] = 6.0,
-    ground: o.Ground = None,
+    noise: Annotated[float, o.size_option("The noise level to plan for.")] = 1e-3,
+    known: Known,
     plot: o.Plot = None,
-    weight: o.Weight = None,
-    index_base: o.IndexBase = None,
-    component: o.Component = None,
+    reading: Reading,
     device: o.Device = None,
 ) -> None:
     """Choose sensors from which layer stripping determines every vertex.
 
-    With --count, the best cover found with that many. With --count and --modes, the set of
-    least predicted error instead.
+    With --count, the best cover found with that many. With --count and --modes or any
+    tolerance, the set of least predicted error instead.
 
     \b
     Example:
@@ -83,14 +80,18 @@ def place_sensors(
     from ..analysis.check import stripping_reach
     from ..io.vertices import read_vertex_table, write_vertex_table
 
-    check_outputs([graph_file, sensors, mu, ground], (out, ()), (plot, PICTURES))
-    network = gj.io.read_network(
-        graph_file, ground=ground, weight=weight, index_base=index_base, component=component
+    check_outputs(
+        [graph_file, sensors, mu, known.groups, *reading.files], (out, ()), (plot, PICTURES)
     )
+    network = reading.network(graph_file)
     kept = list(read_vertex_table(sensors, network.vertices)) if sensors else None
-    guess = gj.io.read_weights(mu, network) if mu else np.ones(len(network.vertices))
-    chosen = gj.place_sensors(network, count, sensors=kept, modes=modes, mu=guess, digits=digits)
-    parts, watched, n = network.components(), set(chosen), len(network.vertices)
+    everywhere = gj.Graph.from_network(network, sensors=network.vertices)
+    n, stated = len(everywhere.interior), known.of_study(everywhere)
+    guess = gj.io.read_weights(mu, network) if mu else np.ones(n)
+    chosen = gj.place_sensors(
+        network, count, sensors=kept, modes=modes, mu=guess, digits=digits, noise=noise, **stated
+    )
+    parts, watched = network.components(), set(chosen)
     if len(parts) > 1:
         tell(
             f"notice: The graph has {len(parts)} components, of sizes "
@@ -103,10 +104,10 @@ def place_sensors(
     ]
     reached = sum(int(stripping_reach(graph).sum()) for graph in graphs) if count else n
     summary = f"{len(chosen)} sensors; layer stripping reaches {reached} of {n} vertices."
-    if modes:
+    if modes or stated:
         whole = gj.Graph.from_network(network, sensors=chosen)
-        bound = gj.cramer_rao(whole, guess, 1e-3, modes=modes) / np.asarray(guess)
-        summary += f" Predicted rms error at 0.1% noise: {100 * np.sqrt(np.mean(bound**2)):.2g}%."
+        bound = gj.cramer_rao(whole, guess, noise, modes=modes, **stated) / np.asarray(guess)
+        summary += f" Predicted rms error at {100 * noise:g}% noise: {100 * np.sqrt(np.mean(bound**2)):.2g}%."
     figure = plot and gj.plot.coverage(
         whole := gj.Graph.from_network(network, sensors=chosen), gj.check(whole)
     )

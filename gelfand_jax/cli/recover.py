@@ -1,6 +1,7 @@
 """The commands that recover weights."""
 
 from collections import Counter
+from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -12,6 +13,7 @@ import gelfand_jax as gj
 from ..errors import InputError, listing
 from . import options as o
 from .runtime import PICTURES, activity, check_outputs, is_leader, print_table, save, start, tell
+from .shared import Known, Reading
 
 if TYPE_CHECKING:
     from ..inverse.method import Method
@@ -52,11 +54,11 @@ def demo(
 
 def reconstruct(
     graph_file: o.GraphFile,
+    *,
     data_file: Annotated[
         Path, Argument(metavar="DATA", help="A spectrum (.csv, .npz, .mat), ND map or recording.")
     ],
     boundary: o.Boundary = None,
-    ground: o.Ground = None,
     noise: Annotated[
         float | None, Option(metavar="S", help="Such as 0.001; estimated by default.")
     ] = None,
@@ -68,22 +70,15 @@ def reconstruct(
         Path | None, Option("--start", metavar="FILE", help="A first guess for a fit (vertex,mu).")
     ] = None,
     fixed: Annotated[Path | None, o.file_option("Weights known beforehand (vertex,mu).")] = None,
-    unknown_scale: Annotated[
-        bool, Option("--unknown-scale", help="The modes are not normalised to the masses.")
-    ] = False,
+    known: Known,
     substeps: Annotated[
         int | None,
         Option(metavar="N", min=1, help="Steps of the scheme in each sample of a recording."),
     ] = None,
-    edge_std: Annotated[
-        float | None, Option(metavar="S", help="The relative uncertainty of the edge weights.")
-    ] = None,
     checkpoint: Annotated[
         Path | None, o.file_option("Save a fit's progress (.npz), and resume from it.")
     ] = None,
-    weight: o.Weight = None,
-    index_base: o.IndexBase = None,
-    component: o.Component = None,
+    reading: Reading,
     device: o.Device = None,
     devices: o.Devices = None,
     hosts: o.Hosts = None,
@@ -101,11 +96,9 @@ def reconstruct(
     from ..io.results import RESULT_SUFFIXES, result_csv, result_json
     from ..io.vertices import MU, read_vertex_table
 
-    inputs = [graph_file, data_file, boundary, ground, guess, fixed]
+    inputs = [graph_file, data_file, boundary, *reading.files, guess, fixed, known.groups]
     check_outputs(inputs, (out, RESULT_SUFFIXES), (plot, PICTURES), (checkpoint, [".npz"]))
-    network = gj.io.read_network(
-        graph_file, ground=ground, weight=weight, index_base=index_base, component=component
-    )
+    network = reading.network(graph_file)
     graph, data = gj.io.read_problem(network, data_file, boundary=boundary)
     if substeps is not None:
         if not isinstance(data, gj.Recording):
@@ -114,12 +107,10 @@ def reconstruct(
     settings = {
         "start": guess and gj.io.read_weights(guess, graph),
         "fixed": fixed and read_vertex_table(fixed, graph.interior, MU),
-        "normalised": False if unknown_scale else None,
-        "devices": shared,
-    }
-    chosen = _method(
-        method, isinstance(data, gj.Spectrum), {k: x for k, x in settings.items() if x is not None}
-    )
+    } | known.of_fit()
+    settings = {name: value for name, value in settings.items() if value is not None}
+    chosen = _method(method, isinstance(data, gj.Spectrum), settings, shared)
+    stated = known.of_network(graph)
     saver = checkpoint and gj.io.Checkpoint(checkpoint, graph, data)
     with activity("Compiling") as say:
 
@@ -133,10 +124,10 @@ def reconstruct(
 
         resume = saver.load() if saver else None
         result = gj.reconstruct(
-            graph, data, chosen, noise=noise, edge_std=edge_std, progress=progress, resume=resume
+            graph, data, chosen, noise=noise, progress=progress, resume=resume, **stated
         )
     if is_leader():
-        figure = plot and gj.plot.result(graph, result)
+        figure = plot and gj.plot.result(graph, result, data=data)
         if out is not None:
             gj.io.write_result(out, graph, result)
         if plot is not None:
@@ -151,28 +142,28 @@ def reconstruct(
     raise typer.Exit(0 if result.status.ok else 3)
 
 
-def _method(name: o.MethodName, spectral: bool, settings: dict[str, Any]) -> "Method | None":
+def _method(
+    name: o.MethodName, spectral: bool, settings: dict[str, Any], devices: Any
+) -> "Method | None":
     from ..inverse.reconstruct import METHODS
 
-    if name == "auto" and not settings:
+    automatic = name == o.MethodName.AUTO
+    if automatic:
+        name = o.MethodName.MODAL_FIT if spectral else o.MethodName.ND_FIT
+    if devices and name == o.MethodName.ND_FIT:
+        settings = settings | {"devices": devices}
+    elif devices:
+        tell("notice: Only nd-fit has shots to share out, so this runs on one device.")
+    if automatic and not settings:
         return None
-    if name == "auto":
-        name = (
-            o.MethodName.MODAL_FIT
-            if spectral and "devices" not in settings
-            else o.MethodName.ND_FIT
-        )
-    flags = {
-        "start": "--start",
-        "fixed": "--fixed",
-        "normalised": "--unknown-scale",
-        "devices": "--devices",
-    }
-    if unused := [flags[k] for k in settings if k not in METHODS[name].__annotations__]:
+    make: Any = METHODS[name]
+    accepted = {field.name for field in fields(make)}
+    flags = {"normalised": "unknown-scale", "prior_std": "prior-std"}
+    if unused := [f"--{flags.get(k, k)}" for k in settings if k not in accepted]:
         raise InputError(
             f"{listing(unused)} does not apply to {name}. Leave it out, or choose another method."
         )
-    return METHODS[name](**settings)
+    return make(**settings)
 
 
 def _are_leaves(graph: "gj.Graph") -> bool:
@@ -180,12 +171,30 @@ def _are_leaves(graph: "gj.Graph") -> bool:
     return all(degrees[z] == 1 for z in graph.boundary)
 
 
+def _movement(name: str, found: "gj.Fitted") -> str:
+    """One line on the entry that a fit moved furthest."""
+    import numpy as np
+
+    value, std, nominal = map(np.asarray, (found.value, found.std, found.nominal))
+    k = int(np.argmax(np.abs(value - nominal) / np.where(nominal > 0, nominal, 1)))
+    label = found.labels[k]
+    where = "-".join(map(str, label)) if name in ("edges", "stiffness_errors") else label
+    return (
+        f"Fitted {name.replace('_', ' ')}: {len(value)}. Moved most: {where}, from {nominal[k]:.4g} "
+        f"to {value[k]:.4g} +- {std[k]:.2g}."
+    )
+
+
 def _explain(graph: "gj.Graph", data: Any, result: "gj.Result") -> str:
     """Tell what was done and what is wrong; return the summary."""
     for line in result.log:
         tell(line)
     for reason in result.status.reasons + result.hints:
-        tell(f"warning: {reason}")
+        tell(f"{'notice' if result.status.ok else 'warning'}: {reason}")
+    if result.rough and any(std >= 0 for std in result.std.tolist()):
+        tell("warning: The standard errors are rough, because the result is doubtful.")
+    for name, found in result.fitted.items():
+        tell(_movement(name, found))
     for group in result.twins[:10]:
         tell(f"warning: Twins: {listing(group)}.")
     missing = [

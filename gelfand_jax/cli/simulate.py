@@ -10,6 +10,7 @@ import gelfand_jax as gj
 from ..errors import InputError
 from . import options as o
 from .runtime import check_outputs, is_leader, start
+from .shared import Reading
 
 SHOTS, STEPS_PER_LEVEL = 8, 16
 MOST_SAMPLES = 400_000_000
@@ -17,13 +18,13 @@ MOST_SAMPLES = 400_000_000
 
 def simulate(
     graph_file: o.GraphFile,
+    *,
     mu: Annotated[Path, o.file_option("The true weights (vertex,mu).")],
     out: Annotated[
         Path, Option(metavar="DATA", help="Write .csv (a spectrum only), .npz or .mat.")
     ],
     boundary: o.Boundary = None,
     sensors: o.Sensors = None,
-    ground: o.Ground = None,
     noise: Annotated[float, Option(metavar="S", help="The noise level, such as 0.001.")] = 0.0,
     noise_kind: o.NoiseKind = o.Kind.RELATIVE,
     modes: o.Modes = None,
@@ -45,9 +46,7 @@ def simulate(
     substeps: Annotated[
         int, Option(metavar="N", min=1, help="Steps of the scheme in each sample.")
     ] = 1,
-    weight: o.Weight = None,
-    index_base: o.IndexBase = None,
-    component: o.Component = None,
+    reading: Reading,
     device: o.Device = None,
     devices: o.Devices = None,
     hosts: o.Hosts = None,
@@ -70,10 +69,8 @@ def simulate(
             "--dt needs --T, --shots or --steps, and --substeps needs one of the last two."
         )
     endings = [".npz", ".mat"] if recording or horizon else [".csv", ".txt", ".npz", ".mat"]
-    check_outputs([graph_file, mu, boundary, sensors, ground], (out, endings))
-    network = gj.io.read_network(
-        graph_file, ground=ground, weight=weight, index_base=index_base, component=component
-    )
+    check_outputs([graph_file, mu, boundary, sensors, *reading.files], (out, endings))
+    network = reading.network(graph_file)
     graph = gj.io.read_graph(network, boundary=boundary, sensors=sensors)
     weights = gj.io.read_weights(mu, graph)
     data: Any

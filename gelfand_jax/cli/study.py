@@ -11,15 +11,16 @@ import gelfand_jax as gj
 from ..errors import InputError
 from . import options as o
 from .runtime import PICTURES, activity, check_outputs, is_leader, print_table, save, start, tell
+from .shared import Known, Reading
 
 
 def compare(
     graph_file: o.OptionalGraphFile = None,
+    *,
     paper: o.Paper = None,
     mu: o.Mu = None,
     boundary: o.Boundary = None,
     sensors: o.Sensors = None,
-    ground: o.Ground = None,
     noise: Annotated[
         list[float] | None,
         Option(metavar="S", help="Repeat for several; 0, 0.001 and 0.005 by default."),
@@ -31,9 +32,7 @@ def compare(
     seed: o.Seed = 0,
     out: Annotated[Path | None, o.file_option("Write the table (.csv).")] = None,
     plot: o.Plot = None,
-    weight: o.Weight = None,
-    index_base: o.IndexBase = None,
-    component: o.Component = None,
+    reading: Reading,
     device: o.Device = None,
     devices: o.Devices = None,
     hosts: o.Hosts = None,
@@ -47,8 +46,9 @@ def compare(
     shared = start(device, devices, hosts)
     from ..io.table import write_table
 
-    check_outputs([graph_file, mu, boundary, sensors, ground], (out, [".csv"]), (plot, PICTURES))
-    reading = {"ground": ground, "weight": weight, "index_base": index_base, "component": component}
+    check_outputs(
+        [graph_file, mu, boundary, sensors, *reading.files], (out, [".csv"]), (plot, PICTURES)
+    )
     graph, truth = _case(graph_file, paper, mu, boundary, sensors, reading)
     with activity("Compiling") as say:
         scores = gj.compare(
@@ -91,11 +91,11 @@ def compare(
 
 def sensitivity(
     graph_file: o.OptionalGraphFile = None,
+    *,
     paper: o.Paper = None,
     mu: o.Mu = None,
     boundary: o.Boundary = None,
     sensors: o.Sensors = None,
-    ground: o.Ground = None,
     noise: Annotated[float, Option(metavar="S", help="The noise level.")] = 1e-3,
     noise_kind: o.NoiseKind = o.Kind.RELATIVE,
     modes: o.Modes = None,
@@ -105,9 +105,8 @@ def sensitivity(
     ] = None,
     plot: o.Plot = None,
     json: o.Json = False,
-    weight: o.Weight = None,
-    index_base: o.IndexBase = None,
-    component: o.Component = None,
+    known: Known,
+    reading: Reading,
     device: o.Device = None,
 ) -> None:
     """Show how well the data can determine each weight, and which data matter.
@@ -120,8 +119,11 @@ def sensitivity(
     from ..io.results import to_json
     from ..io.vertices import write_vertex_table
 
-    check_outputs([graph_file, mu, boundary, sensors, ground], (out, [".csv"]), (plot, PICTURES))
-    reading = {"ground": ground, "weight": weight, "index_base": index_base, "component": component}
+    check_outputs(
+        [known.groups, graph_file, mu, boundary, sensors, *reading.files],
+        (out, [".csv"]),
+        (plot, PICTURES),
+    )
     graph, truth = _case(graph_file, paper, mu, boundary, sensors, reading)
     with activity("Compiling") as say:
         study = gj.sensitivity(
@@ -132,6 +134,7 @@ def sensitivity(
             kind=noise_kind.value,
             methods=_methods(methods),
             progress=say,
+            **known.of_study(graph),
         )
     if out is not None:
         gains = {f"gain_{name}": gain for name, gain in study.gains.items()}
@@ -154,7 +157,7 @@ def _print_study(graph: "gj.Graph", study: Any) -> None:
     columns = {"bound": study.bound} | {
         name: study.noise * gain for name, gain in study.gains.items()
     }
-    levels = {level: graph.levels == level for level in range(1, graph.depth + 1)}
+    levels = {level: graph.levels == level for level in np.unique(graph.levels)}
     rows = [
         (level, at.sum(), *(100 * np.sqrt(np.mean(x[at] ** 2)) for x in columns.values()))
         for level, at in levels.items()
@@ -169,6 +172,8 @@ def _print_study(graph: "gj.Graph", study: Any) -> None:
         "Sensors that matter most:",
         *(graph.boundary[z] for z in np.argsort(-study.sensor_share)[:5]),
     )
+    for name, share in study.tolerance_share.items():
+        print(f"Share of the bound's variance from {name.replace('_', ' ')}: {share:.0%}.")
     if (effect := np.abs(study.edge_effect).max(axis=0)).size:
         u, v = graph.edges[effect.argmax()]
         print(f"Worst edge: a 1% error in {u}-{v} moves a weight by {effect.max():.2g}%.")
@@ -180,17 +185,15 @@ def _case(
     mu: Path | None,
     boundary: Path | None,
     sensors: Path | None,
-    reading: dict[str, Any],
+    reading: Reading,
 ) -> tuple["gj.Graph", Any]:
     import numpy as np
 
-    if paper is not None and not any((graph_file, mu, boundary, sensors, reading["ground"])):
+    if paper is not None and not any((graph_file, mu, boundary, sensors, *reading.files)):
         return gj.lattices.paper_experiment(paper)
     if paper is not None or graph_file is None:
         raise InputError("Give either GRAPH with its files, or --paper 1, 2 or 3 alone.")
-    graph = gj.io.read_graph(
-        gj.io.read_network(graph_file, **reading), boundary=boundary, sensors=sensors
-    )
+    graph = gj.io.read_graph(reading.network(graph_file), boundary=boundary, sensors=sensors)
     if mu is not None:
         return graph, gj.io.read_weights(mu, graph)
     tell("notice: Without --mu, the weights are drawn at random between 0.5 and 1.5.")

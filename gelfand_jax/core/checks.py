@@ -8,12 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Inexact
 
 from ..errors import InputError
 from .tracing import frozen, is_traced, on_host
 
 DENSE_LIMIT = 5000
+USE_A_RECORDING = (
+    "On a graph this large, fit a recording with NDFit (--method nd-fit); to simulate, ask for "
+    "the lowest modes or for a recording."
+)
 X64_LINE = 'jax.config.update("jax_enable_x64", True)'
 
 
@@ -53,19 +57,25 @@ def require(value: Array, ok: Any, message: Callable[..., str], *numbers: Any) -
 
 def as_real(values: Any, name: str) -> Float[Array, "..."]:
     """A floating-point JAX array. A concrete input stays concrete inside `jit`."""
+    array = as_numbers(values, name, "real numbers")
+    if jnp.iscomplexobj(array):
+        raise InputError(f"{name} must hold real numbers, not {array.dtype}. Convert it.")
+    return array
+
+
+def as_numbers(values: Any, name: str, wanted: str = "numbers") -> Inexact[Array, "..."]:
+    """As `as_real`, and complex numbers pass too."""
     if not isinstance(values, jax.Array) and not is_traced(values):
         try:
             values = np.asarray(values)
         except ValueError:
             raise InputError(f"{name} has rows of unequal length. Give a regular array.") from None
-        if values.dtype.kind not in "biuf":
-            raise InputError(f"{name} must hold real numbers, not {values.dtype}. Convert it.")
+        if values.dtype.kind not in "biufc":
+            raise InputError(f"{name} must hold {wanted}, not {values.dtype}. Convert it.")
+        values = values.astype(float) if values.dtype.kind in "biu" else values
     with jax.ensure_compile_time_eval():
         array = jax.device_put(values) if isinstance(values, np.ndarray) else jnp.asarray(values)
-        if jnp.iscomplexobj(array):
-            raise InputError(f"{name} must hold real numbers, not {array.dtype}. Convert it.")
-        floating = jnp.issubdtype(array.dtype, jnp.floating)
-        return array.astype(array.dtype if floating else float)
+        return array.astype(array.dtype if jnp.issubdtype(array.dtype, jnp.inexact) else float)
 
 
 def require_shape(array: Array, shape: tuple[int | None, ...], name: str, meaning: str) -> None:
@@ -78,10 +88,10 @@ def require_shape(array: Array, shape: tuple[int | None, ...], name: str, meanin
         raise InputError(f"{name} has shape {array.shape}, not {wanted}. Give {meaning}.")
 
 
-def require_finite(array: Array, name: str) -> Array:
+def require_finite(array: Array, name: str, *, or_nan: bool = False) -> Array:
     host = on_host(array)
-    if host is not None and not np.isfinite(host).all():
-        where = tuple(np.argwhere(~np.isfinite(host))[0].tolist())
+    if host is not None and (bad := np.isinf(host) if or_nan else ~np.isfinite(host)).any():
+        where = tuple(np.argwhere(bad)[0].tolist())
         raise InputError(f"{name} holds {host[where]} at index {where}. Give finite values only.")
     return array
 
@@ -135,10 +145,10 @@ def require_x64(*arrays: Array) -> None:
         )
 
 
-def require_dense_size(size: int, what: str, limit: int = DENSE_LIMIT) -> None:
+def require_dense_size(
+    size: int, what: str, limit: int = DENSE_LIMIT, remedy: str = USE_A_RECORDING
+) -> None:
     if size > limit:
         raise InputError(
-            f"{what} needs dense matrices of size {size}, and the limit is {limit}. On a graph "
-            "this large, fit a recording with NDFit (--method nd-fit); to simulate, ask for "
-            "the lowest modes or for a recording."
+            f"{what} needs dense matrices of size {size}, and the limit is {limit}. {remedy}"
         )

@@ -10,7 +10,11 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import cho_factor, cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Float
 
+from .arrays import xp
+
 Square = Float[Array, "n n"]
+# The true residual of conjugate gradients may be this many times the one that they track.
+RESIDUAL_DRIFT = 1e3
 
 
 def linear_map(
@@ -48,10 +52,13 @@ def same_cluster(
 
     The tolerance is one number, or one for each gap.
     """
-    rounding = 100 * jnp.finfo(eigenvalues.dtype).eps * jnp.abs(eigenvalues).max()
-    apart = jnp.diff(eigenvalues) > tolerance * jnp.abs(eigenvalues[1:]) + rounding
-    cluster = jnp.cumsum(jnp.pad(apart, (1, 0)))
+    cluster = xp.cumsum(xp.pad(~joined(eigenvalues, tolerance), (1, 0)))
     return cluster[:, None] == cluster[None, :]
+
+
+def joined(eigenvalues: Float[Array, " n"], tolerance: Any) -> Bool[Array, " gaps"]:
+    rounding = 100 * jnp.finfo(eigenvalues.dtype).eps * xp.abs(eigenvalues).max()
+    return ~(xp.diff(eigenvalues) > tolerance * xp.abs(eigenvalues[1:]) + rounding)
 
 
 def inverse_gaps(eigenvalues: Float[Array, " n"], together: Bool[Array, "n n"]) -> Square:
@@ -166,3 +173,14 @@ def implicit_root(
 def dense_solve(operator: Callable[[Array], Array], rhs: Float[Array, " n"]) -> Float[Array, " n"]:
     columns = lax.map(operator, jnp.eye(len(rhs)), batch_size=min(len(rhs), 16))
     return jnp.linalg.solve(columns.T, rhs)
+
+
+def conjugate_solve(operator: Callable[[Array], Array], rhs: Array, tolerance: float) -> Array:
+    """Conjugate gradients for a positive definite operator; NaN unless they converge."""
+
+    def solve(operator: Callable[[Array], Array], rhs: Array) -> Array:
+        x = jax.scipy.sparse.linalg.cg(operator, rhs, tol=tolerance)[0]
+        residual = jnp.linalg.norm(operator(x) - rhs)
+        return jnp.where(residual <= RESIDUAL_DRIFT * tolerance * jnp.linalg.norm(rhs), x, jnp.nan)
+
+    return lax.custom_linear_solve(operator, rhs, solve, symmetric=True)

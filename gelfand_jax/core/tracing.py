@@ -14,6 +14,7 @@ from jax import lax
 from jax.core import Tracer
 
 Tree = TypeVar("Tree")
+Output = TypeVar("Output")
 
 
 def is_traced(tree: Any) -> bool:
@@ -42,19 +43,54 @@ def loop(more: Callable[[Tree], Any], body: Callable[[Tree], Tree], state: Tree)
         if not pending:
             return state
         state = body(state)
-    return lax.while_loop(more, body, state)
+    return lax.while_loop(more, lambda state: _typed_like(body(state), state), state)
+
+
+def until(body: Callable[[Tree], tuple[Tree, Output, Any]], carry: Tree) -> Output:
+    """Repeat `carry, output, done = body(carry)` until done, and return the last output.
+
+    The carry must be traced if anything is.
+    """
+    if not is_traced(carry):
+        while True:
+            carry, output, done = body(carry)
+            if done:
+                return output
+    carry = _typed_like(carry, carry)
+    body = jax.jit(body)  # so that it is traced once, for its shapes and for the loop
+    start = (carry, blank(body, carry)[1], np.False_)
+    return loop(lambda state: ~state[2], lambda state: body(state[0]), start)[1]
+
+
+def blank(function: Callable[..., Tree], *arguments: Any) -> Tree:
+    """Zeros in the form of the function's result."""
+    return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *arguments))
+
+
+def _typed_like(tree: Tree, like: Tree) -> Tree:
+    return jax.tree.map(lambda x, y: jnp.asarray(x).astype(jnp.result_type(y)), tree, like)
 
 
 def when(condition: Any, body: Callable[[Tree], Tree], state: Tree) -> Tree:
     """Apply `body` once if the condition holds. Unlike `cond`, this skips work under `vmap`."""
+    if not is_traced(condition):
+        return body(state) if condition else state
     return loop(lambda s: s[0], lambda s: (s[0] & False, body(s[1])), (condition, state))[1]
 
 
 def entry(table: Any, index: Any) -> Any:
     """`table[index]`, staying on the host where the index is concrete."""
-    return jnp.asarray(table)[index] if is_traced(index) else table[int(index)]
+    return jnp.asarray(table)[index] if is_traced(index) else table[index]
 
 
 def choose(condition: Any, first: Tree, second: Tree) -> Tree:
     """`where` on pytrees."""
+    if not is_traced(condition):
+        return first if condition else second
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
+
+
+def traced_like(array: Any, tree: Any) -> Any:
+    """The array as a tracer: inside `jit`, or of the same batch as any in the tree."""
+    tracers = [leaf for leaf in jax.tree.leaves(tree) if is_traced(leaf)]
+    return jnp.asarray(array) + sum(0 * jnp.isnan(leaf).sum() for leaf in tracers)

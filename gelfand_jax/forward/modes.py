@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from scipy.sparse.linalg import eigsh
 
 from ..core.checks import nan_unless
-from ..core.derivatives import block_eigh, inverse_gaps, linear_map, same_cluster
+from ..core.derivatives import block_eigh, conjugate_solve, inverse_gaps, linear_map, same_cluster
 from ..errors import Notice
 from ..graph.graph import Graph, all_weights
 from ..graph.operators import Matrices, host_matrices
@@ -114,9 +114,7 @@ def _lowest_jvp(count: int, primals: tuple, tangents: tuple) -> tuple:
     together = same_cluster(eigenvalues, REPEATED)
     # The last cluster may go on beyond the computed modes, which would make `shifted` singular.
     rhs = jnp.where(together[-1:], 0, -deflate(moved))
-    outside = jax.lax.custom_linear_solve(
-        shifted, rhs, lambda f, y: jax.scipy.sparse.linalg.cg(f, y, tol=1e-12)[0], symmetric=True
-    )
+    outside = conjugate_solve(shifted, rhs, 1e-12 if vectors.dtype == np.float64 else 1e-6)
     inside = vectors @ (change * inverse_gaps(eigenvalues, together))
     return (eigenvalues, vectors), (jnp.diag(change), inside + outside)
 

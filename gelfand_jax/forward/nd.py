@@ -12,7 +12,7 @@ from ..core.checks import as_count, as_positive, as_real, require_finite, requir
 from ..core.devices import Devices
 from ..errors import InputError
 from ..graph.graph import Graph, require_graph
-from ..graph.operators import link_totals
+from ..graph.stencil import static_response, stencil_of
 from .modes import Modes
 from .spectrum import Spectrum, checked_modes
 from .stability import require_stable, stable_step, step_for
@@ -113,7 +113,8 @@ def modal_history(modes: Modes, dt: Float[Array, ""], lags: int) -> Float[Array,
 @jax.jit(static_argnames="T")
 def spectral_kernel(graph: Graph, modes: Modes, dt: Float[Array, ""], T: int) -> Kernel:
     kernel = delayed_kernel(graph.boundary_mu, modes, dt, T)
-    return kernel.at[0].set(jnp.diag(-graph.boundary_mu / link_totals(graph)))
+    direct = static_response(graph, stencil_of(graph._topology), jnp.diag(-graph.boundary_mu))
+    return kernel.at[0].set(direct.T)
 
 
 def delayed_kernel(boundary_mu: Float[Array, " b"], modes: Modes, dt: Array, T: int) -> Kernel:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ..core.arrays import xp
 from ..core.checks import as_positive, require_choice
 from ..core.tracing import Tree
 from ..errors import InputError
@@ -53,10 +54,12 @@ def with_measured(data: Tree, arrays: tuple[Array, ...]) -> Tree:
 
 
 def rms(array: Float[Array, "..."]) -> Float[Array, ""]:
-    return jnp.sqrt(jnp.mean(array**2))
+    return xp.sqrt(xp.mean(array**2))
 
 
 def noise_scale(array: Float[Array, "..."], kind: NoiseKind) -> Float[Array, "..."]:
     """The standard deviation of each value at level 1."""
     require_choice(kind, NOISE_KINDS, "The kind of noise")
-    return jnp.abs(array) if kind == "relative" else jnp.full_like(array, rms(array))
+    return (
+        jnp.abs(array) if kind == "relative" else jnp.full_like(array, jnp.nanmean(array**2) ** 0.5)
+    )

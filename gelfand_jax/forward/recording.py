@@ -8,9 +8,16 @@ from jaxtyping import Array, Float
 from ..core.checks import as_count, as_positive, require_shape
 from ..core.devices import Devices, as_mesh
 from ..errors import InputError
-from ..graph.graph import Graph
+from ..graph.graph import Coefficients, Graph
 from ..graph.stencil import stencil_of
-from .wave import Signals, boundary_response, checked_problem, checked_signals, interior_response
+from .wave import (
+    Signals,
+    boundary_response,
+    checked_problem,
+    checked_signals,
+    direct_term,
+    interior_response,
+)
 
 
 class Recording(eqx.Module):
@@ -65,9 +72,12 @@ def record(
         return Recording(source, dirichlet, dt, substeps=substeps)
     mu, force, dt = checked_problem(graph, mu, source, dt, substeps)
     stencil, mesh = stencil_of(graph._topology), as_mesh(devices)
-    motion = interior_response(graph, mu, as_neumann(graph, force), dt, stencil, substeps, mesh)
+    neumann = as_neumann(graph, force)
+    motion = interior_response(graph, mu, neumann, dt, stencil, substeps, mesh)
+    if graph.massless:
+        motion += direct_term(graph, neumann, stencil, at_sensors=True)
     return Recording(force=force, displacement=motion, dt=dt, substeps=substeps)
 
 
-def as_neumann(graph: Graph, force: Signals) -> Signals:
+def as_neumann(graph: Graph | Coefficients, force: Signals) -> Signals:
     return -force / graph.boundary_mu.astype(force.dtype)[None, None]

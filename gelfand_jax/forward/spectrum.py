@@ -6,17 +6,21 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
+from ..core.arrays import to_device, to_host, xp
 from ..core.checks import (
     DENSE_LIMIT,
     as_count,
+    as_numbers,
     as_real,
     require_dense_size,
     require_finite,
+    require_positive,
     require_shape,
 )
-from ..core.tracing import is_traced
+from ..core.tracing import is_traced, on_host
 from ..errors import InputError
 from ..graph.graph import Graph, checked_mu
 from ..graph.operators import matrices_of
@@ -30,19 +34,42 @@ class Spectrum(eqx.Module):
     """Eigenvalues, and the boundary values of modes with sum_x mu(x) phi(x)^2 = 1.
 
     Order, signs and the basis at a repeated eigenvalue are free.
+
+    Args:
+        boundary_values: NaN where a value was not measured; leave them out if none was. A complex
+            shape is turned as near to real as it goes. What stays imaginary is kept as
+            `remainder`, and a fit counts it as noise.
+        eigenvalue_std, boundary_std: The standard error of each value, in its own units.
     """
 
     eigenvalues: Float[Array, " modes"]
     boundary_values: Float[Array, "modes b"]
+    eigenvalue_std: Float[Array, " modes"] | None
+    boundary_std: Float[Array, "modes b"] | None
+    remainder: Float[Array, "modes b"] | None
 
-    def __init__(self, eigenvalues: Any, boundary_values: Any) -> None:
+    def __init__(
+        self,
+        eigenvalues: Any,
+        boundary_values: Any = None,
+        *,
+        eigenvalue_std: Any = None,
+        boundary_std: Any = None,
+    ) -> None:
         eigenvalues = as_real(eigenvalues, "eigenvalues")
-        values = as_real(boundary_values, "boundary_values")
         require_shape(eigenvalues, (None,), "eigenvalues", "one for each mode")
-        meaning = "a row for each mode (is the table transposed?)"
-        require_shape(values, (len(eigenvalues), None), "boundary_values", meaning)
         self.eigenvalues = require_finite(eigenvalues, "eigenvalues")
-        self.boundary_values = require_finite(values, "boundary_values")
+        if boundary_values is None:
+            boundary_values = np.zeros((len(eigenvalues), 0))
+        values = as_numbers(boundary_values, "boundary_values")
+        shape = len(eigenvalues), values.shape[-1] if values.ndim == 2 else None
+        if values.shape != shape:
+            meaning = "a row for each mode (is the table transposed?)"
+            require_shape(values, (len(eigenvalues), None), "boundary_values", meaning)
+        values = require_finite(values, "boundary_values", or_nan=True)
+        self.boundary_values, self.remainder = _turned_real(values)
+        self.eigenvalue_std = _checked_std(eigenvalue_std, eigenvalues, "eigenvalue_std")
+        self.boundary_std = _checked_std(boundary_std, self.boundary_values, "boundary_std")
 
     def filtered(self, f: Callable[[Array], Array]) -> Float[Array, "b b"]:
         """sum_j f(lambda_j) phi_j phi_j' on the boundary, for a smooth scalar function f.
@@ -58,6 +85,30 @@ class Spectrum(eqx.Module):
         return values.T @ weighted
 
 
+def _turned_real(values: Array) -> tuple[Float[Array, "modes b"], Float[Array, "modes b"] | None]:
+    if not jnp.iscomplexobj(values):
+        return values, None
+    values = to_host(values)
+    phases = xp.angle(xp.nansum(values**2, axis=1, keepdims=True)) / 2
+    turned = values * xp.exp(-1j * phases)
+    with jax.ensure_compile_time_eval():
+        return to_device((turned.real, xp.nan_to_num(turned.imag)))
+
+
+def _checked_std(std: Any, values: Array, name: str) -> Array | None:
+    if std is None:
+        return None
+    std = as_real(std, name)
+    if std.ndim:
+        require_shape(std, values.shape, name, "one number, or one for each value")
+    std = xp.where(xp.isnan(to_host(values)), 0, to_host(std))
+
+    def describe(k: int) -> str:
+        return f"{name} at index {tuple(map(int, np.unravel_index(k, values.shape)))}"
+
+    return require_positive(as_real(std, name), describe, or_zero=True)
+
+
 def boundary_spectrum(graph: Graph, mu: Any, modes: int | None = None) -> Spectrum:
     """The boundary spectral data in ascending order, or the lowest `modes` of them.
 
@@ -70,7 +121,7 @@ def boundary_spectrum(graph: Graph, mu: Any, modes: int | None = None) -> Spectr
     count = n if modes is None else as_count(modes, "modes")
     if count > n:
         raise InputError(f"modes is {count}, but the graph has only {n}. Ask for at most {n}.")
-    if n > SPARSE_FROM and count <= n // (10 if n <= DENSE_LIMIT else 3):
+    if n > SPARSE_FROM and not graph.massless and count <= n // (10 if n <= DENSE_LIMIT else 3):
         require_dense_size(count, "This number of modes", SPARSE_ENTRIES // n)
         found = sparse_modes(graph, mu, count)
     else:
@@ -99,7 +150,9 @@ def checked_modes(graph: Graph, spectrum: object, complete_for: str | None = Non
         )
     n, b, count = len(graph.interior), len(graph.boundary), len(spectrum.eigenvalues)
     meaning = "a row for each mode and a column for each boundary vertex or sensor"
-    require_shape(spectrum.boundary_values, (count, b), "boundary_values", meaning)
+    shapeless = spectrum.boundary_values.shape == (count, 0)
+    if not shapeless:
+        require_shape(spectrum.boundary_values, (count, b), "boundary_values", meaning)
     if count > n:
         raise InputError(
             f"The spectrum has {count} modes, but a graph with {n} unknown weights has only {n}. "
@@ -110,9 +163,22 @@ def checked_modes(graph: Graph, spectrum: object, complete_for: str | None = Non
             f"The spectrum is incomplete: {complete_for} needs all {n} modes, and there are "
             f"{count}. Use ModalFit (--method modal-fit), which takes the lowest modes."
         )
-    return modes_of(spectrum)
+    if complete_for and not has_every_value(spectrum):
+        raise InputError(
+            f"Some values of the shapes were not measured, and {complete_for} needs them all. Use "
+            "ModalFit (--method modal-fit)."
+        )
+    modes = modes_of(spectrum)
+    unmeasured: Any = np.full((count, b), np.nan)
+    return modes._replace(values=unmeasured) if shapeless else modes
+
+
+def has_every_value(spectrum: Spectrum) -> bool:
+    """Taken to be so where `jit` or `vmap` hides the values."""
+    values = on_host(spectrum.boundary_values)
+    return spectrum.boundary_values.size > 0 and (values is None or not np.isnan(values).any())
 
 
 def ascending(modes: Modes) -> Modes:
-    order = jnp.argsort(modes.eigenvalues)
-    return Modes(modes.eigenvalues[order], modes.values[order])
+    order = xp.argsort(modes.eigenvalues)
+    return Modes(xp.take(modes.eigenvalues, order), xp.take(modes.values, order, axis=0))

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from ..core.checks import require
 from ..core.tracing import frozen, when
-from ..graph.graph import Graph, checked_mu
+from ..graph.graph import Coefficients, Graph, checked_mu
 from ..graph.stencil import Stencil, push, springs_of, stencil_of, stiffness_diagonal
 
 # dt^2 lambda_max of a chosen step lies within 9% below this: stable, and well conditioned.
@@ -47,7 +47,7 @@ def require_stable(dt: Float[Array, ""], largest: Float[Array, ""]) -> Float[Arr
 
 @jax.jit
 def eigenvalue_ceiling(
-    graph: Graph, mu: Float[Array, " n"], stencil: Stencil, dt: Float[Array, ""]
+    graph: Graph | Coefficients, mu: Float[Array, " n"], stencil: Stencil, dt: Float[Array, ""]
 ) -> Float[Array, ""]:
     """lambda_max, as precisely as it takes to decide whether dt is stable."""
     graph, mu, dt = frozen((graph, mu, dt))
@@ -62,7 +62,7 @@ def eigenvalue_ceiling(
 
 
 @jax.jit
-def vertex_stiffness(graph: Graph, stencil: Stencil) -> Float[Array, " n"]:
+def vertex_stiffness(graph: Graph | Coefficients, stencil: Stencil) -> Float[Array, " n"]:
     """The diagonal of K. Any mu above dt^2 / 2 times this is stable; none below half that is."""
     springs = springs_of(graph, stencil, graph.weights.dtype)
     return stiffness_diagonal(stencil, springs)[stencil.row_of]
@@ -70,11 +70,11 @@ def vertex_stiffness(graph: Graph, stencil: Stencil) -> Float[Array, " n"]:
 
 @jax.jit(static_argnames="iterations")
 def _largest_eigenvalue(
-    graph: Graph, mu: Float[Array, " n"], stencil: Stencil, iterations: int
+    graph: Graph | Coefficients, mu: Float[Array, " n"], stencil: Stencil, iterations: int
 ) -> Float[Array, ""]:
     """Lanczos. Lost orthogonality repeats converged values, and does the largest no harm."""
     springs, root = springs_of(graph, stencil, mu.dtype), lax.rsqrt(mu[stencil.order])
-    no_load = jnp.zeros((len(graph.boundary), 1), mu.dtype)
+    no_load = jnp.zeros((len(graph.boundary_mu), 1), mu.dtype)
 
     def step(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple]:
         carried, now = state

@@ -16,9 +16,9 @@ from jaxtyping import Array, Float
 
 from ..core.checks import as_count, as_positive, as_real, require_finite, require_shape
 from ..core.devices import Devices, as_mesh, gather, scatter
-from ..graph.graph import Graph, checked_mu
-from ..graph.operators import link_totals
-from ..graph.stencil import Stencil, boundary_trace, springs_of, stencil_of
+from ..graph.condensation import condensed
+from ..graph.graph import Coefficients, Graph, checked_mu
+from ..graph.stencil import Stencil, boundary_trace, springs_of, static_response, stencil_of
 from .march import Drive, leap, march
 from .stability import eigenvalue_ceiling, require_stable
 
@@ -28,10 +28,15 @@ Signals = Float[Array, "shots steps b"]
 def solve_wave(
     graph: Graph, mu: Any, neumann: Any, dt: Any = 1.0
 ) -> Float[Array, "shots steps vertices"]:
-    """The whole field: the interior, then the boundary, on the last axis."""
-    return wave_field(
-        graph, *checked_problem(graph, mu, neumann, dt, 1), stencil_of(graph._topology)
-    )
+    """The whole field: the interior, any massless vertices, and the boundary on the last axis."""
+    mu, neumann, dt = checked_problem(graph, mu, neumann, dt, 1)
+    field = wave_field(graph, mu, neumann, dt, stencil_of(graph._topology))
+    if not graph.massless:
+        return field
+    n, network, massless = len(mu), condensed(graph), slice(len(mu), graph._topology.n)
+    following = field[..., :n] @ network.extension[: len(graph.massless)].T
+    following += _instant_load(graph, neumann) @ network.compliance[massless].T
+    return jnp.concatenate([field[..., :n], following.astype(field.dtype), field[..., n:]], axis=2)
 
 
 def boundary_response(
@@ -71,16 +76,29 @@ def checked_problem(
     return mu, source.astype(dtype), step * substeps
 
 
-def direct_term(graph: Graph, neumann: Signals) -> Signals:
-    """What the source adds to the Dirichlet data at once, through the boundary edges alone."""
-    gain = (graph.boundary_mu / link_totals(graph)).astype(neumann.dtype)
-    return jnp.where(
-        jnp.arange(neumann.shape[1])[None, :, None] > 0, -gain[None, None] * neumann, 0
-    )
+def direct_term(
+    graph: Graph | Coefficients, neumann: Signals, stencil: Stencil, at_sensors: bool = False
+) -> Signals:
+    """What the source adds to the Dirichlet data at once, through edges that move no weight.
+
+    `at_sensors` leaves out each sensor's own pendant edge, which gives its displacement.
+    """
+    load = _instant_load(graph, neumann)
+    return static_response(graph, stencil, load) - at_sensors * load
+
+
+def _instant_load(graph: Graph | Coefficients, neumann: Signals) -> Signals:
+    load = -graph.boundary_mu.astype(neumann.dtype)[None, None] * neumann
+    return jnp.where(jnp.arange(neumann.shape[1])[None, :, None] > 0, load, 0)
 
 
 def _drive(
-    graph: Graph, mu: Array, neumann: Signals, dt: Array, stencil: Stencil, substeps: int
+    graph: Graph | Coefficients,
+    mu: Array,
+    neumann: Signals,
+    dt: Array,
+    stencil: Stencil,
+    substeps: int,
 ) -> Drive:
     loads = -graph.boundary_mu.astype(mu.dtype)[None, :, None] * neumann.transpose(1, 2, 0)
     starts = loads[:-1].at[:1].set(0)
@@ -94,7 +112,7 @@ def _drive(
 
 @jax.jit(static_argnames=("substeps", "mesh"))
 def interior_response(
-    graph: Graph,
+    graph: Graph | Coefficients,
     mu: Float[Array, " n"],
     neumann: Signals,
     dt: Float[Array, ""],
@@ -102,7 +120,7 @@ def interior_response(
     substeps: int = 1,
     mesh: Mesh | None = None,
 ) -> Signals:
-    """The response without its direct term: at a sensor, the displacement. Checks nothing."""
+    """The response without its direct term. Checks nothing."""
     traces = march(stencil, _drive(graph, mu, scatter(neumann, mesh), dt, stencil, substeps))
     sampled = jnp.pad(traces[substeps - 1 :: substeps], ((1, 0), (0, 0), (0, 0)))
     return gather(sampled.transpose(2, 0, 1), len(neumann), mesh)
@@ -119,12 +137,14 @@ def _response(
     mesh: Mesh | None,
 ) -> Signals:
     inside = interior_response(graph, mu, neumann, dt, stencil, substeps, mesh)
-    return inside + direct_term(graph, neumann)
+    return inside + direct_term(graph, neumann, stencil)
 
 
 @jax.jit
-def wave_field(graph: Graph, mu: Array, neumann: Signals, dt: Array, stencil: Stencil) -> Array:
-    """`solve_wave` without its checks."""
+def wave_field(
+    graph: Graph | Coefficients, mu: Array, neumann: Signals, dt: Array, stencil: Stencil
+) -> Array:
+    """`solve_wave` without its checks, and without the massless vertices."""
     drive = _drive(graph, mu, neumann, dt, stencil, 1)
 
     def step(fields: tuple[Array, Array], load: Array) -> tuple[tuple[Array, Array], Array]:
@@ -135,4 +155,4 @@ def wave_field(graph: Graph, mu: Array, neumann: Signals, dt: Array, stencil: St
     rest = jnp.zeros((len(mu), len(neumann)), mu.dtype)
     field = lax.scan(step, (rest, rest), drive.loads)[1].transpose(2, 0, 1)
     field = jnp.pad(field, ((0, 0), (1, 0), (0, 0)))
-    return field.at[..., len(mu) :].add(direct_term(graph, neumann))
+    return field.at[..., len(mu) :].add(direct_term(graph, neumann, stencil))

@@ -32,20 +32,20 @@ class Foliation:
 
 def foliation(graph: Graph) -> Foliation:
     """Decide Assumption 1: pendant boundary vertices, and levels that peel one by one."""
-    topology, levels = graph._topology, graph.levels
+    topology, levels = graph._topology, graph._topology.levels
     neighbours = topology.adjacency[: topology.n, : topology.n]
     violations = [graph.boundary[z] for z in np.flatnonzero(topology.link_counts > 1)]
     layers = []
-    for level in range(1, graph.depth + 1):
+    for level in range(1, levels.max() + 1):
         left = np.flatnonzero(levels == level)
         unreached = (levels == level + 1).astype(float)
         parts = []
         while (ready := neighbours[left] @ unreached <= 1).any():
-            parts.append(tuple(graph.interior[x] for x in left[ready]))
+            parts.append(tuple(topology.interior[x] for x in left[ready]))
             unreached[neighbours[left[ready]].indices] = 0
             left = left[~ready]
         layers.append(tuple(parts))
-        violations += [graph.interior[x] for x in left]
+        violations += [topology.interior[x] for x in left]
     return Foliation(tuple(layers), tuple(violations))
 
 

@@ -1,7 +1,7 @@
 """All that is known: edges, their weights, grounding, and where we measure."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,12 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..core.checks import as_real, require_positive, require_shape
+from ..core.checks import as_real, require_dense_size, require_positive, require_shape
 from ..core.tracing import on_host
 from ..errors import InputError
 from .edges import Label, plain_labels, positions_of, require_distinct
-from .network import Network, by_label, checked_ground, checked_weights
+from .network import (
+    Network,
+    by_label,
+    checked_ground,
+    checked_weights,
+    require_mass_in_each_part,
+    with_massless,
+)
 from .topology import Topology
+
+FEWER_VERTICES = "Give those vertices a small fixed weight instead."
 
 
 class Graph(eqx.Module):
@@ -25,7 +34,7 @@ class Graph(eqx.Module):
 
     weights: Float[Array, " edges"]
     boundary_mu: Float[Array, " b"]
-    ground: Float[Array, " n"]
+    ground: Float[Array, " inside"]
     _topology: Topology = eqx.field(static=True)
 
     @classmethod
@@ -40,6 +49,7 @@ class Graph(eqx.Module):
         ground: Any = None,
         vertices: Iterable[Label] | None = None,
         positions: Any = None,
+        massless: Iterable[Label] | None = None,
     ) -> "Graph":
         """Build a graph from pairs of labels, or from an integer array.
 
@@ -50,14 +60,17 @@ class Graph(eqx.Module):
             boundary_mu: Their weights: a number, an array or a mapping from labels.
             sensors: Instead of `boundary`: ordinary vertices whose weights are unknown too.
                 Each gets a pendant boundary vertex of edge weight 1 and vertex weight 1.
-            ground: Springs to a wall: a number, a mapping, or an array over the interior.
+            ground: Springs to a wall: a number, a mapping, or an array over the interior
+                and then the massless vertices.
             vertices: The order of the vertices. By default integers ascend, and other labels
                 come in order of first appearance.
             positions: Coordinates for pictures: a mapping, or an array in that order.
+            massless: Vertices with no weight. They are not among the unknowns, and may carry
+                a sensor.
         """
         network = Network.from_edges(edges, weights, vertices=vertices, positions=positions)
         graph = cls.from_network(
-            network, boundary=boundary, boundary_mu=boundary_mu, sensors=sensors
+            network, boundary=boundary, boundary_mu=boundary_mu, sensors=sensors, massless=massless
         )
         return graph.replace(ground=ground)
 
@@ -69,6 +82,7 @@ class Graph(eqx.Module):
         boundary: Iterable[Label] | None = None,
         boundary_mu: Any = 1.0,
         sensors: Iterable[Label] | None = None,
+        massless: Iterable[Label] | None = None,
     ) -> "Graph":
         """Observe a network at a boundary or at sensors, as in `from_edges`."""
         if not isinstance(network, Network):
@@ -86,21 +100,31 @@ class Graph(eqx.Module):
             raise InputError(f"{name} is empty, so the graph has no boundary. Name a vertex.")
         require_distinct(labels, name)
         where, size = positions_of(labels, network.vertices, name), len(network.vertices)
+        network = with_massless(network, massless)
+        require_mass_in_each_part(network)
+        inside = np.delete(np.arange(size), where if sensors is None else [])
+        light = np.isin(inside, positions_of(network.massless, network.vertices, "massless"))
+        inside = np.concatenate([inside[~light], inside[light]])
+        if light.any():
+            require_dense_size(size, "Eliminating massless vertices", remedy=FEWER_VERTICES)
+        if light.size and light.all():
+            raise InputError("Every interior vertex is massless, so no weight is left to find.")
         if sensors is None:
-            inside = np.delete(np.arange(size), where)
             order = np.concatenate([inside, where])
             ends = np.argsort(order)[network.ends]
             if (ground := on_host(network.ground)) is not None and ground[where].any():
                 raise InputError("A boundary vertex is grounded. Use sensors, or unground it.")
         else:
-            inside = order = np.arange(size)
-            ends = np.vstack([network.ends, np.column_stack([where, size + np.arange(len(where))])])
+            order, row_of = inside, np.argsort(inside)
+            pendants = np.column_stack([row_of[where], size + np.arange(len(where))])
+            ends = np.vstack([row_of[network.ends], pendants])
         topology = Topology(
             tuple(network.vertices[x] for x in inside.tolist()),
             labels,
             ends,
             sensors is not None,
             None if network.positions is None else network.positions[order],
+            int(light.sum()),
         )
         with jax.ensure_compile_time_eval():
             ground = network.ground[inside]
@@ -117,14 +141,20 @@ class Graph(eqx.Module):
             self.boundary_mu
             if boundary_mu is None
             else _checked_boundary_mu(boundary_mu, self.boundary),
-            self.ground if ground is None else checked_ground(ground, self.interior),
+            self.ground if ground is None else checked_ground(ground, self._topology.interior),
             self._topology,
         )
 
     @property
     def interior(self) -> tuple[Label, ...]:
         """Labels of the vertices whose weights are unknown, in array order."""
-        return self._topology.interior
+        topology = self._topology
+        return topology.interior[: topology.weighted] if topology.massless else topology.interior
+
+    @property
+    def massless(self) -> tuple[Label, ...]:
+        """Labels of the vertices with no weight. In arrays they follow the interior."""
+        return self._topology.interior[self._topology.weighted :]
 
     @property
     def boundary(self) -> tuple[Label, ...]:
@@ -144,7 +174,7 @@ class Graph(eqx.Module):
     @property
     def levels(self) -> Int[np.ndarray, " n"]:
         """The distance of each interior vertex to the boundary. A sensor has level 1."""
-        return self._topology.levels
+        return self._topology.levels[: self._topology.weighted]
 
     @property
     def depth(self) -> int:
@@ -152,8 +182,16 @@ class Graph(eqx.Module):
 
     @property
     def positions(self) -> Float[np.ndarray, "vertices 2"] | None:
-        """Coordinates of the interior, then of the boundary vertices (sensors add none)."""
+        """Coordinates of the interior, massless and boundary vertices (sensors add none)."""
         return None if self._topology.positions is None else self._topology.positions.copy()
+
+
+class Coefficients(NamedTuple):
+    """A graph's arrays alone. Code that takes these compiles once for all graphs of one shape."""
+
+    weights: Float[Array, " edges"]
+    boundary_mu: Float[Array, " b"]
+    ground: Float[Array, " inside"]
 
 
 def _checked_boundary_mu(values: Any, labels: tuple[Label, ...]) -> Float[Array, " b"]:
@@ -162,11 +200,12 @@ def _checked_boundary_mu(values: Any, labels: tuple[Label, ...]) -> Float[Array,
 
 
 def network_of(graph: Graph) -> Network:
-    """The interior alone."""
+    """All but the boundary."""
     topology = graph._topology
     positions = None if topology.positions is None else topology.positions[: topology.n]
     weights = graph.weights[topology.inner]
-    return Network(graph.interior, topology.ends[topology.inner], weights, graph.ground, positions)
+    ends = topology.ends[topology.inner]
+    return Network(topology.interior, ends, weights, graph.ground, positions, graph.massless)
 
 
 def require_graph(graph: Any) -> None:
@@ -181,6 +220,9 @@ def checked_mu(graph: Graph, mu: Any, name: str = "mu") -> Float[Array, " n"]:
     """Vertex weights from an array or a mapping, in the precision that they came in."""
     require_graph(graph)
     if isinstance(mu, Mapping):
+        if clash := [label for label in graph.massless if mu.get(label, 0) != 0]:
+            raise InputError(f"{name} gives a weight to {clash[0]}, which is massless. Drop one.")
+        mu = {label: mu[label] for label in mu.keys() - set(graph.massless)}
         mu = by_label(mu, graph.interior, name, "interior vertex")
     array = as_real(mu, name)
     require_shape(array, (len(graph.interior),), name, "one value for each interior vertex")

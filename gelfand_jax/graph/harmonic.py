@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..core.checks import require_dense_size
-from .graph import Graph
-from .operators import link_totals, stiffness_matrix, trace_matrix
+from ..core.linalg import solve_positive
+from .graph import Graph, all_weights
 
 PRODUCT_ENTRIES = 400_000_000
 # Singular values of the products below this share of the largest are rounding.
@@ -18,11 +18,15 @@ RANK_TOLERANCE = 1e-14
 def harmonic_basis(graph: Graph) -> Float[Array, "b vertices"]:
     """Row z is the harmonic function that is 1 at boundary vertex z and 0 at the others."""
     require_dense_size(len(graph.interior), "The harmonic basis")
-    trace = trace_matrix(graph)
-    links = link_totals(graph)[:, None] * trace
-    dirichlet = stiffness_matrix(graph) + trace.T @ links
-    inside = jax.scipy.linalg.solve(dirichlet, links.T, assume_a="pos")
-    return jnp.hstack([inside.T, jnp.eye(len(trace), dtype=inside.dtype)])
+    topology = graph._topology
+    n, b = topology.n, topology.b
+    first, second = topology.ends[topology.active].T
+    weights = all_weights(graph)[topology.active]
+    coupling = jnp.zeros((n + b, n + b), weights.dtype)
+    coupling = coupling.at[first, second].set(weights).at[second, first].set(weights)[:n]
+    dirichlet = jnp.diag(coupling.sum(axis=1) + graph.ground) - coupling[:, :n]
+    inside = solve_positive(dirichlet, coupling[:, n:])
+    return jnp.hstack([inside.T, jnp.eye(b, dtype=inside.dtype)])
 
 
 def orthonormal_harmonics(graph: Graph) -> Float[Array, "b vertices"]:

@@ -49,9 +49,9 @@ def _generic_weights(topology: Topology) -> Float[np.ndarray, " all_edges"]:
 
 @lru_cache(maxsize=16)
 def _plan(topology: Topology, weight_bytes: bytes | None) -> Plan:
-    n, b = topology.n, topology.b
+    n, b = topology.weighted, topology.b
     weights = _generic_weights(topology) if weight_bytes is None else np.frombuffer(weight_bytes)
-    stiffness, trace = host_matrices(topology, weights, np.zeros(n))
+    stiffness, trace = host_matrices(topology, weights, np.zeros(topology.n))
     scale = sp.diags_array(1 / np.where(stiffness.diagonal() > 0, stiffness.diagonal(), 1))
     system = sp.csr_array(sp.vstack([trace, scale @ stiffness]))
     known, rests_on, stages = np.zeros(n, bool), np.eye(n, dtype=bool), []
@@ -100,9 +100,9 @@ def smallest_horizon(topology: Topology) -> int:
 
     It is depth + 1 under Assumption 1, and can be more elsewhere.
     """
-    n = topology.n
+    n = topology.weighted
     require_dense_size(n, "Boundary control")
-    stiffness, trace = host_matrices(topology, _generic_weights(topology), np.zeros(n))
+    stiffness, trace = host_matrices(topology, _generic_weights(topology), np.zeros(topology.n))
     root = np.random.default_rng(1).uniform(0.8, 1.25, (n, 1))
     basis, block, steps = np.zeros((n, 0)), root * trace.T.toarray(), 0
     while basis.shape[1] < n:
@@ -112,4 +112,4 @@ def smallest_horizon(topology: Topology) -> int:
         if not (new := left[:, values > 1e-9]).size:
             break
         basis, block, steps = np.hstack([basis, new]), root * (stiffness @ (root * new)), steps + 1
-    return max(steps, int(topology.levels.max())) + 1
+    return max(steps, int(topology.condensed.levels.max())) + 1

@@ -1,7 +1,7 @@
 """A network before anything is measured on it."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -11,7 +11,8 @@ from jaxtyping import Array, Float
 from scipy.sparse import csgraph
 
 from ..core.checks import as_real, require_positive, require_shape
-from ..errors import InputError
+from ..core.tracing import on_host
+from ..errors import InputError, listing
 from .adapters import edges_of_matrix, edges_of_networkx
 from .edges import Ends, Label, index_edges, plain_labels, positions_of, simplify
 from .topology import adjacency_matrix
@@ -66,6 +67,7 @@ class Network:
     weights: Float[Array, " edges"]
     ground: Float[Array, " vertices"]
     positions: Float[np.ndarray, "vertices 2"] | None
+    massless: tuple[Label, ...] = ()
 
     def __repr__(self) -> str:
         return f"Network({len(self.vertices)} vertices, {len(self.ends)} edges)"
@@ -79,13 +81,15 @@ class Network:
         ground: Any = None,
         vertices: Iterable[Label] | None = None,
         positions: Any = None,
+        massless: Iterable[Label] | None = None,
     ) -> "Network":
         """See `Graph.from_edges`."""
         labels, ends = index_edges(edges, vertices)
         if not labels:
             raise InputError("The graph has no vertices. Give at least one edge.")
         ends, simple = simplify(labels, ends, checked_weights(weights, labels, ends))
-        return cls(labels, ends, simple, checked_ground(ground, labels), _plane(positions, labels))
+        ground, positions = checked_ground(ground, labels), _plane(positions, labels)
+        return with_massless(cls(labels, ends, simple, ground, positions), massless)
 
     @classmethod
     def from_matrix(cls, matrix: Any, *, labels: Iterable[Label] | None = None) -> "Network":
@@ -110,14 +114,38 @@ class Network:
         return [self._subset(part == k) for k in np.argsort(-np.bincount(part), kind="stable")]
 
     def _subset(self, keep: np.ndarray) -> "Network":
-        edges = keep[self.ends[:, 0]]
+        edges, massless = keep[self.ends[:, 0]], set(self.massless)
+        vertices = tuple(self.vertices[x] for x in np.flatnonzero(keep))
         return Network(
-            tuple(self.vertices[x] for x in np.flatnonzero(keep)),
+            vertices,
             (np.cumsum(keep) - 1)[self.ends[edges]],
             self.weights[edges],
             self.ground[keep],
             None if self.positions is None else self.positions[keep],
+            tuple(label for label in vertices if label in massless),
         )
+
+
+def with_massless(network: Network, massless: Iterable[Label] | None) -> Network:
+    """The network with these vertices marked as massless too."""
+    if massless is None:
+        return network
+    labels = [*network.massless, *plain_labels(massless, "massless")]
+    where = np.unique(positions_of(labels, network.vertices, "massless"))
+    return replace(network, massless=tuple(network.vertices[x] for x in where))
+
+
+def require_mass_in_each_part(network: Network) -> None:
+    massless = set(network.massless)
+    for part in network.components() if massless else ():
+        if massless.issuperset(part.vertices):
+            ground = on_host(part.ground)
+            floats = ground is not None and not ground.any()
+            raise InputError(
+                f"A part of the graph is all massless: {listing(part.vertices)}. "
+                + ("It is ungrounded too, so nothing holds it. " if floats else "")
+                + "Give one of its vertices a weight, or remove that part."
+            )
 
 
 def _plane(positions: Any, labels: Sequence[Label]) -> Float[np.ndarray, "vertices 2"] | None:

@@ -1,6 +1,7 @@
 """The Laplacian, its traces and inner products.
 
-A function on the graph is an array whose last axis runs over the interior, then the boundary.
+A function on the graph is an array whose last axis runs over the interior, any massless
+vertices, and then the boundary.
 """
 
 from typing import Any, NamedTuple
@@ -11,7 +12,9 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, Float
 
+from ..core.arrays import to_host
 from ..core.checks import as_real, require_shape
+from .condensation import condense, condensed, wiring_of
 from .graph import Graph, all_weights, checked_mu
 from .topology import Topology, adjacency_matrix
 
@@ -25,7 +28,7 @@ def laplacian(graph: Graph, mu: Any, u: Any) -> Float[Array, "... n"]:
 
 def neumann_trace(graph: Graph, u: Any) -> Float[Array, "... b"]:
     """sum_x w(x, z) (u(x) - u(z)) / mu(z), at each boundary z."""
-    inflow = _inflow(graph, _function(graph, u))[..., len(graph.interior) :]
+    inflow = _inflow(graph, _function(graph, u))[..., graph._topology.n :]
     return inflow / jnp.broadcast_to(graph.boundary_mu, inflow.shape)
 
 
@@ -41,7 +44,7 @@ def boundary_product(graph: Graph, u: Any, v: Any) -> Float[Array, ""]:
 
 def _function(graph: Graph, u: Any) -> Float[Array, "... vertices"]:
     array = as_real(u, "u")
-    size = len(graph.interior) + len(graph.boundary)
+    size = graph._topology.n + len(graph.boundary)
     require_shape(array, (*array.shape[:-1], size), "u", "interior values, then boundary values")
     return array
 
@@ -61,33 +64,15 @@ def _inflow(graph: Graph, u: Float[Array, "... vertices"]) -> Float[Array, "... 
     return jax.vmap(single)(u.reshape(-1, u.shape[-1])).reshape(u.shape)
 
 
-def link_totals(graph: Graph) -> Float[Array, " b"]:
-    """The total edge weight at each boundary vertex."""
-    topology = graph._topology
-    weights = all_weights(graph)[topology.links]
-    return jax.ops.segment_sum(weights, topology.link_boundary, topology.b)
-
-
 def trace_matrix(graph: Graph) -> Float[Array, "b n"]:
     """C: under a zero Neumann condition, the boundary values of u are C u."""
-    topology = graph._topology
-    shares = all_weights(graph)[topology.links] / link_totals(graph)[topology.link_boundary]
-    empty = jnp.zeros((topology.b, topology.n), shares.dtype)
-    return empty.at[topology.link_boundary, topology.link_interior].set(shares)
+    return jnp.asarray(condensed(graph).trace)
 
 
 def stiffness_matrix(graph: Graph) -> Float[Array, "n n"]:
-    """K: the boundary eliminated under a zero Neumann condition, grounding included."""
-    topology = graph._topology
-    first, second = topology.ends[topology.inner].T
-    weights = all_weights(graph)[topology.inner]
-    coupling = jnp.zeros((topology.n, topology.n), weights.dtype)
-    coupling = coupling.at[first, second].set(weights).at[second, first].set(weights)
-    if not topology.pendant:
-        trace = trace_matrix(graph)
-        through = trace.T @ (link_totals(graph)[:, None] * trace)
-        coupling += through - jnp.diag(jnp.diag(through))
-    return jnp.diag(coupling.sum(axis=1) + graph.ground) - coupling
+    """K, grounding included. Massless vertices are eliminated, and so is the boundary, under a
+    zero Neumann condition."""
+    return jnp.asarray(condensed(graph).stiffness)
 
 
 class Matrices(NamedTuple):
@@ -98,15 +83,21 @@ class Matrices(NamedTuple):
     boundary_mu: Float[Array, " b"]
 
 
-@jax.jit
 def matrices_of(graph: Graph) -> Matrices:
-    return Matrices(stiffness_matrix(graph), trace_matrix(graph), graph.boundary_mu)
+    network = condensed(graph)
+    return Matrices(network.stiffness, network.trace, to_host(graph.boundary_mu))
 
 
 def host_matrices(
-    topology: Topology, weights: Float[np.ndarray, " all_edges"], ground: Float[np.ndarray, " n"]
+    topology: Topology,
+    weights: Float[np.ndarray, " all_edges"],
+    ground: Float[np.ndarray, " inside"],
 ) -> tuple[sp.csr_array, sp.csr_array]:
     """K and C as SciPy sparse matrices."""
+    if topology.massless:
+        springs: Any = np.concatenate([weights[: len(topology.user_ends)], ground])
+        network = condense(wiring_of(topology), springs)
+        return sp.csr_array(network.stiffness), sp.csr_array(network.trace)
     n, active = topology.n, topology.active
     full = adjacency_matrix(topology.ends[active], n + topology.b, weights[active])
     links = full[n:, :n]

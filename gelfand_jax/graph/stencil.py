@@ -13,12 +13,21 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.sparse import csgraph
 
-from .graph import Graph
+from .condensation import Condensed, Wiring, condense, wiring_of
+from .graph import Coefficients, Graph
 from .topology import Topology, adjacency_matrix
 
 # An entry of the overflow list costs about this many padded slots.
 OVERFLOW_COST = 12
 MOST_SLOTS = 24
+
+
+class Elimination(NamedTuple):
+    """With massless vertices, the stencil is that of the condensed graph, which has these edges."""
+
+    wiring: Wiring
+    inner: Int[Array, "2 inner"]
+    links: Int[Array, "2 links"]
 
 
 class Stencil(NamedTuple):
@@ -34,6 +43,7 @@ class Stencil(NamedTuple):
     link_rows: Int[Array, " links"]
     link_boundary: Int[Array, " links"]
     link_edges: Int[Array, " links"]
+    elimination: Elimination | None = None
 
 
 class Springs(NamedTuple):
@@ -48,6 +58,11 @@ class Springs(NamedTuple):
 
 @lru_cache(maxsize=16)
 def stencil_of(topology: Topology) -> Stencil:
+    if topology.massless:
+        rest = topology.condensed
+        inner: Any = rest.ends[rest.inner].T
+        links: Any = np.stack([rest.link_boundary, rest.link_interior])
+        return stencil_of(rest)._replace(elimination=Elimination(wiring_of(topology), inner, links))
     n, ends = topology.n, topology.ends[topology.inner]
     order = csgraph.reverse_cuthill_mckee(adjacency_matrix(ends, n), symmetric_mode=True)
     row_of = np.argsort(order)
@@ -60,9 +75,9 @@ def stencil_of(topology: Topology) -> Stencil:
     slot = np.arange(len(rows)) - (np.cumsum(degree) - degree)[rows]
     width = min(MOST_SLOTS, int((np.bincount(slot) * OVERFLOW_COST > n).sum()))
     fits = slot < width
-    # An empty slot points at its own row, through an edge past the last, of weight zero.
+    # An empty slot points at its own row, through the last weight, which is zero.
     slot_columns = np.tile(np.arange(n), (width, 1))
-    slot_edges = np.full((width, n), len(topology.ends))
+    slot_edges = np.full((width, n), len(topology.user_ends) + topology.b)
     slot_columns[slot[fits], rows[fits]] = columns[fits]
     slot_edges[slot[fits], rows[fits]] = edges[fits]
     by_boundary = np.argsort(topology.link_boundary, kind="stable")
@@ -70,7 +85,7 @@ def stencil_of(topology: Topology) -> Stencil:
     tables = (order, row_of, tuple(slot_columns), tuple(slot_edges))
     tables += (rows[~fits], columns[~fits], edges[~fits], *(a[by_boundary] for a in links))
     with jax.ensure_compile_time_eval():
-        return Stencil(*jax.tree.map(lambda a: jnp.asarray(a.astype(np.int32)), tables))
+        return Stencil(*jax.tree.map(lambda a: jax.device_put(a.astype(np.int32)), tables))
 
 
 def rows_at(array: Array, rows: Int[Array, " k"]) -> Array:
@@ -81,17 +96,45 @@ def add_rows(array: Array, rows: Int[Array, " k"], values: Array) -> Array:
     return array.at[rows].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def springs_of(graph: Graph, stencil: Stencil, dtype: Any) -> Springs:
-    topology = graph._topology
-    pendants = jnp.ones(len(topology.ends) - len(graph.weights), dtype)
-    weights = jnp.concatenate([graph.weights.astype(dtype), pendants, jnp.zeros(1, dtype)])
+def springs_of(graph: Graph | Coefficients, stencil: Stencil, dtype: Any) -> Springs:
+    b, weights, ground = len(graph.boundary_mu), graph.weights, graph.ground
+    if (elimination := stencil.elimination) is not None:
+        network = eliminated(graph, elimination)
+        inner, links = tuple(elimination.inner), tuple(elimination.links)
+        weights = jnp.concatenate([-network.stiffness[inner], network.trace[links]])
+        ground = network.ground
+    weights = _with_pendants(weights.astype(dtype), b)
     slots = tuple(rows_at(weights, edges) for edges in stencil.slot_edges)
     extra, links = weights[stencil.extra_edges], weights[stencil.link_edges]
-    diagonal = sum(slots, start=rows_at(graph.ground.astype(dtype), stencil.order))
+    diagonal = sum(slots, start=rows_at(jnp.asarray(ground, dtype), stencil.order))
     diagonal = add_rows(diagonal, stencil.extra_rows, extra)
-    totals = jax.ops.segment_sum(links, stencil.link_boundary, topology.b)
-    shares = links / totals[stencil.link_boundary]
-    return Springs(diagonal, slots, extra, shares, None if topology.pendant else links)
+    if elimination is not None:
+        # These links are C itself, and what passes through the boundary is in the edges.
+        return Springs(diagonal, slots, extra, links, jnp.zeros_like(links))
+    shares = links / jax.ops.segment_sum(links, stencil.link_boundary, b)[stencil.link_boundary]
+    return Springs(diagonal, slots, extra, shares, None if len(links) == b else links)
+
+
+def _with_pendants(weights: Float[Array, " edges"], b: int) -> Float[Array, " more"]:
+    return jnp.concatenate([weights, jnp.ones(b, weights.dtype), jnp.zeros(1, weights.dtype)])
+
+
+def eliminated(graph: Graph | Coefficients, elimination: Elimination) -> Condensed:
+    return condense(elimination.wiring, jnp.concatenate([graph.weights, graph.ground]))
+
+
+def static_response(
+    graph: Graph | Coefficients, stencil: Stencil, load: Float[Array, "... b"]
+) -> Float[Array, "... b"]:
+    """How far a load moves the boundary while every vertex with a weight is held still."""
+    b = len(graph.boundary_mu)
+    if stencil.elimination is None:
+        links = _with_pendants(graph.weights, b)[stencil.link_edges]
+        totals = jax.ops.segment_sum(links, stencil.link_boundary, b).astype(load.dtype)
+        return load / jnp.broadcast_to(totals, load.shape)
+    wiring = stencil.elimination.wiring
+    compliance = eliminated(graph, stencil.elimination).compliance[wiring.observed]
+    return load @ (compliance + wiring.has_sensors * jnp.eye(b)).astype(load.dtype)
 
 
 def boundary_trace(

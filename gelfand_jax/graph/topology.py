@@ -26,6 +26,7 @@ def hops_from(adjacency: sp.csr_array, sources: np.ndarray) -> Float[np.ndarray,
 class Topology:
     """Vertices 0 to n-1 are interior, and n to n+b-1 are the boundary.
 
+    The first `weighted` interior vertices have a weight, and the others are massless.
     `ends` lists the user's edges, then one pendant edge for each sensor. Edges between
     boundary vertices are kept there, but enter no equation and no distance.
     """
@@ -37,10 +38,12 @@ class Topology:
         ends: Ends,
         has_sensors: bool,
         positions: Float[np.ndarray, "vertices 2"] | None,
+        massless: int = 0,
     ) -> None:
         self.interior, self.boundary, self.has_sensors = interior, boundary, has_sensors
         self.ends, self.positions = np.array(ends, dtype=np.int32), positions
         self.n, self.b = len(interior), len(boundary)
+        self.massless, self.weighted = massless, self.n - massless
         low, high = self.ends.min(axis=1), self.ends.max(axis=1)
         self.inner = np.flatnonzero(high < self.n)
         # A link is an edge from an interior vertex to a boundary vertex.
@@ -48,7 +51,7 @@ class Topology:
         self.link_interior, self.link_boundary = low[self.links], high[self.links] - self.n
         self.link_counts = np.bincount(self.link_boundary, minlength=self.b)
         self.pendant = bool((self.link_counts == 1).all())
-        digest = hashlib.sha256(repr((interior, boundary, has_sensors)).encode())
+        digest = hashlib.sha256(repr((interior, boundary, has_sensors, massless)).encode())
         digest.update(self.ends.tobytes() + (b"" if positions is None else positions.tobytes()))
         self.digest = digest.digest()
         self._require_observed()
@@ -92,6 +95,20 @@ class Topology:
         levels = np.where(np.isfinite(hops), hops, -1).astype(np.int64)
         levels.setflags(write=False)
         return levels
+
+    @cached_property
+    def condensed(self) -> "Topology":
+        """Who is joined to whom once the massless vertices are eliminated."""
+        if not self.massless:
+            return self
+        n, adjacency = self.weighted, self.adjacency
+        _, part = csgraph.connected_components(adjacency[n:, n:])
+        members = sp.csr_array((np.ones(len(part)), (part, np.arange(len(part)))))
+        around = members @ adjacency[n:, :n]
+        inner = sp.coo_array(sp.triu(adjacency[:n, :n] + around.T @ around, k=1))
+        links = sp.coo_array(around[part[self.massless :]])
+        ends = np.hstack([[inner.row, inner.col], [links.col, n + links.row]]).T
+        return Topology(self.interior[:n], self.boundary, ends, False, None)
 
     def _require_observed(self) -> None:
         if self.n == 0:

@@ -1,7 +1,7 @@
 """What a method is given, and what it hands back."""
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
@@ -9,9 +9,10 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..core.tracing import is_traced
 from ..forward.noise import Data
 from ..graph.graph import Graph
+from .knowledge import Knowledge
+from .result import Fitted
 
 
 class Estimate(NamedTuple):
@@ -25,6 +26,8 @@ class Estimate(NamedTuple):
     misfit: Float[Array, ""]
     noise: Float[Array, ""]
     flags: Int[Array, ""]
+    fitted: dict[str, Fitted] | None = None
+    predicted: Data | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,17 +52,14 @@ class Monitor:
     latest: Progress | None = None
     history: list[float] = field(default_factory=list)
     log: list[str] = field(default_factory=list)
+    hints: list[str] = field(default_factory=list)
 
-    def report(self, method: str, stage: Any, misfits: Any, theta: Any) -> None:
-        """`misfits` has one entry for each step since the last report, padded with NaN."""
-        if is_traced((stage, misfits, theta)):
-            return
-        self.history += [value for value in np.asarray(misfits).tolist() if not np.isnan(value)]
-        if self.history:
-            steps, misfit = len(self.history), self.history[-1]
-            self.latest = Progress(method, self.attempt, int(stage), steps, misfit, np.exp(theta))
-            if self.callback is not None:
-                self.callback(self.latest)
+    def report(self, method: str, stage: Any, misfit: Any, log_mu: Any) -> None:
+        self.history.append(float(misfit))
+        steps, mu = len(self.history), np.exp(log_mu)
+        self.latest = Progress(method, self.attempt, int(stage), steps, float(misfit), mu)
+        if self.callback is not None:
+            self.callback(self.latest)
 
 
 class Method(eqx.Module):
@@ -67,10 +67,10 @@ class Method(eqx.Module):
 
     @abc.abstractmethod
     def _estimate(
-        self, graph: Graph, data: Data, noise: Float[Array, ""], monitor: Monitor
+        self, graph: Graph, data: Data, knowledge: Knowledge, monitor: Monitor
     ) -> Estimate:
-        """Check the input and run. `noise` is the given level, or NaN."""
+        """Check the input and run."""
 
-    def _known(self, graph: Graph) -> tuple[int, ...]:
-        """The vertices whose weights the user has given."""
-        return ()
+    def _fixed(self) -> Mapping | None:
+        """The weights that the user has given."""
+        return None

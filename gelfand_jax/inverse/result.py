@@ -4,11 +4,12 @@ import enum
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ..core.arrays import xp
 from ..core.tracing import is_traced
+from ..forward.noise import Data
 from ..graph.edges import Label
 
 
@@ -27,9 +28,10 @@ class Flag(enum.IntFlag):
     NOT_CONVERGED = enum.auto()
     UNSTABLE = enum.auto()
     INTERRUPTED = enum.auto()
+    BEYOND_PRIOR = enum.auto()
 
     def where(self, condition: Any) -> Int[Array, ""]:
-        return jnp.where(condition, jnp.int32(self.value), jnp.int32(0))
+        return xp.where(condition, np.int32(self.value), np.int32(0))
 
 
 PARTIAL = Flag.UNREACHED | Flag.PROJECTION | Flag.UNCERTAIN | Flag.TWINS | Flag.AMBIGUOUS
@@ -55,6 +57,8 @@ REASONS = {
     Flag.NOT_CONVERGED: "The fit did not converge.",
     Flag.UNSTABLE: "The time step is not stable for these weights. Use substeps.",
     Flag.INTERRUPTED: "The fit was interrupted; this is the best result so far.",
+    Flag.BEYOND_PRIOR: "The data are met only by moving edges or gains far beyond their stated "
+    "tolerance. The tolerance is too low, or the graph is wrong.",
 }
 
 
@@ -101,6 +105,15 @@ class Status(eqx.Module):
         return hash(str(self))
 
 
+class Fitted(eqx.Module):
+    """Quantities that were fitted under a tolerance, with standard errors and the given values."""
+
+    labels: tuple[Any, ...] = eqx.field(static=True, repr=False)
+    value: Float[Array, " size"]
+    std: Float[Array, " size"]
+    nominal: Float[Array, " size"]
+
+
 class Result(eqx.Module):
     """Recovered weights, in the order of `labels`. Only `mu` carries derivatives.
 
@@ -116,7 +129,11 @@ class Result(eqx.Module):
         history: The misfit after each step of a fit; empty under `jit` and `vmap`.
         twins: Groups of vertices whose weights could be swapped.
         log: What was done, in words.
-        hints: Usual slips that would account for a failed check.
+        hints: What would account for a failed check, and what the data leave free.
+        fitted: What else a fit estimated: "edges", "ground", "stiffness_errors" (entries of the
+            change in K), "sensor_gains" and "drive_gains".
+        predicted: The data that the fitted model gives, laid out as the measured ones; None if
+            the method did not fit them directly.
     """
 
     mu: Float[Array, " n"]
@@ -133,3 +150,10 @@ class Result(eqx.Module):
     twins: tuple[tuple[Label, ...], ...] = eqx.field(static=True)
     log: tuple[str, ...] = eqx.field(static=True)
     hints: tuple[str, ...] = eqx.field(static=True)
+    fitted: dict[str, Fitted] = eqx.field(default_factory=dict)
+    predicted: Data | None = eqx.field(default=None, repr=False)
+
+    @property
+    def rough(self) -> Bool[Array, ""]:
+        """Whether the error bars are only a guide, because the result is doubtful."""
+        return self.status._flags & ~int(PARTIAL) != 0

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.checks import as_real
+from ..core.checks import as_numbers, as_real
 from ..errors import InputError, Notice, listing
 from ..forward.nd import NDMap
 from ..forward.noise import Data, measured
@@ -18,9 +18,13 @@ from ..graph.network import Network
 from .arrays import ARRAY_SUFFIXES, as_texts, read_arrays, write_arrays
 from .files import PathLike, reading, suffix_of
 from .graphs import read_graph, read_network
-from .labels import Lookup, require_writable, to_cell
-from .spectrum_table import from_hertz, read_spectrum_table
-from .table import write_table
+from .labels import Lookup, require_writable
+from .spectrum_table import (
+    from_hertz,
+    hertz_std_to_eigenvalue,
+    read_spectrum_table,
+    write_spectrum_table,
+)
 
 SIGNALS = (("neumann", "dirichlet"), ("force", "displacement"))
 
@@ -51,6 +55,8 @@ def read_problem(
             Notice,
             2,
         )
+    # Frequencies alone need no sensor, but a graph does: these stay silent.
+    sensors = sensors or [part.vertices[0] for part in network.components()]
     return Graph.from_network(network, sensors=sensors), found
 
 
@@ -59,6 +65,8 @@ def read_data(path: PathLike, graph: Graph) -> Data:
     lookup = Lookup(graph._topology.vertices)
     with reading(path, "data"):
         texts, arrays = _load(path, lookup)
+        if not texts:
+            return _assemble(arrays, [], 0)
         labels = [text if (label := lookup.get(text)) is None else label for text in texts]
         require_distinct(labels, "the columns")
         column = {label: k for k, label in enumerate(labels)}
@@ -88,19 +96,31 @@ def read_data(path: PathLike, graph: Graph) -> Data:
 def write_data(path: PathLike, graph: Graph, data: Data) -> None:
     """Write a spectrum as a table, .npz or .mat; an ND map or a recording as .npz or .mat."""
     require_writable(graph.boundary)
-    if measured(data)[-1].shape[-1] != len(graph.boundary):
+    labels = graph.boundary if measured(data)[-1].size else ()
+    if measured(data)[-1].shape[-1] != len(labels):
         raise InputError("The data do not have a column for each boundary vertex of this graph.")
+    if isinstance(data, Spectrum) and suffix_of(path) not in ARRAY_SUFFIXES:
+        return write_spectrum_table(path, labels, data_arrays(data))
+    return write_arrays(path, {"labels": label_array(labels)} | data_arrays(data))
+
+
+def data_arrays(data: Data) -> dict[str, Any]:
+    """The data, under the names that they have in a file."""
     if isinstance(data, Spectrum):
-        arrays = {"eigenvalues": data.eigenvalues, "boundary_values": data.boundary_values}
-        if suffix_of(path) not in ARRAY_SUFFIXES:
-            rows = np.column_stack(list(arrays.values())).tolist()
-            return write_table(path, ["eigenvalue", *map(to_cell, graph.boundary)], rows)
-    elif isinstance(data, NDMap):
-        arrays = {"dt": data.dt, "kernel": data.kernel}
-    else:
-        arrays = dict(zip(SIGNALS[data.forced], (data.source, data.response), strict=True))
-        arrays |= {"dt": data.dt} | ({"substeps": data.substeps} if data.substeps else {})
-    return write_arrays(path, {"labels": label_array(graph.boundary)} | arrays)
+        return _spectrum_arrays(data)
+    if isinstance(data, NDMap):
+        return {"dt": data.dt, "kernel": data.kernel}
+    arrays = dict(zip(SIGNALS[data.forced], (data.source, data.response), strict=True))
+    return arrays | {"dt": data.dt} | ({"substeps": data.substeps} if data.substeps else {})
+
+
+def _spectrum_arrays(spectrum: Spectrum) -> dict[str, Any]:
+    values = np.asarray(spectrum.boundary_values)
+    if spectrum.remainder is not None:
+        values = values + 1j * np.asarray(spectrum.remainder)
+    errors = {"eigenvalue_std": spectrum.eigenvalue_std, "boundary_std": spectrum.boundary_std}
+    stated = {name: x for name, x in errors.items() if x is not None}
+    return {"eigenvalues": spectrum.eigenvalues, "boundary_values": values} | stated
 
 
 def label_array(labels: Sequence[Label]) -> np.ndarray:
@@ -110,9 +130,10 @@ def label_array(labels: Sequence[Label]) -> np.ndarray:
 
 def _load(path: PathLike, lookup: Lookup) -> tuple[list[str], dict[str, Any]]:
     if suffix_of(path) not in ARRAY_SUFFIXES:
-        texts, eigenvalues, values = read_spectrum_table(path, lookup)
-        return texts, {"eigenvalues": eigenvalues, "boundary_values": values}
+        return read_spectrum_table(path, lookup)
     arrays = read_arrays(path)
+    if arrays.keys().isdisjoint(("labels", "boundary_values", "dt")):
+        return [], arrays
     return as_texts(_need(arrays, "labels")), arrays
 
 
@@ -128,7 +149,8 @@ def _need(arrays: dict[str, Any], name: str) -> Any:
 
 def _assemble(arrays: dict[str, Any], order: list[int], width: int) -> Data:
     def columns(name: str, axes: int) -> np.ndarray:
-        array = np.asarray(as_real(_need(arrays, name), name))
+        convert = as_numbers if name == "boundary_values" else as_real
+        array = np.asarray(convert(_need(arrays, name), name))
         if array.ndim != axes or array.shape[-1] != width:
             hint = " It looks transposed." if array.shape[:1] == (width,) else ""
             raise InputError(
@@ -154,4 +176,14 @@ def _assemble(arrays: dict[str, Any], order: list[int], width: int) -> Data:
         eigenvalues = from_hertz(scalar("frequency_hz"))
     else:
         eigenvalues = scalar("eigenvalue" if "eigenvalue" in arrays else "eigenvalues")
-    return Spectrum(np.atleast_1d(eigenvalues), columns("boundary_values", 2))
+    std = np.atleast_1d(scalar("eigenvalue_std")) if "eigenvalue_std" in arrays else None
+    if "frequency_hz_std" in arrays:
+        std = np.atleast_1d(
+            hertz_std_to_eigenvalue(*map(scalar, ("frequency_hz_std", "frequency_hz")))
+        )
+    return Spectrum(
+        np.atleast_1d(eigenvalues),
+        columns("boundary_values", 2) if width else None,
+        eigenvalue_std=std,
+        boundary_std=columns("boundary_std", 2) if "boundary_std" in arrays else None,
+    )

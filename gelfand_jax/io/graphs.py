@@ -11,7 +11,7 @@ import scipy.io
 
 from ..errors import InputError, Notice, listing
 from ..graph.graph import Graph
-from ..graph.network import Network, checked_ground
+from ..graph.network import Network, checked_ground, with_massless
 from .arrays import as_texts, read_arrays
 from .edge_list import read_edge_list
 from .files import MOST_BYTES, MOST_VERTICES, PathLike, read_text, reading, require_sane, suffix_of
@@ -29,6 +29,7 @@ def read_network(
     weight: str | None = None,
     index_base: int | None = None,
     component: int | None = None,
+    massless: PathLike | None = None,
 ) -> Network:
     """Read .graphml, .gml, .mtx or .mat; any other ending is an edge list.
 
@@ -40,6 +41,7 @@ def read_network(
             "none" for weights of 1.
         index_base: The label of a matrix's first row, 0 or 1. By default 1, with a notice.
         component: Keep only this connected part, counted from 1 for the largest.
+        massless: A `vertex` table of the vertices that have no weight.
     """
     suffix = suffix_of(path)
     if index_base not in (None, 0, 1):
@@ -58,6 +60,8 @@ def read_network(
         network = replace(
             network, ground=network.ground + checked_ground(springs, network.vertices)
         )
+    if massless is not None:
+        network = with_massless(network, read_vertex_table(massless, network.vertices))
     if component is None:
         return network
     parts = network.components()
@@ -95,11 +99,14 @@ def write_graph(
     *,
     boundary: PathLike | None = None,
     ground: PathLike | None = None,
+    massless: PathLike | None = None,
 ) -> None:
-    """Write a `u,v,w` table; and on request the boundary (or sensors) and the grounding."""
+    """Write a `u,v,w` table; and on request the boundary (or sensors), grounding and massless."""
     require_writable(graph._topology.vertices)
     if ground is None and np.any(graph.ground):
         raise InputError("The graph is grounded. Give a path for the grounding too.")
+    if massless is None and graph.massless:
+        raise InputError("The graph has massless vertices. Give a path for them too.")
     pairs = zip(graph.edges, np.asarray(graph.weights).tolist(), strict=True)
     write_table(path, ["u", "v", "w"], [(to_cell(u), to_cell(v), w) for (u, v), w in pairs])
     if boundary is not None:
@@ -107,7 +114,9 @@ def write_graph(
             boundary, graph.boundary, **({} if graph.has_sensors else {"mu": graph.boundary_mu})
         )
     if ground is not None:
-        write_vertex_table(ground, graph.interior, ground=graph.ground)
+        write_vertex_table(ground, graph.interior + graph.massless, ground=graph.ground)
+    if massless is not None:
+        write_vertex_table(massless, graph.massless)
 
 
 def _read_networkx(path: PathLike, weight: str | None) -> Network:

@@ -8,16 +8,19 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..forward.noise import measured
 from ..graph.graph import Graph
 from ..inverse.result import Result
 from .arrays import as_texts, read_arrays, write_arrays
-from .data import label_array
+from .data import data_arrays, label_array
 from .files import FORMAT_VERSION, PathLike, read_text, reading, require_version, suffix_of, writing
 from .labels import require_writable, to_cell, typed
 from .table import read_table, to_csv
 
 RESULT_SUFFIXES = (".csv", ".json", ".mat", ".graphml")
 COLUMNS = ("vertex", "mu", "std", "determined")
+FITTED = ("value", "std", "nominal")
+MOST_PREDICTED_IN_JSON = 100_000
 
 
 def write_result(path: PathLike, graph: Graph, result: Result) -> None:
@@ -27,7 +30,9 @@ def write_result(path: PathLike, graph: Graph, result: Result) -> None:
         columns = (label_array(result.labels), result.mu, result.std, result.determined)
         summary = {k: x for k, x in _summary(result).items() if k != "twins"}
         texts = {k: "\n".join(x) for k, x in summary.items() if isinstance(x, tuple)}
-        return write_arrays(path, dict(zip(COLUMNS, columns, strict=True)) | summary | texts)
+        return write_arrays(
+            path, dict(zip(COLUMNS, columns, strict=True)) | summary | texts | _flat_extras(result)
+        )
     with writing(path, RESULT_SUFFIXES) as scratch:
         if suffix_of(path) == ".graphml":
             return _write_graphml(scratch, graph, result)
@@ -96,12 +101,41 @@ def _summary(result: Result) -> dict[str, Any]:
         "noise": float(result.noise),
         "twins": result.twins,
         "log": result.log,
+        "rough": bool(result.rough),
     }
 
 
 def result_json(result: Result) -> str:
     columns = dict(zip(COLUMNS, zip(*_rows(result), strict=True), strict=True))
-    return to_json(_summary(result) | columns | {"resolution": np.asarray(result.resolution)})
+    extras = {"resolution": np.asarray(result.resolution), "fitted": _fitted(result)}
+    return to_json(_summary(result) | columns | extras | {"predicted": _predicted(result)})
+
+
+def _fitted(result: Result) -> dict[str, dict[str, Any]]:
+    return {
+        name: {"labels": found.labels} | {k: np.asarray(getattr(found, k)) for k in FITTED}
+        for name, found in result.fitted.items()
+    }
+
+
+def _predicted(result: Result, most: float = MOST_PREDICTED_IN_JSON) -> dict[str, Any] | None:
+    """Under the names that a file of data has."""
+    if result.predicted is None or measured(result.predicted)[-1].size > most:
+        return None
+    return {name: np.asarray(x) for name, x in data_arrays(result.predicted).items()}
+
+
+def _flat_extras(result: Result) -> dict[str, Any]:
+    """As in `edges_std` and `predicted_eigenvalues`. The two ends of an edge are two columns."""
+    arrays = {f"predicted_{name}": x for name, x in (_predicted(result, math.inf) or {}).items()}
+    for name, columns in _fitted(result).items():
+        labels = columns.pop("labels")
+        if name in ("edges", "stiffness_errors"):
+            labels = label_array([end for pair in labels for end in pair]).reshape(-1, 2)
+        else:
+            labels = label_array(labels)
+        arrays |= {f"{name}_{k}": x for k, x in (columns | {"labels": labels}).items()}
+    return arrays
 
 
 def to_json(document: dict[str, Any]) -> str:
@@ -122,11 +156,12 @@ def _write_graphml(path: Path, graph: Graph, result: Result) -> None:
     import networkx as nx
 
     out = nx.Graph(status=str(result.status), method=result.method, format_version=FORMAT_VERSION)
-    for (label, mu, std, determined), ground in zip(
-        _rows(result), graph.ground.tolist(), strict=True
-    ):
+    for label, mu, std, determined in _rows(result):
         numbers = {k: x for k, x in (("mu", mu), ("std", std)) if math.isfinite(x)}
-        out.add_node(str(label), **numbers, determined=determined, ground=ground)
+        out.add_node(str(label), **numbers, determined=determined)
+    for label, ground in zip(graph._topology.interior, graph.ground.tolist(), strict=True):
+        out.add_node(str(label), ground=ground)
+    out.add_nodes_from(map(str, graph.massless), massless=True)
     for label, mu in zip(graph.boundary, graph.boundary_mu.tolist(), strict=True):
         out.add_node(
             str(label), **({"sensor": True} if graph.has_sensors else {"boundary": True, "mu": mu})

@@ -21,12 +21,20 @@ _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _GROUPED = re.compile(
     r"[+-]?[1-9][0-9]{0,2}([,. '])[0-9]{3}(\1[0-9]{3})*(?P<rest>(?!\1)[.,][0-9]*)?"
 )
+_PART = r"[0-9.,]+(?:[eEdD][+-]?[0-9]+)?"
+_COMPLEX = re.compile(
+    rf"\(? *(?:(?P<real>[+-]?{_PART}) *(?=[+-]))?(?P<imaginary>[+-]? *{_PART}) *\*?[ijIJ] *\)?"
+)
+_UNMEASURED = re.compile(r"|#?n/?a|\(?[+-]?nan([+-](nan|0)[ij])?\)?", re.I)
 _THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}[,.][0-9]{3}")
 
 
 class Row(NamedTuple):
+    """`width` counts the empty cells at the end too, which `cells` leaves out."""
+
     line: int
     cells: list[str]
+    width: int = 0
 
     def at(self, column: int) -> str:
         return self.cells[column] if column < len(self.cells) else ""
@@ -87,6 +95,23 @@ class Table:
             )
         return value
 
+    def reading(self, row: Row, column: int) -> float | complex:
+        """A measured value, which may be complex; NaN if it was not measured."""
+        text = row.at(column)
+        if _UNMEASURED.fullmatch(text):
+            return math.nan
+        if (parts := _COMPLEX.fullmatch(text.replace("\u2212", "-"))) is None:
+            return self.number(row, column)
+        real, imaginary = (
+            self.number(Row(row.line, [""] * column + [part.replace(" ", "")]), column)
+            for part in (parts["real"] or "0", parts["imaginary"])
+        )
+        return complex(real, imaginary)
+
+    def has_readings(self, column: int) -> bool:
+        cells = [row.at(column) for row in self.rows]
+        return self.is_numeric(column) or any(_COMPLEX.fullmatch(cell) for cell in cells)
+
     def _is_decimal(self, mark: str) -> bool:
         usual = mark == "." or self.delimiter == ";"
         return self._decimal_marks == {mark} or (usual and not self._decimal_marks)
@@ -140,9 +165,10 @@ def _split(lines: Iterable[tuple[int, str]], delimiter: str) -> list[Row]:
             cell.strip()
             for cell in next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
         ]
+        width = len(cells)
         while cells and not cells[-1]:
             cells.pop()
-        rows.append(Row(number, cells))
+        rows.append(Row(number, cells, width))
     return [*rows, Row(rows[-1].line + 1 if rows else 1, [held])] if held else rows
 
 

@@ -1,7 +1,7 @@
 """Tables with a row for each vertex: weights, a boundary, sensors, grounding."""
 
 import warnings
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,63 +12,89 @@ from ..graph.edges import Label
 from ..graph.graph import Graph, checked_mu
 from ..graph.network import Network
 from .files import PathLike, reading
-from .labels import Lookup, require_writable, to_cell
-from .table import as_number, key, read_table, without_title, write_table
+from .labels import Lookup, from_cell, require_writable, to_cell
+from .table import Row, Table, as_number, key, read_table, without_title, write_table
 
 VERTEX = ("vertex", "vertices", "node", "nodes", "bus", "sensor", "sensors", "label", "name", "id")
 VERTEX += ("vertexid", "nodeid", "busid")
 MU = ("mu", "\u03bc", "mass", "weight", "inertia", "capacity", "value")
+GROUP = ("group", "groups")
 GROUND = ("ground", "grounding", "stiffness", "value", "weight")
 
 
-def read_vertex_table(
-    path: PathLike, labels: Sequence[Label], values: Collection[str] = ()
-) -> dict[Label, float]:
-    """The labels listed, in order, with the column that has a name among `values`, if any."""
+def _listed(
+    path: PathLike, labels: Sequence[Label], values: Collection[str]
+) -> Iterator[tuple[Label, Table, Row, int]]:
+    """Each label listed, with its row and the column that has a name among `values`, if any."""
     lookup = Lookup(labels)
 
     def is_header(cells: list[str]) -> bool:
         names = {key(cell) for cell in cells if lookup.get(cell) is None or len(cells) > 1}
         return not names.isdisjoint(VERTEX) and all(as_number(cell) is None for cell in cells)
 
+    table = read_table(path, is_header)
+    rows, vertex, value = table.rows, 0, 1
+    if table.header is None:
+        rows = without_title(table)
+        if len(rows[0].cells) > 2 or (not values and len(rows[0].cells) > 1):
+            raise table.error(
+                rows[0], "the columns have no names. Add a header, and give a row to each vertex."
+            )
+    else:
+        vertex = next(k for name in VERTEX if (k := table.column([name])) is not None)
+        named = [k for name in values if (k := table.column([name])) is not None]
+        if values and not named:
+            raise table.error(table.header, f"no column is named {next(iter(values))}. Add one.")
+        value = named[0] if named else 0
+    seen: set[Label] = set()
+    for row in rows:
+        text = table.label(row, vertex)
+        if (label := lookup.get(text)) is None:
+            raise table.error(row, f"unknown label {text!r}. The graph has {listing(labels, 5)}.")
+        if label in seen:
+            raise table.error(row, f"vertex {text} is listed twice. List it once.")
+        seen.add(label)
+        yield label, table, row, value
+
+
+def read_vertex_table(
+    path: PathLike,
+    labels: Sequence[Label],
+    values: Collection[str] = (),
+    massless: Collection[Label] = (),
+) -> dict[Label, float]:
+    """The labels listed, in order, with the column that has a name among `values`, if any.
+
+    Rows for `massless` vertices may be empty or zero, and are left out.
+    """
+    found: dict[Label, float] = {}
     with reading(path, "a table"):
-        table = read_table(path, is_header)
-        rows, vertex, value = table.rows, 0, 1
-        if table.header is None:
-            rows = without_title(table)
-            if len(rows[0].cells) > 2 or (not values and len(rows[0].cells) > 1):
-                raise table.error(
-                    rows[0],
-                    "the columns have no names. Add a header, and give a row to each vertex.",
-                )
-        else:
-            vertex = next(k for name in VERTEX if (k := table.column([name])) is not None)
-            named = [k for name in values if (k := table.column([name])) is not None]
-            if values and not named:
-                raise table.error(
-                    table.header, f"no column is named {next(iter(values))}. Add one."
-                )
-            value = named[0] if named else 0
-        found: dict[Label, float] = {}
-        for row in rows:
-            text = table.label(row, vertex)
-            if (label := lookup.get(text)) is None:
-                raise table.error(
-                    row, f"unknown label {text!r}. The graph has {listing(labels, 5)}."
-                )
-            if label in found:
-                raise table.error(row, f"vertex {text} is listed twice. List it once.")
-            found[label] = table.number(row, value) if values else 1.0
-            if found[label] < 0 or (found[label] == 0 and values is not GROUND):
-                raise table.error(row, f"vertex {text} has {found[label]:g}. It must be positive.")
-        return found
+        for label, table, row, column in _listed(path, labels, values):
+            if label in massless:
+                if row.at(column) and table.number(row, column):
+                    raise table.error(row, f"vertex {label} is massless, but has a weight here.")
+                continue
+            found[label] = value = table.number(row, column) if values else 1.0
+            if value < 0 or (value == 0 and values is not GROUND):
+                raise table.error(row, f"vertex {label} has {value:g}. It must be positive.")
+    return found
+
+
+def read_groups(path: PathLike, graph: Graph) -> dict[Label, str]:
+    """A `vertex,group` table. A vertex that is not listed, or has no group, stands alone."""
+    with reading(path, "a table"):
+        rows = _listed(path, graph.interior + graph.massless, GROUP)
+        return {label: from_cell(row.at(k)) for label, _, row, k in rows if row.at(k)}
 
 
 def read_weights(path: PathLike, graph: Graph | Network) -> Float[np.ndarray, " n"]:
     """A `vertex,mu` table, in the order of `graph.interior`."""
-    everything = graph.vertices if isinstance(graph, Network) else graph._topology.vertices
-    wanted = graph.vertices if isinstance(graph, Network) else graph.interior
-    found = read_vertex_table(path, everything, MU)
+    massless = set(graph.massless)
+    if isinstance(graph, Network):
+        everything, wanted = graph.vertices, [x for x in graph.vertices if x not in massless]
+    else:
+        everything, wanted = graph._topology.vertices, graph.interior
+    found = read_vertex_table(path, everything, MU, massless)
     if missing := [label for label in wanted if label not in found]:
         raise InputError(f"{path} has no weight for vertex {listing(missing)}. Add a row for each.")
     if len(found) > len(wanted):

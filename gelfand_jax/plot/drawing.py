@@ -81,8 +81,11 @@ def draw_frame(
         )
     else:
         axes.scatter(*points[topology.n :].T, s=area / 3, c="black", marker="s", label="boundary")
+    if graph.massless:
+        light = points[topology.weighted : topology.n].T
+        axes.scatter(*light, s=area / 6, c="white", edgecolors="0.4", zorder=2, label="massless")
     if topology.n <= LABELLED:
-        for label, point in zip(graph.interior, points, strict=False):
+        for label, point in zip(topology.interior, points, strict=False):
             axes.annotate(
                 str(label)[:16],
                 point,

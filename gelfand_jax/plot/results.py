@@ -6,17 +6,30 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..analysis.check import Report
+from ..forward.noise import Data
 from ..graph.graph import Graph, checked_mu
 from ..inverse.result import Result
 from .drawing import add_legend, draw_frame, draw_values, layout, marker_area, scale_for
+from .measurements import draw_fit, draw_movement, prediction
 
 
-def result(graph: Graph, result: Result, truth: Any = None) -> Figure:
-    """The weights and their standard errors; or, given the truth, truth, weights and error."""
+def result(graph: Graph, result: Result, truth: Any = None, *, data: Data | None = None) -> Figure:
+    """The weights and their standard errors; or, given the truth, truth, weights and error.
+
+    Fitted edges are drawn too. Given the `data`, a second row shows the model over them.
+    """
     mu, determined = np.asarray(result.mu), np.asarray(result.determined)
     count = 2 if truth is None else 3
-    figure = Figure(figsize=(5.2 * count, 5), layout="constrained")
-    panels = list(np.ravel(figure.subplots(1, count)))
+    moved = "edges" in result.fitted or "ground" in result.fitted
+    predicted = None if data is None else prediction(graph, result, data)
+    rows, columns = 1 + (predicted is not None), count + moved
+    figure = Figure(figsize=(5.2 * columns, 4.8 * rows), layout="constrained")
+    grid = figure.add_gridspec(rows, 1)
+    panels = list(np.ravel(grid[0].subgridspec(1, columns).subplots()))
+    if moved:
+        draw_movement(figure, panels.pop(), graph, result)
+    if data is not None and predicted is not None:
+        draw_fit(grid[1], graph, data, predicted)
     if truth is None:
         norm = scale_for(mu[determined] if determined.any() else mu)
         errors, name = np.asarray(result.std) / np.abs(mu), "Standard error"
@@ -38,6 +51,7 @@ def result(graph: Graph, result: Result, truth: Any = None) -> Figure:
     figure.colorbar(dots, ax=panels[-1], label=f"{name.lower()} (% of \u03bc)")
     figure.suptitle(
         f"{result.method}: {result.status}, {determined.sum()} of {len(mu)} weights determined"
+        + "; rough error bars" * bool(result.rough)
     )
     add_legend(figure)
     return figure
@@ -51,19 +65,19 @@ def coverage(graph: Graph, report: Report) -> Figure:
     }
     methods = {name: set(found) for name, found in methods.items() if found is not None}
     figure = Figure(figsize=(6 * len(methods), 6), layout="constrained")
-    points, area = layout(graph._topology)[: report.interior], marker_area(graph)
+    points, area = layout(graph._topology)[: graph._topology.n], marker_area(graph)
     panels = np.ravel(figure.subplots(1, len(methods)))
     for axes, (name, found) in zip(panels, methods.items(), strict=True):
         draw_frame(axes, graph, f"{name} determines {len(found)} of {report.interior}")
-        known = np.array([label in found for label in graph.interior])
+        known, weighted = np.array([x in found for x in graph.interior]), points[: report.interior]
         axes.scatter(
-            *points[known].T, s=area, c="tab:blue", linewidths=0, zorder=2, label="determined"
+            *weighted[known].T, s=area, c="tab:blue", linewidths=0, zorder=2, label="determined"
         )
         axes.scatter(
-            *points[~known].T, s=0.7 * area, c="red", marker="x", zorder=2, label="not determined"
+            *weighted[~known].T, s=0.7 * area, c="red", marker="x", zorder=2, label="not determined"
         )
     if added := set(report.add_sensors):
-        new = np.array([label in added for label in graph.interior])
+        new = np.array([label in added for label in graph._topology.interior])
         style = {"facecolors": "none", "edgecolors": "tab:green", "linewidths": 2}
         panels[-1].scatter(*points[new].T, s=3 * area, zorder=3, label="add a sensor here", **style)
     add_legend(figure)

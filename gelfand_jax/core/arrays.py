@@ -1,0 +1,109 @@
+"""One spelling for the small arithmetic between compiled kernels.
+
+XLA takes about 15 ms to compile each operation, which bookkeeping never earns back. So it is
+written with `xp`, whose functions are NumPy's on NumPy arrays and JAX's on anything traced. The
+same lines then run at once in a plain call, and are staged under `jit` and `vmap`.
+"""
+
+import functools
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any, ParamSpec, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from .tracing import Output, Tree, is_traced
+
+Arguments = ParamSpec("Arguments")
+Class = TypeVar("Class", bound=type)
+THREADED_FROM = 600
+
+
+# Checked first, because a test for `jax.Array` is slow.
+_HOST_TYPES = frozenset({np.ndarray, np.float64, np.int64, np.bool_, float, int, bool})
+
+
+def in_jax(*values: Any) -> bool:
+    """Whether any of the values, or of the lists of values, is a JAX array or a tracer."""
+    for value in values:
+        if (kind := type(value)) in _HOST_TYPES:
+            continue
+        if in_jax(*value) if kind in (list, tuple) else isinstance(value, jax.Array):
+            return True
+    return False
+
+
+class _Dispatcher:
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        on_host, on_device = getattr(np, name), getattr(jnp, name)
+
+        def call(*arguments: Any, **options: Any) -> Any:
+            return (on_device if in_jax(*arguments) else on_host)(*arguments, **options)
+
+        setattr(self, name, call)
+        return call
+
+
+xp: Any = _Dispatcher()
+
+
+def to_host(tree: Tree) -> Tree:
+    """The tree with NumPy arrays in place of its concrete JAX arrays."""
+    return jax.tree.map(lambda x: x if is_traced(x) else np.asarray(x), tree)
+
+
+def to_device(tree: Tree) -> Tree:
+    """The tree with JAX arrays only, as a user expects them."""
+    return jax.tree.map(lambda x: x if in_jax(x) else jax.device_put(np.asarray(x)), tree)
+
+
+def kernel(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
+    """`jit`, with concrete results handed back as NumPy arrays."""
+    compiled = jax.jit(function)
+
+    @functools.wraps(function)
+    def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Output:
+        output = compiled(*arguments, **options)
+        return output if is_traced(output) else jax.tree.map(np.asarray, output)
+
+    return call
+
+
+def add_at(array: Any, index: Any, values: Any) -> Any:
+    """`array.at[index].add(values)`."""
+    if in_jax(array, index, values):
+        return jnp.asarray(array).at[index].add(values)
+    total = array.copy()
+    np.add.at(total, index, values)
+    return total
+
+
+def static(**options: Any) -> Any:
+    """Marks a field of a `pytree` that compiled code may branch on."""
+    return field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def pytree(cls: Class) -> Class:
+    """A frozen dataclass that JAX sees into. It is far cheaper to pass than an Equinox module."""
+    return jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False)(cls))
+
+
+@contextmanager
+def host_arithmetic(size: int) -> Iterator[None]:
+    """NumPy as `xp` needs it, for matrices of this size. NaN and infinity are values, as in JAX;
+    and on small matrices BLAS keeps to one thread, as its others would spin on XLA's cores."""
+    threads = 1 if size < THREADED_FROM else None
+    with np.errstate(all="ignore"), _thread_pools().limit(limits=threads, user_api="blas"):
+        yield
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  # it has a BLAS of its own, which must be loaded to be found
+
+    return ThreadpoolController()

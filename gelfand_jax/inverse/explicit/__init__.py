@@ -1,0 +1,1 @@
+"""Internal: the methods that compute mu directly, with no descent."""

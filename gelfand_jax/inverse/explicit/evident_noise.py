@@ -1,0 +1,95 @@
+"""The noise that data show before any fit, and carrying it through a method to mu.
+
+Here `Variances` is a single pair: relative^2 and additive^2.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from ...core.signs import random_signs
+from ...forward.modes import Modes
+from ...forward.nd import NDMap
+from ...forward.noise import Data, measured, rms, with_measured
+from ...forward.spectrum import Spectrum
+from ...graph.operators import Matrices
+from ..fit.noise import EXACT, FLOOR, Scales, fit_variances, level_of
+
+Variances = Float[Array, " 2"]
+
+
+def rescaled(variances: Variances, given: Float[Array, ""]) -> Variances:
+    """The same mix at the given level, if there is one; relative, if the data show no noise."""
+    mix = jnp.where(level_of(variances) > EXACT, variances / variances.sum(), jnp.array([1.0, 0]))
+    return jnp.where(given > 0, given**2 * mix, variances)
+
+
+def _fitted(squares: Array, relative: Array, additive: Array, share: Array) -> Variances:
+    additive = jnp.broadcast_to(additive, squares.shape)
+    return fit_variances(squares, Scales(relative, additive, FLOOR * additive), share)[0]
+
+
+def _disjoint_pairs(matrices: Matrices) -> Bool[Array, "b b"]:
+    """Pairs of boundary vertices with no common neighbour."""
+    trace = matrices.trace
+    return trace @ trace.T == 0
+
+
+def _orthogonality_noise(matrices: Matrices, modes: Modes) -> Variances:
+    """The noise in a complete spectrum, whose columns at distinct vertices are orthogonal."""
+    apart, squares = _disjoint_pairs(matrices), modes.values**2
+    norms = squares.sum(axis=0)
+    additive = squares.mean() * (norms[:, None] + norms[None, :])
+    overlaps = jnp.where(apart, modes.values.T @ modes.values, 0)
+    return _fitted(overlaps**2, 2 * squares.T @ squares, additive, apart.astype(float))
+
+
+@jax.jit
+def evident_level(matrices: Matrices, modes: Modes) -> Float[Array, ""]:
+    return level_of(_orthogonality_noise(matrices, modes))
+
+
+@jax.jit
+def evident_noise(matrices: Matrices, data: Spectrum | NDMap) -> Variances:
+    """The noise that shows in identities which hold whatever the weights are."""
+    if isinstance(data, Spectrum):
+        return _orthogonality_noise(matrices, Modes(data.eigenvalues, data.boundary_values))
+    typical, inverse = rms(data.kernel), 1 / matrices.boundary_mu
+    kernel = data.kernel[1:] * inverse[None, None]
+    mirrored, apart = kernel.transpose(0, 2, 1), _disjoint_pairs(matrices)
+    additive = typical**2 * (inverse[:, None] ** 2 + inverse[None, :] ** 2)[None]
+    share = 1 - jnp.eye(len(inverse))[None]
+    reciprocity = _fitted((kernel - mirrored) ** 2, kernel**2 + mirrored**2, additive, share)
+    # No wave crosses between two vertices in one step.
+    causality = jnp.where(apart, data.kernel[1] ** 2, 0).sum() / jnp.maximum(apart.sum(), 1)
+    return reciprocity.at[1].max(causality / typical**2 / 2)
+
+
+def noise_draw(data: Data, variances: Variances, index: Any) -> tuple[Array, ...]:
+    """Random signs times the standard deviation of each measured value."""
+    return tuple(
+        jnp.sqrt(variances[0] * x**2 + variances[1] * rms(x) ** 2)
+        * random_signs(2 * index + k, x.shape)
+        for k, x in enumerate(measured(data))
+    )
+
+
+def probe(
+    function: Callable[[Any], Any], data: Any, variances: Variances, count: Any, most: int
+) -> Any:
+    """The linear response of `function` to `count` draws of noise, over sqrt(count).
+
+    The draws run along a new last axis, padded with zeros to length `most`.
+    """
+    out, linear = jax.linearize(lambda x: function(with_measured(data, x)), measured(data))
+
+    def add(index: Array, table: Any) -> Any:
+        response = linear(noise_draw(data, variances / count, index))
+        return jax.tree.map(lambda rows, row: rows.at[index].set(row), table, response)
+
+    blank = jax.tree.map(lambda x: jnp.zeros((most, *x.shape)), out)
+    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), lax.fori_loop(0, count, add, blank))

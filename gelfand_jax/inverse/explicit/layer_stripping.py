@@ -1,0 +1,143 @@
+"""Layer stripping: 1 / mu_x = sum_j phi_j(x)^2, marched inwards by the eigen-equation."""
+
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ...core.tracing import frozen
+from ...forward.modes import Modes
+from ...forward.noise import Data, measured
+from ...forward.spectrum import Spectrum, checked_modes
+from ...graph.graph import Graph
+from ...graph.marching import Plan, marching_plan
+from ...graph.operators import Matrices, matrices_of
+from ..fit.assessment import probe_count
+from ..fit.noise import EXACT, level_of
+from ..knowledge import Knowledge
+from ..method import Estimate, Method, Monitor
+from ..result import Flag
+from .evident_noise import evident_noise, probe, rescaled
+from .verify import forward_check
+
+# A row this far from orthogonal, or a weight this uncertain, spoils all that rests on it.
+LOST_DEFECT, LOST_STD = 0.7, 0.3
+ROUNDING_PROBES = 6
+
+
+class LayerStripping(Method):
+    """Explicit recovery from a complete spectrum, on any graph.
+
+    Attributes:
+        reorthogonalise: Restore the orthonormality of each new block of rows, which damps noise.
+    """
+
+    name: ClassVar[str] = "layer-stripping"
+    reorthogonalise: bool = eqx.field(default=True, static=True, kw_only=True)
+
+    def _estimate(
+        self, graph: Graph, data: Data, knowledge: Knowledge, monitor: Monitor
+    ) -> Estimate:
+        modes = checked_modes(graph, data, "Layer stripping")
+        plan, matrices = marching_plan(graph), matrices_of(graph)
+        mu, defects = strip(matrices, modes, plan, self.reorthogonalise)
+        monitor.log.append(
+            f"Layer stripping reached {plan.reached.sum()} of {len(mu)} vertices in "
+            f"{plan.stages} stages."
+        )
+        inputs = frozen((matrices, data, plan, mu, defects, knowledge.noise))
+        return _assess(*inputs, self.reorthogonalise)._replace(mu=mu)
+
+
+@jax.jit(static_argnames="reorthogonalise")
+def strip(
+    matrices: Matrices, modes: Modes, plan: Plan, reorthogonalise: bool = True
+) -> tuple[Float[Array, " n"], Float[Array, "n 4"]]:
+    """The weights, and a sketch of how far each row was from orthogonal to the earlier ones."""
+    n, b = modes.values.shape
+    stiffness = matrices.stiffness
+    diagonal = jnp.diag(stiffness)
+    scale = jnp.concatenate([jnp.ones(b), 1 / jnp.where(diagonal > 0, diagonal, 1), jnp.zeros(1)])
+    system = jnp.pad(jnp.vstack([matrices.trace, stiffness]), ((0, 1), (0, 1)))
+    sketch = jnp.sin(jnp.arange(1.0, 4 * n + 5) ** 2).reshape(n + 1, 4) / 2**0.5
+
+    def stage(state: tuple[Array, Array, Array], tables: tuple) -> tuple[tuple, None]:
+        rows, roots, defects = state  # sqrt(mu) phi, and sqrt(mu); row n takes the padding
+        equations, unknowns, solved = tables
+        vertices = jnp.where(equations < b, n, equations - b)
+        rhs = modes.times_eigenvalues((roots[vertices, None] * rows[vertices]).T).T
+        rhs = jnp.where(
+            (equations < b)[:, None], modes.values.T[jnp.minimum(equations, b - 1)], rhs
+        )
+        block = scale[equations, None] * system[equations]
+        rhs = scale[equations, None] * rhs - (block / roots[None, :]) @ rows
+        q, r = jnp.linalg.qr(jnp.vstack([block[:, unknowns], jnp.diag(unknowns == n)]))
+        new = jax.scipy.linalg.solve_triangular(r, q[: len(rhs)].T @ rhs)
+        live = (solved < n)[:, None]
+        new = jnp.where(live, new, 0)
+        overlaps = new @ rows.T
+        defect = overlaps @ sketch / _norms(new)
+        if reorthogonalise:
+            new -= overlaps @ rows
+            new -= new @ rows.T @ rows
+        norms = _norms(new)
+        new = _orthonormalised(new / norms) if reorthogonalise else new / norms
+        roots = roots.at[solved].set(jnp.where(live, 1 / norms, 1)[:, 0])
+        return (rows.at[solved].set(new), roots, defects.at[solved].set(defect)), None
+
+    start = (jnp.zeros((n + 1, n)), jnp.ones(n + 1), jnp.zeros((n + 1, 4)))
+    _, roots, defects = lax.scan(stage, start, (plan.equations, plan.unknowns, plan.solved))[0]
+    return jnp.where(plan.reached, roots[:n] ** 2, jnp.nan), defects[:n]
+
+
+def _norms(rows: Float[Array, "k n"]) -> Float[Array, "k 1"]:
+    squares = (rows**2).sum(axis=1, keepdims=True)
+    return jnp.sqrt(jnp.where(squares > 0, squares, 1))
+
+
+def _orthonormalised(rows: Float[Array, "k n"]) -> Float[Array, "k n"]:
+    """Towards the nearest orthonormal rows, by a Newton step that stays bounded on bad ones."""
+    identity = jnp.eye(len(rows))
+    return 2 * jax.scipy.linalg.solve(identity + rows @ rows.T, rows, assume_a="pos")
+
+
+@jax.jit(static_argnames="reorthogonalise")
+def _assess(
+    matrices: Matrices,
+    data: Spectrum,
+    plan: Plan,
+    mu: Array,
+    defects: Array,
+    given: Array,
+    reorthogonalise: bool,
+) -> Estimate:
+    n = len(mu)
+    variances = rescaled(evident_noise(matrices, data), given)
+    exact = level_of(variances) < EXACT
+
+    def outputs(data: Spectrum) -> tuple[Array, Array]:
+        return strip(matrices, Modes(*measured(data)), plan, reorthogonalise)
+
+    count = jnp.where(exact, ROUNDING_PROBES, probe_count(n))
+    spread, expected = probe(outputs, data, jnp.maximum(variances, 1e-31), count, probe_count(n))
+    expected = jnp.sqrt((expected**2).sum(axis=(1, 2)))
+    # Defects beyond what that noise accounts for show more noise, or wrong edge weights.
+    defect = jnp.linalg.norm(defects, axis=1)
+    telling = plan.reached & (expected > 0) & (defect < LOST_DEFECT)
+    excess = jnp.nan_to_num(jnp.nanmedian(jnp.where(telling, defect / expected, jnp.nan)), nan=1)
+    inflation = jnp.where(exact, 2 * excess.clip(0.1), jnp.where(excess > 2, excess, 1))
+    spread *= inflation
+    std = jnp.linalg.norm(spread, axis=1)
+    lost = ~((defect < LOST_DEFECT) & (std < LOST_STD * mu))
+    # A lone defect, far above its neighbours', is a wrong edge weight there.
+    lost |= (defect > 1e-6) & (defect > 10 * inflation * expected)
+    trusted = plan.reached & ~(plan.rests_on & lost[None, :]).any(axis=1)
+    misfit, flags = forward_check(matrices, data, mu, variances, given)
+    flags |= Flag.UNREACHED.where(~plan.reached.all())
+    flags |= Flag.UNCERTAIN.where((plan.reached & ~trusted).any())
+    std = jnp.where(trusted, std, jnp.nan)
+    resolution = jnp.asarray(plan.reached, float)
+    return Estimate(mu, spread, std, trusted, resolution, misfit, level_of(variances), flags)

@@ -1,0 +1,1 @@
+"""Internal: the engine under every fit. It knows no labels and no kind of data."""

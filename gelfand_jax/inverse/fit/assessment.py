@@ -1,0 +1,194 @@
+"""What a minimum is worth: its error bars, and tests that its residual is noise."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int
+from scipy.special import chdtri
+
+from ...core.arrays import kernel, xp
+from ...core.signs import random_signs
+from ..result import Flag
+from .model import Fit, Model, Objective
+from .noise import EXACT, PRIOR_RESIDUALS, Noise, Table, level_of, variance_table
+from .posterior import Posterior, inverse_where_seen, sampled, sandwich, student_factor
+from .rounds import read_noise
+from .screening import Evidence, screen
+from .unknowns import Unknowns, Vector
+
+# How often a test of the residual may fail a sound fit; and a test of the stated tolerances,
+# which guards against a far likelier fault with far fewer values.
+FALSE_ALARM, PRIOR_FALSE_ALARM = 1e-6, 1e-3
+# A stated level of noise may be this much too low without comment.
+STATED_SLACK = 1.1
+# Unless the user says so, a misfit above this is not taken for noise. Among few data a wrong
+# minimum can pass for a few percent of noise, so there the limit falls to a share of it.
+LARGEST_NOISE, AMPLE_FREEDOM, SPARSE_SHARE = 0.04, 200, 0.45
+# The degrees of freedom needed to test anything: with an unknown level of noise, and otherwise.
+FREEDOM_TO_ESTIMATE, FREEDOM_TO_TEST = 2.5, 0.5
+# A fit has converged if what is left of its way is within the error bars, or within this.
+NEGLIGIBLE_STEP = 1e-5
+
+
+class Problem(NamedTuple):
+    """
+    Attributes:
+        dense: Whether the normal matrix can be formed.
+        suspects: The unknowns with further tolerances, against which every minimum is screened.
+        plausible: A misfit that the stated tolerances make plausible, whatever the noise.
+    """
+
+    model: Model
+    unknowns: Unknowns
+    dense: bool
+    suspects: Unknowns | None
+    plausible: Any
+
+    def objective(self, fit: Fit) -> Objective:
+        return Objective(self.model, self.unknowns, fit.stage, fit.weights)
+
+
+class Assessment(NamedTuple):
+    """`level` is the noise behind the error bars. `strain` is how far each unknown of a tolerance
+    has moved, over how far its prior lets the data move it. `inverse` is None if matrix-free."""
+
+    posterior: Posterior
+    noise: Noise
+    misfit: Float[Array, ""]
+    level: Float[Array, ""]
+    flags: Int[Array, ""]
+    strain: Float[Array, " tolerated"]
+    inverse: Float[Array, "p p"] | None
+
+
+def alarm_level(tests: int = 1, chance: float = FALSE_ALARM) -> float:
+    """The chi-squared of one degree of freedom that any of so many tests exceeds this rarely."""
+    return float(chdtri(1, chance / max(tests, 1)))
+
+
+def assess(problem: Problem, fit: Fit) -> Assessment:
+    model, unknowns, objective = problem.model, problem.unknowns, problem.objective(fit)
+    x, comparison, _ = fit.point
+    scales = model.scales(comparison, fit.stage)
+    noise = read_noise(model, comparison, scales, fit.noise.variances, fit.leverage)
+    estimated = ~(model.stated > 0)
+    # A level rests on its own residuals, and on a few borrowed from the other groups.
+    freedom = xp.minimum(noise.freedom + 2 * PRIOR_RESIDUALS, (noise.freedom * estimated).sum())
+    inflation = xp.where(estimated, student_factor(freedom), 1)
+    variance = variance_table(scales, inflation[:, None] ** 2 * noise.variances, floored=False)
+    # That of each weighted residual. The floor makes many of them less than 1.
+    variance = variance * fit.weights**2
+
+    if (known := model.known_noise(objective, x)) is None:
+        misfit, level = noise.misfit, noise.pooled(level_of(noise.variances))
+        flags = _misfit_flags(noise, model.stated, problem.plausible)
+    else:
+        misfit, level, flags = known.misfit, known.level, known.flags
+    flags = flags | model.own_flags(objective, fit, noise)
+
+    inverse, converged = None, fit.converged
+    if problem.dense:
+        point = fit.point if fit.point.linear else objective.linearised(x, comparison)
+        gradient, normal, _ = objective.with_prior(point)
+        inverse, unseen = inverse_where_seen(normal, unknowns.groups)
+        if known is None:
+            scatter = model.linearise(objective, point, variance).normal
+        else:
+            scatter = _scatter_of_draws(objective, x)
+        left = inverse @ gradient
+        posterior = sandwich(unknowns, x, inverse, unseen, scatter, left)
+        # `left` is part of the spread; it must be the lesser part.
+        near = 2 * left**2 < (posterior.spread**2).sum(axis=1) + NEGLIGIBLE_STEP**2
+        converged = (converged | (fit.inverse is None)) & near.all()
+        kept = xp.diag(inverse)
+        if problem.suspects is not None:
+            found = screen(objective, problem.suspects, fit, noise, inverse)
+            flags |= Flag.STRUCTURED.where(_is_structured(found) & is_noisy(noise))
+    else:
+        posterior = _sampled(objective, x, variance)
+        converged &= posterior.settled
+        kept = xp.zeros_like(x)
+    strain, strained = _strain(unknowns, x, kept)
+    flags |= Flag.BEYOND_PRIOR.where(strained)
+    flags |= Flag.NOT_CONVERGED.where(~(converged | (misfit < EXACT)))
+    return Assessment(posterior, noise, misfit, level, flags, strain, inverse)
+
+
+def is_noisy(noise: Noise) -> Any:
+    return ~(noise.misfit < 10 * EXACT)
+
+
+def _misfit_flags(noise: Noise, stated: Float[Array, " groups"], plausible: Any) -> Int[Array, ""]:
+    noisy, estimated = is_noisy(noise), xp.isnan(stated)
+    margin = STATED_SLACK + math.sqrt(alarm_level()) / xp.sqrt(2 * xp.maximum(noise.freedom, 1))
+    # With less than one degree of freedom, the level seen is a small residual scaled far up.
+    shown = noise.seen * xp.sqrt(xp.minimum(noise.freedom, 1))
+    flags = Flag.ABOVE_NOISE.where(noisy & (shown > margin * stated).any())
+
+    freedom = noise.freedom.sum()
+    largest = LARGEST_NOISE * xp.clip(freedom / AMPLE_FREEDOM, SPARSE_SHARE, 1)
+    unstated = noise._replace(freedom=noise.freedom * estimated).pooled(noise.seen * estimated)
+    flags |= Flag.TOO_LARGE.where(~(unstated < xp.maximum(largest, plausible)))
+    few = (noise.freedom * estimated).sum() < FREEDOM_TO_ESTIMATE
+    return flags | Flag.UNCHECKED.where(
+        (freedom < FREEDOM_TO_TEST) | (noisy & estimated.any() & few)
+    )
+
+
+def _is_structured(found: list[Evidence]) -> Any:
+    alarms = [
+        (evidence.gain > alarm_level())
+        | (evidence.culprit_gain > alarm_level(evidence.spread.shape[1]))
+        for evidence in found
+    ]
+    return xp.stack(alarms).any()
+
+
+def strain_limit(unknowns: Unknowns) -> float:
+    return math.sqrt(alarm_level(unknowns.size - unknowns.groups, PRIOR_FALSE_ALARM))
+
+
+def _strain(unknowns: Unknowns, x: Vector, kept: Vector) -> tuple[Float[Array, " tolerated"], Any]:
+    """Whether any tolerance has moved beyond its prior: in one entry, or in all together.
+
+    Under the prior, an estimate varies by the prior variance less the variance that it `kept`.
+    """
+    precisions = unknowns.precisions()
+    decided = xp.clip(1 - precisions * kept, 0, 1)
+    squares = precisions * x**2
+    # An entry that the data hardly see is moved by small nonlinear effects alone.
+    strain = (xp.sign(x) * xp.sqrt(squares / xp.maximum(decided, 0.1)))[unknowns.groups :]
+    strained = (xp.abs(strain) > strain_limit(unknowns)).any()
+    exponent = -math.log(PRIOR_FALSE_ALARM)
+    for _, place in unknowns.blocks():
+        # The bound of Laurent and Massart on a weighted chi-squared.
+        expected = decided[place].sum()
+        limit = expected + 2 * xp.sqrt(exponent * expected) + 2 * exponent
+        strained |= squares[place].sum() > limit
+    return strain, strained
+
+
+def _weighted_draws(objective: Objective, x: Vector, variance: Any) -> Callable[[Any], Table]:
+    if (known := objective.model.known_noise(objective, x)) is not None:
+        return lambda index: objective.weights * known.draw(index)
+    return lambda index: xp.sqrt(variance) * random_signs(index, variance.shape)
+
+
+@kernel
+def _sampled(objective: Objective, x: Vector, variance: Table) -> Posterior:
+    return sampled(objective, x, _weighted_draws(objective, x, variance))
+
+
+def probe_count(n: int) -> int:
+    """Standard errors from k probes are good to about 1 / sqrt(2 k)."""
+    return 200 if n <= 150 else 48 if n <= 800 else 12
+
+
+@kernel
+def _scatter_of_draws(objective: Objective, x: Vector) -> Float[Array, "p p"]:
+    draw, pull_back = _weighted_draws(objective, x, None), jax.vjp(objective.residual, x)[1]
+    pulls = jax.lax.map(lambda index: pull_back(draw(index))[0], np.arange(probe_count(len(x))))
+    return pulls.T @ pulls / len(pulls)

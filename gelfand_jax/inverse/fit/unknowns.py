@@ -1,0 +1,180 @@
+"""The unknowns x of a fit, their prior, and the network that they stand for.
+
+x holds a log weight for each group of vertices that is not fixed, and then the entries of each
+`Tolerance`. A model sees only the `Parameters` that x gives.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ...core.arrays import add_at, pytree, static, xp
+
+Vector = Float[Array, " p"]
+# With no guess, log mu is taken to lie within about this of its own mean. That matters only
+# where the data are silent.
+WEAK_PRIOR_STD = 2.0
+
+
+class Parameters(NamedTuple):
+    """`springs` are the edge weights and then the grounding. Gains are logarithms."""
+
+    log_mu: Float[Array, " n"]
+    springs: Float[Array, " springs"]
+    sensor_gains: Float[Array, " b"]
+    drive_gains: Float[Array, " b"]
+
+
+@pytree
+class Tolerance:
+    """Unknowns y with the prior N(0, std^2), which change one field of `Parameters`:
+
+        field[rows] += coefficients * y[columns]
+
+    If `logarithmic`, exp(y) - 1 stands in place of y. An entry with no tolerance has no effect.
+    """
+
+    name: str = static()
+    field: str = static()
+    logarithmic: bool = static()
+    rows: Int[Array, " terms"]
+    columns: Int[Array, " terms"]
+    coefficients: Float[Array, " terms"]
+    std: Float[Array, " size"]
+
+    def terms(self, y: Float[Array, " size"]) -> Float[Array, " terms"]:
+        y = xp.expm1(y) if self.logarithmic else y
+        return self.coefficients * xp.take(y * (self.std > 0), self.columns)
+
+    def slopes(self, y: Float[Array, " size"]) -> Float[Array, " terms"]:
+        slopes = xp.exp(y) if self.logarithmic else xp.ones_like(y)
+        return self.coefficients * xp.take(slopes * (self.std > 0), self.columns)
+
+
+@pytree
+class Unknowns:
+    """
+    Attributes:
+        nominal: The parameters as given. Its `log_mu` counts only at the fixed vertices.
+        owner: The entry of x that holds each vertex's log weight; -1 if it is fixed.
+        mean, precision: The prior on those entries.
+        centred: Whether that prior leaves their common level free.
+        total: What the weights that are not fixed add up to, if that is known.
+        bounds: The lowest and the highest x.
+        moving: The springs that any tolerance changes.
+    """
+
+    nominal: Parameters
+    owner: Int[Array, " n"]
+    mean: Float[Array, " groups"]
+    precision: Float[Array, " groups"]
+    centred: bool = static()
+    total: Float[Array, ""] | None
+    bounds: Float[Array, "2 groups"] | None
+    tolerances: tuple[Tolerance, ...]
+    moving: Int[Array, " moving"]
+
+    @property
+    def groups(self) -> int:
+        return len(self.mean)
+
+    @property
+    def size(self) -> int:
+        return self.groups + sum(len(tolerance.std) for tolerance in self.tolerances)
+
+    def blocks(self) -> list[tuple[Tolerance, slice]]:
+        """Each tolerance, with its place in x."""
+        ends = np.cumsum([self.groups, *(len(t.std) for t in self.tolerances)]).tolist()
+        return [(t, slice(*ends[k : k + 2])) for k, t in enumerate(self.tolerances)]
+
+    @property
+    def are_log_weights(self) -> bool:
+        """Whether x is just log mu."""
+        return self.size == self.groups == len(self.owner) and self.total is None
+
+    def frees(self, field: str) -> bool:
+        return any(tolerance.field == field for tolerance in self.tolerances)
+
+    def log_mu(self, x: Vector) -> Float[Array, " n"]:
+        free, logs = self.owner >= 0, xp.take(x, self.owner)
+        if self.total is not None:
+            logs = logs + xp.log(self.total / (free * xp.exp(logs)).sum())
+        return xp.where(free, logs, self.nominal.log_mu)
+
+    def parameters(self, x: Vector) -> Parameters:
+        fields = self.nominal._asdict() | {"log_mu": self.log_mu(x)}
+        for tolerance, place in self.blocks():
+            terms = tolerance.terms(x[place])
+            fields[tolerance.field] = add_at(fields[tolerance.field], tolerance.rows, terms)
+        return Parameters(**fields)
+
+    def by_group(self, values: Float[Array, " n"]) -> Float[Array, " groups"]:
+        """The mean over each group."""
+        free, nothing = (self.owner >= 0).astype(float), np.zeros(self.groups)
+        return add_at(nothing, self.owner, free * values) / add_at(nothing, self.owner, free)
+
+    def at(self, log_mu: Float[Array, " n"], rest: Vector | None = None) -> Vector:
+        """The x nearest to these log weights. The tolerances are as in `rest`, or nominal."""
+        others = np.zeros(self.size - self.groups) if rest is None else rest[self.groups :]
+        logs = self.by_group(log_mu)
+        if self.total is not None:
+            logs = self.by_group(self.log_mu(logs))
+        return self.clipped(xp.concatenate([logs, others]))
+
+    def with_guess(self, log_mu: Float[Array, " n"], std: Float[Array, " n"]) -> "Unknowns":
+        mean = replace(self, bounds=None).at(log_mu)[: self.groups]
+        return replace(self, mean=mean, precision=self.by_group(std) ** -2, centred=False)
+
+    def limits(self) -> Float[Array, "2 p"]:
+        unbounded = np.outer([-np.inf, np.inf], np.ones(self.size))
+        if self.bounds is None:
+            return unbounded  # pyright: ignore[reportReturnType]
+        return xp.hstack([self.bounds, unbounded[:, self.groups :]])
+
+    def clipped(self, x: Vector) -> Vector:
+        return x if self.bounds is None else xp.clip(x, *self.limits())
+
+    def log_mu_change(self, x: Vector, changes: Float[Array, "p k"]) -> Float[Array, "n k"]:
+        """What small changes of x do to log mu."""
+        free = (self.owner >= 0)[:, None]
+        moved = free * xp.take(changes, self.owner, axis=0)
+        if self.total is None:
+            return moved
+        return moved - free * (xp.exp(self.log_mu(x)) / self.total @ moved)[None, :]
+
+    def slopes(self, x: Vector) -> Parameters:
+        """The Jacobian of `parameters`: each field gains a last axis over x."""
+        fields = {
+            name: xp.zeros_like(x, shape=(len(values), self.size))
+            for name, values in self.nominal._asdict().items()
+        }
+        fields["log_mu"] = self.log_mu_change(x, xp.diag(xp.ones_like(x)))
+        for tolerance, place in self.blocks():
+            index = tolerance.rows, place.start + tolerance.columns
+            slopes = tolerance.slopes(x[place])
+            fields[tolerance.field] = add_at(fields[tolerance.field], index, slopes)
+        return Parameters(**fields)
+
+    def precisions(self) -> Vector:
+        widths = [xp.where(t.std > 0, t.std, 1) for t in self.tolerances]
+        return xp.concatenate([self.precision, *(width**-2.0 for width in widths)])
+
+    def deviation(self, x: Vector) -> Vector:
+        """How far x is from the centre of its prior."""
+        logs = x[: self.groups] - self.mean
+        return xp.concatenate([logs - self.centred * logs.mean(), x[self.groups :]])
+
+    def penalty(self, x: Vector) -> Float[Array, ""]:
+        return self.precisions() @ self.deviation(x) ** 2
+
+    def prior_matrix(self) -> Float[Array, "p p"]:
+        precisions, weights = self.precisions(), np.arange(self.size) < self.groups
+        level = xp.outer(weights * precisions, weights) / self.groups
+        return xp.diag(precisions) - self.centred * level
+
+    def restrained(self, precision: Float[Array, ""], x: Vector) -> "Unknowns":
+        """With the weights held near x, wherever their own prior is less firm than this."""
+        mean = xp.where(precision > self.precision, x[: self.groups], self.mean)
+        return replace(self, mean=mean, precision=xp.maximum(self.precision, precision))

@@ -1,0 +1,176 @@
+"""What every fit does around the engine: its common options, the search, and the report."""
+
+import abc
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..core.arrays import to_host, xp
+from ..core.checks import as_count, require_positive
+from ..core.tracing import frozen, is_staging, is_traced, traced_like
+from ..forward.noise import Data
+from ..graph.edges import Label
+from ..graph.graph import Graph, checked_mu
+from ..graph.network import by_label
+from .findings import explain_doubts, free_directions
+from .fit.assessment import Problem
+from .fit.derivative import differentiable_mu
+from .fit.model import Fit, Model, Objective
+from .fit.rounds import Report
+from .fit.search import Best, Plan, Routes, search
+from .fit.unknowns import Unknowns
+from .layout import Layout
+from .method import Estimate, Method, Monitor
+from .result import Flag
+
+# The data must decide this share of a weight for it to count as theirs.
+RESOLVED = 0.5
+# A rival minimum this many standard errors away makes a weight ambiguous.
+RIVAL_ERRORS = 5.0
+
+
+class Setup(NamedTuple):
+    """`model` still carries derivatives, and the one in `problem` does not."""
+
+    layout: Layout
+    model: Model
+    problem: Problem
+    routes: Routes
+    plan: Plan
+
+
+class FitMethod(Method):
+    start: Any = eqx.field(default=None, kw_only=True)
+    prior_std: Any = eqx.field(default=None, kw_only=True)
+    fixed: Mapping[Label, Any] | None = eqx.field(default=None, kw_only=True)
+    restarts: int | None = eqx.field(default=None, static=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        as_count(self.restarts or 0, "restarts", 0)
+
+    @abc.abstractmethod
+    def _rewired(self, model: Any, graph: Graph) -> Model:
+        """The model on a graph that has further idle edges."""
+
+    @abc.abstractmethod
+    def _predicted(self, setup: Setup, data: Data, fit: Fit) -> Data | None: ...
+
+    def _fixed(self) -> Mapping | None:
+        return self.fixed
+
+    def _guess(self, graph: Graph) -> Float[Array, " n"] | None:
+        if self.start is None:
+            return None
+        start = self.start
+        if not isinstance(start, Mapping):
+            start = by_label(start, graph.interior, "start", "interior vertex")
+        return xp.log(to_host(frozen(checked_mu(graph, start, "start"))))
+
+    def _with_prior(self, graph: Graph, unknowns: Unknowns, centre: Array) -> Unknowns:
+        if self.prior_std is None:
+            return unknowns
+        return unknowns.with_guess(centre, checked_prior_std(graph, self.prior_std))
+
+    def _reporter(self, unknowns: Unknowns, monitor: Monitor) -> Report:
+        def report(stage: Any, misfit: Any, x: Any) -> None:
+            if not is_traced((stage.index, misfit, x)):
+                monitor.report(self.name, stage.index, misfit, unknowns.log_mu(np.asarray(x)))
+
+        return report
+
+    def _solve(self, setup: Setup, data: Data, monitor: Monitor) -> Estimate:
+        layout, model, problem, routes, plan = setup
+        if is_traced(inputs := (problem.model, problem.unknowns)) or is_staging():
+            routes.starts = traced_like(routes.starts, inputs)
+        best = _searched(problem, routes, plan, monitor)
+        if best is None:
+            return _interrupted(monitor)
+        estimate = self._reported(setup, best, monitor)
+        estimate = estimate._replace(predicted=self._predicted(setup, data, best.fit))
+        live = layout.unknowns()
+        if not is_traced((model, live)):
+            return estimate
+        unknowns = replace(layout.attached(problem.unknowns), total=live.total)
+        objective = Objective(model, unknowns, model.own_stage(best.fit.stage), best.fit.weights)
+        converged = best.assessment.flags & int(Flag.NOT_CONVERGED) == 0
+        mu = differentiable_mu(objective, best.fit.point.x, converged, problem.dense)
+        return estimate._replace(mu=mu)
+
+    def _reported(self, setup: Setup, best: Best, monitor: Monitor) -> Estimate:
+        layout, problem = setup.layout, setup.problem
+        unknowns, x, assessment = problem.unknowns, best.fit.point.x, best.assessment
+        spread, std, resolution, _ = assessment.posterior
+        flags, sound = assessment.flags, assessment.flags == 0
+        converged = flags & int(Flag.NOT_CONVERGED | Flag.UNSTABLE | Flag.INTERRUPTED) == 0
+        if not is_traced(best) and converged:
+            wider = layout.widened() if not sound and problem.dense else layout
+            rewired = self._rewired(problem.model, frozen(wider.graph))
+            hints, further = explain_doubts(wider, problem._replace(model=rewired), best)
+            monitor.hints += hints + free_directions(layout, unknowns, best)
+            spread = np.hstack([spread, further])
+            std = np.hypot(std, np.linalg.norm(unknowns.log_mu_change(x, further), axis=1))
+
+        mu, resolved = xp.exp(unknowns.log_mu(x)), resolution > RESOLVED
+        rivalled = sound & (best.rival_gap > RIVAL_ERRORS * std + 1e-6)
+        # Where a weight rests on the weak prior alone, an error bar would be our own invention.
+        meaningful = converged & (resolved | (self.prior_std is not None))
+        errors = xp.where(converged, xp.sqrt((spread**2).sum(axis=1)), np.nan)
+        return Estimate(
+            mu=mu,
+            spread=mu[:, None] * unknowns.log_mu_change(x, spread),
+            std=xp.where(meaningful, mu * std, np.nan),
+            trusted=sound & resolved & ~rivalled,
+            resolution=resolution,
+            misfit=assessment.misfit,
+            noise=assessment.level,
+            flags=flags
+            | Flag.AMBIGUOUS.where(rivalled.any())
+            | Flag.UNCERTAIN.where(sound & ~resolved.all()),
+            fitted=layout.fitted(unknowns, x, errors),
+        )
+
+
+def checked_prior_std(graph: Graph, prior_std: Any) -> Float[Array, " n"]:
+    std = by_label(prior_std, graph.interior, "prior_std", "interior vertex")
+    return to_host(frozen(require_positive(std, lambda _: "prior_std")))
+
+
+def _searched(problem: Problem, routes: Routes, plan: Plan, monitor: Monitor) -> Best | None:
+    """None if Ctrl-C came before the first minimum."""
+    reached: list[Best] = []
+
+    def note(name: str, best: Best, is_new: bool) -> None:
+        misfit, verdict = (
+            float(best.assessment.misfit),
+            "rejected" if best.assessment.flags else "accepted",
+        )
+        if is_new and not (reached and misfit > 0.99 * reached[-1].assessment.misfit):
+            monitor.log.append(f"Fit {name}: misfit {misfit:.2e}, {verdict}.")
+        monitor.attempt += 1
+        reached[:] = [best]
+
+    first = monitor.attempt
+    try:
+        best = search(problem, routes, plan, note)
+    except KeyboardInterrupt:
+        if monitor.latest is None:
+            raise
+        if not reached or monitor.latest.misfit < reached[0].assessment.misfit / 2:
+            return None
+        assessment = reached[0].assessment
+        flags = assessment.flags | int(Flag.INTERRUPTED)
+        return reached[0]._replace(assessment=assessment._replace(flags=flags))
+    if monitor.attempt > first + 1:
+        monitor.log.append(f"Kept the best of {monitor.attempt - first} attempts.")
+    return best
+
+
+def _interrupted(monitor: Monitor) -> Estimate:
+    assert monitor.latest is not None
+    mu, misfit = xp.asarray(monitor.latest.mu), xp.asarray(monitor.latest.misfit)
+    unknown, flags = np.nan * mu, (Flag.INTERRUPTED | Flag.NOT_CONVERGED).where(True)
+    return Estimate(mu, unknown[:, None], unknown, mu < 0, unknown, misfit, misfit, flags)

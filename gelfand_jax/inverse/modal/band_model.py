@@ -1,0 +1,132 @@
+"""The approach to a complete spectrum from afar: fitting F(z), ever nearer to the real axis.
+
+With G = (K - z M)^-1 C', a log weight changes F by z mu_x G_x G_x', and a spring by -g g', where
+g is the difference of G across it. Both have rank one, so the normal matrix is a Hadamard square
+and no Jacobian is formed. Gains, and the static part of G, are left to the stages that follow.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from ...core.arrays import kernel, pytree, xp
+from ...core.tracing import entry, when
+from ...forward.bands import NODES, Bands, bands_of, green, response
+from ...forward.modes import Modes, eigenpairs
+from ...graph.condensation import Wiring, condense
+from ...graph.operators import Matrices
+from ..fit.model import Comparison, Fit, Linear, Model, Objective, Point
+from ..fit.noise import EARLY_WORTH, Leverage, Scales
+from ..fit.unknowns import Parameters
+from .directions import Springs, column_slopes, moving_springs, pulled_back
+from .model import EARLY_PRIOR_STD
+
+# Stage by stage: how many bands would cover the spectrum, and the share of it that is fitted.
+# One schedule sharpens the whole spectrum, and the other first takes in more of it, from below.
+SHARPENING = np.column_stack([2.0 ** np.arange(6), np.ones(6)])
+WIDENING = np.column_stack([[8, 8, 8, 8, 8, 8, 16, 32], [*np.linspace(0.2, 1, 6), 1, 1]])
+SCHEDULES = np.stack([np.pad(SHARPENING, ((2, 0), (0, 0)), "edge"), WIDENING])
+FIRST_STAGES, STAGES = np.array([2, 0]), len(WIDENING)
+# A stage is run again while that pays, with the prior weaker as the misfit falls.
+MOST_REPEATS = 3
+
+
+class BandStage(NamedTuple):
+    index: Int[Array, ""]
+    final: Bool[Array, ""]
+    restraint: Float[Array, ""]
+    schedule: Int[Array, ""]
+    repeats: Int[Array, ""]
+    bands: Bands
+    target: Complex[Array, "nodes b b"]
+
+
+class _Detail(NamedTuple):
+    modes: Modes
+    vectors: Float[Array, "n n"]
+    error: Complex[Array, "nodes b b"]
+
+
+@pytree
+class BandModel(Model):
+    """The table has the norm at each z. All get one weight, so the entries are needed only for
+    the normal equations."""
+
+    wiring: Wiring
+    data: Modes
+    stated: Float[Array, " 1"]
+
+    def first_stage(self, schedule: Any) -> BandStage:
+        return self._stage(schedule, entry(FIRST_STAGES, schedule))
+
+    def _stage(self, schedule: Any, index: Any) -> BandStage:
+        view = _view(self.data, *entry(entry(SCHEDULES, schedule), xp.minimum(index, STAGES - 1)))
+        restraint, repeats = xp.asarray(EARLY_PRIOR_STD**-2), xp.asarray(0)
+        return BandStage(index, index >= STAGES, restraint, schedule, repeats, *view)
+
+    def next_stage(self, fit: Fit, steady: Bool[Array, ""]) -> BandStage:
+        stage = fit.stage
+        over = steady | (stage.repeats >= MOST_REPEATS)
+        again = stage._replace(repeats=stage.repeats + 1)
+        return when(over, lambda _: self._stage(stage.schedule, stage.index + 1), again)
+
+    def compare(self, parameters: Parameters, stage: BandStage) -> Comparison:
+        network = condense(self.wiring, parameters.springs)
+        matrices = Matrices(network.stiffness, network.trace, xp.ones(len(network.trace)))
+        return _compare(matrices, parameters.log_mu, stage.bands, stage.target)
+
+    def scales(self, comparison: Comparison, stage: BandStage) -> Scales:
+        size = (xp.abs(stage.target) ** 2).sum() / NODES * np.ones(NODES)
+        return Scales(size, size, worth=EARLY_WORTH * self.wiring.weighted / NODES)
+
+    def linearise(self, objective: Objective, point: Point, emphasis: Any = 1.0) -> Linear:
+        unknowns, parameters = objective.unknowns, objective.unknowns.parameters(point.x)
+        springs, bands = moving_springs(self.wiring, unknowns, parameters), objective.stage.bands
+        gradient, normal = _normal(point.comparison.detail, bands, parameters.log_mu, springs)
+        weight = objective.weights[0] ** 2
+        linear = Linear(weight * gradient, weight * normal)
+        return pulled_back(linear, column_slopes(unknowns, point.x, gains=False))
+
+    def leverage(self, objective: Objective, point: Point, inverse: Any) -> Leverage:
+        return self.no_leverage()
+
+
+@kernel
+def _view(data: Modes, sharpness: Array, share: Array) -> tuple[Bands, Complex[Array, "nodes b b"]]:
+    bands = bands_of(data, sharpness, share)
+    return bands, response(data, bands)
+
+
+@kernel
+def _compare(matrices: Matrices, log_mu: Array, bands: Bands, target: Array) -> Comparison:
+    modes, vectors = eigenpairs(matrices, jnp.exp(log_mu))
+    predicted = response(modes, bands)
+    error = predicted - target
+    sizes = (jnp.sqrt((x.real**2 + x.imag**2).sum(axis=(1, 2))) for x in (predicted, error))
+    return Comparison(*sizes, _Detail(modes._replace(coupling=None), vectors, error))
+
+
+@kernel
+def _normal(
+    detail: _Detail, bands: Bands, log_mu: Float[Array, " n"], springs: Springs | None
+) -> tuple[Float[Array, " p"], Float[Array, "p p"]]:
+    components = detail.vectors
+    if springs is not None:
+        components = jnp.vstack([components, springs.stretches(detail.vectors, log_mu)])
+    p = len(components)
+    is_weight = jnp.arange(p) < len(log_mu)
+
+    def add_node(total: tuple[Array, Array], node: tuple) -> tuple[tuple[Array, Array], None]:
+        shift, vectors, error = node
+        # With the root of its factor taken in, each change of F is plainly g g'.
+        g = jnp.where(is_weight, jnp.sqrt(shift), 1j)[:, None] * vectors
+        parts = jnp.hstack([g.real, g.imag])
+        real, imag = parts @ parts.T, jnp.hstack([g.imag, -g.real]) @ parts.T
+        gradient = (g @ error.conj() * g).sum(axis=1).real
+        return (total[0] + gradient, total[1] + real**2 - imag**2), None
+
+    nodes = (bands.shifts, green(components[None], detail.modes, bands), detail.error)
+    return lax.scan(add_node, (jnp.zeros(p), jnp.zeros((p, p))), nodes)[0]

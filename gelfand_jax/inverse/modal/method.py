@@ -1,0 +1,147 @@
+"""Maximum likelihood on spectral data."""
+
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import equinox as eqx
+import numpy as np
+
+from ...core.arrays import to_device, xp
+from ...core.checks import as_count, require_dense_size
+from ...core.tracing import frozen, on_host
+from ...forward.modes import Modes
+from ...forward.noise import Data
+from ...forward.spectrum import Spectrum, checked_modes, has_every_value
+from ...graph.condensation import wiring_of
+from ...graph.graph import Graph
+from ...graph.marching import marching_plan
+from ...graph.twins import swaps
+from ..fit.assessment import Problem
+from ..fit.model import Comparison
+from ..fit.search import Plan
+from ..fitting import FitMethod, Setup
+from ..knowledge import Knowledge, checked_knowledge
+from ..layout import Layout
+from ..method import Estimate, Monitor
+from .jacobian import best_scales
+from .model import ModalModel
+from .routes import ModalRoutes
+from .table import tabulate
+
+SIZE_LIMIT, UNKNOWN_LIMIT = 3000, 8000
+# The default number of restarts is this over the number of weights, within these limits.
+RESTART_WORK, FEWEST_RESTARTS, MOST_RESTARTS = 2000, 3, 80
+# With fewer values than this for each weight, a second minimum may explain them too. So many
+# attempts for each weight then look for one.
+AMPLE_DATA, SCOUTS_PER_WEIGHT = 10, 4
+
+
+class ModalFit(FitMethod):
+    """Maximum likelihood on modes: all of them, the lowest, or a list with gaps.
+
+    Attributes:
+        start: A first guess: a number, an array or a mapping from labels.
+        prior_std: The standard deviation of log mu about `start`, as a prior.
+        fixed: Weights known beforehand, by label.
+        normalised: False if each mode has an unknown scale.
+        max_steps: The most Gauss-Newton steps on the likelihood in one attempt.
+        restarts: The most further attempts, if the first does not explain the data. By default
+            from 80 on a small graph down to 3 on a large one.
+    """
+
+    name: ClassVar[str] = "modal-fit"
+    normalised: bool = eqx.field(default=True, static=True, kw_only=True)
+    max_steps: int = eqx.field(default=100, static=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        as_count(self.max_steps, "max_steps")
+
+    def _estimate(
+        self, graph: Graph, data: Data, knowledge: Knowledge, monitor: Monitor
+    ) -> Estimate:
+        modes, n = checked_modes(graph, data), len(graph.interior)
+        assert isinstance(data, Spectrum)
+        require_dense_size(n, "ModalFit", SIZE_LIMIT)
+        layout = Layout(graph, knowledge, self.fixed, drives=False)
+        model = modal_model(layout.graph, modes, data, knowledge, self.normalised)
+        held, unknowns = frozen((model, layout.unknowns()))
+        require_dense_size(unknowns.size, "ModalFit", UNKNOWN_LIMIT, "State fewer tolerances.")
+
+        guess = self._guess(graph)
+        start = guess if monitor.resume is None else np.log(monitor.resume.mu)
+        plan = lambda: marching_plan(frozen(graph))  # noqa: E731
+        routes = ModalRoutes(
+            held, unknowns, start, plan, self.max_steps, self._reporter(unknowns, monitor)
+        )
+        centre = routes.constant if guess is None else guess
+        routes.unknowns = unknowns = self._with_prior(graph, unknowns, centre)
+        suspects = frozen(layout.with_suspects(unknowns, thorough=False))
+        problem = Problem(held, unknowns, True, suspects, knowledge.plausible_misfit)
+
+        restarts = int(np.clip(RESTART_WORK // n, FEWEST_RESTARTS, MOST_RESTARTS))
+        restarts = restarts if self.restarts is None else self.restarts
+        scouts = 0 if _has_one_answer(graph, model, layout) else SCOUTS_PER_WEIGHT * n
+        marks = layout.marks(data)
+        exchanges = swaps(graph._topology, marks)[: 4 * restarts]
+        log_stiffness = xp.log(xp.diag(held.matrices(unknowns.nominal).stiffness) + 1e-300)
+        setup = Setup(
+            layout, model, problem, routes, Plan(restarts, scouts, exchanges, log_stiffness)
+        )
+        return self._solve(setup, data, monitor)
+
+    def _rewired(self, model: Any, graph: Graph) -> ModalModel:
+        return replace(model, wiring=wiring_of(graph._topology))
+
+    def _predicted(self, setup: Setup, data: Data, fit: Any) -> Spectrum:
+        assert isinstance(setup.problem.model, ModalModel)
+        return as_spectrum(setup.problem.model, fit.point.comparison, fit.weights)
+
+
+def modal_model(
+    graph: Graph, modes: Modes, spectrum: Spectrum, knowledge: Knowledge, normalised: bool
+) -> ModalModel:
+    table, stated = tabulate(
+        modes, spectrum, knowledge.noise, knowledge.frequency_noise, normalised
+    )
+    whole = len(modes.eigenvalues) == len(graph.interior) and has_every_value(spectrum)
+    measured = on_host(table.measured)
+    return ModalModel(
+        wiring_of(graph._topology),
+        table,
+        stated,
+        relative_frequencies=~xp.isnan(knowledge.frequency_noise),
+        is_complete=whole and normalised,
+        has_shapes=measured is None or bool(measured[:, 1:].any()),
+    )
+
+
+def as_spectrum(model: ModalModel, comparison: Comparison, weights: Any) -> Spectrum:
+    """The predicted modes, in the order, signs and scales of the measured ones."""
+    eigenvalues, shapes = comparison.predicted[:, 0], comparison.predicted[:, 1:]
+    if not model.table.normalised:
+        shapes = shapes * best_scales(comparison, weights)[:, None]
+    rows = xp.argsort(model.table.rows)
+    arrays = to_device((xp.take(eigenvalues, rows), xp.take(shapes, rows, axis=0)))
+    blank = Spectrum(np.zeros(1), np.zeros((1, 1)))
+    return eqx.tree_at(lambda s: (s.eigenvalues, s.boundary_values), blank, arrays)
+
+
+def paired_spectrum(graph: Graph, mu: Any, spectrum: Spectrum) -> Spectrum:
+    """The modes of these weights, laid out as a complete measured spectrum is."""
+    knowledge, modes = checked_knowledge(graph), checked_modes(graph, spectrum)
+    model, layout = (
+        modal_model(graph, modes, spectrum, knowledge, True),
+        Layout(graph, knowledge, None, drives=False),
+    )
+    parameters = layout.unknowns().parameters(xp.log(np.asarray(mu)))
+    return as_spectrum(model, model.compare(parameters, model.exact_stage()), None)
+
+
+def _has_one_answer(graph: Graph, model: ModalModel, layout: Layout) -> bool:
+    """Whether the data are ample, or layer stripping proves that they have a single answer."""
+    measured = on_host(model.table.measured)
+    count = model.table.shapes.size if measured is None else measured[:, 1:].sum()
+    if count >= AMPLE_DATA * layout.groups:
+        return True
+    plain = model.is_complete and not layout.tolerances
+    return plain and bool(marching_plan(frozen(graph)).reached.all())

@@ -1,0 +1,67 @@
+"""Usual slips in a table of modes, looked for once a result has failed its checks."""
+
+import numpy as np
+
+from ...forward.modes import dense_modes
+from ...forward.spectrum import Spectrum, has_every_value
+from ...graph.graph import Graph
+from ...graph.operators import matrices_of
+
+FREQUENCIES = (
+    "The eigenvalues look like {}. An eigenvalue is (2 pi f)^2; for hertz, name the column "
+    "frequency_hz."
+)
+UNNORMALISED = (
+    "The modes do not seem to be normalised to the masses (sum of mu phi^2 = 1). Rescale them, "
+    "or use ModalFit(normalised=False) (--unknown-scale)."
+)
+
+
+def likely_slips(graph: Graph, spectrum: Spectrum, unscaled: bool) -> list[str]:
+    """`unscaled` says that the scale of the modes was not relied on."""
+    if not has_every_value(spectrum):
+        return []
+    order = np.argsort(spectrum.eigenvalues)
+    eigenvalues = np.asarray(spectrum.eigenvalues)[order]
+    values = np.asarray(spectrum.boundary_values)[order]
+    with np.errstate(all="ignore"):
+        if len(order) == len(graph.interior) and graph._topology.condensed.pendant:
+            found = _from_moments(graph, eigenvalues, values)
+        else:
+            found = _from_uniform_weights(graph, eigenvalues, values)
+    return [hint for hint in found if not (unscaled and hint == UNNORMALISED)]
+
+
+def _from_moments(graph: Graph, eigenvalues: np.ndarray, values: np.ndarray) -> tuple[str, ...]:
+    """At a sensor x, sum_j lambda_j phi_j^2 = K_xx (sum_j phi_j^2)^2 whatever mu is."""
+    stiffness, trace, _ = map(np.asarray, matrices_of(graph))
+    diagonal = trace @ stiffness.diagonal()
+    squares = values**2
+
+    def errors(eigenvalues: np.ndarray) -> np.ndarray:
+        return np.log(eigenvalues @ squares / (diagonal * squares.sum(axis=0) ** 2))
+
+    if np.abs(errors(eigenvalues)).max() < 0.02:
+        return ()
+    for unit, factor in (("frequencies in hertz", 2 * np.pi), ("angular frequencies", 1)):
+        if np.median(np.abs(errors((factor * eigenvalues) ** 2))) < 0.02:
+            return (FREQUENCIES.format(unit),)
+    peaks, norms = np.abs(values).max(axis=1), np.linalg.norm(values, axis=1)
+    conventional = min(np.ptp(peaks) / peaks.max(), np.ptp(norms) / norms.max()) < 0.02
+    return (UNNORMALISED,) if conventional or abs(np.median(errors(eigenvalues))) > 0.05 else ()
+
+
+def _from_uniform_weights(
+    graph: Graph, eigenvalues: np.ndarray, values: np.ndarray
+) -> tuple[str, ...]:
+    """Low modes hardly feel the detail of mu, so they resemble those of a constant."""
+    model = dense_modes(matrices_of(graph), np.ones(len(graph.interior)))
+    expected = np.asarray(model.eigenvalues)[: len(eigenvalues)]
+    moving = (expected > 1e-9 * expected.max()) & (eigenvalues > 0)
+    x, y = np.log(expected[moving]), np.log(eigenvalues[moving])
+    if len(x) < 2:
+        return ()
+    if 0.35 < y.std() / x.std() < 0.65:
+        return (FREQUENCIES.format("frequencies"),)
+    sizes = (values**2).sum(axis=1) / (np.asarray(model.values)[: len(values)] ** 2).sum(axis=1)
+    return (UNNORMALISED,) if abs(np.median(np.log(sizes)) - np.median(y - x)) > 0.4 else ()

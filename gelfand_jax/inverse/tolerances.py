@@ -1,0 +1,135 @@
+"""Each kind of uncertain quantity, as an entry among the unknowns."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Array, Float, Int
+from scipy.sparse import csgraph
+
+from ..core.arrays import add_at, xp
+from ..core.tracing import on_host
+from ..graph.condensation import springs_in, wiring_of
+from ..graph.edges import Ends
+from ..graph.graph import Graph
+from ..graph.topology import Topology
+from .fit.unknowns import Tolerance
+
+# Springs may be missing between vertices two edges apart; and further, up to so many pairs.
+MANY_PAIRS = 300
+# Around hubs even that is too many, beyond this number for each vertex.
+MOST_PAIRS_PER_VERTEX = 12
+
+
+class Entry(NamedTuple):
+    """The unknown y stands for `unit * exp(y)`, or for `unit * y` if it is not a `factor`.
+
+    So many of the labels, from the first, are those of `edges`.
+    """
+
+    tolerance: Tolerance
+    labels: tuple[Any, ...]
+    unit: Float[Array, " size"]
+    factor: bool = True
+    edges: int = 0
+
+    def values(self, y: Array) -> tuple[Float[Array, " size"], Float[Array, " size"]]:
+        """What y stands for, and the slope of that."""
+        live = self.tolerance.std > 0
+        if not self.factor:
+            return self.unit * live * y, self.unit * live
+        return self.unit * xp.exp(live * y), self.unit * live * xp.exp(y)
+
+
+def _not_zero(values: Array) -> Int[np.ndarray, " some"]:
+    """Where `jit` hides the values, any may be."""
+    host = on_host(values)
+    return np.arange(len(values)) if host is None else np.flatnonzero(host)
+
+
+def spring_entry(name: str, graph: Graph, std: Array, among: Int[np.ndarray, " some"]) -> Entry:
+    """Relative errors of some springs, which are numbered as in `Wiring`."""
+    springs = springs_in(graph)
+    among = among[_not_zero(springs[among] * std[among])]
+    labels = graph.edges + list(graph._topology.interior)
+    columns: Any = np.arange(len(among))
+    tolerance = Tolerance(
+        name, "springs", True, xp.asarray(among), columns, springs[among], std[among]
+    )
+    return Entry(
+        tolerance,
+        tuple(labels[k] for k in among.tolist()),
+        springs[among],
+        edges=int((among < len(graph.weights)).sum()),
+    )
+
+
+def gain_entry(field: str, graph: Graph, std: Float[Array, " b"]) -> Entry:
+    index, ones = xp.arange(len(std)), xp.ones(len(std))
+    return Entry(Tolerance(field, field, False, index, index, ones, std), graph.boundary, ones)
+
+
+def near_pairs(topology: Topology) -> Ends:
+    """The pairs of interior vertices between which a spring may be missing."""
+    n = topology.n
+    step = sp.csr_array(topology.adjacency[:n, :n] + sp.eye_array(n))
+    reach, hops = step, 1
+    while True:
+        further = sp.csr_array((reach @ step) > 0).astype(float)
+        most = max(MANY_PAIRS, MOST_PAIRS_PER_VERTEX * n if hops == 1 else 0)
+        if further.nnz == reach.nnz or (further.nnz - n) // 2 > most:
+            pairs = sp.coo_array(sp.triu(reach, k=1))
+            return np.column_stack([pairs.row, pairs.col])
+        reach, hops = further, hops + 1
+
+
+def _edge_numbers(topology: Topology, pairs: Ends) -> Int[np.ndarray, " pairs"]:
+    """The edge that joins each pair, or -1."""
+    numbers = {(u, v): k for k, (u, v) in enumerate(np.sort(topology.user_ends, axis=1).tolist())}
+    return np.array([numbers.get((u, v), -1) for u, v in pairs.tolist()], int)
+
+
+def with_idle_edges(graph: Graph, pairs: Ends) -> Graph:
+    """The graph with an edge of weight zero for each pair that has none."""
+    old = graph._topology
+    new = pairs[_edge_numbers(old, pairs) < 0]
+    ends = np.insert(old.ends, len(old.user_ends), new, axis=0)
+    topology = Topology(old.interior, old.boundary, ends, old.has_sensors, None, old.massless)
+    weights = xp.pad(springs_in(graph)[: len(graph.weights)], (0, len(new)))
+    return Graph(weights, graph.boundary_mu, graph.ground, topology)
+
+
+def vertex_totals(graph: Graph) -> Float[Array, " inside"]:
+    """The sum of the springs at each interior or massless vertex."""
+    wiring, springs = wiring_of(graph._topology), springs_in(graph)
+    totals = add_at(np.zeros(wiring.size + 1), wiring.ends.ravel(), xp.tile(springs, 2))
+    return totals[: graph._topology.n]
+
+
+def missing_entry(graph: Graph, pairs: Ends, std: Any) -> Entry:
+    """A symmetric dK, with dK[x, y] ~ N(0, std^2 K[x, x] K[y, y]) at these pairs, which must have
+    edges, and on the diagonal. In a part with no grounding, the diagonal keeps row sums at zero."""
+    topology, edges = graph._topology, len(graph.weights)
+    _, part = csgraph.connected_components(topology.adjacency)
+    part, ground = part[: topology.n], springs_in(graph)[edges:]
+    grounded = xp.take(add_at(np.zeros(part.max() + 1), part, ground), part) > 0
+    roots, (first, second), alone = xp.sqrt(vertex_totals(graph)), pairs.T, _not_zero(grounded)
+    between, own = roots[first] * roots[second], (grounded * roots**2)[alone]
+
+    # A spring of -dK[x, y] changes the diagonal too, and grounding at its ends takes that back.
+    rows = [_edge_numbers(topology, pairs), edges + first, edges + second, edges + alone]
+    columns = [*[np.arange(len(pairs))] * 3, len(pairs) + np.arange(len(alone))]
+    coefficients = [-between, grounded[first] * between, grounded[second] * between, own]
+    terms = (xp.concatenate(parts) for parts in (rows, columns, coefficients))
+    labels = [(topology.interior[x], topology.interior[y]) for x, y in pairs.tolist()]
+    labels += [(topology.interior[x],) * 2 for x in alone.tolist()]
+    tolerance = Tolerance("stiffness_errors", "springs", False, *terms, std * np.ones(len(labels)))
+    return Entry(tolerance, tuple(labels), xp.concatenate([between, own]), factor=False)
+
+
+def grounding_entry(graph: Graph) -> Entry:
+    """A spring to the wall at every vertex, relative to the springs that it has."""
+    totals, index = vertex_totals(graph), xp.arange(graph._topology.n)
+    rows, ones = len(graph.weights) + index, xp.ones(len(index))
+    tolerance = Tolerance("grounding", "springs", False, rows, index, totals, ones)
+    return Entry(tolerance, graph._topology.interior, totals, factor=False)

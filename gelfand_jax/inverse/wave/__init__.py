@@ -1,0 +1,1 @@
+"""Internal: fitting waves."""

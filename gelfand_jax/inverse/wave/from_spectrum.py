@@ -1,0 +1,67 @@
+"""The ND map of a complete spectrum as wave data. Its noise is the spectrum's, so it is correlated."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from ...core.arrays import pytree, to_host, xp
+from ...forward.modes import Modes
+from ...forward.nd import Kernel, delayed_kernel
+from ...forward.noise import measured
+from ...forward.spectrum import Spectrum
+from ...forward.wave import Signals
+from ...graph.condensation import Wiring, condense
+from ...graph.operators import Matrices
+from ..explicit.evident_noise import evident_noise, noise_draw, rescaled
+from ..explicit.verify import forward_check
+from ..fit.model import Comparison, Fit, KnownNoise, Objective
+from ..fit.noise import Noise, Scales, level_of
+from ..fit.unknowns import Parameters, Vector
+from .model import WaveModel, WaveStage
+
+
+def as_signals(kernel: Kernel) -> Signals:
+    """The responses to impulses at t = 1, without the direct term."""
+    return jnp.pad(kernel[1:], ((2, 0), (0, 0), (0, 0))).transpose(2, 0, 1)
+
+
+@pytree
+class SpectralWaveModel(WaveModel):
+    """`given` is the stated noise of the spectrum, or NaN."""
+
+    wiring: Wiring
+    spectrum: Spectrum
+    given: Float[Array, ""]
+
+    def gains(self, parameters: Parameters) -> tuple[Float[Array, " b"], Float[Array, " b"]]:
+        return xp.exp(parameters.sensor_gains), xp.exp(parameters.sensor_gains)
+
+    def scales(self, comparison: Comparison, stage: WaveStage) -> Scales:
+        scales = super().scales(comparison, stage)
+        return scales._replace(relative=0 * scales.relative + scales.additive)
+
+    def own_flags(self, objective: Objective, fit: Fit, noise: Noise) -> Int[Array, ""]:
+        return self.instability(objective, fit)
+
+    def known_noise(self, objective: Objective, x: Vector) -> KnownNoise:
+        parameters = objective.unknowns.parameters(x)
+        network = condense(self.wiring, parameters.springs)
+        trace = self.gains(parameters)[0][:, None] * network.trace
+        matrices, mu = (
+            Matrices(network.stiffness, trace, self.boundary_mu),
+            xp.exp(parameters.log_mu),
+        )
+        variances = rescaled(evident_noise(matrices, self.spectrum), self.given)
+        misfit, flags = to_host(forward_check(matrices, self.spectrum, mu, variances, self.given))
+
+        def signals(*arrays: Array) -> Signals:
+            T = self.source.shape[1] // 2 - 1
+            return as_signals(delayed_kernel(self.boundary_mu, Modes(*arrays), self.dt, T))
+
+        def draw(index: Any) -> Signals:
+            change = noise_draw(self.spectrum, variances, index)
+            return jax.jvp(signals, measured(self.spectrum), change)[1]
+
+        return KnownNoise(misfit, level_of(to_host(variances)), flags, draw)

@@ -1,0 +1,135 @@
+"""The fitted model over the measurement, and how far the fit moved the edges."""
+
+import math
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import CenteredNorm
+from matplotlib.figure import Figure
+from matplotlib.gridspec import SubplotSpec
+from matplotlib.ticker import MaxNLocator
+
+from ..core.arrays import host_arithmetic
+from ..forward.nd import NDMap, nd_map
+from ..forward.noise import Data
+from ..forward.spectrum import Spectrum
+from ..graph.graph import Graph
+from ..inverse.modal.method import paired_spectrum
+from ..inverse.result import Result
+from .drawing import draw_frame, layout, marker_area
+
+MEASURED = {"color": "black", "marker": "o", "markersize": 4, "linestyle": "none"}
+MODEL = {"color": "tab:orange", "linewidth": 1.5}
+MOST_PANELS, PANEL_COLUMNS, NAMED_SENSORS = 6, 3, 12
+
+
+def prediction(graph: Graph, result: Result, data: Data) -> Data | None:
+    """What the fit predicted; for other methods, what their weights give, if they have all."""
+    if result.predicted is not None or not (np.asarray(result.mu) > 0).all():
+        return result.predicted
+    if isinstance(data, Spectrum) and len(data.eigenvalues) == len(graph.interior):
+        with host_arithmetic(len(graph.interior)):
+            return paired_spectrum(graph, result.mu, data)
+    if isinstance(data, NDMap) and result.status != "doubtful":
+        return nd_map(graph, result.mu, data.T, data.dt)
+    return None
+
+
+def draw_movement(figure: Figure, axes: Axes, graph: Graph, result: Result) -> None:
+    changes = {
+        name: dict(zip(x.labels, 100 * (np.asarray(x.value / x.nominal) - 1), strict=True))
+        for name, x in result.fitted.items()
+        if name in ("edges", "ground")
+    }
+    edges, ground = changes.get("edges", {}), changes.get("ground", {})
+    norm = CenteredNorm(0, max(map(abs, [*edges.values(), *ground.values()])) or 1)
+    style = {"cmap": "coolwarm", "norm": norm}
+    colours = [edges.get(edge, 0) for edge in graph.edges]
+    title = "How far the edges moved"
+    lines = draw_frame(axes, graph, title, style | {"array": colours, "linewidths": 3})
+    if ground:
+        rows = [k for k, label in enumerate(graph._topology.interior) if label in ground]
+        x, y = layout(graph._topology)[rows].T
+        style |= {"marker": "v", "edgecolors": "black", "linewidths": 0.5, "zorder": 2}
+        axes.scatter(x, y, marker_area(graph), list(ground.values()), label="grounding", **style)
+    figure.colorbar(lines, ax=axes, label="fitted less given (%)")
+
+
+def draw_fit(place: SubplotSpec, graph: Graph, data: Data, predicted: Data) -> None:
+    if isinstance(data, Spectrum) and isinstance(predicted, Spectrum):
+        _draw_modes(place, graph, data, predicted)
+    else:
+        _draw_waves(place, graph, data, predicted)
+
+
+def _panels(place: SubplotSpec, count: int) -> list[Axes]:
+    columns = min(count, PANEL_COLUMNS)
+    panels = list(np.ravel(place.subgridspec(math.ceil(count / columns), columns).subplots()))
+    for spare in panels[count:]:
+        spare.remove()
+    return panels[:count]
+
+
+def _shown(errors: np.ndarray) -> np.ndarray:
+    """The first few, and the one that fits worst."""
+    worst = int(np.argmax(errors))
+    return np.union1d(np.delete(np.arange(len(errors)), worst)[: MOST_PANELS - 1], [worst])
+
+
+def _hertz(eigenvalues: Any) -> np.ndarray:
+    return np.sqrt(np.maximum(np.asarray(eigenvalues), 0)) / (2 * np.pi)
+
+
+def _draw_modes(place: SubplotSpec, graph: Graph, data: Spectrum, predicted: Spectrum) -> None:
+    order = np.argsort(data.eigenvalues)
+    measured, model = (np.asarray(x.boundary_values)[order] for x in (data, predicted))
+    shaped = np.flatnonzero(~np.isnan(measured).all(axis=1))
+    halves = place.subgridspec(1, 2, width_ratios=[1, 2]) if len(shaped) else None
+    above, below = (place if halves is None else halves[0]).subgridspec(2, 1).subplots(sharex=True)  # pyright: ignore[reportGeneralTypeIssues]
+    numbers = 1 + np.arange(len(order))
+    heard, fitted = (_hertz(x.eigenvalues)[order] for x in (data, predicted))
+    above.plot(numbers, heard, label="measured", **MEASURED)
+    above.plot(numbers, fitted, label="model", **MODEL)
+    above.set(title="Frequencies", ylabel="Hz")
+    # A zero mode has no relative error.
+    moving = fitted > 1e-5 * fitted.max()
+    below.bar(numbers[moving], 100 * (fitted[moving] / heard[moving] - 1), color=MODEL["color"])
+    below.set(xlabel="mode, from the lowest", ylabel="model less measured (%)")
+    below.xaxis.set_major_locator(MaxNLocator(integer=True))
+    if halves is None:
+        return
+
+    errors = np.nansum((model - measured) ** 2, axis=1) / (model**2).sum(axis=1)
+    modes, sensors = shaped[_shown(errors[shaped])], np.arange(len(graph.boundary))
+    for axes, mode in zip(_panels(halves[1], len(modes)), modes, strict=True):
+        axes.axhline(0, color="0.85", linewidth=0.8)
+        axes.plot(sensors, model[mode], marker="_", **MODEL)
+        axes.plot(sensors, measured[mode], **MEASURED)
+        axes.set_title(f"Mode {mode + 1}: {errors[mode] ** 0.5:.2%} off", fontsize=10)
+        axes.set_xlabel("sensor" if len(sensors) <= NAMED_SENSORS else "sensor, in order")
+        if len(sensors) <= NAMED_SENSORS:
+            axes.set_xticks(sensors, [str(x)[:8] for x in graph.boundary], parse_math=False)
+
+
+def _traces(data: Any) -> np.ndarray:
+    """As (shots, sensors, steps)."""
+    if isinstance(data, NDMap):
+        return np.asarray(data.kernel).transpose(2, 1, 0)
+    return np.asarray(data.response).transpose(0, 2, 1)
+
+
+def _draw_waves(place: SubplotSpec, graph: Graph, data: Any, predicted: Any) -> None:
+    measured, model = _traces(data), _traces(predicted)
+    shots, sensors, steps = measured.shape
+    errors = ((model - measured) ** 2).sum(axis=2).ravel()
+    spread_out = np.linspace(0, shots * sensors - 1, MOST_PANELS - 1).round().astype(int)
+    chosen, time = np.union1d(spread_out, [errors.argmax()]), float(data.dt) * np.arange(steps)
+    for axes, index in zip(_panels(place, len(chosen)), chosen, strict=True):
+        shot, sensor = divmod(index, sensors)
+        axes.plot(time, measured[shot, sensor], label="measured", **MEASURED | {"markersize": 2})
+        axes.plot(time, model[shot, sensor], label="model", **MODEL | {"linewidth": 1})
+        worst = ", the worst fitted" * int(index == errors.argmax())
+        title = f"Shot {shot + 1} at {str(graph.boundary[sensor])[:16]}{worst}"
+        axes.set_title(title, fontsize=10, parse_math=False)
+        axes.set_xlabel("time")
