@@ -10,6 +10,7 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "errors": ["InputError", "Notice"],
+    "core.checks": ["nan_on_error"],
     "graph.graph": ["Graph"],
     "graph.network": ["Network"],
     "forward.wave": ["boundary_response", "solve_wave"],
@@ -56,6 +57,7 @@ if TYPE_CHECKING:
     from .analysis.gain import noise_gain
     from .analysis.placement import place_sensors
     from .analysis.sensitivity import sensitivity
+    from .core.checks import nan_on_error
     from .errors import InputError, Notice
     from .forward.nd import NDMap, nd_map, nd_map_from_spectrum
     from .forward.noise import add_noise
@@ -98,6 +100,7 @@ __all__ = [
     "cramer_rao",
     "io",
     "lattices",
+    "nan_on_error",
     "nd_map",
     "nd_map_from_spectrum",
     "noise_gain",

@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+from problems import scipy_modes
 
 import gelfand_jax as gj
 
@@ -37,6 +38,18 @@ def counterexample():
     edges = [("x1", "z1"), ("x1", "z2"), ("x1", "x2")]
     graph = gj.Graph.from_edges(edges, [1.0, 2.0, 0.7], boundary=["z1", "z2"], boundary_mu=[1, 3])
     return graph, np.array([0.8, 1.7])
+
+
+def tower():
+    """Six storeys on the ground, all watched."""
+    edges, weights = [(x, x + 1) for x in range(5)], [1.2, 0.9, 1.1, 0.7, 0.8]
+    graph = gj.Graph.from_edges(edges, weights, sensors=range(6), ground={0: 1.4})
+    return graph, np.array([1.4, 1.0, 1.2, 0.8, 1.1, 0.6])
+
+
+def tower_modes(graph, rng, noise=0.003, mu=None):
+    exact = scipy_modes(graph, tower()[1] if mu is None else mu)
+    return tuple(x * rng.normal(1, noise, x.shape) for x in exact)
 
 
 def noisy(data, level=1e-3, seed=0, kind="relative"):

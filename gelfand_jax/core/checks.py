@@ -1,7 +1,8 @@
 """Checks of input, with messages that give the cause and the remedy."""
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import jax
@@ -19,6 +20,21 @@ USE_A_RECORDING = (
     "the lowest modes or for a recording."
 )
 X64_LINE = 'jax.config.update("jax_enable_x64", True)'
+
+
+# Being part of the key of JAX's caches, this also holds for functions that were jitted before.
+_GIVES_NAN = jax.make_user_context(False)
+
+
+@contextmanager
+def nan_on_error() -> Iterator[None]:
+    """Within this, a weight that is not positive or an unstable step gives NaN, and no exception.
+
+    A sampler or a line search can then refuse the proposal. It serves as a decorator too. Errors
+    in shapes and labels are raised as ever.
+    """
+    with _GIVES_NAN(True):
+        yield
 
 
 def nan_unless(ok: Bool[Array, ""], complain: Callable[..., None], *numbers: Any) -> Array:
@@ -48,6 +64,8 @@ def require(value: Array, ok: Any, message: Callable[..., str], *numbers: Any) -
     def complain(*values: Any) -> None:
         raise InputError(message(*values))
 
+    if _GIVES_NAN.value:
+        return value * jnp.where(ok, 1, np.nan).astype(value.dtype)
     if is_traced(ok):
         return value * nan_unless(ok, complain, *numbers).astype(value.dtype)
     if not ok:

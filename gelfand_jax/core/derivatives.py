@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jax.scipy.linalg import cho_factor, cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Float
 
+from . import linalg
 from .arrays import xp
 
 Square = Float[Array, "n n"]
@@ -78,7 +78,7 @@ def block_eigh(
     Whatever does not depend on the basis inside a cluster gets right first and second
     derivatives.
     """
-    values, vectors = jnp.linalg.eigh(matrix)
+    values, vectors = linalg.eigh(matrix)
     return values, jnp.zeros_like(matrix), vectors
 
 
@@ -97,13 +97,13 @@ def _block_eigh_jvp(primals: tuple, tangents: tuple) -> tuple:
 @jax.custom_jvp
 def polar_factor(matrix: Square) -> Square:
     """The orthogonal matrix nearest to `matrix`."""
-    left, _, right = jnp.linalg.svd(matrix)
+    left, _, right = linalg.thin_svd(matrix)
     return left @ right
 
 
 @polar_factor.defjvp
 def _polar_factor_jvp(primals: tuple, tangents: tuple) -> tuple:
-    left, values, right = jnp.linalg.svd(primals[0])
+    left, values, right = linalg.thin_svd(primals[0])
     change = left.T @ tangents[0] @ right.T
     sums = values[:, None] + values[None, :]
     turn = (change - change.T) / jnp.maximum(sums, 1e-12 * values[0])
@@ -113,14 +113,14 @@ def _polar_factor_jvp(primals: tuple, tangents: tuple) -> tuple:
 @jax.custom_jvp
 def truncated_inverse(matrix: Square, keep: Bool[Array, " n"]) -> Square:
     """The inverse of a symmetric matrix on the eigenvalues that `keep` marks, ascending."""
-    values, vectors = jnp.linalg.eigh(matrix)
+    values, vectors = linalg.eigh(matrix)
     return (vectors * jnp.where(keep, 1 / values, 0)[None, :]) @ vectors.T
 
 
 @truncated_inverse.defjvp
 def _truncated_inverse_jvp(primals: tuple, tangents: tuple) -> tuple:
     matrix, keep = primals
-    values, vectors = jnp.linalg.eigh(matrix)
+    values, vectors = linalg.eigh(matrix)
     inverse = jnp.where(keep, 1 / values, 0)
     # Divided differences: in closed form on each side of the cut, a quotient only across it.
     same_side = keep[:, None] == keep[None, :]
@@ -135,15 +135,15 @@ def least_squares(
     matrix: Float[Array, "rows n"], rhs: Float[Array, "rows k"]
 ) -> Float[Array, "n k"]:
     """For full column rank. Refined normal equations where they converge, and else slower QR."""
-    n, factor = matrix.shape[1], cho_factor(matrix.T @ matrix)
+    n, factor = matrix.shape[1], linalg.cholesky(matrix.T @ matrix)
 
     def refine(x: Array, _: None) -> tuple[Array, Array]:
-        correction = cho_solve(factor, matrix.T @ (rhs - matrix @ x))
+        correction = linalg.solve_factored(factor, matrix.T @ (rhs - matrix @ x))
         return x + correction, jnp.linalg.norm(correction)
 
     def by_qr() -> Array:
-        r = jnp.linalg.qr(jnp.hstack([matrix, rhs]), mode="r")
-        return solve_triangular(r[:n, :n], r[:n, n:])
+        r = linalg.qr_triangle(jnp.hstack([matrix, rhs]))
+        return linalg.solve_triangular(r[:n, :n], r[:n, n:])
 
     x, sizes = lax.scan(refine, jnp.zeros((n, rhs.shape[1])), length=2)
     # Each round gains as many digits as the first did.
@@ -153,10 +153,10 @@ def least_squares(
 @least_squares.defjvp
 def _least_squares_jvp(primals: tuple, tangents: tuple) -> tuple:
     (matrix, rhs), (d_matrix, d_rhs) = primals, tangents
-    q, r = jnp.linalg.qr(matrix)
-    x = solve_triangular(r, q.T @ rhs)
-    pull = solve_triangular(r, d_matrix.T @ (rhs - matrix @ x), trans="T")
-    return x, solve_triangular(r, q.T @ (d_rhs - d_matrix @ x) + pull)
+    q, r = linalg.qr(matrix)
+    x = linalg.solve_triangular(r, q.T @ rhs)
+    pull = linalg.solve_triangular(r.T, d_matrix.T @ (rhs - matrix @ x), lower=True)
+    return x, linalg.solve_triangular(r, q.T @ (d_rhs - d_matrix @ x) + pull)
 
 
 def implicit_root(
@@ -172,7 +172,7 @@ def implicit_root(
 
 def dense_solve(operator: Callable[[Array], Array], rhs: Float[Array, " n"]) -> Float[Array, " n"]:
     columns = lax.map(operator, jnp.eye(len(rhs)), batch_size=min(len(rhs), 16))
-    return jnp.linalg.solve(columns.T, rhs)
+    return linalg.solve(columns.T, rhs)
 
 
 def conjugate_solve(operator: Callable[[Array], Array], rhs: Array, tolerance: float) -> Array:

@@ -1,35 +1,138 @@
-"""Factorisations that follow `xp`, and give NaN instead of an exception on the host too."""
+"""Every factorisation in the package goes through here.
 
+On the CPU, JAX 0.10 splits a batched LAPACK call over XLA's threads and blocks until the parts
+return. Two such calls at once can leave no thread to run them, and hang for ever. So under `vmap`
+these functions take the matrices one at a time there.
+
+`eigh` and `solve_positive` follow `xp`, and give NaN instead of an exception on the host too.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
 import jax.numpy as jnp
-import jax.scipy.linalg
+import jax.scipy.linalg as jsl
 import numpy as np
 import scipy.linalg
+from jax import lax
+from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float
 
 from .arrays import in_jax
+from .tracing import frozen
 
 Square = Float[Array, "n n"]
+Columns = Float[Array, "n ..."]
+
+
+def _serial(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The function of a matrix and any right side, never batched over matrices on the CPU."""
+    serial = custom_vmap(lambda *arrays: function(*arrays))  # or it would trace the options too
+
+    @serial.def_vmap
+    def over_batch(size: int, batched: list[bool], matrix: Array, *rest: Array) -> tuple[Any, Any]:
+        if not batched[0]:  # one matrix, and so just more right sides
+            sides = jnp.moveaxis(rest[0], 0, -1)
+            solved = serial(matrix, sides.reshape(len(sides), -1)).reshape(sides.shape)
+            return jnp.moveaxis(solved, -1, 0), True
+        arrays = [
+            x if is_batched else jnp.broadcast_to(x, (size, *x.shape))
+            for x, is_batched in zip((matrix, *rest), batched, strict=True)
+        ]
+        output = lax.platform_dependent(
+            *arrays,
+            cpu=lambda *xs: lax.map(lambda x: serial(*x), xs),
+            default=jax.vmap(function),
+        )
+        return output, jax.tree.map(lambda _: True, output)
+
+    return serial
+
+
+def _factorisation(function: Callable[[Array], Any]) -> Any:
+    """Its derivative is JAX's own. Callers that need one at every step bring a better rule."""
+    serial = _serial(function)
+    factorise = jax.custom_jvp(lambda matrix: serial(matrix))
+    factorise.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
+    return factorise
+
+
+_eigh = _factorisation(lambda matrix: tuple(jnp.linalg.eigh(matrix)))
+eigvalsh = _factorisation(jnp.linalg.eigvalsh)
+thin_svd = _factorisation(lambda matrix: tuple(jnp.linalg.svd(matrix, full_matrices=False)))
+cholesky = _factorisation(jnp.linalg.cholesky)
+qr_triangle = _factorisation(partial(jnp.linalg.qr, mode="r"))
+_qr = _serial(lambda matrix: tuple(jnp.linalg.qr(matrix)))
+_upper = _serial(jsl.solve_triangular)
+_lower = _serial(partial(jsl.solve_triangular, lower=True))
+_general = _serial(jnp.linalg.solve)
 
 
 def eigh(matrix: Square) -> tuple[Float[Array, " n"], Square]:
     """Ascending eigenvalues of a symmetric matrix, and its eigenvectors as columns."""
     if in_jax(matrix):
-        values, vectors = jnp.linalg.eigh(matrix)
-        return values, vectors
+        return _eigh(matrix)
     if not np.isfinite(matrix).all():
         return np.nan * matrix.diagonal(), np.nan * matrix
-    return scipy.linalg.eigh(matrix, driver="evd", check_finite=False)  # pyright: ignore[reportReturnType]
+    found: Any = scipy.linalg.eigh(matrix, driver="evd", check_finite=False)
+    return found
 
 
-def solve_positive(matrix: Square, rhs: Float[Array, "n ..."]) -> Float[Array, "n ..."]:
+def solve_triangular(matrix: Square, rhs: Columns, *, lower: bool = False) -> Columns:
+    matrix = jnp.tril(matrix) if lower else jnp.triu(matrix)
+    forward, backward = (_lower, _upper) if lower else (_upper, _lower)
+    return lax.custom_linear_solve(
+        lambda x: matrix @ x,
+        rhs,
+        lambda _, y: forward(matrix, y),
+        lambda _, y: backward(matrix.T, y),
+    )
+
+
+def solve(matrix: Square, rhs: Columns) -> Columns:
+    return lax.custom_linear_solve(
+        lambda x: matrix @ x,
+        rhs,
+        lambda _, y: _general(matrix, y),
+        lambda _, y: _general(matrix.T, y),
+    )
+
+
+def solve_factored(factor: Square, rhs: Columns) -> Columns:
+    """With the lower Cholesky factor. It has no derivative."""
+    return _upper(factor.T, _lower(factor, rhs))
+
+
+def solve_positive(matrix: Square, rhs: Columns) -> Columns:
     """For a symmetric positive definite matrix."""
     if in_jax(matrix, rhs):
-        return jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(matrix), rhs)
-    _, solution, failed = scipy.linalg.get_lapack_funcs("posv", (matrix, rhs))(matrix, rhs)  # pyright: ignore[reportCallIssue]
+        factor, rhs = cholesky(frozen(matrix)), jnp.asarray(rhs)
+        return lax.custom_linear_solve(
+            lambda x: matrix @ x, rhs, lambda _, y: solve_factored(factor, y), symmetric=True
+        )
+    posv: Any = scipy.linalg.get_lapack_funcs("posv", (matrix, rhs))
+    _, solution, failed = posv(matrix, rhs)
     return np.nan * rhs if failed else solution
 
 
 def inverse_root(matrix: Square) -> Square:
     """The inverse of the lower Cholesky factor."""
-    factor = jnp.linalg.cholesky(matrix)
-    return jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(matrix)), lower=True)
+    return solve_triangular(cholesky(matrix), jnp.eye(len(matrix)), lower=True)
+
+
+@jax.custom_jvp
+def qr(matrix: Float[Array, "rows n"]) -> tuple[Float[Array, "rows n"], Square]:
+    """The thin factorisation of a tall matrix."""
+    return _qr(matrix)
+
+
+@qr.defjvp
+def _qr_jvp(primals: tuple, tangents: tuple) -> tuple:
+    q, r = qr(primals[0])
+    change = solve_triangular(r.T, tangents[0].T, lower=True).T
+    within = q.T @ change
+    # The part within the span splits into a rotation of q and a triangular change of r.
+    triangular = jnp.triu(within) + jnp.tril(within, -1).T
+    return (q, r), (change - q @ triangular, triangular @ r)

@@ -6,6 +6,7 @@ the real axis F is smooth in mu.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float
@@ -41,7 +42,7 @@ def bands_of(data: Modes, sharpness: Any, share: Any = 1.0) -> Bands:
     energy = jnp.einsum("zj,js,jt->zst", _poles(data, shifts).imag, data.values, data.values)
     identity = jnp.broadcast_to(jnp.eye(energy.shape[1]), energy.shape)
     floor = FAINT * jnp.trace(energy, axis1=1, axis2=2)[:, None, None] / energy.shape[1] + 1e-300
-    return Bands(shifts, lax.map(inverse_root, energy + floor * identity))
+    return Bands(shifts, jax.vmap(inverse_root)(energy + floor * identity))
 
 
 def _poles(modes: Modes, shifts: Complex[Array, " nodes"]) -> Complex[Array, "nodes modes"]:

@@ -13,6 +13,7 @@ from scipy.sparse.linalg import eigsh
 
 from ..core.checks import nan_unless
 from ..core.derivatives import block_eigh, conjugate_solve, inverse_gaps, linear_map, same_cluster
+from ..core.tracing import frozen
 from ..errors import Notice
 from ..graph.graph import Graph, all_weights
 from ..graph.operators import Matrices, host_matrices
@@ -127,7 +128,7 @@ def honest_derivatives(eigenvalues: Array, values: Array) -> tuple[Array, Array]
 
 @honest_derivatives.defjvp
 def _honest_jvp(primals: tuple, tangents: tuple) -> tuple:
-    eigenvalues, values = primals
+    eigenvalues, values = frozen(primals)
     together = same_cluster(eigenvalues, REPEATED)
     repeated = together.sum(axis=1) > 1
 

@@ -20,7 +20,7 @@ from ..core.checks import (
     require_positive,
     require_shape,
 )
-from ..core.tracing import is_traced, on_host
+from ..core.tracing import frozen, is_traced, on_host
 from ..errors import InputError
 from ..graph.graph import Graph, checked_mu
 from ..graph.operators import matrices_of
@@ -127,6 +127,8 @@ def boundary_spectrum(graph: Graph, mu: Any, modes: int | None = None) -> Spectr
     else:
         require_dense_size(n, "The whole spectrum")
         found = dense_modes(matrices_of(graph), mu)
+    # K is positive semidefinite, so only rounding can make an eigenvalue negative.
+    found = found._replace(eigenvalues=found.eigenvalues - frozen(found.eigenvalues).clip(max=0))
     eigenvalues, values = honest_derivatives(found.eigenvalues, found.values)
     spectrum = Spectrum(eigenvalues[:count], values[:count])
     if count == n and is_traced(found):

@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..core.checks import require
+from ..core.linalg import eigvalsh
 from ..core.tracing import frozen, when
 from ..graph.graph import Coefficients, Graph, checked_mu
 from ..graph.stencil import Stencil, push, springs_of, stencil_of, stiffness_diagonal
@@ -87,6 +88,4 @@ def _largest_eigenvalue(
     start = jnp.sin(jnp.arange(1, len(mu) + 1, dtype=mu.dtype) ** 2)[:, None]
     state = (jnp.zeros_like(start), start / jnp.linalg.norm(start))
     _, (alpha, beta) = lax.scan(step, state, length=min(iterations, 2 * len(mu)))
-    return jnp.linalg.eigvalsh(jnp.diag(alpha) + jnp.diag(beta[:-1], 1) + jnp.diag(beta[:-1], -1))[
-        -1
-    ]
+    return eigvalsh(jnp.diag(alpha) + jnp.diag(beta[:-1], 1) + jnp.diag(beta[:-1], -1))[-1]

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..core.checks import require_dense_size
-from ..core.linalg import solve_positive
+from ..core.linalg import qr, qr_triangle, solve_positive, thin_svd
 from .graph import Graph, all_weights
 
 PRODUCT_ENTRIES = 400_000_000
@@ -30,7 +30,7 @@ def harmonic_basis(graph: Graph) -> Float[Array, "b vertices"]:
 
 
 def orthonormal_harmonics(graph: Graph) -> Float[Array, "b vertices"]:
-    return jnp.linalg.qr(harmonic_basis(graph).T)[0].T
+    return qr(harmonic_basis(graph).T)[0].T
 
 
 def upper_entries(matrix: Float[Array, "b b"]) -> Float[Array, " pairs"]:
@@ -55,6 +55,6 @@ def harmonic_products(graph: Graph) -> Float[Array, "n pairs"]:
 @jax.jit
 def harmonic_rank(graph: Graph) -> Array:
     """The numerical rank of the products. Boundary control needs it to be n."""
-    values = jnp.linalg.svdvals(jnp.linalg.qr(harmonic_products(graph).T, mode="r"))
+    values = thin_svd(qr_triangle(harmonic_products(graph).T))[1]
     tolerance = RANK_TOLERANCE * jnp.finfo(values.dtype).eps / np.finfo(float).eps
     return (values > tolerance * values[0]).sum()

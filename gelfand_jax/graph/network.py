@@ -11,7 +11,6 @@ from jaxtyping import Array, Float
 from scipy.sparse import csgraph
 
 from ..core.checks import as_real, require_positive, require_shape
-from ..core.tracing import on_host
 from ..errors import InputError, listing
 from .adapters import edges_of_matrix, edges_of_networkx
 from .edges import Ends, Label, index_edges, plain_labels, positions_of, simplify
@@ -139,12 +138,10 @@ def require_mass_in_each_part(network: Network) -> None:
     massless = set(network.massless)
     for part in network.components() if massless else ():
         if massless.issuperset(part.vertices):
-            ground = on_host(part.ground)
-            floats = ground is not None and not ground.any()
             raise InputError(
                 f"A part of the graph is all massless: {listing(part.vertices)}. "
-                + ("It is ungrounded too, so nothing holds it. " if floats else "")
-                + "Give one of its vertices a weight, or remove that part."
+                "It has no modes, and if it is ungrounded nothing holds it. Give one of its "
+                "vertices a weight, or remove that part."
             )
 
 

@@ -28,8 +28,9 @@ MEANINGS = {
 # with the best if their gain is within this of its own.
 WORTH_NAMING = alarm_level(chance=0.05)
 MOST_SUSPECT_UNKNOWNS = 4000
-# A direction is free if the data account for less than this share of its variance.
-FREE_SHARE = 0.1
+# A direction is free if the noise accounts for less than this share of its variance, and the
+# priors for the rest. A prior is named as holding it if it has the second share.
+FREE_SHARE, HOLDING_SHARE = 0.3, 0.1
 # A vertex takes part in a free direction if it moves by this share of the most that any does.
 TAKES_PART = 0.3
 MISFITS = Flag.ABOVE_NOISE | Flag.TOO_LARGE | Flag.STRUCTURED | Flag.UNEXPLAINED | Flag.BEYOND_PRIOR
@@ -139,7 +140,7 @@ def _common_factor(layout: Layout, unknowns: Unknowns, x: Any, inverse: Any) -> 
         return []
     shares = {MEANINGS[t.name][0]: held[place].sum() for t, place in unknowns.blocks()}
     shares["guess"] = held[: unknowns.groups].sum()
-    holders = [name for name, share in shares.items() if share > FREE_SHARE * variance]
+    holders = [name for name, share in shares.items() if share > HOLDING_SHARE * variance]
     return [
         "The data leave a common factor on all weights free. Only the tolerance of the "
         f"{' and '.join(holders)} holds it, to {variance**0.5:.1%}. A known total, "

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 
 from ...core.checks import require_shape
 from ...core.derivatives import truncated_inverse
+from ...core.linalg import eigvalsh
 from ...core.tracing import frozen
 from ...errors import InputError
 from ...forward.nd import Kernel, NDMap
@@ -121,7 +122,7 @@ def control_for(
     rhs = harmonic_adjoint(graph, nd, psi)
     matrix = root[:, None] * connecting_operator(nd) / root[None, :]
     matrix = (matrix + matrix.T) / 2
-    values = jnp.linalg.eigvalsh(frozen(matrix))
+    values = eigvalsh(frozen(matrix))
     if threshold is None:
         threshold = jnp.maximum(-values[0], 1e-16 * values[-1])
     keep = (values > threshold) & (jnp.arange(len(values)) >= len(values) - len(graph.interior))

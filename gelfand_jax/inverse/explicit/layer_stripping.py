@@ -1,6 +1,6 @@
 """Layer stripping: 1 / mu_x = sum_j phi_j(x)^2, marched inwards by the eigen-equation."""
 
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from ...core.linalg import qr, solve_positive, solve_triangular
 from ...core.tracing import frozen
 from ...forward.modes import Modes
 from ...forward.noise import Data, measured
@@ -21,11 +22,22 @@ from ..knowledge import Knowledge
 from ..method import Estimate, Method, Monitor
 from ..result import Flag
 from .evident_noise import evident_noise, probe, rescaled
-from .verify import forward_check
+from .verify import ROUNDING_MISFIT, forward_check
 
 # A row this far from orthogonal, or a weight this uncertain, spoils all that rests on it.
 LOST_DEFECT, LOST_STD = 0.7, 0.3
+# So does a defect of this many times what the noise would cause.
+BEYOND_NOISE = 10.0
 ROUNDING_PROBES = 6
+
+
+class Stripped(NamedTuple):
+    """`defects` is a sketch of how far each row was from orthogonal to the earlier ones.
+    `imbalances` is how far it is from mu_x^2 sum_j lambda_j phi_j(x)^2 = K_xx, relatively."""
+
+    mu: Float[Array, " n"]
+    defects: Float[Array, "n 4"]
+    imbalances: Float[Array, " n"]
 
 
 class LayerStripping(Method):
@@ -43,20 +55,17 @@ class LayerStripping(Method):
     ) -> Estimate:
         modes = checked_modes(graph, data, "Layer stripping")
         plan, matrices = marching_plan(graph), matrices_of(graph)
-        mu, defects = strip(matrices, modes, plan, self.reorthogonalise)
+        found = strip(matrices, modes, plan, self.reorthogonalise)
         monitor.log.append(
-            f"Layer stripping reached {plan.reached.sum()} of {len(mu)} vertices in "
+            f"Layer stripping reached {plan.reached.sum()} of {len(found.mu)} vertices in "
             f"{plan.stages} stages."
         )
-        inputs = frozen((matrices, data, plan, mu, defects, knowledge.noise))
-        return _assess(*inputs, self.reorthogonalise)._replace(mu=mu)
+        inputs = frozen((matrices, data, plan, found, knowledge.noise))
+        return _assess(*inputs, self.reorthogonalise)._replace(mu=found.mu)
 
 
 @jax.jit(static_argnames="reorthogonalise")
-def strip(
-    matrices: Matrices, modes: Modes, plan: Plan, reorthogonalise: bool = True
-) -> tuple[Float[Array, " n"], Float[Array, "n 4"]]:
-    """The weights, and a sketch of how far each row was from orthogonal to the earlier ones."""
+def strip(matrices: Matrices, modes: Modes, plan: Plan, reorthogonalise: bool = True) -> Stripped:
     n, b = modes.values.shape
     stiffness = matrices.stiffness
     diagonal = jnp.diag(stiffness)
@@ -74,8 +83,8 @@ def strip(
         )
         block = scale[equations, None] * system[equations]
         rhs = scale[equations, None] * rhs - (block / roots[None, :]) @ rows
-        q, r = jnp.linalg.qr(jnp.vstack([block[:, unknowns], jnp.diag(unknowns == n)]))
-        new = jax.scipy.linalg.solve_triangular(r, q[: len(rhs)].T @ rhs)
+        q, r = qr(jnp.vstack([block[:, unknowns], jnp.diag(unknowns == n)]))
+        new = solve_triangular(r, q[: len(rhs)].T @ rhs)
         live = (solved < n)[:, None]
         new = jnp.where(live, new, 0)
         overlaps = new @ rows.T
@@ -89,8 +98,11 @@ def strip(
         return (rows.at[solved].set(new), roots, defects.at[solved].set(defect)), None
 
     start = (jnp.zeros((n + 1, n)), jnp.ones(n + 1), jnp.zeros((n + 1, 4)))
-    _, roots, defects = lax.scan(stage, start, (plan.equations, plan.unknowns, plan.solved))[0]
-    return jnp.where(plan.reached, roots[:n] ** 2, jnp.nan), defects[:n]
+    rows, roots, defects = lax.scan(stage, start, (plan.equations, plan.unknowns, plan.solved))[0]
+    mu, rows = roots[:n] ** 2, rows[:n].T
+    moments = mu * (rows * modes.times_eigenvalues(rows)).sum(axis=0)
+    imbalances = jnp.where(plan.reached, (moments - diagonal) * scale[b:-1], 0)
+    return Stripped(jnp.where(plan.reached, mu, jnp.nan), defects[:n], imbalances)
 
 
 def _norms(rows: Float[Array, "k n"]) -> Float[Array, "k 1"]:
@@ -101,7 +113,7 @@ def _norms(rows: Float[Array, "k n"]) -> Float[Array, "k 1"]:
 def _orthonormalised(rows: Float[Array, "k n"]) -> Float[Array, "k n"]:
     """Towards the nearest orthonormal rows, by a Newton step that stays bounded on bad ones."""
     identity = jnp.eye(len(rows))
-    return 2 * jax.scipy.linalg.solve(identity + rows @ rows.T, rows, assume_a="pos")
+    return 2 * solve_positive(identity + rows @ rows.T, rows)
 
 
 @jax.jit(static_argnames="reorthogonalise")
@@ -109,21 +121,20 @@ def _assess(
     matrices: Matrices,
     data: Spectrum,
     plan: Plan,
-    mu: Array,
-    defects: Array,
+    found: Stripped,
     given: Array,
     reorthogonalise: bool,
 ) -> Estimate:
-    n = len(mu)
+    (mu, defects, imbalances), n = found, len(found.mu)
     variances = rescaled(evident_noise(matrices, data), given)
     exact = level_of(variances) < EXACT
 
-    def outputs(data: Spectrum) -> tuple[Array, Array]:
+    def outputs(data: Spectrum) -> Stripped:
         return strip(matrices, Modes(*measured(data)), plan, reorthogonalise)
 
     count = jnp.where(exact, ROUNDING_PROBES, probe_count(n))
-    spread, expected = probe(outputs, data, jnp.maximum(variances, 1e-31), count, probe_count(n))
-    expected = jnp.sqrt((expected**2).sum(axis=(1, 2)))
+    probed = probe(outputs, data, jnp.maximum(variances, 1e-31), count, probe_count(n))
+    spread, expected = probed.mu, jnp.sqrt((probed.defects**2).sum(axis=(1, 2)))
     # Defects beyond what that noise accounts for show more noise, or wrong edge weights.
     defect = jnp.linalg.norm(defects, axis=1)
     telling = plan.reached & (expected > 0) & (defect < LOST_DEFECT)
@@ -133,7 +144,12 @@ def _assess(
     std = jnp.linalg.norm(spread, axis=1)
     lost = ~((defect < LOST_DEFECT) & (std < LOST_STD * mu))
     # A lone defect, far above its neighbours', is a wrong edge weight there.
-    lost |= (defect > 1e-6) & (defect > 10 * inflation * expected)
+    lost |= defect > jnp.maximum(BEYOND_NOISE * inflation * expected, ROUNDING_MISFIT)
+    # This needs no other vertex, so it also checks a march that stops short.
+    tolerated = (
+        BEYOND_NOISE * jnp.maximum(inflation, 1) * jnp.linalg.norm(probed.imbalances, axis=1)
+    )
+    lost |= jnp.abs(imbalances) > jnp.maximum(tolerated, ROUNDING_MISFIT)
     trusted = plan.reached & ~(plan.rests_on & lost[None, :]).any(axis=1)
     misfit, flags = forward_check(matrices, data, mu, variances, given)
     flags |= Flag.UNREACHED.where(~plan.reached.all())

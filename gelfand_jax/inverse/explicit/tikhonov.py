@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ...core.derivatives import inverse_gaps
+from ...core.linalg import qr_triangle, thin_svd
 from ...core.tracing import frozen
 from ...graph.harmonic import RANK_TOLERANCE
 
@@ -37,8 +38,8 @@ def solve(
     rhs, ones = jnp.pad(rhs, (0, len(matrix) - rows)), matrix.sum(axis=1)
     constant = ones @ rhs / (ones @ ones)
     rest = rhs - constant * ones if threshold is None else rhs
-    r = jnp.linalg.qr(frozen(jnp.column_stack([matrix, rest])), mode="r")
-    left, values, right = jnp.linalg.svd(r[:n, :n])
+    r = qr_triangle(frozen(jnp.column_stack([matrix, rest])))
+    left, values, right = thin_svd(r[:n, :n])
     spanned = values > RANK_TOLERANCE * values[0]
     keep = spanned if threshold is None else spanned & (values > threshold)
     parts, mean = left.T @ r[:n, n], frozen(constant)
@@ -83,7 +84,7 @@ def _differentiable(matrix: Array, rhs: Array, x: Array, keep: Array, weight: Ar
 def _differentiable_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (matrix, rhs, _, keep, weight), (d_matrix, d_rhs, *_) = primals, tangents
     x = _differentiable(*primals)
-    left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
+    left, values, right = thin_svd(matrix)
     residual = rhs - matrix @ x
     inverse = jnp.where(keep, 1 / (values**2 + weight), 0)
     gaps = inverse_gaps(values**2, keep[:, None] | ~keep[None, :])

@@ -95,7 +95,7 @@ def assess(problem: Problem, fit: Fit) -> Assessment:
         gradient, normal, _ = objective.with_prior(point)
         inverse, unseen = inverse_where_seen(normal, unknowns.groups)
         if known is None:
-            scatter = model.linearise(objective, point, variance).normal
+            scatter = model.linearise(objective, point, xp.sqrt(variance)).normal
         else:
             scatter = _scatter_of_draws(objective, x)
         left = inverse @ gradient

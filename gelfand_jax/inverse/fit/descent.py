@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ...core.arrays import xp
 from ...core.linalg import solve_positive
-from ...core.tracing import loop, when
+from ...core.tracing import choose, loop, when
 from .model import Comparison, Objective, Point
 from .unknowns import Vector
 
@@ -116,10 +116,11 @@ class LevenbergMarquardt:
         size = xp.abs(move).max()
         x = objective.unknowns.clipped(state.x + move * xp.minimum(1, TRUST_RADIUS / size))
         comparison = objective.compare(x)
-        fall, near = state.cost - objective.cost(x, comparison), state.decrement < NEAR_MINIMUM
+        cost, near = objective.cost(x, comparison), state.decrement < NEAR_MINIMUM
+        fall, lowered = state.cost - cost, xp.maximum(state.damping / 20, LEAST_DAMPING)
 
         def accept(_: _State) -> _State:
-            new = self.init(objective, x, comparison, xp.maximum(state.damping / 20, LEAST_DAMPING))
+            new = self.init(objective, x, comparison, lowered)
             slow = ~near & (fall < goal.least_fall(new.cost)) & (new.decrement < 30 * fall)
             rounding = near & (new.decrement > state.decrement)
             return new._replace(settled=slow | rounding | (size < LEAST_MOVE))
@@ -127,7 +128,13 @@ class LevenbergMarquardt:
         raised = xp.maximum(10 * state.damping, state.damping**0.7)
         stalled = (raised > MOST_DAMPING) | (size < LEAST_MOVE)
         refused = state._replace(damping=raised, settled=stalled)
-        return when(fall > -NEAR_MINIMUM * near, accept, refused)
+        accepted = fall > -NEAR_MINIMUM * near
+        # If the step gained what an undamped one promised, a loose goal needs no new Jacobian.
+        enough = goal.least_fall(cost)
+        arrived = accepted & (enough > NEAR_MINIMUM) & (xp.abs(fall - state.decrement) < enough)
+        point = state.point._replace(x=x, comparison=comparison)
+        moved = state._replace(point=point, cost=cost, damping=lowered, settled=arrived)
+        return when(accepted & ~arrived, accept, choose(arrived, moved, refused))
 
     def terminate(self, state: _State, goal: Goal) -> Bool[Array, ""]:
         return state.settled | (state.decrement < goal.least_fall(state.cost))

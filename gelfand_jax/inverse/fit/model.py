@@ -88,7 +88,7 @@ class Model(abc.ABC):
         return weights * comparison.error
 
     def linearise(self, objective: "Objective", point: Point, emphasis: Any = 1.0) -> Linear:
-        """With `emphasis` e, the normal matrix is J' diag(e) J."""
+        """`emphasis` scales the rows of J, and not the residual."""
         return _linearise(objective, point.x, emphasis)
 
     def gradient(self, objective: "Objective", x: Vector) -> Vector:
@@ -127,6 +127,12 @@ class Model(abc.ABC):
         """Ranks the vertices at which a wrong minimum is most likely wrong."""
         return std
 
+    def repair(
+        self, fit: Fit, log_mu: Array, log_stiffness: Array, rank: Any
+    ) -> Float[Array, " n"] | None:
+        """Log weights that might lead out of a wrong minimum; rank 0 is the best guess."""
+        return None
+
     def pooled(self, variance: Float[Array, " n"], parameters: Parameters) -> Float[Array, " n"]:
         """A rough variance of each weight, steadied by those of its neighbours."""
         return variance
@@ -163,8 +169,8 @@ class Objective(NamedTuple):
 def normal_equations(
     columns: Float[Array, "p rows"], residual: Table, emphasis: Table | float
 ) -> Linear:
-    stressed = columns * jnp.broadcast_to(emphasis, residual.shape).reshape(1, -1)
-    return Linear(columns @ residual.ravel(), stressed @ columns.T)
+    columns = columns * jnp.broadcast_to(emphasis, residual.shape).reshape(1, -1)
+    return Linear(columns @ residual.ravel(), columns @ columns.T)
 
 
 @kernel

@@ -149,6 +149,8 @@ def estimate_noise(
     mix = _steadied_mix(found / seen[:, None] ** 2, freedom)
     mix = xp.where(levels.max() < EXACT, np.array([quiet_mix]), mix)
     beyond = levels > stated * (1 + ONE_IN_TWENTY / xp.sqrt(2 * freedom + 2 * PRIOR_RESIDUALS))
+    # A stated level that the residuals refute is not leant on either.
+    levels = xp.where(given & beyond & (freedom > 1), seen, levels)
     believed = xp.where(given & ~beyond, stated, levels)
     return Noise(believed[:, None] ** 2 * mix, xp.where(given, seen, levels), freedom)
 

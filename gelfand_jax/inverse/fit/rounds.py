@@ -33,7 +33,7 @@ FIRST_VARIANCE = 0.5
 # The least noise to weight by. Beside a prior it is higher, or rounding would drown the prior.
 LEAST_LEVEL, LEAST_LEVEL_WITH_PRIOR = 1e-13, 1e-5
 # Falls in chi-squared that end a round, and the last round.
-SETTLED, POLISHED = 0.1, 1e-8
+SETTLED, POLISHED = 1.0, 1e-8
 # A first-order solver nears this misfit only slowly, and stops there.
 GOOD_ENOUGH = 1e-9
 # A round is steady if the cost, or a level of noise, changes by less than this factor.

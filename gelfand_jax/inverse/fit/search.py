@@ -64,18 +64,21 @@ class Plan(NamedTuple):
 
 class Best(NamedTuple):
     """`rival_gap` is how far an equally good minimum lies from it, in each log weight.
-    `returns` counts the fresh starts that have led to it again."""
+    `returns` counts the fresh starts that have led to it again, and `repairs` the model's own
+    attempts to leave it."""
 
     fit: Fit
     assessment: Assessment
     rival_gap: Float[Array, " n"]
     returns: Int[Array, ""]
+    repairs: Int[Array, ""]
 
 
 class _Start(NamedTuple):
     route: Any
     x: Vector
     afresh: Any
+    repair: Any
 
 
 class _Moves(NamedTuple):
@@ -112,7 +115,7 @@ def search(
         near = choose(move == 0, routes.first_stage(), best.fit.stage)
         ceiling = xp.where(move == 0, np.inf, HOPELESS * best.assessment.misfit)
         fit = follow(start.route, start.x, near, ceiling)
-        judged = _judge(problem, best, fit, appraise, move == 0, start.afresh)
+        judged = _judge(problem, best, fit, appraise, move == 0, start)
         if not is_traced(judged):
             note(names[moves.routes[move]], judged, judged.fit is not best.fit)
         return judged
@@ -133,10 +136,10 @@ def search(
         # From a blank state the loop can make the first attempt too, which halves the code.
         follow, appraise = jax.jit(follow), jax.jit(appraise)
         fit = blank(follow, *first)
-        state = np.int64(0), Best(fit, blank(appraise, fit), xp.zeros(n), none)
+        state = np.int64(0), Best(fit, blank(appraise, fit), xp.zeros(n), none, none)
     else:
         fit = follow(*first)
-        state = np.int64(1), Best(fit, appraise(fit), xp.zeros(n), none)
+        state = np.int64(1), Best(fit, appraise(fit), xp.zeros(n), none, none)
         note(names[0], state[1], True)
     return loop(lambda state: state[0] < len(moves.routes), advance, state)[1]
 
@@ -178,7 +181,16 @@ def _next_start(
     far = (style == AFRESH) | ((style == KICK) & (cycle % 2 == 1))
     route = xp.where(kind >= 0, kind, xp.where(far, afar, straight))
     x = xp.where(kind >= 0, entry(routes.starts, xp.maximum(kind, 0)), entry(jumps, style))
-    return _Start(route, x, (kind == JUMP) & (style == AFRESH))
+    start = _Start(route, x, (kind == JUMP) & (style == AFRESH), np.False_)
+    if (
+        repaired := problem.model.repair(best.fit, log_mu, plan.log_stiffness, best.repairs)
+    ) is None:
+        return start
+    # A nudge looks for a rival of a sound minimum, and seldom mends a wrong one.
+    due = ((style == NUDGE) & is_doubtful(best)) | ((style == EXCHANGE) & (cycle % 2 == 1))
+    due &= kind == JUMP
+    repair = _Start(straight, unknowns.at(repaired, best.fit.point.x), np.False_, np.True_)
+    return choose(due, repair, start)
 
 
 def _deviance(problem: Problem, best: Best, fit: Fit) -> Float[Array, ""]:
@@ -212,7 +224,7 @@ def _judge(
     fit: Fit,
     appraise: Callable[[Fit], Assessment],
     first: Any,
-    afresh: Any,
+    start: _Start,
 ) -> Best:
     old, new = best.fit.noise.misfit, fit.noise.misfit
     exact, outright = (old < EXACT) & (new < EXACT), first | ~xp.isfinite(old)
@@ -230,8 +242,10 @@ def _judge(
         better = outright | xp.where(tie, narrowly, deviance < 0)
         gap = xp.where(tie, xp.maximum(best.rival_gap, distance), ~better * best.rival_gap)
         winner = choose(better, (fit, assessment), (best.fit, best.assessment))
-        return Best(*winner, gap, (returned | ~better) * best.returns)
+        same = returned | ~better
+        return Best(*winner, gap, same * best.returns, same * best.repairs)
 
     nothing_new = tie & (distance <= std / 2).all() & best.fit.converged
+    best = best._replace(repairs=best.repairs + start.repair)
     best = when(~nothing_new & (outright | tie | (deviance < 0)), contest, best)
-    return best._replace(returns=best.returns + (returned & afresh))
+    return best._replace(returns=best.returns + (returned & start.afresh))

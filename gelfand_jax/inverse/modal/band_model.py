@@ -123,9 +123,11 @@ def _normal(
         shift, vectors, error = node
         # With the root of its factor taken in, each change of F is plainly g g'.
         g = jnp.where(is_weight, jnp.sqrt(shift), 1j)[:, None] * vectors
-        parts = jnp.hstack([g.real, g.imag])
-        real, imag = parts @ parts.T, jnp.hstack([g.imag, -g.real]) @ parts.T
-        gradient = (g @ error.conj() * g).sum(axis=1).real
+        parts, cross = jnp.hstack([g.real, g.imag]), g.imag @ g.real.T
+        real, imag = parts @ parts.T, cross - cross.T
+        # Re(g' conj(error) g), by real products: XLA's complex ones are slow on the CPU.
+        form = jnp.block([[error.real, error.imag], [error.imag, -error.real]])
+        gradient = (parts @ form * parts).sum(axis=1)
         return (total[0] + gradient, total[1] + real**2 - imag**2), None
 
     nodes = (bands.shifts, green(components[None], detail.modes, bands), detail.error)

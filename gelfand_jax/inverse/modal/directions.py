@@ -15,7 +15,7 @@ from ..fit.model import Linear
 from ..fit.unknowns import Parameters, Unknowns, Vector
 
 # The number of springs is rounded up to a multiple of this, so that similar graphs share code.
-SPRING_BLOCK = 32
+SPRING_BLOCK = 16
 
 
 class Springs(NamedTuple):

@@ -137,13 +137,13 @@ def normal_equations(at: Linearisation, emphasis: Table) -> Linear:
     blocks = min(k, -(-k * columns * width // BLOCK_ENTRIES))
 
     def products(rows: Array, residual: Array, emphasis: Array) -> tuple[Array, Array]:
-        rows = rows.reshape(-1, width)
-        return residual.ravel() @ rows, rows.T @ (emphasis.reshape(-1, 1) * rows)
+        rows = (emphasis[..., None] * rows).reshape(-1, width)
+        return residual.ravel() @ rows, rows.T @ rows
 
     def add(total: tuple[Array, Array], modes: Array) -> tuple[tuple[Array, Array], None]:
         inside, modes = (modes < k)[:, None], jnp.minimum(modes, k - 1)
         rows = _shape_rows(at, families, modes)
-        new = products(rows, inside * residual[modes, 1:], inside * emphasis[modes, 1:])
+        new = products(rows, residual[modes, 1:], inside * emphasis[modes, 1:])
         return (total[0] + new[0], total[1] + new[1]), None
 
     first = products(at.weights[:, :1] * eigenvalue_rows, residual[:, 0], emphasis[:, 0])

@@ -30,10 +30,10 @@ from .table import tabulate
 
 SIZE_LIMIT, UNKNOWN_LIMIT = 3000, 8000
 # The default number of restarts is this over the number of weights, within these limits.
-RESTART_WORK, FEWEST_RESTARTS, MOST_RESTARTS = 2000, 3, 80
+RESTART_WORK, FEWEST_RESTARTS, MOST_RESTARTS = 6000, 3, 150
 # With fewer values than this for each weight, a second minimum may explain them too. So many
-# attempts for each weight then look for one.
-AMPLE_DATA, SCOUTS_PER_WEIGHT = 10, 4
+# attempts for each weight then look for one, but by default only one in so many restarts.
+AMPLE_DATA, SCOUTS_PER_WEIGHT, SCOUTING_SHARE = 10, 4, 3
 
 
 class ModalFit(FitMethod):
@@ -46,7 +46,7 @@ class ModalFit(FitMethod):
         normalised: False if each mode has an unknown scale.
         max_steps: The most Gauss-Newton steps on the likelihood in one attempt.
         restarts: The most further attempts, if the first does not explain the data. By default
-            from 80 on a small graph down to 3 on a large one.
+            from 150 on a small graph down to 3 on a large one.
     """
 
     name: ClassVar[str] = "modal-fit"
@@ -78,9 +78,8 @@ class ModalFit(FitMethod):
         suspects = frozen(layout.with_suspects(unknowns, thorough=False))
         problem = Problem(held, unknowns, True, suspects, knowledge.plausible_misfit)
 
-        restarts = int(np.clip(RESTART_WORK // n, FEWEST_RESTARTS, MOST_RESTARTS))
-        restarts = restarts if self.restarts is None else self.restarts
-        scouts = 0 if _has_one_answer(graph, model, layout) else SCOUTS_PER_WEIGHT * n
+        restarts, scouts = self._effort(n)
+        scouts *= not _has_one_answer(graph, model, layout)
         marks = layout.marks(data)
         exchanges = swaps(graph._topology, marks)[: 4 * restarts]
         log_stiffness = xp.log(xp.diag(held.matrices(unknowns.nominal).stiffness) + 1e-300)
@@ -88,6 +87,13 @@ class ModalFit(FitMethod):
             layout, model, problem, routes, Plan(restarts, scouts, exchanges, log_stiffness)
         )
         return self._solve(setup, data, monitor)
+
+    def _effort(self, n: int) -> tuple[int, int]:
+        """The most restarts, and how many of them to make even if the data are explained."""
+        if self.restarts is not None:
+            return self.restarts, SCOUTS_PER_WEIGHT * n
+        restarts = int(np.clip(RESTART_WORK // n, FEWEST_RESTARTS, MOST_RESTARTS))
+        return restarts, min(SCOUTS_PER_WEIGHT * n, restarts // SCOUTING_SHARE)
 
     def _rewired(self, model: Any, graph: Graph) -> ModalModel:
         return replace(model, wiring=wiring_of(graph._topology))

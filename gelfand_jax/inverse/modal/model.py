@@ -22,6 +22,7 @@ from .directions import column_slopes, moving_springs, pulled_back
 from .identities import is_too_consistent
 from .jacobian import Linearisation, Table, gradient_of, normal_equations, weighted_residual
 from .pairing import NO_SHIFTS, Pairing, Rules, compare_modes
+from .repairs import relocation
 from .table import ModeTable
 
 # Until the data have had their say, log mu is held to within about this of its mean.
@@ -157,7 +158,11 @@ class ModalModel(Model):
         pairing: Pairing = comparison.detail
         count, active = len(self.table.values), stage.rules.active
         coarse_stages = stage.coarse_stages + (active == count)
-        final = stage.final | (steady & (coarse_stages > 0)) | (coarse_stages >= MOST_COARSE_STAGES)
+        # A stage that began this close has little left to untangle.
+        settled = steady | (fit.noise.misfit < MOST_TOLERANCE)
+        final = (
+            stage.final | (settled & (coarse_stages > 0)) | (coarse_stages >= MOST_COARSE_STAGES)
+        )
         active = xp.minimum(active + 1 + active // GROWTH_SHARE, count)
 
         variance = variance_table(self.scales(comparison, stage), fit.noise.variances)
@@ -181,6 +186,9 @@ class ModalModel(Model):
             seen = noise.variances * (noise.seen / level_of(noise.variances))[:, None] ** 2
             structured |= self.table.measured.all() & is_too_consistent(matrices, self.table, seen)
         return Flag.STRUCTURED.where(structured & is_noisy(noise))
+
+    def repair(self, fit: Fit, log_mu: Array, log_stiffness: Array, rank: Any) -> Array:
+        return relocation(self.table, fit, log_mu, log_stiffness, rank)
 
     def suspicion(self, fit: Fit, std: Float[Array, " n"]) -> Float[Array, " n"]:
         """The vertices that carry the worst fitted modes."""

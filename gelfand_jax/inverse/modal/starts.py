@@ -73,7 +73,7 @@ def stripped(
     matrices: Matrices, modes: Modes, plan: Plan, log_mu: Float[Array, " n"]
 ) -> Float[Array, " n"]:
     """Layer stripping where its rows stay nearly orthogonal, and `log_mu` elsewhere."""
-    mu, defects = strip(matrices, modes, plan)
+    mu, defects, _ = strip(matrices, modes, plan)
     lost = ~(jnp.linalg.norm(defects, axis=1) < LOST_DEFECT) | ~(mu > 0) | ~jnp.isfinite(mu)
     return jnp.where((plan.rests_on & lost[None, :]).any(axis=1), log_mu, jnp.log(mu))
 
