@@ -7,11 +7,12 @@ from jaxtyping import Float
 
 from ..core.tracing import frozen
 from ..errors import listing
-from .fit.assessment import Problem, alarm_level, strain_limit
+from .fit.assessment import Problem, alarm_level, largest_noise, strain_limit
 from .fit.screening import Evidence, screen
 from .fit.search import Best
 from .fit.unknowns import Unknowns
 from .layout import Layout
+from .method import Fault, Monitor
 from .result import Flag
 from .tolerances import Entry
 
@@ -20,19 +21,22 @@ MEANINGS = {
     "springs": ("edge weights", "edge_std"),
     "edges": ("edge weights", "edge_std"),
     "ground": ("grounding springs", "edge_std"),
-    "stiffness_errors": ("missing springs", "model_error"),
+    "stiffness_errors": ("springs that the graph lacks", "model_error"),
     "sensor_gains": ("sensor gains", "gain_std"),
     "drive_gains": ("drive gains", "gain_std"),
 }
-# A tolerance is worth naming if it fits better than chance does once in twenty. Others are named
-# with the best if their gain is within this of its own.
-WORTH_NAMING = alarm_level(chance=0.05)
+# A tolerance is worth naming if it raises twice the log likelihood by the first of these, within
+# the second of the best, and either leaves at most the third of the misfit or is beyond doubt.
+LEAST_GAIN, AS_GOOD, EXPLAINED_SHARE = 0.5, 6.0, 0.7
+# Errors beyond this are no tolerance, but a fault.
+LARGEST_TOLERANCE = 0.5
 MOST_SUSPECT_UNKNOWNS = 4000
 # A direction is free if the noise accounts for less than this share of its variance, and the
 # priors for the rest. A prior is named as holding it if it has the second share.
 FREE_SHARE, HOLDING_SHARE = 0.3, 0.1
 # A vertex takes part in a free direction if it moves by this share of the most that any does.
 TAKES_PART = 0.3
+MOVED = "Moved far beyond its tolerance"
 MISFITS = Flag.ABOVE_NOISE | Flag.TOO_LARGE | Flag.STRUCTURED | Flag.UNEXPLAINED | Flag.BEYOND_PRIOR
 
 
@@ -51,13 +55,14 @@ def describe(entry: Entry, index: int) -> str:
 
 
 def explain_doubts(
-    layout: Layout, problem: Problem, best: Best
-) -> tuple[list[str], Float[np.ndarray, "p k"]]:
-    """Hints; and what the tolerance that best explains the residual adds to the spread of x."""
+    layout: Layout, problem: Problem, best: Best, monitor: Monitor
+) -> Float[np.ndarray, "p k"]:
+    """Leave hints and faults with the monitor. Returns what the tolerance that best explains the
+    residual adds to the spread of x."""
     assessment, nothing = best.assessment, np.zeros((problem.unknowns.size, 0))
-    hints = _strained(layout, problem.unknowns, best)
+    monitor.hints += _strained(layout, problem.unknowns, best)
     if not int(assessment.flags) & MISFITS or assessment.inverse is None:
-        return hints, nothing
+        return nothing
     suspects = layout.suspects(thorough=True)
     if sum(len(entry.labels) for entry in suspects) > MOST_SUSPECT_UNKNOWNS:
         suspects = layout.suspects(thorough=False)
@@ -65,14 +70,26 @@ def explain_doubts(
         (layout.attached(problem.unknowns), layout.attached(problem.unknowns, suspects))
     )
     objective = problem._replace(unknowns=unknowns).objective(best.fit)
-    found = screen(objective, wider, best.fit, assessment.noise, assessment.inverse)
-    ranked = sorted(zip(suspects, found, strict=True), key=lambda pair: -_strength(pair[1]))
-    if not (top := _strength(ranked[0][1])) > WORTH_NAMING:
-        return hints, nothing
+    largest = largest_noise(assessment.noise, problem.plausible)
+    evidences = screen(objective, wider, best.fit, assessment.noise, assessment.inverse, largest)
+    found = list(zip(suspects, evidences, strict=True))
+
+    for entry, evidence in sorted(found, key=lambda pair: -_culprit_strength(pair[1])):
+        if _culprit_strength(evidence) > 0 and entry.tolerance.name != "stiffness_errors":
+            monitor.faults.append(_fault(entry, evidence))
+    structured = int(assessment.flags) & Flag.STRUCTURED
+
+    def explains(entry: Entry, evidence: Evidence) -> bool:
+        clear = evidence.remaining < EXPLAINED_SHARE or (
+            structured and evidence.gain > alarm_level()
+        )
+        return bool(entry.tolerance.name in MEANINGS and clear and evidence.gain > LEAST_GAIN)
+
+    ranked = sorted((pair for pair in found if explains(*pair)), key=lambda pair: -pair[1].gain)
     for entry, evidence in ranked:
-        if _strength(evidence) > max(top - WORTH_NAMING, WORTH_NAMING):
-            hints += _explanation(layout, entry, evidence, float(assessment.misfit))
-    return hints, np.asarray(ranked[0][1].spread)
+        if evidence.gain > ranked[0][1].gain - AS_GOOD and evidence.size < LARGEST_TOLERANCE:
+            monitor.hints.append(_explanation(layout, entry, evidence, float(assessment.misfit)))
+    return np.asarray(ranked[0][1].spread) if ranked else nothing
 
 
 def _culprit_strength(evidence: Evidence) -> float:
@@ -80,29 +97,24 @@ def _culprit_strength(evidence: Evidence) -> float:
     return float(evidence.culprit_gain) - alarm_level(evidence.spread.shape[1], 0.05)
 
 
-def _strength(evidence: Evidence) -> float:
-    return max(float(evidence.gain), _culprit_strength(evidence))
+def _fault(entry: Entry, evidence: Evidence) -> Fault:
+    index, kind = int(evidence.culprit), entry.tolerance.name
+    if kind in ("springs", "grounding"):
+        kind = "edges" if index < entry.edges else "ground"
+    size = float(evidence.culprit_size * entry.unit[index])
+    return Fault(kind, entry.labels[index], describe(entry, index), size)
 
 
-def _explanation(layout: Layout, entry: Entry, evidence: Evidence, misfit: float) -> list[str]:
-    name, hints = entry.tolerance.name, []
-    if _culprit_strength(evidence) > max(evidence.gain, WORTH_NAMING):
-        culprit, size = int(evidence.culprit), float(evidence.culprit_size)
-        change = f"{size:+.1%}" if entry.factor else f"{size * entry.unit[culprit]:+.3g}"
-        hints.append(
-            f"A single fault would explain the residual best: {describe(entry, culprit)}, changed "
-            f"by about {change}. Check it."
-        )
-    if name not in MEANINGS:
-        return hints or ["Springs to a wall would explain the residual. Is grounding missing?"]
-    what, option = MEANINGS[name]
+def _explanation(layout: Layout, entry: Entry, evidence: Evidence, misfit: float) -> str:
+    what, option = MEANINGS[entry.tolerance.name]
+    size, left = 100 * float(evidence.size), misfit * float(evidence.remaining)
     effect = (
-        f"{what.capitalize()} that are off by about {float(evidence.size):.1%} would take the misfit "
-        f"from {misfit:.2g} to about {misfit * float(evidence.remaining):.1g}."
+        f"Errors of about {size:.2g}% in the {what} would take the misfit from {misfit:.2g} to "
+        f"about {left:.1g}."
     )
     if option in layout.knowledge.stated():
-        return [*hints, f"{effect} That is on top of their stated tolerance, which may be too low."]
-    return [*hints, f"{effect} If they can be, say so with {argument(option)}."]
+        return f"{effect} That is on top of their stated tolerance, which may be too low."
+    return f"{effect} If that can be so, state it with {argument(option)}."
 
 
 def _strained(layout: Layout, unknowns: Unknowns, best: Best) -> list[str]:
@@ -117,7 +129,7 @@ def _strained(layout: Layout, unknowns: Unknowns, best: Best) -> list[str]:
             found.append((size, text))
     found.sort(reverse=True)
     if found[0][0] > limit:
-        return [f"Moved far beyond its tolerance: {listing(t for s, t in found if s > limit)}."]
+        return [f"{MOVED}: {listing(t for s, t in found if s > limit)}."]
     return [
         f"Many values moved beyond their tolerance, most of all {listing(t for _, t in found[:3])}."
     ]
@@ -162,9 +174,9 @@ def _loose_weights(layout: Layout, unknowns: Unknowns, best: Best) -> list[str]:
     )
     return [
         f"The data leave about {count} combination{'s' * (count > 1)} of the weights free, most of "
-        f"all raising {up}{f' while lowering {down}' * bool(down)}. More modes or shots, a sensor at "
+        f"all raising {up}{f' while lowering {down}' * bool(down)}. More data, a sensor at "
         f"{labels[int(np.argmax(np.where(loose, posterior.std, 0)))]}, known weights or "
-        f"{argument('groups')} would fix that."
+        "groups would fix that."
     ]
 
 

@@ -106,11 +106,11 @@ class FitMethod(Method):
         spread, std, resolution, _ = assessment.posterior
         flags, sound = assessment.flags, assessment.flags == 0
         converged = flags & int(Flag.NOT_CONVERGED | Flag.UNSTABLE | Flag.INTERRUPTED) == 0
-        if not is_traced(best) and converged:
+        if monitor.diagnoses and not is_traced(best) and converged:
             wider = layout.widened() if not sound and problem.dense else layout
             rewired = self._rewired(problem.model, frozen(wider.graph))
-            hints, further = explain_doubts(wider, problem._replace(model=rewired), best)
-            monitor.hints += hints + free_directions(layout, unknowns, best)
+            further = explain_doubts(wider, problem._replace(model=rewired), best, monitor)
+            monitor.hints += free_directions(layout, unknowns, best)
             spread = np.hstack([spread, further])
             std = np.hypot(std, np.linalg.norm(unknowns.log_mu_change(x, further), axis=1))
 

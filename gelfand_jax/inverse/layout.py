@@ -140,7 +140,7 @@ class Layout:
         found = {}
         for entry, (tolerance, place) in zip(self.tolerances, unknowns.blocks(), strict=True):
             values, slopes = entry.values(x[place])
-            nominal = entry.values(0 * x[place])[0]
+            nominal = entry.unit * entry.factor
             found[tolerance.name] = Fitted(entry.labels, values, slopes * std[place], nominal)
         return found
 

@@ -42,17 +42,28 @@ class Progress:
     mu: Float[np.ndarray, " n"]
 
 
+class Fault(NamedTuple):
+    """One entry of `Result.fitted` that the residual points to, and its likely change."""
+
+    kind: str
+    label: Any
+    name: str
+    size: float
+
+
 @dataclass
 class Monitor:
     """The host's view of a run. It sees nothing of a traced one."""
 
     callback: Callable[[Progress], None] | None = None
     resume: Progress | None = None
+    diagnoses: bool = True
     attempt: int = 0
     latest: Progress | None = None
     history: list[float] = field(default_factory=list)
     log: list[str] = field(default_factory=list)
     hints: list[str] = field(default_factory=list)
+    faults: list[Fault] = field(default_factory=list)
 
     def report(self, method: str, stage: Any, misfit: Any, log_mu: Any) -> None:
         self.history.append(float(misfit))

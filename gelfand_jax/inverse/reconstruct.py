@@ -1,6 +1,7 @@
 """The one entry point: choose a method, run it, and pass the verdict."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import jax
@@ -14,18 +15,19 @@ from ..forward.noise import Data, measured
 from ..forward.spectrum import Spectrum, checked_modes, has_every_value
 from ..graph.graph import Graph, require_graph
 from ..graph.operators import matrices_of
+from .culprits import Trial, find_culprit
 from .explicit.boundary_control import BoundaryControl
 from .explicit.evident_noise import evident_level
 from .explicit.layer_stripping import LayerStripping
 from .explicit.widening import widened
-from .findings import argument
+from .findings import MISFITS, MOVED, argument
 from .fit.noise import EXACT
 from .fitting import FitMethod
 from .knowledge import Knowledge, checked_knowledge
 from .method import Estimate, Method, Monitor, Progress
 from .modal.method import SIZE_LIMIT, ModalFit
 from .modal.slips import likely_slips
-from .result import PARTIAL, Result
+from .result import PARTIAL, Flag, Result
 from .verdict import LOOSEST, STRICTEST, verdict
 from .wave.method import NDFit
 
@@ -107,9 +109,8 @@ def reconstruct(
             method, estimate = _automatic(graph, data, knowledge, monitor)
         else:
             estimate = _run(method, graph, data, knowledge, monitor)
-        if isinstance(data, Spectrum) and _has_failed(estimate) and not is_traced((graph, data)):
-            unscaled = isinstance(method, ModalFit) and not method.normalised
-            monitor.hints[:0] = likely_slips(graph, data, unscaled)
+        if not is_traced((graph, data, knowledge, estimate)):
+            _diagnose(method, Trial(graph, data, knowledge), estimate, monitor)
         return verdict(graph, data, knowledge, method, estimate, monitor, covariance)
 
 
@@ -119,11 +120,18 @@ def _require_signal(data: Data) -> None:
         raise InputError("The measured values are all zero. Check that the right data were loaded.")
 
 
-def _has_failed(estimate: Estimate) -> bool:
-    flags, misfit = on_host(estimate.flags), on_host(estimate.misfit)
-    if flags is None or misfit is None:
-        return False
-    return bool(flags & ~int(PARTIAL)) and not misfit < SLIP_MISFIT
+def _diagnose(method: Method, case: Trial, estimate: Estimate, monitor: Monitor) -> None:
+    flags = Flag(int(estimate.flags))
+    if not flags & ~PARTIAL or Flag.INTERRUPTED in flags:
+        return
+    if isinstance(case.data, Spectrum) and not estimate.misfit < SLIP_MISFIT:
+        unscaled = isinstance(method, ModalFit) and not method.normalised
+        monitor.hints[:0] = likely_slips(case.graph, case.data, unscaled)
+    if isinstance(method, FitMethod) and flags & MISFITS:
+        with suppress(KeyboardInterrupt):  # the result stands without it
+            if culprit := find_culprit(method, case, estimate, monitor.faults):
+                # A single fault that is proved makes the general advice wrong.
+                monitor.hints[:] = [culprit] + [x for x in monitor.hints if x.startswith(MOVED)]
 
 
 def _run(

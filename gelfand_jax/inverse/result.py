@@ -53,7 +53,8 @@ REASONS = {
     "the data; if the noise really is that large, state it.",
     Flag.STRUCTURED: "The misfit is too structured to be noise. The data may come from other "
     "edge weights, or the fit is in a wrong minimum.",
-    Flag.UNCHECKED: "There are no more data than unknowns, so the misfit proves nothing.",
+    Flag.UNCHECKED: "There are too few data beyond the unknowns for the misfit to prove anything. "
+    "With a few to spare, stating the noise is enough.",
     Flag.NOT_CONVERGED: "The fit did not converge.",
     Flag.UNSTABLE: "The time step is not stable for these weights. Use substeps.",
     Flag.INTERRUPTED: "The fit was interrupted; this is the best result so far.",

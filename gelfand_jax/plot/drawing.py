@@ -46,14 +46,14 @@ def layout(topology: Topology) -> Float[np.ndarray, "vertices 2"]:
     return np.array(list(placed.values()))
 
 
-def scale_for(*arrays: Any, log: bool | None = None) -> Normalize:
-    """One colour scale for all the arrays; logarithmic if they span decades."""
+def scale_for(*arrays: Any, log: bool = False) -> Normalize:
+    """One colour scale for all the arrays; logarithmic if they span decades, or sooner if `log`."""
     values = np.concatenate([np.ravel(array) for array in arrays])
     values = values[np.isfinite(values) & (values > 0)]
     if not len(values):
         return Normalize(0, 1)
     low, high = values.min(), values.max()
-    if log or (log is None and high > 30 * low):
+    if high > (3 if log else 30) * low:
         return LogNorm(max(low, 1e-6 * high) / 1.01, 1.01 * high)
     margin = max(0, 0.02 * high - (high - low))
     return Normalize(low - margin, high + margin)

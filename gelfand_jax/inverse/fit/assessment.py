@@ -78,12 +78,18 @@ def assess(problem: Problem, fit: Fit) -> Assessment:
     # A level rests on its own residuals, and on a few borrowed from the other groups.
     freedom = xp.minimum(noise.freedom + 2 * PRIOR_RESIDUALS, (noise.freedom * estimated).sum())
     inflation = xp.where(estimated, student_factor(freedom), 1)
+    # With too few residuals to estimate the noise, the stated tolerances suggest its level.
+    guessed = estimated & _has_few_residuals(noise, estimated) & (problem.plausible > 0)
+    inflation = xp.where(
+        guessed, xp.maximum(problem.plausible / level_of(noise.variances), 1), inflation
+    )
     variance = variance_table(scales, inflation[:, None] ** 2 * noise.variances, floored=False)
     # That of each weighted residual. The floor makes many of them less than 1.
     variance = variance * fit.weights**2
 
     if (known := model.known_noise(objective, x)) is None:
         misfit, level = noise.misfit, noise.pooled(level_of(noise.variances))
+        level = xp.maximum(level, guessed.any() * problem.plausible)
         flags = _misfit_flags(noise, model.stated, problem.plausible)
     else:
         misfit, level, flags = known.misfit, known.level, known.flags
@@ -128,14 +134,19 @@ def _misfit_flags(noise: Noise, stated: Float[Array, " groups"], plausible: Any)
     shown = noise.seen * xp.sqrt(xp.minimum(noise.freedom, 1))
     flags = Flag.ABOVE_NOISE.where(noisy & (shown > margin * stated).any())
 
-    freedom = noise.freedom.sum()
-    largest = LARGEST_NOISE * xp.clip(freedom / AMPLE_FREEDOM, SPARSE_SHARE, 1)
     unstated = noise._replace(freedom=noise.freedom * estimated).pooled(noise.seen * estimated)
-    flags |= Flag.TOO_LARGE.where(~(unstated < xp.maximum(largest, plausible)))
-    few = (noise.freedom * estimated).sum() < FREEDOM_TO_ESTIMATE
-    return flags | Flag.UNCHECKED.where(
-        (freedom < FREEDOM_TO_TEST) | (noisy & estimated.any() & few)
-    )
+    flags |= Flag.TOO_LARGE.where(~(unstated < largest_noise(noise, plausible)))
+    unknown = noisy & estimated.any() & _has_few_residuals(noise, estimated) & ~(plausible > 0)
+    return flags | Flag.UNCHECKED.where((noise.freedom.sum() < FREEDOM_TO_TEST) | unknown)
+
+
+def largest_noise(noise: Noise, plausible: Any) -> Float[Array, ""]:
+    share = xp.clip(noise.freedom.sum() / AMPLE_FREEDOM, SPARSE_SHARE, 1)
+    return xp.maximum(LARGEST_NOISE * share, plausible)
+
+
+def _has_few_residuals(noise: Noise, estimated: Any) -> Any:
+    return (noise.freedom * estimated).sum() < FREEDOM_TO_ESTIMATE
 
 
 def _is_structured(found: list[Evidence]) -> Any:

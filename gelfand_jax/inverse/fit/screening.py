@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from ...core.arrays import xp
 from ...core.linalg import eigh
 from .model import Fit, Objective, Point
-from .noise import Noise
+from .noise import Noise, level_of
 from .unknowns import Unknowns
 
 # The candidates for t times the largest singular value: from invisible up to all but free.
@@ -40,9 +40,15 @@ class Evidence(NamedTuple):
 
 
 def screen(
-    objective: Objective, wider: Unknowns, fit: Fit, noise: Noise, inverse: Float[Array, "p p"]
+    objective: Objective,
+    wider: Unknowns,
+    fit: Fit,
+    noise: Noise,
+    inverse: Float[Array, "p p"],
+    largest_noise: Any = np.inf,
 ) -> list[Evidence]:
-    """The evidence for each tolerance that `wider` has beyond the fit's own."""
+    """The evidence for each tolerance that `wider` has beyond the fit's own. Noise that was not
+    stated may take any level up to `largest_noise`."""
     model, unknowns, (x, comparison, _) = objective.model, objective.unknowns, fit.point
     p = len(x)
     point = Point(xp.pad(x, (0, wider.size - p)), comparison, None)
@@ -56,11 +62,16 @@ def screen(
     total += pulls[tolerated] @ x[tolerated] - own_gradient @ inverse @ own_gradient
     decided = 1 - unknowns.precisions() * xp.diag(inverse)
     freedom = xp.maximum(noise.freedom.sum() + decided[tolerated].sum(), 1)
-    level_known = (model.stated > 0).all()
+    # The variance of a weighted residual: known if the noise is stated, and otherwise estimated.
+    weighted_level, known = noise.pooled(level_of(fit.noise.variances)), (model.stated > 0).all()
+    highest = (xp.where(known, noise.pooled(model.stated), largest_noise) / weighted_level) ** 2
 
-    def deviance(explained: Any) -> Any:
-        left = xp.maximum(total - explained, 1e-12 * total)
-        return xp.where(level_known, left, freedom * xp.log(left))
+    def variance(left: Any, freedom: Any) -> Any:
+        return xp.where(known, highest, xp.clip(left / freedom, 1e-12 * total / freedom, highest))
+
+    def gain(before: Any, after: Any, freedom: Any) -> Any:
+        old, new = variance(before, freedom), variance(after, freedom)
+        return before / old - after / new + freedom * xp.log(old / new)
 
     def evidence(place: slice) -> Evidence:
         regression = inverse @ normal[:p, place]
@@ -71,11 +82,14 @@ def screen(
         values = xp.maximum(values, least)
         parts = xp.where(values > least, (scores @ vectors) ** 2 / values, 0)
         growth = 1 + xp.outer(STRENGTHS**2, values / values[-1])
-        explained = (1 - 1 / growth) @ parts
-        gains = deviance(0) - deviance(explained) - xp.log(growth).sum(axis=1)
+        # With as many entries as residuals, nothing is out of their reach.
+        beyond = xp.maximum(total - parts.sum(), 0)
+        counted = xp.where(beyond > 0, freedom, xp.minimum(freedom, (values > least).sum()))
+        lefts = beyond + (1 / growth) @ parts
+        gains = gain(beyond + parts.sum(), lefts, counted) - xp.log(growth).sum(axis=1)
         best = xp.argmax(gains)
-        left = xp.maximum(total - xp.take(explained, best), 0)
-        unit = xp.where(level_known, 1, xp.sqrt(left / freedom))
+        left = xp.take(lefts, best)
+        unit = xp.sqrt(variance(left, counted))
         size = unit * xp.take(STRENGTHS, best) / xp.sqrt(values[-1])
 
         curvatures = xp.maximum(xp.diag(reduced), least)
@@ -87,7 +101,7 @@ def screen(
             remaining=xp.sqrt(left / total),
             spread=size * regression,
             culprit=culprit,
-            culprit_gain=deviance(0) - deviance(alone.max()),
+            culprit_gain=gain(total, total - alone.max(), freedom),
             culprit_size=-xp.take(scores / curvatures, culprit),
         )
 

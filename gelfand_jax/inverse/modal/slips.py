@@ -12,9 +12,16 @@ FREQUENCIES = (
     "frequency_hz."
 )
 UNNORMALISED = (
-    "The modes do not seem to be normalised to the masses (sum of mu phi^2 = 1). Rescale them, "
-    "or use ModalFit(normalised=False) (--unknown-scale)."
+    "The modes do not seem to be normalised to the masses (sum of mu phi^2 = 1), unless all the "
+    "edge weights are off by one factor. Rescale them, or use ModalFit(normalised=False) "
+    "(--unknown-scale)."
 )
+FLOATS = (
+    "The graph has no grounding, and yet no mode is at zero. If the structure is held, give its "
+    "springs to the wall as ground (--ground)."
+)
+# A lowest eigenvalue above this share of the next is not a noisy zero.
+NO_ZERO_MODE = 0.02
 
 
 def likely_slips(graph: Graph, spectrum: Spectrum, unscaled: bool) -> list[str]:
@@ -24,12 +31,14 @@ def likely_slips(graph: Graph, spectrum: Spectrum, unscaled: bool) -> list[str]:
     order = np.argsort(spectrum.eigenvalues)
     eigenvalues = np.asarray(spectrum.eigenvalues)[order]
     values = np.asarray(spectrum.boundary_values)[order]
+    lowest = eigenvalues[0] > NO_ZERO_MODE * eigenvalues[min(1, len(order) - 1)]
+    ungrounded = [FLOATS] * bool(lowest and not np.any(graph.ground))
     with np.errstate(all="ignore"):
         if len(order) == len(graph.interior) and graph._topology.condensed.pendant:
             found = _from_moments(graph, eigenvalues, values)
         else:
             found = _from_uniform_weights(graph, eigenvalues, values)
-    return [hint for hint in found if not (unscaled and hint == UNNORMALISED)]
+    return [hint for hint in found if not (unscaled and hint == UNNORMALISED)] + ungrounded
 
 
 def _from_moments(graph: Graph, eigenvalues: np.ndarray, values: np.ndarray) -> tuple[str, ...]:
@@ -48,7 +57,9 @@ def _from_moments(graph: Graph, eigenvalues: np.ndarray, values: np.ndarray) -> 
             return (FREQUENCIES.format(unit),)
     peaks, norms = np.abs(values).max(axis=1), np.linalg.norm(values, axis=1)
     conventional = min(np.ptp(peaks) / peaks.max(), np.ptp(norms) / norms.max()) < 0.02
-    return (UNNORMALISED,) if conventional or abs(np.median(errors(eigenvalues))) > 0.05 else ()
+    # Wrong edges break the identity too, but each sensor's by its own amount.
+    size, spread = abs(np.median(errors(eigenvalues))), np.ptp(errors(eigenvalues))
+    return (UNNORMALISED,) if conventional or size > min(max(0.05, 5 * spread), 1) else ()
 
 
 def _from_uniform_weights(
