@@ -7,6 +7,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.io
+from cases import tower
 from problems import error
 
 import gelfand_jax as gj
@@ -78,6 +80,9 @@ def test_check(gelfand, truth):
         ("reconstruct g.csv d.csv --method layer-stripping --out r.csv", "incomplete"),
         ("reconstruct g.csv d.csv --method layer-stripping --unknown-scale", "does not apply"),
         ("reconstruct g.csv d.csv --device abacus", "finds no abacus"),
+        ("reconstruct g.csv d.csv --edge-std -0.1 --out r.csv", "edge_std is -0.1"),
+        ("reconstruct g.csv d.csv --groups mu.csv --out r.csv", "no column is named group"),
+        ("reconstruct g.csv d.csv --method layer-stripping --prior-std 1", "does not apply"),
         ("simulate g.csv --mu mu.csv --out r.csv", "exactly one"),
         ("simulate g.csv --mu b.csv --boundary b.csv --out r.csv", "no weight for vertex 0"),
         (
@@ -116,3 +121,33 @@ def test_the_manuals_examples_run(gelfand, page):
             commands.append(command)
             assert gelfand(command)[0] == 0, command
     assert commands and names["result"].status.ok and np.isfinite(names["result"].std).all()
+
+
+def test_what_a_user_knows(gelfand):
+    graph = tower()[0]
+    gj.io.write_graph("g.csv", graph, boundary="s.csv", ground="k.csv")
+    Path("light.csv").write_text("vertex\n4\n")
+    Path("mu.csv").write_text("vertex,mu\n0,1.4\n1,1.4\n2,1.2\n3,0.8\n4,0\n5,0.6\n")
+    Path("groups.csv").write_text("vertex,group\n0,base\n1,base\n")
+    network, known = "g.csv --ground k.csv --massless light.csv", "--edge-std 0.1 --gain-std 0.02"
+    known += " --groups groups.csv --total-mu 5.4 --frequency-noise 0.001"
+    assert (
+        gelfand(f"simulate {network} --sensors s.csv --mu mu.csv --noise 0.002 --out d.csv")[0] == 0
+    )
+    assert "Unknown weights: 5." in gelfand(f"check {network} --sensors s.csv --plot c.png")[1]
+    code, out, _ = gelfand(
+        f"reconstruct {network} d.csv {known} --start mu.csv --prior-std 0.5 --json --out r.mat"
+    )
+    document, stored = json.loads(out), scipy.io.loadmat("r.mat")
+    assert code == 0 and document["vertex"] == [0, 1, 2, 3, 5]
+    assert error(document["mu"], np.array([1.4, 1.4, 1.2, 0.8, 0.6])) < 2
+    edges = document["fitted"]["edges"]
+    assert edges["labels"] == stored["edges_labels"].tolist() == [list(x) for x in graph.edges]
+    assert edges["std"] == stored["edges_std"].ravel().tolist() and max(edges["std"]) < 0.1
+    assert document["predicted"]["eigenvalues"] == stored["predicted_eigenvalues"].ravel().tolist()
+    code, out, _ = gelfand(f"place-sensors {network} --count 3 {known} --out best.csv")
+    assert code == 0 and "Predicted rms error" in out
+    study = f"sensitivity {network} --sensors s.csv --mu mu.csv --method layer-stripping"
+    plain, wider = (json.loads(gelfand(f"{study} --json {x}")[1]) for x in ("", "--edge-std 0.1"))
+    assert min(np.divide(wider["bound"], plain["bound"])) > 1 and not plain["tolerance_share"]
+    assert set(wider["tolerance_share"]) == {"edges", "ground"}

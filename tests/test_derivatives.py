@@ -4,8 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import assert_derivatives, noisy, tangled, uneven, uniform
+from cases import assert_derivatives, noisy, tangled, tower, uneven, uniform
 from numpy.testing import assert_allclose
+from problems import scipy_modes
 
 import gelfand_jax as gj
 
@@ -96,3 +97,33 @@ def test_across_the_rank_gap_of_the_connecting_operator():
     graph, mu = uneven()
     assert_derivatives(weights, (GRAPH, gj.nd_map(GRAPH, MU, 5)), tolerance=1e-4)
     assert_derivatives(weights, (graph, gj.nd_map(graph, mu, 5)), tolerance=1e-4)
+
+
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize("inner", [jax.jacfwd, jax.jacrev])
+def test_the_hessian_of_an_eigenvalue_by_every_route(outer, inner):
+    graph, mu = tower()
+
+    def gradient(mu):
+        eigenvalues, shapes = scipy_modes(graph, mu)
+        return -eigenvalues[2] * shapes[2] ** 2
+
+    expected = [(gradient(mu + h) - gradient(mu - h)) / 2e-6 for h in 1e-6 * np.eye(6)]
+    found = jax.jit(outer(inner(lambda mu: gj.boundary_spectrum(graph, mu).eigenvalues[2])))(mu)
+    assert_allclose(found, expected, atol=1e-7)
+
+
+def test_a_bad_proposal_can_give_nan():
+    def energy(mu):
+        return (gj.boundary_response(GRAPH, mu, np.ones((1, 6, 16)), 0.5) ** 2).sum()
+
+    compiled = jax.jit(energy)
+    with pytest.raises(jax.errors.JaxRuntimeError, match="unstable"):
+        compiled(MU / 100).block_until_ready()
+    with gj.nan_on_error():
+        assert np.isnan([compiled(MU / 100), compiled(-MU), energy(-MU)]).all()
+        assert compiled(MU) > 0
+
+
+def test_a_zero_eigenvalue_is_not_negative():
+    assert min(gj.boundary_spectrum(*uneven(seed)).eigenvalues[0] for seed in range(8)) == 0

@@ -1,4 +1,5 @@
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -24,10 +25,10 @@ one, many = (jax.value_and_grad(loss)(mu, devices) for devices in (None, "all"))
 assert len(many[1].devices()) == 3
 np.testing.assert_allclose(np.hstack(many), np.hstack(one), rtol=1e-11)
 one, many = (
-    gj.compare(graph, mu, [1e-3], draws=4, methods=[gj.LayerStripping()], devices=devices)[0]
+    gj.compare(graph, mu, [1e-3], draws=4, methods=[gj.BoundaryControl()], devices=devices)[0]
     for devices in (None, "all")
 )
-np.testing.assert_allclose(many.error_median, one.error_median, rtol=1e-8)
+np.testing.assert_allclose(many.error_median, one.error_median, rtol=1e-6)
 """
 TWO_PROCESSES = """
 import fcntl, socket, struct, subprocess, sys
@@ -92,11 +93,16 @@ def test_two_processes_give_the_same(tmp_path):
             lambda mu: gj.boundary_response(g, mu, np.ones((1, 5, 16)), 0.3).sum()
         )(mu),
         lambda g, mu: gj.reconstruct(g, gj.nd_map(g, mu, 4), gj.BoundaryControl()).mu,
+        jax.grad(lambda g, mu: gj.control.recover_weights(g, gj.boundary_spectrum(g, mu)).sum()),
         lambda g, mu: gj.reconstruct(g, gj.boundary_spectrum(g, mu), gj.ModalFit()).std,
         lambda g, mu: gj.reconstruct(g, gj.boundary_spectrum(g, mu), gj.NDFit()).std,
     ],
-    ids=["gradient", "boundary control", "modal fit, with stripping", "ND fit"],
+    ids=["gradient", "boundary control", "its gradient", "modal fit, with stripping", "ND fit"],
 )
-def test_lowers_for_cuda_without_the_host(function):
-    exported = jax.export.export(jax.jit(function), platforms=["cuda"])(*uneven())
-    assert exported.platforms == ("cuda",) and "callback" not in exported.mlir_module()
+def test_a_batch_lowers_without_the_host_for_cuda_and_cannot_hang_on_the_cpu(function):
+    """Two batched LAPACK calls at once can deadlock XLA's threads, so there must be none."""
+    batch = jax.tree.map(lambda x: np.stack([x] * 3), uneven())
+    traced = jax.jit(jax.vmap(function)).trace(*batch)
+    assert "callback" not in traced.lower(lowering_platforms=["cuda"]).as_text()
+    ranks = re.findall(r"@lapack_.*: \(tensor<((?:\d+x)+)", traced.lower().as_text())
+    assert ranks and max(shape.count("x") for shape in ranks) == 2

@@ -1,5 +1,6 @@
 import json
 import zipfile
+from functools import partial
 from pathlib import Path
 
 import h5py
@@ -9,7 +10,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse as sp
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 import gelfand_jax as gj
 from gelfand_jax.io.files import writing
@@ -258,3 +259,32 @@ def test_a_failed_write_changes_nothing():
         scratch.write_text("half")
         raise ZeroDivisionError
     assert [(path.name, path.read_text()) for path in Path().iterdir()] == [("file.csv", "old")]
+
+
+def test_modes_as_a_test_gives_them():
+    text = (
+        "frequency_hz,frequency_hz_std,1,3,1_std,3_std\n"
+        "2,0.01,0.3+0.4j,(0.6 + 0.8i),0.1,0.2\n"
+        "3,0.02,,-1e-1j,,0.3\n"
+        "4,0.01,0.2,NaN,0.1,\n"
+    )
+    graph, data = gj.io.read_problem(CHAIN, saved(text))
+    assert_allclose(abs(data.boundary_values), [[0.5, 1], [np.nan, 0.1], [0.2, np.nan]])
+    assert_allclose(data.eigenvalue_std / data.eigenvalues, [0.01, 0.04 / 3, 0.005], rtol=1e-4)
+    assert_array_equal(data.boundary_std, [[0.1, 0.2], [0, 0.3], [0.1, 0]])
+    for name in ("d.csv", "d.npz", "d.mat"):
+        gj.io.write_data(name, graph, data)
+        jax.tree.map(partial(assert_allclose, atol=1e-15), gj.io.read_data(name, graph), data)
+    graph, alone = gj.io.read_problem(CHAIN, saved("frequency_hz\n1.5\n2.5\n"))
+    assert alone.boundary_values.shape == (2, 0)
+    for name in ("d.csv", "d.npz", "d.mat"):
+        gj.io.write_data(name, graph, alone)
+        assert gj.io.read_data(name, graph) == alone
+    for text, message in [
+        ("eigenvalue,1,3\n2,0.1,0.2\n3,0.1\n", "line 3.*only 2 cells"),
+        ("eigenvalue,1,3\n2,0.1,0.2\n,0.1,0.2\n", "line 3.*no value"),
+        ("eigenvalue,1,3,1_std\n2,0.1,0.2,0.1\n", "3 and 3_std go together"),
+        ("eigenvalue,frequency_hz_std,1\n2,0.1,0.2\n", "unit of its column"),
+    ]:
+        with pytest.raises(gj.InputError, match=message):
+            gj.io.read_problem(CHAIN, saved(text))

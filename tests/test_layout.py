@@ -8,14 +8,15 @@ LAYERS = ["errors", "core", "graph", "forward", "inverse", "analysis", "io", "pl
 
 def test_imports_point_one_way():
     root = Path(gj.__file__).parent
-    files = list(root.glob("*/*.py"))
+    files = list(root.glob("*/**/*.py"))
     assert files
     for path in files:
+        layer, *below = path.relative_to(root).parts
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == 2 and node.module:
-                assert LAYERS.index(node.module.split(".")[0]) < LAYERS.index(path.parent.name), (
-                    path
-                )
+            if isinstance(node, ast.ImportFrom) and node.level == 1 + len(below) and node.module:
+                imported = node.module.split(".")[0]
+                assert LAYERS.index(imported) < LAYERS.index(layer), path
+                assert below[0] != "fit" or imported == "core", "the engine knows no graphs or data"
 
 
 def test_every_public_name_is_in_the_manual():

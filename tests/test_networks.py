@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.io
 from cases import noisy
-from problems import error, power_grid, rough
+from problems import error, machines, power_grid, rough, scipy_modes
 
 import gelfand_jax as gj
 
@@ -58,3 +58,14 @@ def test_every_graph_file_opens(folder):
     assert len(gj.io.read_network(folder / "graphs/minnesota.mat").components()) == 2
     with pytest.raises(gj.InputError, match="edge 120-1201"):
         gj.io.read_network(folder / "power/ieee300_edges.csv")
+
+
+@pytest.mark.parametrize("name", ["ieee39", "ieee68"])
+def test_inertias_with_massless_load_buses(folder, name, rng):
+    graph, inertia = machines(folder / "power", name)
+    values, shapes = (
+        x[1:] * rng.normal(1, 0.002, x[1:].shape) for x in scipy_modes(graph, inertia)
+    )
+    modes = gj.Spectrum(values, shapes / abs(shapes).max(axis=1, keepdims=True))
+    result = gj.reconstruct(graph, modes, gj.ModalFit(normalised=False))
+    assert result.status.ok and abs(result.mu / inertia - 1).max() < 0.01

@@ -107,7 +107,7 @@ def design(
     unknowns = layout.unknowns()
     require_dense_size(unknowns.size, "The bound", UNKNOWN_LIMIT, "State fewer tolerances.")
     x = unknowns.at(xp.log(mu))
-    width = np.full(len(mu), np.inf) if prior_std is None else checked_prior_std(graph, prior_std)
+    width = xp.full(len(mu), np.inf) if prior_std is None else checked_prior_std(graph, prior_std)
     unknowns = unknowns.with_guess(unknowns.log_mu(x), width)
 
     spectrum = boundary_spectrum(graph, xp.exp(unknowns.log_mu(x)), modes)

@@ -107,7 +107,8 @@ def place_sensors(
     if modes or stated:
         whole = gj.Graph.from_network(network, sensors=chosen)
         bound = gj.cramer_rao(whole, guess, noise, modes=modes, **stated) / np.asarray(guess)
-        summary += f" Predicted rms error at {100 * noise:g}% noise: {100 * np.sqrt(np.mean(bound**2)):.2g}%."
+        error = np.sqrt(np.mean(bound**2))
+        summary += f" Predicted rms error at {100 * noise:g}% noise: {100 * error:.2g}%."
     figure = plot and gj.plot.coverage(
         whole := gj.Graph.from_network(network, sensors=chosen), gj.check(whole)
     )

@@ -180,8 +180,8 @@ def _movement(name: str, found: "gj.Fitted") -> str:
     label = found.labels[k]
     where = "-".join(map(str, label)) if name in ("edges", "stiffness_errors") else label
     return (
-        f"Fitted {name.replace('_', ' ')}: {len(value)}. Moved most: {where}, from {nominal[k]:.4g} "
-        f"to {value[k]:.4g} +- {std[k]:.2g}."
+        f"Fitted {name.replace('_', ' ')}: {len(value)}. Moved most: {where}, from "
+        f"{nominal[k]:.4g} to {value[k]:.4g} +- {std[k]:.2g}."
     )
 
 

@@ -86,7 +86,7 @@ def find_culprit(
 
 
 def _freeing(case: Trial, fault: Fault) -> Trial:
-    graph, knowledge = case.graph, case.knowledge
+    graph, knowledge, forgotten = case.graph, case.knowledge, False
     if fault.kind in ("sensor_gains", "drive_gains"):
         std = np.zeros(len(graph.boundary)) if knowledge.gain_std is None else knowledge.gain_std
         std = np.where([label == fault.label for label in graph.boundary], FREED, std)
@@ -98,7 +98,8 @@ def _freeing(case: Trial, fault: Fault) -> Trial:
             chosen[graph.edges.index(fault.label)] = True
         else:
             chosen[len(graph.weights) + graph._topology.interior.index(fault.label)] = True
-            ground = np.where(chosen & (springs == 0), abs(fault.size), springs)
+            forgotten = not springs[chosen].any()
+            ground = np.where(chosen & forgotten, abs(fault.size), springs)
             graph = graph.replace(ground=ground[len(graph.weights) :])
         std = np.where(chosen, FREED, 0 if knowledge.edge_std is None else knowledge.edge_std)
         knowledge = dataclasses.replace(knowledge, edge_std=std)
@@ -107,7 +108,7 @@ def _freeing(case: Trial, fault: Fault) -> Trial:
         fitted = (found.fitted or {})[fault.kind]
         k = fitted.labels.index(fault.label)
         value = f"{fitted.value[k]:.4g} +- {fitted.std[k]:.2g}"
-        if fault.kind == "ground" and not springs_in(case.graph)[chosen].any():
+        if forgotten:
             return f"Grounding is missing: {fault.name} should be {value}, and none was given."
         return f"One value is wrong: {fault.name} should be {value}, not {fitted.nominal[k]:.4g}."
 
@@ -165,7 +166,8 @@ def _omissions(case: Trial, spectrum: Spectrum, predicted: Spectrum) -> list[Tri
             read, expected = shapes[:, sensor], np.asarray(measured(found.predicted)[-1])[:, sensor]
             factor = np.nansum(read * expected) / (expected[~np.isnan(read)] ** 2).sum()
             fault = "has the wrong sign" if factor < 0 else "is off"
-            return f"Sensor {case.graph.boundary[sensor]} {fault}: it reads {factor:.3f} times the motion."
+            name = case.graph.boundary[sensor]
+            return f"Sensor {name} {fault}: it reads {factor:.3f} times the motion."
 
         values: Any = np.where(np.arange(shapes.shape[1]) == sensor, np.nan, shapes)
         data = with_measured(spectrum, (spectrum.eigenvalues, values))
@@ -205,7 +207,8 @@ def _reversals(case: Trial, predicted: Data) -> Iterator[Trial]:
                 arrays = np.asarray(data.source) * drives, signals * sensors
                 changed = eqx.tree_at(lambda x: (x.source, x.response), data, arrays)
             else:
-                changed = with_measured(data, (signals * np.outer(sensors, drives),))
+                kernel: Any = signals * np.outer(sensors, drives)
+                changed = with_measured(data, (kernel,))
             verb = "have" if sensors is drives else "has"
             words = f"{name} {case.graph.boundary[channel]} {verb} the wrong sign."
             yield case._replace(data=changed, accusation=lambda _, words=words: words)

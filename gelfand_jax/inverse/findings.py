@@ -3,8 +3,9 @@
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
+from ..core.arrays import xp
 from ..core.tracing import frozen
 from ..errors import listing
 from .fit.assessment import Problem, alarm_level, largest_noise, strain_limit
@@ -56,10 +57,10 @@ def describe(entry: Entry, index: int) -> str:
 
 def explain_doubts(
     layout: Layout, problem: Problem, best: Best, monitor: Monitor
-) -> Float[np.ndarray, "p k"]:
+) -> Float[Array, "p k"]:
     """Leave hints and faults with the monitor. Returns what the tolerance that best explains the
     residual adds to the spread of x."""
-    assessment, nothing = best.assessment, np.zeros((problem.unknowns.size, 0))
+    assessment, nothing = best.assessment, xp.zeros((problem.unknowns.size, 0))
     monitor.hints += _strained(layout, problem.unknowns, best)
     if not int(assessment.flags) & MISFITS or assessment.inverse is None:
         return nothing
@@ -89,7 +90,7 @@ def explain_doubts(
     for entry, evidence in ranked:
         if evidence.gain > ranked[0][1].gain - AS_GOOD and evidence.size < LARGEST_TOLERANCE:
             monitor.hints.append(_explanation(layout, entry, evidence, float(assessment.misfit)))
-    return np.asarray(ranked[0][1].spread) if ranked else nothing
+    return ranked[0][1].spread if ranked else nothing
 
 
 def _culprit_strength(evidence: Evidence) -> float:
@@ -145,7 +146,7 @@ def free_directions(layout: Layout, unknowns: Unknowns, best: Best) -> list[str]
 def _common_factor(layout: Layout, unknowns: Unknowns, x: Any, inverse: Any) -> list[str]:
     if unknowns.total is not None or (layout.owner < 0).any() or not layout.tolerances:
         return []
-    level = unknowns.log_mu_change(x, np.eye(len(x))).mean(axis=0)
+    level = unknowns.log_mu_change(x, xp.eye(len(x))).mean(axis=0)
     response = inverse @ level
     variance, held = level @ response, response * (unknowns.prior_matrix() @ response)
     if held.sum() < (1 - FREE_SHARE) * variance:

@@ -77,8 +77,8 @@ class FitMethod(Method):
 
     def _reporter(self, unknowns: Unknowns, monitor: Monitor) -> Report:
         def report(stage: Any, misfit: Any, x: Any) -> None:
-            if not is_traced((stage.index, misfit, x)):
-                monitor.report(self.name, stage.index, misfit, unknowns.log_mu(np.asarray(x)))
+            if not is_traced((stage.number, misfit, x)):
+                monitor.report(self.name, stage.number, misfit, unknowns.log_mu(to_host(x)))
 
         return report
 
@@ -111,8 +111,8 @@ class FitMethod(Method):
             rewired = self._rewired(problem.model, frozen(wider.graph))
             further = explain_doubts(wider, problem._replace(model=rewired), best, monitor)
             monitor.hints += free_directions(layout, unknowns, best)
-            spread = np.hstack([spread, further])
-            std = np.hypot(std, np.linalg.norm(unknowns.log_mu_change(x, further), axis=1))
+            spread = xp.hstack([spread, further])
+            std = xp.sqrt(std**2 + (unknowns.log_mu_change(x, further) ** 2).sum(axis=1))
 
         mu, resolved = xp.exp(unknowns.log_mu(x)), resolution > RESOLVED
         rivalled = sound & (best.rival_gap > RIVAL_ERRORS * std + 1e-6)

@@ -105,12 +105,12 @@ class Layout:
             message = "The fixed weights alone reach total_mu. Raise it, or lower them."
             total = require(total, total > 0, lambda: message)
             level = xp.log(total / free.sum())
-        ones = np.ones(self.groups)
+        ones = xp.ones(self.groups)
         unknowns = Unknowns(
             nominal=self._nominal(),
             owner=xp.asarray(self.owner),
             mean=level * ones,
-            precision=xp.asarray(WEAK_PRIOR_STD**-2 * ones),
+            precision=WEAK_PRIOR_STD**-2 * ones,
             centred=total is None,
             total=total,
             bounds=None,
@@ -174,8 +174,8 @@ def owners(
 
 def marks_of(graph: Graph, data: Data, owner: Int[np.ndarray, " n"]) -> Marks:
     silent: Any = []
-    if isinstance(data, Spectrum) and graph.has_sensors:
-        if (values := on_host(data.boundary_values)) is not None:
-            heard = ~np.isnan(values).all(axis=0) if values.size else np.zeros(len(graph.boundary))
-            silent = np.flatnonzero(heard == 0).tolist()
+    values = on_host(data.boundary_values) if isinstance(data, Spectrum) else None
+    if values is not None and graph.has_sensors:
+        unheard = np.isnan(values).all(axis=0) if values.size else np.ones(len(graph.boundary))
+        silent = np.flatnonzero(unheard).tolist()
     return Marks(tuple(np.flatnonzero(owner < 0).tolist()), tuple(silent))

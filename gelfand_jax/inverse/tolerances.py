@@ -120,10 +120,17 @@ def missing_entry(graph: Graph, pairs: Ends, std: Any) -> Entry:
     rows = [_edge_numbers(topology, pairs), edges + first, edges + second, edges + alone]
     columns = [*[np.arange(len(pairs))] * 3, len(pairs) + np.arange(len(alone))]
     coefficients = [-between, grounded[first] * between, grounded[second] * between, own]
-    terms = (xp.concatenate(parts) for parts in (rows, columns, coefficients))
     labels = [(topology.interior[x], topology.interior[y]) for x, y in pairs.tolist()]
     labels += [(topology.interior[x],) * 2 for x in alone.tolist()]
-    tolerance = Tolerance("stiffness_errors", "springs", False, *terms, std * np.ones(len(labels)))
+    tolerance = Tolerance(
+        name="stiffness_errors",
+        field="springs",
+        logarithmic=False,
+        rows=xp.concatenate(rows),
+        columns=xp.concatenate(columns),
+        coefficients=xp.concatenate(coefficients),
+        std=std * np.ones(len(labels)),
+    )
     return Entry(tolerance, tuple(labels), xp.concatenate([between, own]), factor=False)
 
 

@@ -19,8 +19,8 @@ from ..inverse.modal.method import paired_spectrum
 from ..inverse.result import Result
 from .drawing import draw_frame, layout, marker_area
 
-MEASURED = {"color": "black", "marker": "o", "markersize": 4, "linestyle": "none"}
-MODEL = {"color": "tab:orange", "linewidth": 1.5}
+MEASURED: dict[str, Any] = {"color": "black", "marker": "o", "markersize": 4, "linestyle": "none"}
+MODEL: dict[str, Any] = {"color": "tab:orange", "linewidth": 1.5}
 MOST_PANELS, PANEL_COLUMNS, NAMED_SENSORS = 6, 3, 12
 
 
@@ -65,7 +65,8 @@ def draw_fit(place: SubplotSpec, graph: Graph, data: Data, predicted: Data) -> N
 
 def _panels(place: SubplotSpec, count: int) -> list[Axes]:
     columns = min(count, PANEL_COLUMNS)
-    panels = list(np.ravel(place.subgridspec(math.ceil(count / columns), columns).subplots()))
+    grid = place.subgridspec(math.ceil(count / columns), columns)
+    panels = list(grid.subplots(squeeze=False).flat)
     for spare in panels[count:]:
         spare.remove()
     return panels[:count]
@@ -125,10 +126,11 @@ def _draw_waves(place: SubplotSpec, graph: Graph, data: Any, predicted: Any) -> 
     errors = ((model - measured) ** 2).sum(axis=2).ravel()
     spread_out = np.linspace(0, shots * sensors - 1, MOST_PANELS - 1).round().astype(int)
     chosen, time = np.union1d(spread_out, [errors.argmax()]), float(data.dt) * np.arange(steps)
+    dots: dict[str, Any] = MEASURED | {"markersize": 2}
     for axes, index in zip(_panels(place, len(chosen)), chosen, strict=True):
         shot, sensor = divmod(index, sensors)
-        axes.plot(time, measured[shot, sensor], label="measured", **MEASURED | {"markersize": 2})
-        axes.plot(time, model[shot, sensor], label="model", **MODEL | {"linewidth": 1})
+        axes.plot(time, measured[shot, sensor], label="measured", **dots)
+        axes.plot(time, model[shot, sensor], label="model", **MODEL)
         worst = ", the worst fitted" * int(index == errors.argmax())
         title = f"Shot {shot + 1} at {str(graph.boundary[sensor])[:16]}{worst}"
         axes.set_title(title, fontsize=10, parse_math=False)

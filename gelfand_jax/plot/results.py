@@ -25,7 +25,7 @@ def result(graph: Graph, result: Result, truth: Any = None, *, data: Data | None
     rows, columns = 1 + (predicted is not None), count + moved
     figure = Figure(figsize=(5.2 * columns, 4.8 * rows), layout="constrained")
     grid = figure.add_gridspec(rows, 1)
-    panels = list(np.ravel(grid[0].subgridspec(1, columns).subplots()))
+    panels = list(grid[0].subgridspec(1, columns).subplots(squeeze=False).flat)
     if moved:
         draw_movement(figure, panels.pop(), graph, result)
     if data is not None and predicted is not None:

@@ -17,7 +17,7 @@ from ...core.arrays import kernel, xp
 from .noise import ADDITIVE, Leverage, Noise, Scales, Table
 from .unknowns import Parameters, Unknowns, Vector
 
-# A pytree of the model's own, with at least three scalars: `index`, to report; `final`, true once
+# A pytree of the model's own, with at least three scalars: `number`, to report; `final`, true once
 # the data are fitted as they are; and `restraint`, the least precision of the prior on log mu.
 Stage = Any
 

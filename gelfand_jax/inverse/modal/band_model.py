@@ -7,6 +7,7 @@ and no Jacobian is formed. Gains, and the static part of G, are left to the stag
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -14,7 +15,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ...core.arrays import kernel, pytree, xp
 from ...core.tracing import entry, when
-from ...forward.bands import NODES, Bands, bands_of, green, response
+from ...forward.bands import NODES, Bands, bands_of, green, response, squared_norm
 from ...forward.modes import Modes, eigenpairs
 from ...graph.condensation import Wiring, condense
 from ...graph.operators import Matrices
@@ -35,7 +36,7 @@ MOST_REPEATS = 3
 
 
 class BandStage(NamedTuple):
-    index: Int[Array, ""]
+    number: Int[Array, ""]
     final: Bool[Array, ""]
     restraint: Float[Array, ""]
     schedule: Int[Array, ""]
@@ -71,7 +72,7 @@ class BandModel(Model):
         stage = fit.stage
         over = steady | (stage.repeats >= MOST_REPEATS)
         again = stage._replace(repeats=stage.repeats + 1)
-        return when(over, lambda _: self._stage(stage.schedule, stage.index + 1), again)
+        return when(over, lambda _: self._stage(stage.schedule, stage.number + 1), again)
 
     def compare(self, parameters: Parameters, stage: BandStage) -> Comparison:
         network = condense(self.wiring, parameters.springs)
@@ -105,8 +106,8 @@ def _compare(matrices: Matrices, log_mu: Array, bands: Bands, target: Array) -> 
     modes, vectors = eigenpairs(matrices, jnp.exp(log_mu))
     predicted = response(modes, bands)
     error = predicted - target
-    sizes = (jnp.sqrt((x.real**2 + x.imag**2).sum(axis=(1, 2))) for x in (predicted, error))
-    return Comparison(*sizes, _Detail(modes._replace(coupling=None), vectors, error))
+    size, distance = (jnp.sqrt(jax.vmap(squared_norm)(x)) for x in (predicted, error))
+    return Comparison(size, distance, _Detail(modes._replace(coupling=None), vectors, error))
 
 
 @kernel

@@ -1,6 +1,7 @@
 """Maximum likelihood on spectral data."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -68,8 +69,8 @@ class ModalFit(FitMethod):
         require_dense_size(unknowns.size, "ModalFit", UNKNOWN_LIMIT, "State fewer tolerances.")
 
         guess = self._guess(graph)
-        start = guess if monitor.resume is None else np.log(monitor.resume.mu)
-        plan = lambda: marching_plan(frozen(graph))  # noqa: E731
+        start = guess if monitor.resume is None else xp.log(monitor.resume.mu)
+        plan = partial(marching_plan, frozen(graph))
         routes = ModalRoutes(
             held, unknowns, start, plan, self.max_steps, self._reporter(unknowns, monitor)
         )

@@ -27,7 +27,7 @@ from .table import ModeTable
 
 # Until the data have had their say, log mu is held to within about this of its mean.
 EARLY_PRIOR_STD = 0.3
-# While modes are being added the noise is taken to be at least this, and each stage adds this share.
+# While modes are being added the noise is at least this, and a stage adds one for so many.
 GROWTH_NOISE, GROWTH_SHARE = 3e-3, 4
 # In a coarse stage, the noise on a faint value is at least this share of that on a typical one.
 COARSE_FLOOR = 0.5**2
@@ -45,7 +45,7 @@ OUTLIER = 1.5
 class ModalStage(NamedTuple):
     """`coarse_stages` counts those done with all the modes."""
 
-    index: Int[Array, ""]
+    number: Int[Array, ""]
     final: Bool[Array, ""]
     restraint: Float[Array, ""]
     coarse_stages: Int[Array, ""]
@@ -106,7 +106,7 @@ class ModalModel(Model):
         """By the model's sizes: the data's own would bias the fit."""
         pairing: Pairing = comparison.detail
         squares, present = comparison.predicted**2 + 1e-200, pairing.used[:, 0]
-        is_shape = np.broadcast_to(np.arange(squares.shape[1]) > 0, squares.shape)
+        is_shape = xp.broadcast_to(np.arange(squares.shape[1]) > 0, squares.shape)
         units = pairing.units[:, None] ** 2
         of_shapes = units * (present @ (squares[:, 1:] / units).mean(axis=1)) / present.sum()
         typical = xp.where(is_shape, of_shapes, present @ squares[:, 0] / present.sum())
@@ -174,7 +174,7 @@ class ModalModel(Model):
             active=active, order=pairing.order, variances=variances, tolerance=tolerance
         )
         restraint = (active < count) * EARLY_PRIOR_STD**-2
-        return ModalStage(stage.index, final, restraint, coarse_stages, rules)
+        return ModalStage(stage.number, final, restraint, coarse_stages, rules)
 
     def own_flags(self, objective: Objective, fit: Fit, noise: Noise) -> Int[Array, ""]:
         comparison = fit.point.comparison

@@ -1,4 +1,4 @@
-"""The ND map of a complete spectrum as wave data. Its noise is the spectrum's, so it is correlated."""
+"""The ND map of a complete spectrum as wave data, with the spectrum's noise carried into it."""
 
 from typing import Any
 

@@ -157,6 +157,7 @@ class NDFit(FitMethod):
         modes = checked_modes(graph, data, "NDFit")
         T = checked_horizon(graph, self.T or 3 * smallest_horizon(graph._topology))
         dt = step_for(modes.eigenvalues.max(), SPECTRAL_COURANT)
+        fields["stated"] = np.full(1, np.nan)  # the given level is the spectrum's, not the map's
         return SpectralWaveModel(
             source=impulses(b, 2 * T + 1),
             observed=as_signals(spectral_kernel(graph, modes, dt, T)),
@@ -164,7 +165,7 @@ class NDFit(FitMethod):
             wiring=wiring_of(layout.graph._topology),
             spectrum=data,
             given=layout.knowledge.noise,
-            **fields | {"stated": np.full(1, np.nan)},
+            **fields,
         )
 
     def _rewired(self, model: Any, graph: Graph) -> WaveModel:

@@ -39,7 +39,7 @@ SMOOTHING_ROUNDS = 12
 class WaveStage(NamedTuple):
     """`schedule` is the width of the filter and the share of the record at each filtered stage."""
 
-    index: Int[Array, ""]
+    number: Int[Array, ""]
     final: Bool[Array, ""]
     restraint: Float[Array, ""]
     schedule: Float[Array, "stages 2"]
@@ -100,7 +100,7 @@ class WaveModel(Model):
         return WaveStage(index, final, ~final * WEAK_PRIOR_STD**-2, schedule, *signals)
 
     def next_stage(self, fit: Fit, steady: Bool[Array, ""]) -> WaveStage:
-        return self.stage(fit.stage.schedule, xp.minimum(fit.stage.index + 1, FILTERED_STAGES + 1))
+        return self.stage(fit.stage.schedule, xp.minimum(fit.stage.number + 1, FILTERED_STAGES + 1))
 
     def own_stage(self, stage: WaveStage) -> WaveStage:
         return stage._replace(source=self.source, target=self.observed)

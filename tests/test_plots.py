@@ -1,0 +1,21 @@
+import numpy as np
+from cases import tower, tower_modes
+from numpy.testing import assert_allclose
+from problems import as_built
+
+import gelfand_jax as gj
+
+
+def test_the_model_is_drawn_over_the_measurement(rng):
+    graph = tower()[0]
+    real = as_built(graph, 0.1, rng)
+    data = gj.Spectrum(*tower_modes(real, rng))
+    result = gj.reconstruct(graph, data, gj.ModalFit(restarts=0), edge_std=0.1)
+    panels = {axes.get_title(): axes for axes in gj.plot.result(graph, result, data=data).axes}
+    measured, model = (line.get_ydata() for line in panels["Frequencies"].lines)
+    assert_allclose((2 * np.pi * measured) ** 2, data.eigenvalues)
+    assert_allclose((2 * np.pi * model) ** 2, result.predicted.eigenvalues)
+    (third,) = (axes for title, axes in panels.items() if title.startswith("Mode 3"))
+    assert_allclose(third.lines[-1].get_ydata(), data.boundary_values[2])
+    moved = panels["How far the edges moved"].collections[0].get_array()
+    assert_allclose(moved, 100 * (real.weights / graph.weights - 1), atol=2)

@@ -1,0 +1,94 @@
+"""Weights that must not be called determined, and faults that must be named."""
+
+import re
+
+import numpy as np
+import pytest
+from cases import noisy, tower, tower_modes, uneven
+
+import gelfand_jax as gj
+from gelfand_jax.inverse.wave import routes
+
+GRAPH, MU = tower()
+QUICK = gj.ModalFit(restarts=2)
+FORK = [(0, 1), (1, 2), (1, 3)]
+
+
+def test_an_error_bar_widened_beyond_the_limit_is_not_determined():
+    graph, mu = uneven()
+    result = gj.reconstruct(
+        graph, gj.boundary_spectrum(graph, mu), gj.LayerStripping(), edge_std=0.12
+    )
+    assert result.status == "partial" and result.determined.any()
+    assert (result.determined == (result.std <= 0.1 * result.mu)).all()
+
+
+@pytest.mark.parametrize("scale", [1, 1.02, 3])
+def test_stripping_that_stops_short_is_still_checked(scale):
+    graph, mu = gj.Graph.from_edges(FORK, [1, 1, 2], sensors=[0]), np.array([1, 1.3, 0.6, 2])
+    modes = gj.boundary_spectrum(graph, mu)
+    data = gj.Spectrum(modes.eigenvalues, scale * modes.boundary_values)
+    assert gj.reconstruct(graph, data, gj.LayerStripping()).determined.sum() == 2 * (scale == 1)
+
+
+def test_a_matrix_free_fit_tries_near_twins_swapped(monkeypatch, rng):
+    monkeypatch.setattr(routes, "JACOBIAN_ENTRIES", 0)
+    graph = gj.Graph.from_edges(FORK, [1, 1, 1.0001], sensors=[0])
+    data = noisy(
+        gj.record(graph, np.array([1, 1.3, 0.6, 2]), rng.normal(size=(2, 60, 1)), 0.5), 0.01
+    )
+    result = gj.reconstruct(graph, data, gj.NDFit(start=[1, 1.3, 2, 0.6], continuation=False))
+    assert "ambiguous" in result.status.codes
+    assert result.determined.tolist() == [True, True, False, False]
+
+
+def column_times(factor):
+    return lambda values, shapes: (values, shapes * np.where(np.arange(6) == 2, factor, 1))
+
+
+@pytest.mark.parametrize(
+    ("spoil", "words"),
+    [
+        (column_times(-1), "Sensor 2 has the wrong sign"),
+        (column_times(1.3), "the gain of sensor 2 should be 1.3|Sensor 2 is off: it reads 1.[23]"),
+        (lambda w, v: (w[[0, 1, 2, 2, 3, 4]], v[[0, 1, 2, 2, 3, 4]]), "Row 4 .* repeats row 3"),
+        (
+            lambda w, v: (w * [1, 1, 1, 1, 1, 0.2], np.vstack([v[:5], v[1, ::-1]])),
+            "Row 6 .* is no mode",
+        ),
+    ],
+)
+def test_a_fault_in_the_modes_is_named(spoil, words, rng):
+    result = gj.reconstruct(GRAPH, gj.Spectrum(*spoil(*tower_modes(GRAPH, rng))), QUICK)
+    assert_named(result, words)
+
+
+@pytest.mark.parametrize(
+    ("graph", "words"),
+    [
+        (GRAPH.replace(ground=0.0), r"Grounding is missing: the grounding of 0 should be 1\.[34]"),
+        (GRAPH.replace(weights=[1.2, 0.9, 2, 0.7, 0.8]), r"edge 2-3 should be 1\.[01]"),
+    ],
+)
+def test_a_fault_in_the_graph_is_named(graph, words, rng):
+    assert_named(gj.reconstruct(graph, gj.Spectrum(*tower_modes(GRAPH, rng)), QUICK), words)
+
+
+def assert_named(result, words):
+    assert result.status == "doubtful" and re.search(words, result.hints[0])
+    without = re.findall(r"\d: ([0-9.]+) \+-", result.hints[0])
+    np.testing.assert_allclose(np.array(without, float), MU, rtol=0.02)
+
+
+def test_a_reversed_channel_of_waves_is_named():
+    graph, mu = uneven()
+    nd = gj.nd_map(graph, mu, 8)
+    data = noisy(gj.NDMap(nd.kernel.at[:, 5].mul(-1), nd.dt))
+    result = gj.reconstruct(graph, data, gj.NDFit(restarts=0))
+    assert f"Sensor {graph.boundary[5]} has the wrong sign" in result.hints[0]
+
+
+def test_a_hopeless_search_ends_early(rng):
+    seen, other = [], GRAPH.replace(weights=GRAPH.weights * rng.lognormal(0, 0.05, 5))
+    result = gj.reconstruct(other, gj.Spectrum(*tower_modes(GRAPH, rng)), progress=seen.append)
+    assert result.status == "doubtful" and seen[-1].attempt < 40
