@@ -84,7 +84,7 @@ def test_a_reversed_channel_of_waves_is_named():
     graph, mu = uneven()
     nd = gj.nd_map(graph, mu, 8)
     data = noisy(gj.NDMap(nd.kernel.at[:, 5].mul(-1), nd.dt))
-    result = gj.reconstruct(graph, data, gj.NDFit(restarts=0))
+    result = gj.reconstruct(graph, data, gj.NDFit(restarts=1))
     assert f"Sensor {graph.boundary[5]} has the wrong sign" in result.hints[0]
 
 

@@ -27,8 +27,9 @@ from .result import PARTIAL
 
 # So many of the worst fitted sensors and modes are tried, each with so many restarts.
 SENSORS_TRIED, MODES_TRIED, RESTARTS = 4, 6, 3
-# Beyond this many weights times measured values, only the first suspects are tried.
-QUICK_WORK, FIRST_SUSPECTS = 2e6, 2
+# The number of trials is this over the weights times the measured values, and at least the
+# second. Where that leaves some out, each gets a single attempt.
+WORK, FEWEST_TRIALS = 1e6, 2
 # A quantity that is set free gets this tolerance on its logarithm: alone, and among others.
 FREED, ALL_FREED = 2.0, 0.3
 # Two rows with eigenvalues and shapes this alike are one mode.
@@ -58,8 +59,9 @@ def find_culprit(
         ]
     elif failed.predicted is not None:
         trials += _reversals(case, failed.predicted)
-    quick = len(failed.mu) * measured(case.data)[-1].size <= QUICK_WORK
-    again = dataclasses.replace(method, restarts=RESTARTS * isinstance(case.data, Spectrum))
+    most = max(int(WORK / (len(failed.mu) * (1 + measured(case.data)[-1].size))), FEWEST_TRIALS)
+    thorough = most > len(trials) and isinstance(case.data, Spectrum)
+    again = dataclasses.replace(method, restarts=RESTARTS * thorough)
     # The failed fit is often right where the fault does not reach.
     again = (
         dataclasses.replace(again, start=failed.mu)
@@ -74,7 +76,7 @@ def find_culprit(
         return bool(found.misfit < failed.misfit / 2)
 
     trials = itertools.chain(trials, _loosest_edge(case, refit, is_better))
-    for trial in itertools.islice(trials, None if quick else FIRST_SUSPECTS):
+    for trial in itertools.islice(trials, most):
         if not int((found := refit(trial)).flags) & ~int(PARTIAL) and is_better(found):
             rows = zip(case.graph.interior, found.mu, found.std, strict=True)
             weights = listing((f"{x}: {mu:.5g} +- {std:.2g}" for x, mu, std in rows), MOST_LISTED)

@@ -127,7 +127,7 @@ def _diagnose(method: Method, case: Trial, estimate: Estimate, monitor: Monitor)
     if isinstance(case.data, Spectrum) and not estimate.misfit < SLIP_MISFIT:
         unscaled = isinstance(method, ModalFit) and not method.normalised
         monitor.hints[:0] = likely_slips(case.graph, case.data, unscaled)
-    if isinstance(method, FitMethod) and flags & MISFITS:
+    if isinstance(method, FitMethod) and flags & MISFITS and method.restarts != 0:
         with suppress(KeyboardInterrupt):  # the result stands without it
             if culprit := find_culprit(method, case, estimate, monitor.faults):
                 # A single fault that is proved makes the general advice wrong.

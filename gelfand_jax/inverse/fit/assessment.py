@@ -13,7 +13,7 @@ from ...core.arrays import kernel, xp
 from ...core.signs import random_signs
 from ..result import Flag
 from .model import Fit, Model, Objective
-from .noise import EXACT, PRIOR_RESIDUALS, Noise, Table, level_of, variance_table
+from .noise import EXACT, PRIOR_RESIDUALS, Noise, Table, Variances, level_of, variance_table
 from .posterior import Posterior, inverse_where_seen, sampled, sandwich, student_factor
 from .rounds import read_noise
 from .screening import Evidence, screen
@@ -29,6 +29,8 @@ STATED_SLACK = 1.1
 LARGEST_NOISE, AMPLE_FREEDOM, SPARSE_SHARE = 0.04, 200, 0.45
 # The degrees of freedom needed to test anything: with an unknown level of noise, and otherwise.
 FREEDOM_TO_ESTIMATE, FREEDOM_TO_TEST = 2.5, 0.5
+# The most of the noise that error bars assign to a kind which the residuals do not show.
+MOST_MIX_DOUBT = 0.1
 # A fit has converged if what is left of its way is within the error bars, or within this.
 NEGLIGIBLE_STEP = 1e-5
 
@@ -74,23 +76,12 @@ def assess(problem: Problem, fit: Fit) -> Assessment:
     x, comparison, _ = fit.point
     scales = model.scales(comparison, fit.stage)
     noise = read_noise(model, comparison, scales, fit.noise.variances, fit.leverage)
-    estimated = ~(model.stated > 0)
-    # A level rests on its own residuals, and on a few borrowed from the other groups.
-    freedom = xp.minimum(noise.freedom + 2 * PRIOR_RESIDUALS, (noise.freedom * estimated).sum())
-    inflation = xp.where(estimated, student_factor(freedom), 1)
-    # With too few residuals to estimate the noise, the stated tolerances suggest its level.
-    guessed = estimated & _has_few_residuals(noise, estimated) & (problem.plausible > 0)
-    inflation = xp.where(
-        guessed, xp.maximum(problem.plausible / level_of(noise.variances), 1), inflation
-    )
-    variance = variance_table(scales, inflation[:, None] ** 2 * noise.variances, floored=False)
+    cautious, level = _cautious_variances(noise, model.stated, problem.plausible)
     # That of each weighted residual. The floor makes many of them less than 1.
-    variance = variance * fit.weights**2
+    variance = variance_table(scales, cautious, floored=False) * fit.weights**2
 
     if (known := model.known_noise(objective, x)) is None:
-        misfit, level = noise.misfit, noise.pooled(level_of(noise.variances))
-        level = xp.maximum(level, guessed.any() * problem.plausible)
-        flags = _misfit_flags(noise, model.stated, problem.plausible)
+        misfit, flags = noise.misfit, _misfit_flags(noise, model.stated, problem.plausible)
     else:
         misfit, level, flags = known.misfit, known.level, known.flags
     flags = flags | model.own_flags(objective, fit, noise)
@@ -121,6 +112,23 @@ def assess(problem: Problem, fit: Fit) -> Assessment:
     flags |= Flag.BEYOND_PRIOR.where(strained)
     flags |= Flag.NOT_CONVERGED.where(~(converged | (misfit < EXACT)))
     return Assessment(posterior, noise, misfit, level, flags, strain, inverse)
+
+
+def _cautious_variances(
+    noise: Noise, stated: Float[Array, " groups"], plausible: Any
+) -> tuple[Variances, Float[Array, ""]]:
+    """The variances behind the error bars, which allow for being estimates; and their level."""
+    estimated, levels = ~(stated > 0), level_of(noise.variances)
+    # With too few residuals to estimate the noise, the stated tolerances suggest its level.
+    guessed = estimated & _has_few_residuals(noise, estimated) & (plausible > 0)
+    believed = xp.where(guessed, xp.maximum(levels, plausible), levels)
+    # A level rests on its own residuals, and on a few borrowed from the other groups.
+    freedom = xp.minimum(noise.freedom + 2 * PRIOR_RESIDUALS, (noise.freedom * estimated).sum())
+    sizes = believed * xp.where(estimated & ~guessed, student_factor(freedom), 1)
+    # The other kind of noise may be hiding: as much of it as one residual stands for.
+    doubt = xp.minimum(1 / (noise.freedom + 1), MOST_MIX_DOUBT)[:, None] * is_noisy(noise)
+    mix = (1 - doubt) * noise.variances / levels[:, None] ** 2 + doubt / 2
+    return sizes[:, None] ** 2 * mix, noise.pooled(believed)
 
 
 def is_noisy(noise: Noise) -> Any:
