@@ -29,8 +29,6 @@ MOST_CONTRAST = 1e3
 PRIOR_RESIDUALS = 2.0
 # A stated level gives way to the residuals if they exceed it as chance does once in twenty.
 ONE_IN_TWENTY = 1.645
-# The residual of an early stage is worth this many independent values for each weight.
-EARLY_WORTH = 50.0
 SCORING_ROUNDS, LEAST_VARIANCE, LEAST_SHARE = 4, 1e-30, 1e-3
 
 

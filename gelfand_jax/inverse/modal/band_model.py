@@ -20,7 +20,7 @@ from ...forward.modes import Modes, eigenpairs
 from ...graph.condensation import Wiring, condense
 from ...graph.operators import Matrices
 from ..fit.model import Comparison, Fit, Linear, Model, Objective, Point
-from ..fit.noise import EARLY_WORTH, Leverage, Scales
+from ..fit.noise import Leverage, Scales
 from ..fit.unknowns import Parameters
 from .directions import Springs, column_slopes, moving_springs, pulled_back
 from .model import EARLY_PRIOR_STD
@@ -31,6 +31,8 @@ SHARPENING = np.column_stack([2.0 ** np.arange(6), np.ones(6)])
 WIDENING = np.column_stack([[8, 8, 8, 8, 8, 8, 16, 32], [*np.linspace(0.2, 1, 6), 1, 1]])
 SCHEDULES = np.stack([np.pad(SHARPENING, ((2, 0), (0, 0)), "edge"), WIDENING])
 FIRST_STAGES, STAGES = np.array([2, 0]), len(WIDENING)
+# The residual is worth this many independent values for each weight.
+EARLY_WORTH = 300.0
 # A stage is run again while that pays, with the prior weaker as the misfit falls.
 MOST_REPEATS = 3
 

@@ -15,7 +15,17 @@ from ...graph.condensation import Wiring, condense
 from ...graph.operators import Matrices
 from ..fit.assessment import FALSE_ALARM, is_noisy
 from ..fit.model import Comparison, Fit, Linear, Model, Objective, Point
-from ..fit.noise import FLOOR, QUIET, RELATIVE, Leverage, Noise, Scales, level_of, variance_table
+from ..fit.noise import (
+    FLOOR,
+    QUIET,
+    RELATIVE,
+    Leverage,
+    Noise,
+    Scales,
+    level_of,
+    on_ladder,
+    variance_table,
+)
 from ..fit.unknowns import Parameters, Vector
 from ..result import Flag
 from .directions import column_slopes, moving_springs, pulled_back
@@ -32,8 +42,10 @@ GROWTH_NOISE, GROWTH_SHARE = 3e-3, 4
 # In a coarse stage, the noise on a faint value is at least this share of that on a typical one.
 COARSE_FLOOR = 0.5**2
 MOST_COARSE_STAGES = 4
+# A coarse stage that began at a misfit this low has little left to untangle.
+CLOSE = 0.005
 # A final cluster has gaps below this many errors of the model, within these relative limits.
-CLUSTER_ERRORS, LEAST_TOLERANCE, MOST_TOLERANCE = 2.0, 1e-5, 0.005
+CLUSTER_ERRORS, LEAST_TOLERANCE, MOST_TOLERANCE = 2.0, 1e-5, 0.04
 # A cluster is slower to break than to form, or the fit could cycle at the threshold.
 HYSTERESIS = 3.0
 # A relative gap that any two modes are within.
@@ -76,7 +88,7 @@ class ModalModel(Model):
     def exact_stage(self) -> ModalStage:
         """A final stage for the lowest modes of the model itself."""
         n, (count, _), zero = self.wiring.weighted, self.table.values.shape, xp.asarray(0)
-        tolerance, variances = xp.full(n - 1, LEAST_TOLERANCE), xp.ones((2, count))
+        tolerance, variances = xp.full(n - 1, LEAST_TOLERANCE), xp.ones(self.table.values.shape)
         rules = Rules(zero + count, zero, xp.asarray(NO_SHIFTS), xp.arange(n), variances, tolerance)
         return ModalStage(zero, xp.asarray(True), xp.asarray(0.0), zero, rules)
 
@@ -158,8 +170,7 @@ class ModalModel(Model):
         pairing: Pairing = comparison.detail
         count, active = len(self.table.values), stage.rules.active
         coarse_stages = stage.coarse_stages + (active == count)
-        # A stage that began this close has little left to untangle.
-        settled = steady | (fit.noise.misfit < MOST_TOLERANCE)
+        settled = steady | (fit.noise.misfit < CLOSE)
         final = (
             stage.final | (settled & (coarse_stages > 0)) | (coarse_stages >= MOST_COARSE_STAGES)
         )
@@ -167,7 +178,7 @@ class ModalModel(Model):
 
         variance = variance_table(self.scales(comparison, stage), fit.noise.variances)
         doubts = _eigenvalue_doubts(linear, fit.inverse)
-        variances = xp.stack([variance[:, 0] + doubts, variance[:, 1:].mean(axis=1)])
+        variances = xp.column_stack([variance[:, 0] + doubts, on_ladder(variance[:, 1:], 1)])
         errors = xp.sqrt(xp.minimum(doubts, variance[:, 0])) / xp.abs(comparison.predicted[:, 0])
         tolerance = _tolerance(pairing, errors, ~final * level_of(fit.noise.variances).max(), final)
         rules = stage.rules._replace(
@@ -203,12 +214,10 @@ def _eigenvalue_doubts(linear: Linear, inverse: Any) -> Float[Array, " k"]:
 
 
 def _pooled_in_clusters(pairing: Pairing, variance: Table) -> Table:
-    """One variance for all shape values of a cluster, so that turning it changes no weight."""
-    near, units = pairing.near.astype(float), pairing.units**2
-    sizes = near.sum(axis=1)
-    pooled = units * (near @ (variance[:, 1:].mean(axis=1) / units)) / sizes
-    shapes = xp.where(sizes[:, None] > 1, pooled[:, None], variance[:, 1:])
-    return xp.hstack([variance[:, :1], shapes])
+    """One variance at each sensor for all modes of a cluster, so that turning it changes none."""
+    near, units = pairing.near.astype(float), pairing.units[:, None] ** 2
+    pooled = units * (near @ (variance[:, 1:] / units)) / near.sum(axis=1, keepdims=True)
+    return xp.hstack([variance[:, :1], pooled])
 
 
 def _tolerance(

@@ -31,7 +31,7 @@ class Rules(NamedTuple):
         first: The place in the model's list at which the measured list is expected to begin.
         shift_cost: What it costs a mode to stand one place from where it is expected.
         order: The pairing to start from, as in `Pairing`.
-        variances: How far each measured eigenvalue, and a value of its shape, may be off.
+        variances: How far each measured value may be off.
         tolerance: The relative gap below which neighbouring modes of the model form a cluster.
     """
 
@@ -39,7 +39,7 @@ class Rules(NamedTuple):
     first: Int[Array, ""]
     shift_cost: Float[Array, ""]
     order: Int[Array, " n"]
-    variances: Float[Array, "2 k"]
+    variances: Float[Array, "k columns"]
     tolerance: Float[Array, " gaps"]
 
 
@@ -83,9 +83,13 @@ def compare_modes(
     shapes, measured = shaped * (chosen @ model.values), shaped * table.shapes
 
     near = (near > 0) & shaped.any(axis=1, keepdims=True)
+    # The basis is fitted under the cluster's pooled weights. A lone mode needs only its sign.
+    pooled = near.astype(float) @ rules.variances[:, 1:] + 1e-300
+    relative = pooled / pooled.mean(axis=1, keepdims=True)
+    weights = jnp.where(near.sum(axis=1, keepdims=True) > 1, lax.rsqrt(relative), 1)
     rotation = lax.cond(
         (near.sum(axis=1) > 1).any(),
-        lambda: _rotation(measured, shapes, near, table.normalised),
+        lambda: _rotation(weights * measured, weights * shapes, near, table.normalised),
         lambda: jnp.diag(jnp.where((measured * shapes).sum(axis=1) < 0, -1.0, 1.0)),
     )
     turn, units = rotation @ chosen, jnp.ones(k)
@@ -109,10 +113,10 @@ def _costs(
     if not table.normalised:
         overlap, other = overlap * jnp.sqrt(own / (other + 1e-300)), own
     # The second term keeps the rounding of this difference from deciding on exact data.
-    variance = rules.variances[1][:, None] + 1e-14 * own + 1e-300
+    variance = rules.variances[:, 1:].mean(axis=1, keepdims=True) + 1e-14 * own + 1e-300
     distance = jnp.maximum(own + other - 2 * overlap, 0) / variance
     shift = (table.eigenvalues[:, None] - model.eigenvalues[None, :]) ** 2
-    fit = shift / rules.variances[0][:, None] + SHAPE_TAIL * jnp.log1p(distance / SHAPE_TAIL)
+    fit = shift / rules.variances[:, :1] + SHAPE_TAIL * jnp.log1p(distance / SHAPE_TAIL)
     rows, places = jnp.indices(fit.shape)
     displacement = jnp.abs(places - rows - rules.first)
     # Modes that are not compared yet queue up in their places, and yield to any that is.

@@ -27,7 +27,7 @@ STRIP, BANDS, WIDEN, GROW, EQUATE = 1, 2, 4, 8, 16
 WATCHED_SHARE, EQUATION_WORK = 0.5, 1e10
 # The relative errors to expect at first: of an eigenvalue from afar and from nearby, of a shape,
 # and the gap within which two modes may then have mixed.
-FAR_ERROR, NEAR_ERROR, SHAPE_ERROR, FIRST_TOLERANCE = 0.2, 0.03, 0.14, 1e-3
+FAR_ERROR, NEAR_ERROR, SHAPE_ERROR, FIRST_TOLERANCE = 0.2, 0.03, 0.14, 0.005
 # In chi-squared, for each place that a mode stands from where a list without gaps would have it.
 # Without shapes a gap cannot be told from a wrong weight, so none is allowed.
 SHIFT_COST = 1.0
@@ -123,7 +123,8 @@ class ModalRoutes:
         if table.normalised:
             shapes = (shapes + shapes.mean()) / 2
         error = xp.where(kind & (GROW | EQUATE) != 0, FAR_ERROR, NEAR_ERROR)
-        variances = xp.stack([(error * sizes) ** 2, SHAPE_ERROR**2 * shapes])
+        shapes = xp.broadcast_to(shapes[:, None], table.shapes.shape)
+        variances = xp.column_stack([(error * sizes) ** 2, SHAPE_ERROR**2 * shapes])
         shift_cost = xp.where(table.measured[:, 1:].any(), SHIFT_COST, NO_SHIFTS)
         order, tolerance = (np.arange(n) + first) % n, np.full(n - 1, FIRST_TOLERANCE)
         rules = Rules(active, first, shift_cost, order, variances, tolerance)  # pyright: ignore[reportArgumentType]

@@ -22,7 +22,7 @@ from ...graph.graph import Coefficients
 from ...graph.stencil import Stencil, push, springs_of, stiffness_diagonal
 from ..explicit.verify import ROUNDING_MISFIT
 from ..fit.model import Comparison, Fit, Linear, Model, Objective, Point, normal_equations
-from ..fit.noise import EARLY_WORTH, FLOOR, Noise, Scales
+from ..fit.noise import FLOOR, Noise, Scales
 from ..fit.unknowns import WEAK_PRIOR_STD, Parameters, Unknowns, Vector
 from ..result import Flag
 from .filters import FILTERED_STAGES, filtered
@@ -33,6 +33,8 @@ from .starts import stabilised
 SHORT_RECORD = 4
 # A correlation of this many standard deviations is no chance.
 CORRELATION_ALARM = 5.5
+# The residual of a filtered stage is worth this many independent values for each weight.
+EARLY_WORTH = 50.0
 SMOOTHING_ROUNDS = 12
 
 
