@@ -3,9 +3,8 @@
 import json
 from pathlib import Path
 
-import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 
 import gelfand_jax as gj
 
@@ -24,7 +23,7 @@ def test_data_checkpoints_and_answers(name):
     then = gj.io.read_result(FOLDER / f"{name}_result.json")
     assert resume is not None and result.status.ok
     assert (abs(result.mu - then["mu"]) < then["std"]).all()
-    assert_allclose(np.log(result.std / then["std"]), 0, atol=np.log(2))
+    assert (abs(result.mu - gj.io.read_weights(FOLDER / "mu.csv", graph)) < 3 * result.std).all()
 
 
 @pytest.mark.parametrize("ending", ["csv", "mat", "graphml"])

@@ -50,7 +50,7 @@ def column_times(factor):
     ("spoil", "words"),
     [
         (column_times(-1), "Sensor 2 has the wrong sign"),
-        (column_times(1.3), "the gain of sensor 2 should be 1.3|Sensor 2 is off: it reads 1.[23]"),
+        (column_times(1.3), r"(gain of sensor 2 should be|Sensor 2 is off: it reads) 1\.(29|30)"),
         (lambda w, v: (w[[0, 1, 2, 2, 3, 4]], v[[0, 1, 2, 2, 3, 4]]), "Row 4 .* repeats row 3"),
         (
             lambda w, v: (w * [1, 1, 1, 1, 1, 0.2], np.vstack([v[:5], v[1, ::-1]])),

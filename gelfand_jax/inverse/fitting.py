@@ -22,7 +22,7 @@ from .fit.derivative import differentiable_mu
 from .fit.model import Fit, Model, Objective
 from .fit.rounds import Report
 from .fit.search import Best, Plan, Routes, search
-from .fit.unknowns import Unknowns
+from .fit.unknowns import Unknowns, Vector
 from .layout import Layout
 from .method import Estimate, Method, Monitor
 from .result import Flag
@@ -88,7 +88,7 @@ class FitMethod(Method):
             routes.starts = traced_like(routes.starts, inputs)
         best = _searched(problem, routes, plan, monitor)
         if best is None:
-            return _interrupted(monitor)
+            return self._interrupted(setup, monitor)
         estimate = self._reported(setup, best, monitor)
         estimate = estimate._replace(predicted=self._predicted(setup, data, best.fit))
         live = layout.unknowns()
@@ -99,6 +99,17 @@ class FitMethod(Method):
         converged = best.assessment.flags & int(Flag.NOT_CONVERGED) == 0
         mu = differentiable_mu(objective, best.fit.point.x, converged, problem.dense)
         return estimate._replace(mu=mu)
+
+    def _tidied(self, setup: Setup, x: Vector) -> Vector:
+        """Where a few cheap steps lead from the point at which a fit was interrupted."""
+        return x
+
+    def _interrupted(self, setup: Setup, monitor: Monitor) -> Estimate:
+        assert monitor.latest is not None
+        unknowns, misfit = setup.problem.unknowns, xp.asarray(monitor.latest.misfit)
+        mu = xp.exp(unknowns.log_mu(self._tidied(setup, unknowns.at(xp.log(monitor.latest.mu)))))
+        unknown, flags = np.nan * mu, (Flag.INTERRUPTED | Flag.NOT_CONVERGED).where(True)
+        return Estimate(mu, unknown[:, None], unknown, mu < 0, unknown, misfit, misfit, flags)
 
     def _reported(self, setup: Setup, best: Best, monitor: Monitor) -> Estimate:
         layout, problem = setup.layout, setup.problem
@@ -167,10 +178,3 @@ def _searched(problem: Problem, routes: Routes, plan: Plan, monitor: Monitor) ->
     if monitor.attempt > first + 1:
         monitor.log.append(f"Kept the best of {monitor.attempt - first} attempts.")
     return best
-
-
-def _interrupted(monitor: Monitor) -> Estimate:
-    assert monitor.latest is not None
-    mu, misfit = xp.asarray(monitor.latest.mu), xp.asarray(monitor.latest.misfit)
-    unknown, flags = np.nan * mu, (Flag.INTERRUPTED | Flag.NOT_CONVERGED).where(True)
-    return Estimate(mu, unknown[:, None], unknown, mu < 0, unknown, misfit, misfit, flags)

@@ -20,6 +20,7 @@ from ...graph.twins import swaps
 from ..fit.assessment import Problem
 from ..fit.model import Comparison
 from ..fit.search import Plan
+from ..fit.unknowns import Vector
 from ..fitting import FitMethod, Setup
 from ..knowledge import Knowledge, checked_knowledge
 from ..layout import Layout
@@ -98,6 +99,10 @@ class ModalFit(FitMethod):
 
     def _rewired(self, model: Any, graph: Graph) -> ModalModel:
         return replace(model, wiring=wiring_of(graph._topology))
+
+    def _tidied(self, setup: Setup, x: Vector) -> Vector:
+        assert isinstance(setup.routes, ModalRoutes)
+        return setup.routes.glance(x)
 
     def _predicted(self, setup: Setup, data: Data, fit: Any) -> Spectrum:
         assert isinstance(setup.problem.model, ModalModel)

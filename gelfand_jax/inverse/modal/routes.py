@@ -18,7 +18,7 @@ from .model import EARLY_PRIOR_STD, ModalModel, ModalStage
 from .pairing import NO_SHIFTS, Rules
 from .starts import from_equations, placings, stripped
 
-FIRST_MODES = 3
+FIRST_MODES, GLANCE_STEPS = 3, 2
 # How many other places to try for the start of a list that may be a band.
 OTHER_PLACES = 3
 # What a route does on its way to the likelihood.
@@ -142,6 +142,13 @@ class ModalRoutes:
         stage = self._stage(xp.where(first < 0, near.rules.first, first), kind)
         budget = self.budget._replace(ceiling=ceiling)
         return descend(self.model, self.unknowns, GAUSS_NEWTON, x, stage, budget, self.report)
+
+    def glance(self, x: Vector) -> Vector:
+        """A few steps on the likelihood, unreported."""
+        stage, budget = self.first_stage(), Budget(GLANCE_STEPS, STAGE_GAIN, 0, 0, 1)
+        return descend(
+            self.model, self.unknowns, GAUSS_NEWTON, x, stage, budget, lambda *_: None
+        ).point.x
 
     def _stripped(self, x: Vector) -> Vector:
         matrices, log_mu = self.model.matrices(self.unknowns.nominal), self.unknowns.log_mu(x)
