@@ -148,6 +148,8 @@ def test_what_a_user_knows(gelfand):
     code, out, _ = gelfand(f"place-sensors {network} --count 3 {known} --out best.csv")
     assert code == 0 and "Predicted rms error" in out
     study = f"sensitivity {network} --sensors s.csv --mu mu.csv --method layer-stripping"
-    plain, wider = (json.loads(gelfand(f"{study} --json {x}")[1]) for x in ("", "--edge-std 0.1"))
-    assert min(np.divide(wider["bound"], plain["bound"])) > 1 and not plain["tolerance_share"]
-    assert set(wider["tolerance_share"]) == {"edges", "ground"}
+    found = json.loads(gelfand(f"{study} --json --edge-std 0.1")[1])
+    light = gj.io.read_network("g.csv", ground="k.csv", massless="light.csv")
+    light, mu = gj.io.read_graph(light, sensors="s.csv"), np.array([1.4, 1.4, 1.2, 0.8, 0.6])
+    assert found["bound"] * mu == pytest.approx(gj.cramer_rao(light, mu, 1e-3, edge_std=0.1))
+    assert set(found["tolerance_share"]) == {"edges", "ground"}

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from .tracing import Output, Tree, is_traced
+from .tracing import Output, Tree, frozen, is_traced
 
 Arguments = ParamSpec("Arguments")
 Class = TypeVar("Class", bound=type)
@@ -54,6 +54,11 @@ xp: Any = _Dispatcher()
 def to_host(tree: Tree) -> Tree:
     """The tree with NumPy arrays in place of its concrete JAX arrays."""
     return jax.tree.map(lambda x: x if is_traced(x) else np.asarray(x), tree)
+
+
+def detached(tree: Tree) -> Tree:
+    """The tree without derivatives, and on the host unless `jit` or `vmap` hides it."""
+    return to_host(frozen(tree))
 
 
 def to_device(tree: Tree) -> Tree:

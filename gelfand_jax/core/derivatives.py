@@ -15,6 +15,7 @@ from .arrays import xp
 Square = Float[Array, "n n"]
 # The true residual of conjugate gradients may be this many times the one that they track.
 RESIDUAL_DRIFT = 1e3
+COLUMNS_AT_ONCE = 16
 
 
 def linear_map(
@@ -171,7 +172,9 @@ def implicit_root(
 
 
 def dense_solve(operator: Callable[[Array], Array], rhs: Float[Array, " n"]) -> Float[Array, " n"]:
-    columns = lax.map(operator, jnp.eye(len(rhs)), batch_size=min(len(rhs), 16))
+    # Whole batches only: a remainder would compile the operator a second time.
+    n, batch = len(rhs), min(len(rhs), COLUMNS_AT_ONCE)
+    columns = lax.map(operator, jnp.eye(n + -n % batch, n), batch_size=batch)[:n]
     return linalg.solve(columns.T, rhs)
 
 

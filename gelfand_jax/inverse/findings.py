@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..core.arrays import xp
-from ..core.tracing import frozen
+from ..core.arrays import detached, xp
 from ..errors import listing
 from .fit.assessment import Problem, alarm_level, largest_noise, strain_limit
 from .fit.screening import Evidence, screen
@@ -67,7 +66,7 @@ def explain_doubts(
     suspects = layout.suspects(thorough=True)
     if sum(len(entry.labels) for entry in suspects) > MOST_SUSPECT_UNKNOWNS:
         suspects = layout.suspects(thorough=False)
-    unknowns, wider = frozen(
+    unknowns, wider = detached(
         (layout.attached(problem.unknowns), layout.attached(problem.unknowns, suspects))
     )
     objective = problem._replace(unknowns=unknowns).objective(best.fit)

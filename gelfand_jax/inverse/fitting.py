@@ -9,7 +9,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..core.arrays import to_host, xp
+from ..core.arrays import detached, to_host, xp
 from ..core.checks import as_count, require_positive
 from ..core.tracing import frozen, is_staging, is_traced, traced_like
 from ..forward.noise import Data
@@ -68,7 +68,7 @@ class FitMethod(Method):
         start = self.start
         if not isinstance(start, Mapping):
             start = by_label(start, graph.interior, "start", "interior vertex")
-        return xp.log(to_host(frozen(checked_mu(graph, start, "start"))))
+        return xp.log(detached(checked_mu(graph, start, "start")))
 
     def _with_prior(self, graph: Graph, unknowns: Unknowns, centre: Array) -> Unknowns:
         if self.prior_std is None:
@@ -147,7 +147,7 @@ class FitMethod(Method):
 
 def checked_prior_std(graph: Graph, prior_std: Any) -> Float[Array, " n"]:
     std = by_label(prior_std, graph.interior, "prior_std", "interior vertex")
-    return to_host(frozen(require_positive(std, lambda _: "prior_std")))
+    return detached(require_positive(std, lambda _: "prior_std"))
 
 
 def _searched(problem: Problem, routes: Routes, plan: Plan, monitor: Monitor) -> Best | None:

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..core.arrays import to_device, to_host, xp
+from ..core.arrays import detached, to_device, xp
 from ..core.tracing import frozen
 from ..forward.noise import Data
 from ..graph.graph import Graph
@@ -32,7 +32,7 @@ def verdict(
     owner = owners(graph, knowledge, method._fixed())[0]
     groups = twin_groups(graph, marks_of(graph, data, owner), owner)
     twins = np.isin(np.arange(len(owner)), np.concatenate([[], *groups]))
-    found = to_host(frozen(estimate._replace(predicted=None)))
+    found = detached(estimate._replace(predicted=None))
     std, determined, flags = _judged(found, twins, knowledge)
     numbers = {
         "mu": estimate.mu,

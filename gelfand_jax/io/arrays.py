@@ -125,6 +125,8 @@ def _from_hdf5(item: Any) -> Any:
     array, kind = np.asarray(item[()]).T, item.attrs.get("MATLAB_class")
     if kind in (b"char", "char"):
         return np.array(["".join(map(chr, row)) for row in np.atleast_2d(array)])
+    if array.dtype.names == ("real", "imag"):
+        return array["real"] + 1j * array["imag"]
     if array.dtype.hasobject:
         return np.array([as_texts(_from_hdf5(item.file[cell]))[0] for cell in array.ravel()])
     return array

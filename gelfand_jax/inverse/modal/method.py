@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import equinox as eqx
 import numpy as np
 
-from ...core.arrays import to_device, xp
+from ...core.arrays import detached, to_device, xp
 from ...core.checks import as_count, require_dense_size
 from ...core.tracing import frozen, on_host
 from ...forward.modes import Modes
@@ -66,7 +66,7 @@ class ModalFit(FitMethod):
         require_dense_size(n, "ModalFit", SIZE_LIMIT)
         layout = Layout(graph, knowledge, self.fixed, drives=False)
         model = modal_model(layout.graph, modes, data, knowledge, self.normalised)
-        held, unknowns = frozen((model, layout.unknowns()))
+        held, unknowns = detached((model, layout.unknowns()))
         require_dense_size(unknowns.size, "ModalFit", UNKNOWN_LIMIT, "State fewer tolerances.")
 
         guess = self._guess(graph)
@@ -77,7 +77,7 @@ class ModalFit(FitMethod):
         )
         centre = routes.constant if guess is None else guess
         routes.unknowns = unknowns = self._with_prior(graph, unknowns, centre)
-        suspects = frozen(layout.with_suspects(unknowns, thorough=False))
+        suspects = detached(layout.with_suspects(unknowns, thorough=False))
         problem = Problem(held, unknowns, True, suspects, knowledge.plausible_misfit)
 
         restarts, scouts = self._effort(n)

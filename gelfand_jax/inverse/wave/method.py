@@ -9,7 +9,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
-from ...core.arrays import to_device, to_host, xp
+from ...core.arrays import detached, to_device, to_host, xp
 from ...core.checks import as_count, require, require_shape
 from ...core.devices import Devices, as_mesh
 from ...core.tracing import frozen, is_traced
@@ -113,9 +113,10 @@ class NDFit(FitMethod):
         return estimate
 
     def _fit(self, layout: Layout, model: WaveModel, data: Data, monitor: Monitor) -> Estimate:
-        graph, (held, unknowns) = layout.given, frozen((model, layout.unknowns()))
+        graph, unknowns = layout.given, detached(layout.unknowns())
+        held = replace(frozen(model), dt=detached(model.dt))
         if self.bounds is not None:
-            bounds = to_host(frozen(_log_bounds(graph, self.bounds)))
+            bounds = detached(_log_bounds(graph, self.bounds))
             unknowns = replace(unknowns, bounds=xp.stack([unknowns.by_group(x) for x in bounds]))
         guess = self._guess(graph)
         start = best_constant(held, unknowns) if guess is None else guess
@@ -194,7 +195,7 @@ def _dt_if_excited(recording: Recording) -> Float[Array, ""]:
         "The source is zero, or the record too short to show a response. Drive it between the "
         "first sample and the last."
     )
-    excited = (to_host(frozen(recording.source))[:, 1:-1] != 0).any()
+    excited = (detached(recording.source)[:, 1:-1] != 0).any()
     return require(recording.dt, excited, lambda: message)
 
 
