@@ -209,7 +209,7 @@ def test_round_trips_match_columns_by_label(seed):
 
 def test_spectrum_tables():
     graph, data = gj.io.read_problem(
-        CHAIN, saved("Mode;Frequency (Hz);3.0;1;Note\n1;2;0,5;-1;fine\n")
+        CHAIN, saved("Eigenvalues\nMode;Frequency (Hz);3.0;1;Note\n1;2;0,5;-1;fine\n")
     )
     assert graph.boundary == (3, 1) and data.boundary_values.tolist() == [[0.5, -1]]
     assert data.eigenvalues[0] == pytest.approx(16 * np.pi**2)

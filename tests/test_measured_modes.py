@@ -98,3 +98,12 @@ def test_unscaled_modes_of_very_unequal_weights(rng):
     eigenvalues, shapes = tower_modes(GRAPH, rng, mu=mu)
     data = gj.Spectrum(eigenvalues, shapes / abs(shapes).max(axis=1, keepdims=True))
     assert_right(gj.reconstruct(GRAPH, data, gj.ModalFit(normalised=False, restarts=0)), mu)
+
+
+def test_few_values_raise_no_false_alarm():
+    """Some of these descents leave a wrong minimum only in what was to be their last round."""
+    mu = np.repeat([1.5, 0.8], 3)
+    for rng in map(np.random.default_rng, range(9, 20)):
+        data = gj.Spectrum(tower_modes(GRAPH, rng, mu=mu)[0])
+        result = gj.reconstruct(GRAPH, data, gj.ModalFit(restarts=0), groups=[[0, 1, 2], [3, 4, 5]])
+        assert result.status.ok or result.misfit > 0.05

@@ -35,7 +35,10 @@ def hertz_std_to_eigenvalue(std: np.ndarray, frequencies: np.ndarray) -> np.ndar
 def read_spectrum_table(path: PathLike, lookup: Lookup) -> tuple[list[str], dict[str, np.ndarray]]:
     """Column labels, and the arguments of a `Spectrum`. Plain remarks are left out."""
     names = EIGENVALUE + HERTZ + VAGUE
-    table = read_table(path, lambda cells: any(key(c) in names for c in cells))
+    table = read_table(path, lambda cells: len(cells) > 1 and any(key(c) in names for c in cells))
+    # A lone name heads a list of frequencies only if it is not the title of a wider table.
+    if table.header is None:
+        table = read_table(path, lambda cells: any(key(c) in names for c in cells))
     if (header := table.header) is None:
         raise InputError(
             f"{path}, line {table.rows[0].line}: there is no column named eigenvalue or "

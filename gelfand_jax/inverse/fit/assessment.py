@@ -108,7 +108,11 @@ def assess(problem: Problem, fit: Fit) -> Assessment:
         posterior = _sampled(objective, x, variance)
         converged &= posterior.settled
         kept = xp.zeros_like(x)
-    strain, strained = _strain(unknowns, x, kept)
+    decided = xp.clip(1 - unknowns.precisions() * kept, 0, 1)
+    strain, strained = _strain(unknowns, x, decided)
+    # What the data decide of a tolerance is tested against its prior.
+    testable = noise.freedom.sum() + decided[unknowns.groups :].sum()
+    flags |= Flag.UNCHECKED.where(testable < FREEDOM_TO_TEST)
     flags |= Flag.BEYOND_PRIOR.where(strained)
     flags |= Flag.NOT_CONVERGED.where(~(converged | (misfit < EXACT)))
     return Assessment(posterior, noise, misfit, level, flags, strain, inverse)
@@ -145,7 +149,7 @@ def _misfit_flags(noise: Noise, stated: Float[Array, " groups"], plausible: Any)
     unstated = noise._replace(freedom=noise.freedom * estimated).pooled(noise.seen * estimated)
     flags |= Flag.TOO_LARGE.where(~(unstated < largest_noise(noise, plausible)))
     unknown = noisy & estimated.any() & _has_few_residuals(noise, estimated) & ~(plausible > 0)
-    return flags | Flag.UNCHECKED.where((noise.freedom.sum() < FREEDOM_TO_TEST) | unknown)
+    return flags | Flag.UNCHECKED.where(unknown)
 
 
 def largest_noise(noise: Noise, plausible: Any) -> Float[Array, ""]:
@@ -170,14 +174,14 @@ def strain_limit(unknowns: Unknowns) -> float:
     return math.sqrt(alarm_level(unknowns.size - unknowns.groups, PRIOR_FALSE_ALARM))
 
 
-def _strain(unknowns: Unknowns, x: Vector, kept: Vector) -> tuple[Float[Array, " tolerated"], Any]:
+def _strain(
+    unknowns: Unknowns, x: Vector, decided: Vector
+) -> tuple[Float[Array, " tolerated"], Any]:
     """Whether any tolerance has moved beyond its prior: in one entry, or in all together.
 
-    Under the prior, an estimate varies by the prior variance less the variance that it `kept`.
+    Under the prior, an estimate varies by the share of the prior variance that the data `decided`.
     """
-    precisions = unknowns.precisions()
-    decided = xp.clip(1 - precisions * kept, 0, 1)
-    squares = precisions * x**2
+    squares = unknowns.precisions() * x**2
     # An entry that the data hardly see is moved by small nonlinear effects alone.
     strain = (xp.sign(x) * xp.sqrt(squares / xp.maximum(decided, 0.1)))[unknowns.groups :]
     strained = (xp.abs(strain) > strain_limit(unknowns)).any()

@@ -140,7 +140,8 @@ def estimate_noise(
     absorbed = leverage.rest / (_sums_by_group([live], scales, groups)[0] + 1e-300)
     left = 1 - leverage.each - xp.take(absorbed, scales.group)
     freedom = xp.maximum(_sums_by_group([live * left], scales, groups)[0], 0)
-    found = fit_variances(squares, scales, scales.used * xp.maximum(left, LEAST_SHARE), groups)
+    share = scales.used * xp.maximum(left, LEAST_SHARE)
+    found = _averaged(fit_variances(squares, scales, share, groups), squares, scales, share)
 
     seen, given = level_of(found), stated > 0
     levels = _steadied_levels(seen, freedom, stated)
@@ -151,6 +152,25 @@ def estimate_noise(
     levels = xp.where(given & beyond & (freedom > 1), seen, levels)
     believed = xp.where(given & ~beyond, stated, levels)
     return Noise(believed[:, None] ** 2 * mix, xp.where(given, seen, levels), freedom)
+
+
+def _averaged(fitted: Variances, squares: Table, scales: Scales, share: Table) -> Variances:
+    """The fitted mix and each kind of noise alone, weighted by their likelihoods.
+
+    Among few residuals the likeliest kind is often the wrong one, and far too low.
+    """
+    groups, candidates = len(fitted), [fitted]
+    for kind in (RELATIVE, ADDITIVE):
+        unit: Any = np.tile(kind, (groups, 1))
+        ratios = squares / (variance_table(scales, unit) + 1e-300)
+        total, count = _sums_by_group([ratios, share + 0 * ratios], scales, groups)
+        candidates.append((total / (count + 1e-300))[:, None] * unit + LEAST_VARIANCE)
+    tables = (variance_table(scales, variances) + 1e-300 for variances in candidates)
+    terms = [share * xp.log(table) + squares / table for table in tables]
+    deviances = _sums_by_group(terms, scales, groups)
+    likelihoods = xp.exp((deviances.min(axis=0)[None, :] - deviances) / 2)
+    shares = likelihoods / likelihoods.sum(axis=0)[None, :]
+    return (shares[:, :, None] * xp.stack(candidates)).sum(axis=0)
 
 
 def _steadied_levels(seen: Array, freedom: Array, stated: Array) -> Float[Array, " groups"]:

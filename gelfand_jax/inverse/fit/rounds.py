@@ -36,8 +36,10 @@ LEAST_LEVEL, LEAST_LEVEL_WITH_PRIOR = 1e-13, 1e-5
 SETTLED, POLISHED = 1.0, 1e-8
 # A first-order solver nears this misfit only slowly, and stops there.
 GOOD_ENOUGH = 1e-9
-# A round is steady if the cost, or a level of noise, changes by less than this factor.
+# A round is steady if the cost, or a level of noise, changes by less than this factor; and
+# has escaped from a minimum if the cost falls by the second.
 STEADY = 1.5
+ESCAPE = 2.0**2
 WEIGHT_RUNGS = 4
 
 Report = Callable[[Stage, Float[Array, ""], Vector], None]
@@ -110,7 +112,8 @@ def descend(
 
         drift = xp.abs(xp.log(level_of(variances) / level_of(carry.variances))).max()
         learnt = (carry.final_rounds > 0) & (drift < np.log(STEADY) / 2)
-        last = stage.final & (learnt | (carry.final_rounds + 1 >= budget.final_rounds))
+        no_more = carry.final_rounds + 1 >= budget.final_rounds
+        last = stage.final & (learnt | no_more)
         first_cost, steps_left = (
             objective.cost(x, comparison),
             budget.final_steps - carry.final_steps,
@@ -134,11 +137,13 @@ def descend(
             normal = objective.with_prior(point).normal
             inverse = damped_solve(normal, rounding_shift(point), xp.diag(xp.ones_like(x)))
         leverage = model.leverage(objective, point, inverse)
+        steady = first_cost < STEADY * to_host(state.cost)
+        # A round that found its way to a far better minimum has the wrong weights for it.
+        last &= no_more | (first_cost < ESCAPE * to_host(state.cost) + SETTLED)
         converged = last & (solver.terminate(state, goal) | (inverse is not None))
         noise = noise._replace(variances=variances)
         fit = Fit(point, stage, weights, noise, leverage, inverse, converged)
 
-        steady = first_cost < STEADY * to_host(state.cost)
         following = model.next_stage(fit, steady)
         spent = carry.final_rounds + stage.final, carry.final_steps + stage.final * steps
         done = last | (spent[1] >= budget.final_steps) | ~xp.isfinite(first_cost)

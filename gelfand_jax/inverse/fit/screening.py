@@ -60,6 +60,8 @@ def screen(
     tolerated = slice(unknowns.groups, p)
     total = (model.residual(comparison, objective.weights) ** 2).sum()
     total += pulls[tolerated] @ x[tolerated] - own_gradient @ inverse @ own_gradient
+    # One entry can also relieve the prior on the weights, so there that counts too.
+    whole = total + pulls[: unknowns.groups] @ unknowns.deviation(x)[: unknowns.groups]
     decided = 1 - unknowns.precisions() * xp.diag(inverse)
     freedom = xp.maximum(noise.freedom.sum() + decided[tolerated].sum(), 1)
     # The variance of a weighted residual: known if the noise is stated, and otherwise estimated.
@@ -101,7 +103,7 @@ def screen(
             remaining=xp.sqrt(left / total),
             spread=size * regression,
             culprit=culprit,
-            culprit_gain=gain(total, total - alone.max(), freedom),
+            culprit_gain=gain(whole, whole - alone.max(), freedom),
             culprit_size=-xp.take(scores / curvatures, culprit),
         )
 

@@ -66,6 +66,9 @@ def tabulate(
             patterns[k] = xp.where(least < np.inf, xp.maximum(squares, least), np.nan)
             patterns[k] = patterns[k] / levels[k] ** 2
 
+    # Without shapes there is no noise of theirs to estimate.
+    levels[1] = xp.where(measured[:, 1:].any(), levels[1], levels[0])
+
     remainders = np.zeros(len(values))
     if remainder is not None:
         # Turning a shape has used up one of its imaginary parts.
