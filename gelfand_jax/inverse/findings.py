@@ -8,8 +8,8 @@ from jaxtyping import Array, Float
 from ..core.arrays import detached, xp
 from ..errors import listing
 from .fit.assessment import Problem, alarm_level, largest_noise, strain_limit
+from .fit.moves import Best
 from .fit.screening import Evidence, screen
-from .fit.search import Best
 from .fit.unknowns import Unknowns
 from .layout import Layout
 from .method import Fault, Monitor

@@ -20,8 +20,9 @@ from .findings import explain_doubts, free_directions
 from .fit.assessment import Problem
 from .fit.derivative import differentiable_mu
 from .fit.model import Fit, Model, Objective
+from .fit.moves import Best, Plan, Routes
 from .fit.rounds import Report
-from .fit.search import Best, Plan, Routes, search
+from .fit.search import search
 from .fit.unknowns import Unknowns, Vector
 from .layout import Layout
 from .method import Estimate, Method, Monitor

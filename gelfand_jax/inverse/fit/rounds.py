@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from ...core.arrays import to_host, xp
 from ...core.tracing import until
 from .descent import FIRST_DAMPING, Goal, Solver, damped_solve, minimise, rounding_shift
-from .model import Comparison, Fit, Model, Objective, Stage
+from .model import Comparison, Fit, Model, Objective, Point, Stage
 from .noise import (
     QUIET,
     Leverage,
@@ -89,6 +89,13 @@ def _weights(model: Model, comparison: Comparison, scales: Scales, variances: Va
     return weights + xp.zeros_like(comparison.error)
 
 
+def _inverse(objective: Objective, point: Point) -> Float[Array, "p p"] | None:
+    if point.linear is None:
+        return None
+    identity = xp.diag(xp.ones_like(point.x))
+    return damped_solve(objective.with_prior(point).normal, rounding_shift(point), identity)
+
+
 def descend(
     model: Model,
     unknowns: Unknowns,
@@ -114,10 +121,8 @@ def descend(
         learnt = (carry.final_rounds > 0) & (drift < np.log(STEADY) / 2)
         no_more = carry.final_rounds + 1 >= budget.final_rounds
         last = stage.final & (learnt | no_more)
-        first_cost, steps_left = (
-            objective.cost(x, comparison),
-            budget.final_steps - carry.final_steps,
-        )
+        first_cost = objective.cost(x, comparison)
+        steps_left = budget.final_steps - carry.final_steps
         goal = Goal(
             xp.where(stage.final, xp.minimum(budget.round_steps, steps_left), budget.stage_steps),
             xp.where(last, POLISHED, SETTLED),
@@ -132,10 +137,7 @@ def descend(
         report(stage, noise.misfit, x)
         state, steps = minimise(solver, objective, state, goal, tell)
         point, damping = solver.conclude(objective, state)
-        inverse = None
-        if point.linear is not None:
-            normal = objective.with_prior(point).normal
-            inverse = damped_solve(normal, rounding_shift(point), xp.diag(xp.ones_like(x)))
+        inverse = _inverse(objective, point)
         leverage = model.leverage(objective, point, inverse)
         steady = first_cost < STEADY * to_host(state.cost)
         # A round that found its way to a far better minimum has the wrong weights for it.

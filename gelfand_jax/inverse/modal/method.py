@@ -19,7 +19,7 @@ from ...graph.marching import marching_plan
 from ...graph.twins import swaps
 from ..fit.assessment import Problem
 from ..fit.model import Comparison
-from ..fit.search import Plan
+from ..fit.moves import Plan
 from ..fit.unknowns import Vector
 from ..fitting import FitMethod, Setup
 from ..knowledge import Knowledge, checked_knowledge

@@ -27,7 +27,7 @@ from ...graph.stencil import static_response, stencil_of
 from ...graph.twins import swaps
 from ..fit.assessment import Problem
 from ..fit.model import Fit
-from ..fit.search import Plan
+from ..fit.moves import Plan
 from ..fitting import FitMethod, Setup
 from ..knowledge import Knowledge
 from ..layout import Layout

@@ -1,0 +1,129 @@
+"""Where a search starts next: a route, a swap of look-alike parts, or a jump from the best minimum.
+
+Jumps take turns: two suspect vertices exchange their weights, a few are kicked, all are nudged
+along what the data see least, or all start afresh. A model may offer repairs of its own as well.
+"""
+
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ...core.arrays import add_at, xp
+from ...core.signs import random_signs
+from ...core.tracing import choose, entry
+from .assessment import Assessment, Problem
+from .model import Fit, Stage
+from .unknowns import Vector
+
+# The sizes of jumps in log mu: of the few most suspect vertices, and of all vertices.
+SUSPECTS, KICKS, SHAKES = 4, np.array([0.8, 0.55, 0.3]), np.array([0.0, 0.3, 0.6])
+SHAKE = 0.5
+SUSPECT_PAIRS = np.array([[0, 1], [0, 2], [1, 2], [2, 3], [0, 3], [1, 3]])
+SWAP, JUMP = -1, -2
+EXCHANGE, KICK, NUDGE, AFRESH = range(4)
+
+
+class Routes(Protocol):
+    """The ways down to a minimum. Route r begins at `starts[r]`. The route after the last goes
+    straight down from a point close to a minimum whose stage was `near`. Those in `from_afar`
+    need no good start. A descent may give up at a misfit above `ceiling`."""
+
+    names: list[str]
+    starts: Float[Array, "routes p"]
+    from_afar: Int[np.ndarray, " some"]
+
+    def first_stage(self) -> Stage: ...
+
+    def follow(self, route: Any, x: Vector, near: Stage, ceiling: Any) -> Fit: ...
+
+
+class Plan(NamedTuple):
+    """`swaps` are permutations of the vertices. `log_stiffness` is the diagonal of K. A `frugal`
+    search follows a swap from a sound minimum only if it starts out nearly as good."""
+
+    restarts: int
+    scouts: int
+    swaps: Int[np.ndarray, "swaps n"]
+    log_stiffness: Float[Array, " n"]
+    frugal: bool = False
+
+
+class Best(NamedTuple):
+    """`rival_gap` is how far an equally good minimum lies from it, in each log weight.
+    `returns` counts the fresh starts that have led to it again, and `repairs` the model's own
+    attempts to leave it."""
+
+    fit: Fit
+    assessment: Assessment
+    rival_gap: Float[Array, " n"]
+    returns: Int[Array, ""]
+    repairs: Int[Array, ""]
+
+    @property
+    def is_doubtful(self) -> Bool[Array, ""]:
+        return self.assessment.flags != 0
+
+
+class Start(NamedTuple):
+    route: Any
+    x: Vector
+    afresh: Any
+    repair: Any
+
+
+class Moves(NamedTuple):
+    """`routes` holds the route of each move, or SWAP or JUMP."""
+
+    routes: Int[np.ndarray, " moves"]
+    always: Any
+    permutations: Int[np.ndarray, "moves n"]
+
+
+def list_moves(plan: Plan, routes: int) -> Moves:
+    tries = [k if k < routes else JUMP for k in range(1 + plan.restarts)]
+    swaps, always = [SWAP] * len(plan.swaps), np.arange(len(tries)) <= plan.scouts
+    first_jump = min(routes, len(tries))
+    order = np.insert(tries, first_jump, swaps).astype(int)
+    permutations = np.tile(np.arange(len(plan.log_stiffness)), (len(order), 1))
+    permutations[order == SWAP] = plan.swaps
+    return Moves(order, np.insert(always, first_jump, [True] * len(swaps)), permutations)
+
+
+def next_start(
+    problem: Problem, routes: Routes, plan: Plan, moves: Moves, move: Any, best: Best
+) -> Start:
+    unknowns, x, posterior = problem.unknowns, best.fit.point.x, best.assessment.posterior
+    kind, log_mu, straight = entry(moves.routes, move), unknowns.log_mu(x), len(routes.names)
+    style, cycle = xp.where(kind == SWAP, EXCHANGE, move % 4), move // 4
+    afar = entry(routes.from_afar, (cycle + style // 2) % len(routes.from_afar))
+    suspicion = problem.model.suspicion(best.fit, posterior.std)
+    suspects = xp.argsort(-xp.where(unknowns.owner >= 0, suspicion, -1))[:SUSPECTS]
+    signs = random_signs(move, log_mu.shape)
+
+    pair = xp.take(suspects, entry(SUSPECT_PAIRS, cycle % len(SUSPECT_PAIRS)) % len(suspects))
+    exchange = add_at(np.arange(len(log_mu)), pair, pair[::-1] - pair)
+    exchange = xp.where(kind == SWAP, entry(moves.permutations, move), exchange)
+    # Vertices trade their natural frequencies, which is what the data see of them first.
+    exchanged = xp.take(log_mu - plan.log_stiffness, exchange) + plan.log_stiffness
+    kicked = add_at(log_mu, suspects[:3], signs[: len(suspects[:3])] * entry(KICKS, cycle % 3))
+    weak = posterior.spread @ random_signs(move, posterior.spread.shape[1:])
+    nudged = unknowns.clipped(x + xp.nan_to_num(weak / xp.abs(weak).max()))
+    base = xp.where(cycle % 2 == 0, unknowns.log_mu(entry(routes.starts, afar)), log_mu)
+    shaken = base + SHAKE * signs + entry(SHAKES, cycle % 3) * random_signs(move + 1000, base.shape)
+
+    jumps = xp.stack(
+        [unknowns.at(exchanged, x), unknowns.at(kicked, x), nudged, unknowns.at(shaken)]
+    )
+    far = (style == AFRESH) | ((style == KICK) & (cycle % 2 == 1))
+    route = xp.where(kind >= 0, kind, xp.where(far, afar, straight))
+    x = xp.where(kind >= 0, entry(routes.starts, xp.maximum(kind, 0)), entry(jumps, style))
+    start = Start(route, x, (kind == JUMP) & (style == AFRESH), np.False_)
+    repaired = problem.model.repair(best.fit, log_mu, plan.log_stiffness, best.repairs)
+    if repaired is None:
+        return start
+    # A nudge looks for a rival of a sound minimum, and seldom mends a wrong one.
+    due = ((style == NUDGE) & best.is_doubtful) | ((style == EXCHANGE) & (cycle % 2 == 1))
+    due &= kind == JUMP
+    repair = Start(straight, unknowns.at(repaired, best.fit.point.x), np.False_, np.True_)
+    return choose(due, repair, start)
