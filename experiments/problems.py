@@ -6,6 +6,7 @@ from pathlib import Path
 import networkx as nx
 import numpy as np
 import scipy.linalg
+import scipy.signal
 from scipy.spatial import ConvexHull, Delaunay
 
 import gelfand_jax as gj
@@ -55,8 +56,10 @@ def power_grid(folder, name):
 
 
 def chain(n, rng, sensors):
-    """A tower: vertex 0 is grounded, and the top is always watched."""
-    watched = np.append(rng.choice(n - 1, sensors - 1, replace=False), n - 1)
+    """A tower: vertex 0 is grounded, and the top is watched. `sensors` is a number, or a list."""
+    watched = sensors
+    if isinstance(sensors, int):
+        watched = np.append(rng.choice(n - 1, sensors - 1, replace=False), n - 1)
     edges, weights = [(x, x + 1) for x in range(n - 1)], rng.uniform(0.5, 1.5, n - 1)
     return gj.Graph.from_edges(edges, weights, sensors=watched, ground={0: rng.uniform(0.5, 1.5)})
 
@@ -110,3 +113,63 @@ def frame():
     hertz = np.array([6.511, 17.461, 26.502])
     shapes = [[0.1529, 0.2783, 0.3426], [-0.3391, -0.1217, 0.2669], [-0.2458, 0.3407, -0.1619]]
     return graph, gj.Spectrum((2 * np.pi * hertz) ** 2, shapes)
+
+
+def full_matrices(graph, mu, damping=None):
+    """M, D and K over all vertices, massless ones too, and the index of each label. NumPy alone."""
+    index = {label: k for k, label in enumerate(graph.interior + graph.massless)}
+    if not graph.has_sensors:
+        index |= {label: len(index) + k for k, label in enumerate(graph.boundary)}
+
+    def laplacian(weights):
+        matrix = np.zeros((len(index), len(index)))
+        for edge, weight in zip(graph.edges, weights + np.zeros(len(graph.edges)), strict=True):
+            ends = [index[label] for label in edge]
+            matrix[np.ix_(ends, ends)] += weight * np.array([[1, -1], [-1, 1]])
+        return matrix
+
+    def diagonal(values):
+        return np.diag(np.pad(values, (0, len(index) - len(values))))
+
+    masses, damping = diagonal(mu), damping or gj.Damping()
+    stiffness = laplacian(np.asarray(graph.weights)) + diagonal(np.asarray(graph.ground))
+    dashpots = float(damping.mass) * masses + float(damping.stiffness) * stiffness
+    if damping.vertices is not None:
+        dashpots += diagonal(damping.vertices + np.zeros(len(mu)))
+    if damping.edges is not None:
+        dashpots += laplacian(damping.edges)
+    return masses, dashpots, stiffness, index
+
+
+def numpy_response(graph, mu, hertz, drives, damping=None, order=0):
+    """Of shape (lines, sensors, drives), by a solve on each line. `order` 2 is an acceleration."""
+    masses, dashpots, stiffness, index = full_matrices(graph, mu, damping)
+    s = 2j * np.pi * np.asarray(hertz)[:, None, None]
+    loads = np.eye(len(index))[:, [index[x] for x in drives]]
+    moved = np.linalg.solve(stiffness + s * dashpots + s**2 * masses, loads)
+    return s**order * moved[:, [index[x] for x in graph.boundary]]
+
+
+def integrated(graph, mu, force, dt, steps, damping=None, order=0, start=None, fine=40):
+    """One shot by `scipy.signal.lsim` on a fine step. `force(t)` has a column for each sensor.
+
+    Returns the force and the motion at the samples. No vertex may be massless.
+    """
+    masses, dashpots, stiffness, index = full_matrices(graph, mu, damping)
+    n, places = len(mu), np.eye(len(mu))[:, [index[x] for x in graph.boundary]]
+    accelerations = -np.linalg.solve(masses, np.hstack([stiffness, dashpots]))
+    dynamics, push = (
+        np.vstack([np.eye(n, 2 * n, n), accelerations]),
+        np.linalg.solve(masses, places),
+    )
+    output = places.T @ (np.eye(n, 2 * n), np.eye(n, 2 * n, n), accelerations)[order]
+    system = dynamics, np.vstack([0 * push, push]), output, (order == 2) * places.T @ push
+    time = np.arange((steps - 1) * fine + 1) * dt / fine
+    motion = scipy.signal.lsim(system, force(time), time, start)[1]
+    return force(time)[::fine], motion.reshape(len(time), -1)[::fine]
+
+
+def natural_hertz(graph, mu):
+    """The lowest natural frequency above zero, and the highest."""
+    eigenvalues = scipy_modes(graph, mu)[0]
+    return np.sqrt(eigenvalues[eigenvalues > 1e-9 * eigenvalues[-1]][[0, -1]]) / (2 * np.pi)

@@ -18,11 +18,14 @@ _HOMES = {
     "forward.spectrum": ["Spectrum", "boundary_spectrum"],
     "forward.nd": ["NDMap", "nd_map", "nd_map_from_spectrum"],
     "forward.recording": ["Recording", "record"],
+    "forward.damping": ["Damping"],
+    "forward.response": ["FrequencyResponse", "frequency_response"],
     "forward.noise": ["add_noise"],
     "inverse.explicit.boundary_control": ["BoundaryControl"],
     "inverse.explicit.layer_stripping": ["LayerStripping"],
     "inverse.modal.method": ["ModalFit"],
     "inverse.wave.method": ["NDFit"],
+    "inverse.frequency.method": ["FrequencyFit"],
     "inverse.method": ["Progress"],
     "inverse.result": ["Fitted", "Result", "Status"],
     "inverse.reconstruct": ["reconstruct"],
@@ -59,9 +62,11 @@ if TYPE_CHECKING:
     from .analysis.sensitivity import sensitivity
     from .core.checks import nan_on_error
     from .errors import InputError, Notice
+    from .forward.damping import Damping
     from .forward.nd import NDMap, nd_map, nd_map_from_spectrum
     from .forward.noise import add_noise
     from .forward.recording import Recording, record
+    from .forward.response import FrequencyResponse, frequency_response
     from .forward.spectrum import Spectrum, boundary_spectrum
     from .forward.stability import stable_step
     from .forward.wave import boundary_response, solve_wave
@@ -69,6 +74,7 @@ if TYPE_CHECKING:
     from .graph.network import Network
     from .inverse.explicit.boundary_control import BoundaryControl
     from .inverse.explicit.layer_stripping import LayerStripping
+    from .inverse.frequency.method import FrequencyFit
     from .inverse.method import Progress
     from .inverse.modal.method import ModalFit
     from .inverse.reconstruct import reconstruct
@@ -77,7 +83,10 @@ if TYPE_CHECKING:
 
 __all__ = [
     "BoundaryControl",
+    "Damping",
     "Fitted",
+    "FrequencyFit",
+    "FrequencyResponse",
     "Graph",
     "InputError",
     "LayerStripping",
@@ -98,6 +107,7 @@ __all__ = [
     "compare",
     "control",
     "cramer_rao",
+    "frequency_response",
     "io",
     "lattices",
     "nan_on_error",

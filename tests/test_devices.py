@@ -46,9 +46,9 @@ finally:
 
 
 def test_several_devices_give_the_same():
-    subprocess.run(
-        [sys.executable, "-c", SHARDED], check=True, cwd=Path(__file__).parent, timeout=400
-    )
+    root = Path(__file__).parents[1]
+    paths = {"PYTHONPATH": os.pathsep.join(str(root / x) for x in ("tests", "experiments"))}
+    subprocess.run([sys.executable, "-c", SHARDED], check=True, env=os.environ | paths, timeout=400)
 
 
 def test_two_processes_give_the_same(tmp_path):
@@ -103,6 +103,6 @@ def test_a_batch_lowers_without_the_host_for_cuda_and_cannot_hang_on_the_cpu(fun
     """Two batched LAPACK calls at once can deadlock XLA's threads, so there must be none."""
     batch = jax.tree.map(lambda x: np.stack([x] * 3), uneven())
     traced = jax.jit(jax.vmap(function)).trace(*batch)
-    assert "callback" not in traced.lower(lowering_platforms=["cuda"]).as_text()
+    assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
     ranks = re.findall(r"@lapack_.*: \(tensor<((?:\d+x)+)", traced.lower().as_text())
     assert ranks and max(shape.count("x") for shape in ranks) == 2

@@ -3,26 +3,33 @@
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array
 
+from ..core.arrays import xp
 from ..core.checks import as_count, as_positive
 from ..core.devices import AXIS, Devices, as_mesh, gather, scatter
-from ..forward.noise import NoiseKind, add_noise
-from ..forward.spectrum import Spectrum, boundary_spectrum
+from ..errors import InputError
+from ..forward.damping import Damping
+from ..forward.noise import Data, NoiseKind, add_noise
+from ..forward.spectrum import Spectrum
 from ..graph.graph import Graph, checked_mu
 from ..inverse.method import Method
 from ..inverse.reconstruct import reconstruct
 from .fisher import cramer_rao
+from .planned import Responses, planned_data
 from .sensitivity import usable_methods
 
 # A batch waits for its slowest draw, and holds all their Jacobians at once.
 MOST_IN_BATCH, BATCH_ENTRIES = 4, 20_000_000
+MOST_DRAWS = 100_000
+
+Draw = Callable[[Any, Any, Any], tuple[Array, Array]]
 
 
 @dataclass(frozen=True)
@@ -58,59 +65,79 @@ def compare(
     methods: Sequence[Method] | None = None,
     devices: Devices = None,
     progress: Callable[[str], None] | None = None,
+    like: Responses | None = None,
+    damping: Damping | None = None,
 ) -> list[Score]:
-    """Simulate spectra from mu, add noise, and score each method. No method is told the noise.
+    """Simulate data from mu, add noise, and score each method. No method is told the noise.
 
-    Draws are batched with `vmap`, and shared out over `devices`.
+    The data are modes, or responses as in `cramer_rao`; no method is told their `damping` either.
+    With `devices`, draws of modes are batched with `vmap` and shared out.
     """
     mu = checked_mu(graph, mu).astype(float)
     levels = [float(as_positive(level, "A noise level", or_zero=True)) for level in noise]
     draws, mesh = as_count(draws, "draws"), as_mesh(devices)
-    spectrum, key = boundary_spectrum(graph, mu, modes), jax.random.key(as_count(seed, "seed", 0))
-    unit_bound = np.linalg.norm(
-        cramer_rao(graph, mu, 1.0, modes=modes, kind=kind)
-    ) / np.linalg.norm(mu)
-    each = np.clip(BATCH_ENTRIES // (spectrum.boundary_values.size * len(mu)), 1, MOST_IN_BATCH)
-    batch = min(int(each) * (1 if mesh is None else mesh.size), draws)
-    scores = []
-    for method in usable_methods(graph, modes) if methods is None else methods:
-        run = (
-            _batched(graph, method, key, kind, mesh)
-            .lower(spectrum, 0.0, np.arange(batch))
-            .compile()
+    if draws > MOST_DRAWS:
+        raise InputError(
+            f"draws is {draws}, and the limit is {MOST_DRAWS}. A few hundred are plenty."
         )
+    data, key = (
+        planned_data(graph, mu, modes, like, damping),
+        jax.random.key(as_count(seed, "seed", 0)),
+    )
+    unit_bound = cramer_rao(graph, mu, 1.0, modes=modes, kind=kind, like=like, damping=damping)
+    unit_bound, scores = np.linalg.norm(unit_bound) / np.linalg.norm(mu), []
+    for method in usable_methods(graph, data) if methods is None else methods:
+        draw = partial(_draw, graph, method, key, kind)
+        run, batch = partial(_in_turn, draw), 1
+        if mesh is not None and isinstance(data, Spectrum):
+            each = np.clip(BATCH_ENTRIES // (data.boundary_values.size * len(mu)), 1, MOST_IN_BATCH)
+            batch = min(int(each) * mesh.size, draws)
+            run = _batched(draw, mesh).lower(data, 0.0, np.arange(batch)).compile()
+        elif levels:
+            run(data, levels[0], np.arange(1))  # so that no compiling is timed
         for level in levels:
-            if progress is not None:
-                progress(f"{method.name} at noise {level:g}")
-            count, started = draws if level else 1, time.perf_counter()
-            starts = range(0, count, batch)
-            outputs = [run(spectrum, level, first + np.arange(batch)) for first in starts]
+            count, outputs, times = draws if level else 1, [], []
+            for first in range(0, count, batch):
+                if progress is not None:
+                    progress(f"{method.name} at noise {level:g}: draw {first + 1} of {count}")
+                started = time.perf_counter()
+                outputs.append(jax.block_until_ready(run(data, level, first + np.arange(batch))))
+                times.append((time.perf_counter() - started) / batch)
             found, ok = (np.concatenate(part)[:count] for part in zip(*outputs, strict=True))
-            seconds = (time.perf_counter() - started) / (batch * len(starts))
             errors = np.linalg.norm(found - np.asarray(mu), axis=1) / np.linalg.norm(mu)
             errors = np.where(np.isfinite(errors), errors, np.inf)
             low, median, high = np.quantile(errors, [0.1, 0.5, 0.9], method="nearest").tolist()
             bound = float(level * unit_bound) if level else 0.0
             ratio = median / bound if 0 < bound < np.inf else np.nan
-            flagged = float((~ok).mean())
+            flagged, seconds = float((~ok).mean()), float(np.median(times))
             scores.append(
                 Score(method.name, level, count, low, median, high, flagged, seconds, bound, ratio)
             )
     return scores
 
 
-def _batched(graph: Graph, method: Method, key: Array, kind: NoiseKind, mesh: Mesh | None) -> Any:
-    def one(spectrum: Spectrum, level: Array, index: Array) -> tuple[Array, Array]:
-        data = add_noise(spectrum, jnp.abs(level), jax.random.fold_in(key, index), kind)
-        result = reconstruct(graph, data, method)
-        return result.mu, result.status.ok
+def _draw(
+    graph: Graph, method: Method, key: Array, kind: NoiseKind, exact: Any, level: Any, index: Any
+) -> tuple[Array, Array]:
+    data = add_noise(exact, xp.abs(level), jax.random.fold_in(key, index), kind)
+    result = reconstruct(graph, data, method)
+    return result.mu, result.status.ok
 
-    many = jax.vmap(one, (None, None, 0))
-    if mesh is not None:
-        whole, split = PartitionSpec(), PartitionSpec(AXIS)
-        many = jax.shard_map(
-            many, mesh=mesh, in_specs=(whole, whole, split), out_specs=split, check_vma=False
-        )
+
+def _in_turn(draw: Draw, exact: Data, level: float, indices: np.ndarray) -> list[np.ndarray]:
+    outputs = [draw(exact, level, index) for index in indices]
+    return [np.stack(part) for part in zip(*outputs, strict=True)]
+
+
+def _batched(draw: Draw, mesh: Mesh) -> Any:
+    whole, split = PartitionSpec(), PartitionSpec(AXIS)
+    many = jax.shard_map(
+        jax.vmap(draw, (None, None, 0)),
+        mesh=mesh,
+        in_specs=(whole, whole, split),
+        out_specs=split,
+        check_vma=False,
+    )
 
     def run(spectrum: Spectrum, level: Array, indices: Array) -> list[Array]:
         return [

@@ -1,25 +1,31 @@
-"""The Fisher information of spectral data, and the Cramer-Rao bound."""
+"""The Fisher information of modes or responses, and the Cramer-Rao bound."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple, TypedDict, Unpack
 
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..core.arrays import host_arithmetic, to_device, to_host, xp
+from ..core.arrays import host_arithmetic, kernel, to_device, to_host, xp
 from ..core.checks import as_positive, require_choice, require_dense_size, require_x64
-from ..forward.noise import NOISE_KINDS, NoiseKind
-from ..forward.spectrum import boundary_spectrum, modes_of
+from ..errors import InputError
+from ..forward.damping import Damping
+from ..forward.noise import NOISE_KINDS, Data, NoiseKind
+from ..forward.response import FrequencyResponse
+from ..forward.spectrum import Spectrum, modes_of
 from ..graph.graph import Graph, checked_mu, require_graph
 from ..inverse.fit.model import Objective, Point
 from ..inverse.fit.noise import variance_table
 from ..inverse.fit.posterior import inverse_where_seen
-from ..inverse.fitting import checked_prior_std
+from ..inverse.fit.unknowns import Vector
+from ..inverse.fitting import UNKNOWN_LIMIT, checked_prior_std
 from ..inverse.knowledge import checked_knowledge
 from ..inverse.layout import Layout
 from ..inverse.modal.jacobian import whole_jacobian
-from ..inverse.modal.method import SIZE_LIMIT, UNKNOWN_LIMIT, modal_model
+from ..inverse.modal.method import SIZE_LIMIT, modal_model
 from ..inverse.modal.model import ModalModel
+from .planned import Responses, planned_data, planned_model, true_point
 
 JACOBIAN_ENTRIES = 200_000_000
 # A weight with more than this share in a direction that no data see is free.
@@ -40,7 +46,7 @@ class Tolerances(TypedDict, total=False):
 
 
 class Design(NamedTuple):
-    """A planned measurement of modes, as a fit would see it at the true weights."""
+    """A planned measurement, as a fit would see it at the true weights."""
 
     objective: Objective
     point: Point
@@ -49,10 +55,13 @@ class Design(NamedTuple):
         """The information on all the unknowns, their priors included."""
         return self.objective.with_prior(self.objective.linearised(*self.point[:2])).normal
 
-    def jacobian(self) -> Float[np.ndarray, "modes columns p"]:
-        """Of each eigenvalue and shape, over its noise."""
+    def jacobian(self) -> Float[np.ndarray, "... p"]:
+        """Of each value, over its noise."""
         (model, unknowns, _, weights), (x, comparison, _) = self.objective, self.point
-        assert isinstance(model, ModalModel)
+        if not isinstance(model, ModalModel):
+            most = JACOBIAN_ENTRIES // len(x)
+            require_dense_size(weights.size, "The Jacobian", most, "Plan for fewer values.")
+            return np.moveaxis(_columns(self.objective, x), 0, -1)
         most = JACOBIAN_ENTRIES // (unknowns.size * weights.shape[1])
         require_dense_size(len(weights), "The Jacobian of these modes", most)
         at, slopes = model.linearisation(self.objective, x, comparison)
@@ -69,6 +78,15 @@ class Design(NamedTuple):
         return xp.where(free, np.inf, xp.sqrt(xp.maximum(variances, 0)))
 
 
+@kernel
+def _columns(objective: Objective, x: Vector) -> Float[Array, "p ..."]:
+    return jax.lax.map(
+        jax.linearize(objective.residual, x)[1],
+        np.eye(len(x)),
+        batch_size=len(x) if len(x) < 64 else 1,
+    )
+
+
 def cramer_rao(
     graph: Graph,
     mu: Any,
@@ -76,9 +94,14 @@ def cramer_rao(
     *,
     modes: int | None = None,
     kind: NoiseKind = "relative",
+    like: Responses | None = None,
+    damping: Damping | None = None,
     **tolerances: Unpack[Tolerances],
 ) -> Float[Array, " n"]:
-    """The least standard error of each weight from spectral data; infinite where it is free.
+    """The least standard error of each weight; infinite where it is free.
+
+    The data are modes, or responses with the lines, drives or source of `like`, whose values do not
+    matter. The `damping` is the true one, and its kind is taken to be fitted too.
 
     Relative noise is given a floor of a tenth of its size on a typical value. The basis at a
     repeated eigenvalue is taken to carry no information. The `tolerances` are `frequency_noise`,
@@ -87,35 +110,54 @@ def cramer_rao(
     """
     require_graph(graph)
     with host_arithmetic(len(graph.interior)):
-        plan = design(graph, mu, noise, modes, kind, tolerances)
+        mu = checked_mu(graph, mu).astype(float)
+        require_dense_size(len(mu), "The Fisher information", SIZE_LIMIT)
+        data = planned_data(graph, mu, modes, like, damping)
+        plan = design(graph, mu, noise, data, kind, tolerances, damping)
         return to_device(xp.exp(plan.objective.unknowns.log_mu(plan.point.x)) * plan.bound())
 
 
 def design(
-    graph: Graph, mu: Any, noise: Any, modes: int | None, kind: NoiseKind, tolerances: Tolerances
+    graph: Graph,
+    mu: Any,
+    noise: Any,
+    data: Data,
+    kind: NoiseKind,
+    tolerances: Tolerances,
+    damping: Damping | None = None,
 ) -> Design:
+    """`data` are the exact ones."""
     mu = to_host(checked_mu(graph, mu).astype(float))
     require_x64(graph.weights)
     require_choice(kind, NOISE_KINDS, "The kind of noise")
-    require_dense_size(len(mu), "The Fisher information", SIZE_LIMIT)
     known: dict[str, Any] = dict(tolerances)
     prior_std, normalised = known.pop("prior_std", None), known.pop("normalised", True)
     knowledge = checked_knowledge(graph, noise=as_positive(noise, "noise"), **known)
     if knowledge.total_mu is not None:
         knowledge = replace(knowledge, total_mu=mu.sum())  # only that it is known matters
-    layout = Layout(graph, knowledge, None, drives=False)
+    if isinstance(data, Spectrum):
+        layout = Layout(graph, knowledge, None)
+        model = modal_model(layout.graph, modes_of(data), data, knowledge, normalised)
+        stage = model.exact_stage()
+    elif not normalised or "frequency_noise" in knowledge.stated():
+        raise InputError("normalised and frequency_noise apply to modes only. Leave them out.")
+    else:
+        layout, model, stage = planned_model(graph, data, knowledge, damping)
     unknowns = layout.unknowns()
     require_dense_size(unknowns.size, "The bound", UNKNOWN_LIMIT, "State fewer tolerances.")
-    x = unknowns.at(xp.log(mu))
+    x = true_point(layout, unknowns, mu, damping)
     width = xp.full(len(mu), np.inf) if prior_std is None else checked_prior_std(graph, prior_std)
     unknowns = unknowns.with_guess(unknowns.log_mu(x), width)
 
-    spectrum = boundary_spectrum(graph, xp.exp(unknowns.log_mu(x)), modes)
-    model = modal_model(layout.graph, modes_of(spectrum), spectrum, knowledge, normalised)
-    stage = model.exact_stage()
     comparison = model.compare(unknowns.parameters(x), stage)
     scales = model.scales(comparison, stage)
+    if isinstance(data, FrequencyResponse) and data.std is None and data.coherence is None:
+        # As in `add_noise`. The fit's own unit is the geometric mean.
+        scales = scales._replace(
+            additive=(scales.used * scales.relative).sum() / xp.sum(scales.used)
+        )
     mix = np.eye(2)[NOISE_KINDS.index(kind)]
-    variance = model.tempered(comparison, variance_table(scales, xp.outer(model.stated**2, mix)))
-    weights = xp.where(scales.used, variance**-0.5, 0)
+    exact = comparison._replace(error=0 * comparison.error)
+    variance = model.tempered(exact, variance_table(scales, xp.outer(model.stated**2, mix)))
+    weights = xp.where(scales.used, variance**-0.5, 0) + exact.error
     return Design(Objective(model, unknowns, stage, weights), Point(x, comparison, None))

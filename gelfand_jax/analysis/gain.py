@@ -22,10 +22,15 @@ def noise_gain(
     NaN where the method gives no weight. It costs a reverse pass for each vertex.
     """
     arrays = measured(data)
-    scales = [noise_scale(x, kind) for x in arrays]
+    scales = [jnp.nan_to_num(noise_scale(x, kind)) for x in arrays]
 
     def size(gradients: tuple[Array, ...]) -> Array:
-        return jnp.sqrt(sum(((g * s) ** 2).sum() for g, s in zip(gradients, scales, strict=True)))
+        # A complex value has half its variance in each part.
+        squares = (
+            jnp.abs(g * s) ** 2 / (1 + jnp.iscomplexobj(g))
+            for g, s in zip(gradients, scales, strict=True)
+        )
+        return jnp.sqrt(sum(x.sum() for x in squares))
 
     return _log_rows(lambda x: reconstruct(graph, with_measured(data, x), method).mu, arrays, size)
 

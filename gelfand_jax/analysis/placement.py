@@ -11,6 +11,7 @@ from ..core.checks import as_count, as_positive, require_choice
 from ..errors import InputError
 from ..graph.edges import Label, plain_labels, positions_of, require_distinct
 from ..graph.forcing import forcing_set
+from ..forward.spectrum import boundary_spectrum
 from ..graph.graph import Graph, checked_mu, network_of
 from ..graph.network import Network, by_label
 from .fisher import Tolerances, design
@@ -125,7 +126,7 @@ def _scenario(
 ) -> _Scenario:
     prior_std = RANKING_PRIOR if (given := tolerances.get("prior_std")) is None else given
     settings = tolerances | {"prior_std": prior_std, "normalised": True}
-    plan = design(graph, mu, noise, modes, "relative", settings)
+    plan = design(graph, mu, noise, boundary_spectrum(graph, mu, modes), "relative", settings)
     jacobian, precisions = plan.jacobian(), np.asarray(plan.objective.unknowns.precisions())
     to_log_mu = plan.to_log_mu(np.eye(len(precisions)))
     if tolerances.get("normalised", True):

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Unpack
 
 import jax
@@ -11,21 +11,28 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..core.arrays import xp
-from ..core.checks import as_positive
+from ..core.checks import as_positive, require_dense_size
 from ..errors import InputError, Notice
+from ..forward.damping import Damping
 from ..forward.modes import dense_modes
-from ..forward.nd import delayed_kernel
-from ..forward.noise import NoiseKind, rms
-from ..forward.spectrum import boundary_spectrum
+from ..forward.nd import NDMap, delayed_kernel
+from ..forward.noise import Data, NoiseKind, rms
+from ..forward.response import FrequencyResponse
+from ..forward.spectrum import Spectrum
 from ..graph.graph import Graph, checked_mu
 from ..graph.marching import smallest_horizon
 from ..graph.operators import Matrices, matrices_of
+from ..inverse.damping import RATES
+from ..inverse.explicit.boundary_control import BoundaryControl
+from ..inverse.explicit.layer_stripping import LayerStripping
 from ..inverse.fit.posterior import inverse_where_seen
 from ..inverse.method import Method
-from ..inverse.modal.method import ModalFit
-from ..inverse.reconstruct import METHODS
+from ..inverse.modal.method import SIZE_LIMIT, ModalFit
+from ..inverse.reconstruct import fit_for
+from ..inverse.wave.method import NDFit
 from .fisher import JACOBIAN_ENTRIES, UNSEEN_SHARE, Design, Tolerances, design
 from .gain import edge_gain, noise_gain
+from .planned import Responses, planned_data
 
 COURANT_NUMBERS = (0.25, 0.5, 1.0, 2.0, 3.0, 3.8)
 
@@ -42,11 +49,13 @@ class Sensitivity:
         gains: For each method, the error at each vertex for each unit of noise.
         mode_share, sensor_share: Which modes and sensors matter. The sensors' shares, the
             eigenvalues' and the tolerances' add up to 1.
-        edge_effect: d log mu / d log w of `ModalFit`.
+        edge_effect: d log mu / d log w of the fit.
         time_share: Which lags of the ND map matter, under additive noise.
         by_horizon: The rms bound from the ND map for each T, under additive noise.
         by_step: The same for each dt^2 lambda_max, at twice the smallest T.
         tolerance_share: What each tolerance, and any prior, adds to the variance.
+        along: For responses, the frequency or the time of each entry of `mode_share`, under its
+            name. The Jacobian then has the shape of the data, and the ND map is not studied.
     """
 
     noise: float
@@ -62,6 +71,7 @@ class Sensitivity:
     by_horizon: dict[int, float]
     by_step: dict[float, float]
     tolerance_share: dict[str, float]
+    along: dict[str, Float[np.ndarray, " modes"]] = field(default_factory=dict)
 
 
 def sensitivity(
@@ -73,28 +83,35 @@ def sensitivity(
     kind: NoiseKind = "relative",
     methods: Sequence[Method] | None = None,
     progress: Callable[[str], None] | None = None,
+    like: Responses | None = None,
+    damping: Damping | None = None,
     **tolerances: Unpack[Tolerances],
 ) -> Sensitivity:
     """Study the problem around the weights mu. `methods` are by default all that apply.
 
-    The `tolerances` are those of `cramer_rao`. They enter the Fisher information, the bound and
+    `like`, `damping` and the `tolerances` are those of `cramer_rao`. The last enter the Fisher information, the bound and
     the shares. The Jacobian, the gains and the study of the ND map take the model as exact.
     """
     mu, noise = checked_mu(graph, mu).astype(float), float(as_positive(noise, "noise"))
     say = progress or (lambda _: None)
-    plan = design(graph, mu, noise, modes, kind, tolerances)
+    require_dense_size(len(mu), "The Fisher information", SIZE_LIMIT)
+    data = planned_data(graph, mu, modes, like, damping)
+    plan = design(graph, mu, noise, data, kind, tolerances, damping)
     of_data: Tolerances = {"frequency_noise": tolerances.get("frequency_noise")}
     of_data["normalised"] = tolerances.get("normalised", True)
-    jacobian = design(graph, mu, noise, modes, kind, of_data).jacobian()
+    jacobian = design(graph, mu, noise, data, kind, of_data, damping).jacobian()[..., : len(mu)]
     rows = jacobian.reshape(-1, len(mu))
     shares, tolerance_share = _variance_shares(plan)
+    along, mode_share, sensor_share = _by_place(data, shares)
     say("The ND map")
-    time_share, by_horizon, by_step = _wave_study(graph, mu, noise)
-    spectrum, gains = boundary_spectrum(graph, mu, modes), {}
-    for method in usable_methods(graph, modes) if methods is None else methods:
+    time_share, by_horizon, by_step = (
+        (np.zeros(0), {}, {}) if along else _wave_study(graph, mu, noise)
+    )
+    gains = {}
+    for method in usable_methods(graph, data) if methods is None else methods:
         say(f"The noise gain of {method.name}")
         try:
-            gains[method.name] = np.asarray(noise_gain(graph, spectrum, method, kind=kind))
+            gains[method.name] = np.asarray(noise_gain(graph, data, method, kind=kind))
         except InputError as error:
             warnings.warn(f"No gain for {method.name}: {error}", Notice, 2)
     say("Errors in the edge weights")
@@ -105,19 +122,37 @@ def sensitivity(
         fisher=_marginal_information(plan),
         bound=np.asarray(plan.bound()),
         gains=gains,
-        mode_share=shares.sum(axis=1),
-        sensor_share=shares[:, 1:].sum(axis=0),
-        edge_effect=np.asarray(edge_gain(graph, spectrum, ModalFit(start=mu))),
+        mode_share=mode_share,
+        sensor_share=sensor_share,
+        edge_effect=np.asarray(edge_gain(graph, data, fit_for(data)(start=mu))),
         time_share=time_share,
         by_horizon=by_horizon,
         by_step=by_step,
         tolerance_share=tolerance_share,
+        along=along,
     )
 
 
-def usable_methods(graph: Graph, modes: int | None) -> list[Method]:
-    complete = modes in (None, len(graph.interior))
-    return [make() for make in METHODS.values()] if complete else [ModalFit()]
+def usable_methods(graph: Graph, data: Data) -> list[Method]:
+    if isinstance(data, Spectrum) and len(data.eigenvalues) == len(graph.interior):
+        return [BoundaryControl(), LayerStripping(), NDFit(), ModalFit()]
+    return [BoundaryControl(), NDFit()] if isinstance(data, NDMap) else [fit_for(data)()]
+
+
+def _by_place(
+    data: Data, shares: np.ndarray
+) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
+    """The shares of each mode, line or step, and of each sensor."""
+    if isinstance(data, Spectrum):
+        return {}, shares.sum(axis=1), shares[:, 1:].sum(axis=0)
+    if isinstance(data, FrequencyResponse):
+        return (
+            {"frequency_hz": np.sort(data.frequencies)},
+            shares.sum(axis=(1, 2, 3)),
+            shares.sum(axis=(0, 2, 3)),
+        )
+    times = float(data.dt) * np.arange(shares.shape[1])
+    return {"time": times}, shares.sum(axis=(0, 2)), shares.sum(axis=(0, 1))
 
 
 def _shares(rows: Any) -> Float[np.ndarray, " rows"]:
@@ -135,10 +170,14 @@ def _variance_shares(plan: Design) -> tuple[Float[np.ndarray, "modes columns"], 
     """The parts of the variance of log mu that come from each value, and from each prior."""
     unknowns = plan.objective.unknowns
     response = plan.to_log_mu(inverse_where_seen(plan.normal(), unknowns.groups)[0])
-    of_values = ((plan.jacobian() @ response.T) ** 2).sum(axis=2)
+    of_values = ((plan.jacobian() @ response.T) ** 2).sum(axis=-1)
     of_priors = unknowns.precisions() * (response**2).sum(axis=0)
     total = of_values.sum() + of_priors.sum()
-    places = {tolerance.name: place for tolerance, place in unknowns.blocks()}
+    places = {
+        tolerance.name: place
+        for tolerance, place in unknowns.blocks()
+        if tolerance.name not in RATES
+    }
     places |= {"prior": slice(unknowns.groups)} if unknowns.precision.any() else {}
     return of_values / total, {k: float(of_priors[x].sum() / total) for k, x in places.items()}
 

@@ -13,6 +13,21 @@ class MethodName(StrEnum):
     LAYER_STRIPPING = "layer-stripping"
     ND_FIT = "nd-fit"
     MODAL_FIT = "modal-fit"
+    FREQUENCY_FIT = "frequency-fit"
+
+
+class Quantity(StrEnum):
+    DISPLACEMENT = "displacement"
+    VELOCITY = "velocity"
+    ACCELERATION = "acceleration"
+
+
+class DampingName(StrEnum):
+    AUTO = "auto"
+    NONE = "none"
+    RAYLEIGH = "rayleigh"
+    VERTICES = "vertices"
+    EDGES = "edges"
 
 
 class Kind(StrEnum):
@@ -91,3 +106,8 @@ ModelError = Annotated[
 ]
 PriorStd = Annotated[float | None, size_option("How far log mu may be from the guess.")]
 TotalMu = Annotated[float | None, Option(metavar="X", help="The sum of the weights.")]
+Band = Annotated[
+    tuple[float, float] | None,
+    Option(metavar="LOW HIGH", help="The band of a frequency response, in Hz."),
+]
+Reads = Annotated[Quantity | None, Option(help="What the sensors read.")]

@@ -56,7 +56,8 @@ def reconstruct(
     graph_file: o.GraphFile,
     *,
     data_file: Annotated[
-        Path, Argument(metavar="DATA", help="A spectrum (.csv, .npz, .mat), ND map or recording.")
+        Path,
+        Argument(metavar="DATA", help="Modes, a frequency response, a recording or an ND map."),
     ],
     boundary: o.Boundary = None,
     noise: Annotated[
@@ -71,6 +72,15 @@ def reconstruct(
     ] = None,
     fixed: Annotated[Path | None, o.file_option("Weights known beforehand (vertex,mu).")] = None,
     known: Known,
+    quantity: o.Reads = None,
+    band: o.Band = None,
+    damping: Annotated[
+        o.DampingName, Option(help="The damping to fit to responses.")
+    ] = o.DampingName.AUTO,
+    continuous: Annotated[
+        bool | None,
+        Option("--continuous/--discrete", help="A recording is real time, or the wave scheme."),
+    ] = None,
     substeps: Annotated[
         int | None,
         Option(metavar="N", min=1, help="Steps of the scheme in each sample of a recording."),
@@ -99,18 +109,17 @@ def reconstruct(
     inputs = [graph_file, data_file, boundary, *reading.files, guess, fixed, known.groups]
     check_outputs(inputs, (out, RESULT_SUFFIXES), (plot, PICTURES), (checkpoint, [".npz"]))
     network = reading.network(graph_file)
-    graph, data = gj.io.read_problem(network, data_file, boundary=boundary)
-    if substeps is not None:
-        if not isinstance(data, gj.Recording):
-            raise InputError("--substeps applies to a recording only. Leave it out.")
-        data = data.with_substeps(substeps)
+    graph, data = gj.io.read_problem(
+        network, data_file, boundary=boundary, quantity=quantity and quantity.value
+    )
+    data = _as_stated(data, band, continuous, substeps)
     settings = {
         "start": guess and gj.io.read_weights(guess, graph),
         "fixed": fixed and read_vertex_table(fixed, graph.interior, MU),
     } | known.of_fit()
     settings = {name: value for name, value in settings.items() if value is not None}
-    chosen = _method(method, isinstance(data, gj.Spectrum), settings, shared)
-    stated = known.of_network(graph)
+    chosen = _method(method, data, settings, shared)
+    stated = known.of_network(graph) | {"damping": damping.value}
     saver = checkpoint and gj.io.Checkpoint(checkpoint, graph, data)
     with activity("Compiling") as say:
 
@@ -142,14 +151,32 @@ def reconstruct(
     raise typer.Exit(0 if result.status.ok else 3)
 
 
+def _as_stated(
+    data: Any, band: tuple[float, float] | None, continuous: bool | None, substeps: int | None
+) -> Any:
+    from ..forward.recording import arguments_of
+
+    if band is not None:
+        if not isinstance(data, gj.FrequencyResponse):
+            raise InputError("--band applies to a frequency response only. Leave it out.")
+        data = data.band(*band)
+    if substeps is None and continuous is None:
+        return data
+    if not isinstance(data, gj.Recording):
+        flag = "--substeps" if substeps else "--continuous" if continuous else "--discrete"
+        raise InputError(f"{flag} applies to a recording only. Leave it out.")
+    substeps = substeps or (None if continuous else data.substeps)
+    return gj.Recording(**arguments_of(data) | {"substeps": substeps, "continuous": continuous})
+
+
 def _method(
-    name: o.MethodName, spectral: bool, settings: dict[str, Any], devices: Any
+    name: o.MethodName, data: Any, settings: dict[str, Any], devices: Any
 ) -> "Method | None":
-    from ..inverse.reconstruct import METHODS
+    from ..inverse.reconstruct import METHODS, fit_for
 
     automatic = name == o.MethodName.AUTO
     if automatic:
-        name = o.MethodName.MODAL_FIT if spectral else o.MethodName.ND_FIT
+        name = o.MethodName(fit_for(data).name)
     if devices and name == o.MethodName.ND_FIT:
         settings = settings | {"devices": devices}
     elif devices:
@@ -176,6 +203,16 @@ def _movement(name: str, found: "gj.Fitted") -> str:
     import numpy as np
 
     value, std, nominal = map(np.asarray, (found.value, found.std, found.nominal))
+    if name == "damping":
+        terms = (
+            f"({x:.4g} +- {s:.2g}) {'M' if k == 'mass' else 'K'}"
+            for k, x, s in zip(found.labels, value, std, strict=True)
+        )
+        return f"Fitted Rayleigh damping: {' + '.join(terms)}."
+    if "damping" in name:
+        unit, scale = ("%", 100) if name == "damping_ratios" else ("", 1)
+        low, high = scale * np.nanmin(value), scale * np.nanmax(value)
+        return f"Fitted {name.replace('_', ' ')}: {len(value)}, from {low:.3g}{unit} to {high:.3g}{unit}."
     k = int(np.argmax(np.abs(value - nominal) / np.where(nominal > 0, nominal, 1)))
     label = found.labels[k]
     where = "-".join(map(str, label)) if name in ("edges", "stiffness_errors") else label

@@ -10,6 +10,7 @@ import gelfand_jax as gj
 
 from ..errors import InputError
 from . import options as o
+from .experiment import Experiment
 from .runtime import PICTURES, activity, check_outputs, is_leader, print_table, save, start, tell
 from .shared import Known, Reading
 
@@ -32,12 +33,13 @@ def compare(
     seed: o.Seed = 0,
     out: Annotated[Path | None, o.file_option("Write the table (.csv).")] = None,
     plot: o.Plot = None,
+    experiment: Experiment,
     reading: Reading,
     device: o.Device = None,
     devices: o.Devices = None,
     hosts: o.Hosts = None,
 ) -> None:
-    """Run the methods on the same simulated spectra, over noise levels and draws.
+    """Run the methods on the same simulated data, over noise levels and draws.
 
     \b
     Example:
@@ -47,7 +49,9 @@ def compare(
     from ..io.table import write_table
 
     check_outputs(
-        [graph_file, mu, boundary, sensors, *reading.files], (out, [".csv"]), (plot, PICTURES)
+        [graph_file, mu, boundary, sensors, *reading.files, *experiment.files],
+        (out, [".csv"]),
+        (plot, PICTURES),
     )
     graph, truth = _case(graph_file, paper, mu, boundary, sensors, reading)
     with activity("Compiling") as say:
@@ -62,6 +66,7 @@ def compare(
             methods=_methods(methods),
             devices=shared,
             progress=say,
+            **experiment.of_study(graph, truth),
         )
     if not is_leader():
         return
@@ -106,6 +111,7 @@ def sensitivity(
     plot: o.Plot = None,
     json: o.Json = False,
     known: Known,
+    experiment: Experiment,
     reading: Reading,
     device: o.Device = None,
 ) -> None:
@@ -120,7 +126,7 @@ def sensitivity(
     from ..io.vertices import write_vertex_table
 
     check_outputs(
-        [known.groups, graph_file, mu, boundary, sensors, *reading.files],
+        [known.groups, graph_file, mu, boundary, sensors, *reading.files, *experiment.files],
         (out, [".csv"]),
         (plot, PICTURES),
     )
@@ -134,6 +140,7 @@ def sensitivity(
             kind=noise_kind.value,
             methods=_methods(methods),
             progress=say,
+            **experiment.of_study(graph, truth),
             **known.of_study(graph),
         )
     if out is not None:
@@ -167,7 +174,10 @@ def _print_study(graph: "gj.Graph", study: Any) -> None:
         f"Singular values of the Jacobian: {study.singular_values[0]:.3g} down to "
         f"{study.singular_values[-1]:.3g}."
     )
-    print("Modes that matter most:", *(1 + np.argsort(-study.mode_share)[:5]))
+    best = np.argsort(-study.mode_share)[:5]
+    for name, places in study.along.items() or [("modes", 1 + np.arange(len(study.mode_share)))]:
+        what = {"modes": "Modes", "time": "Times"}.get(name, "Frequencies")
+        print(f"{what} that matter most:", *(f"{x:.4g}" for x in places[best]))
     print(
         "Sensors that matter most:",
         *(graph.boundary[z] for z in np.argsort(-study.sensor_share)[:5]),

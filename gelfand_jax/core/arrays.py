@@ -38,8 +38,11 @@ def in_jax(*values: Any) -> bool:
 
 
 class _Dispatcher:
+    def __init__(self, *modules: Any) -> None:
+        self.modules = modules
+
     def __getattr__(self, name: str) -> Callable[..., Any]:
-        on_host, on_device = getattr(np, name), getattr(jnp, name)
+        on_host, on_device = (getattr(module, name) for module in self.modules)
 
         def call(*arguments: Any, **options: Any) -> Any:
             return (on_device if in_jax(*arguments) else on_host)(*arguments, **options)
@@ -48,7 +51,8 @@ class _Dispatcher:
         return call
 
 
-xp: Any = _Dispatcher()
+xp: Any = _Dispatcher(np, jnp)
+xp.fft = _Dispatcher(np.fft, jnp.fft)
 
 
 def to_host(tree: Tree) -> Tree:

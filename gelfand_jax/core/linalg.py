@@ -25,6 +25,7 @@ from .tracing import frozen
 
 Square = Float[Array, "n n"]
 Columns = Float[Array, "n ..."]
+HOST_BATCH_ENTRIES = 100_000
 
 
 def _serial(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -98,6 +99,26 @@ def solve(matrix: Square, rhs: Columns) -> Columns:
         lambda _, y: _general(matrix, y),
         lambda _, y: _general(matrix.T, y),
     )
+
+
+def solve_each(matrices_of: Callable[[Array], Array], rows: Array, sides: Array) -> Array:
+    """Solves `matrices_of(rows)[j]` for the right sides `sides[:, j]`, a few matrices at a time."""
+
+    def single(pair: tuple[Array, Array]) -> Array:
+        return solve(matrices_of(pair[0][None])[0], pair[1])
+
+    sides = sides.transpose(1, 0, 2)
+    if in_jax(rows, sides):
+        return lax.map(single, (rows, sides)).transpose(1, 0, 2)
+    step = max(HOST_BATCH_ENTRIES // sides.shape[1] ** 2, 1)
+    blocks = (slice(first, first + step) for first in range(0, len(rows), step))
+    try:
+        solved: Any = np.concatenate(
+            [np.linalg.solve(matrices_of(rows[k]), sides[k]) for k in blocks]
+        )
+    except np.linalg.LinAlgError:
+        solved = np.nan * sides
+    return solved.transpose(1, 0, 2)
 
 
 def solve_factored(factor: Square, rhs: Columns) -> Columns:

@@ -37,6 +37,18 @@ def on_host(array: Any) -> np.ndarray | None:
     return None if is_traced(array) else np.asarray(array)
 
 
+def is_hidden(tree: Any) -> bool:
+    """Whether `jit` or `vmap` hides any value in the tree, so that code cannot choose by it."""
+    return is_traced(frozen(tree)) or is_staging()
+
+
+def mapped(function: Callable[[Any], Any], values: Any) -> Any:
+    """The function at each value along the first axis, one at a time."""
+    if not is_traced(values) and not is_traced(first := function(values[0])):
+        return np.stack([first, *map(function, values[1:])])
+    return lax.map(function, values)
+
+
 def loop(more: Callable[[Tree], Any], body: Callable[[Tree], Tree], state: Tree) -> Tree:
     """Apply `body` while `more` holds."""
     while not is_traced((state, pending := more(state))):

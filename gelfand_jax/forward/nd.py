@@ -8,11 +8,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..core.arrays import xp
 from ..core.checks import as_count, as_positive, as_real, require_finite, require_shape
 from ..core.devices import Devices
 from ..errors import InputError
 from ..graph.graph import Graph, require_graph
 from ..graph.stencil import static_response, stencil_of
+from .damping import Damping
 from .modes import Modes
 from .spectrum import Spectrum, checked_modes
 from .stability import require_stable, stable_step, step_for
@@ -58,12 +60,20 @@ def unchecked(kernel: Kernel, dt: Float[Array, ""]) -> NDMap:
     return jax.tree.unflatten(structure, [kernel, dt])
 
 
-def nd_map(graph: Graph, mu: Any, T: int, dt: Any = None, *, devices: Devices = None) -> NDMap:
+def nd_map(
+    graph: Graph,
+    mu: Any,
+    T: int,
+    dt: Any = None,
+    *,
+    devices: Devices = None,
+    damping: Damping | None = None,
+) -> NDMap:
     """The ND map by time stepping. `dt=None` picks a stable step."""
     T = checked_horizon(graph, T)
-    dt = stable_step(graph, mu) if dt is None else dt
+    dt = stable_step(graph, mu, damping=damping) if dt is None else dt
     source = impulses(len(graph.boundary), 2 * T + 1)
-    response = boundary_response(graph, mu, source, dt, devices=devices)
+    response = boundary_response(graph, mu, source, dt, devices=devices, damping=damping)
     return NDMap(response[:, 1:].transpose(1, 2, 0), dt)
 
 
@@ -97,7 +107,7 @@ def spectral_step(modes: Modes, dt: Any) -> Float[Array, ""]:
 
 def impulses(b: int, lags: int) -> Signals:
     """One shot for each boundary vertex: a unit impulse at t = 1."""
-    return jnp.zeros((b, lags + 1, b)).at[:, 1].set(jnp.eye(b))
+    return xp.eye(b)[:, None] * (xp.arange(lags + 1) == 1)[None, :, None]
 
 
 def modal_history(modes: Modes, dt: Float[Array, ""], lags: int) -> Float[Array, "lags modes b"]:

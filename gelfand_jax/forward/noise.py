@@ -13,10 +13,11 @@ from ..core.tracing import Tree
 from ..errors import InputError
 from .nd import NDMap
 from .recording import Recording
+from .response import FrequencyResponse
 from .spectrum import Spectrum
 
-Data = Spectrum | NDMap | Recording
-SomeData = TypeVar("SomeData", Spectrum, NDMap, Recording)
+Data = Spectrum | NDMap | Recording | FrequencyResponse
+SomeData = TypeVar("SomeData", Spectrum, NDMap, Recording, FrequencyResponse)
 NoiseKind = Literal["relative", "additive"]
 NOISE_KINDS = ("relative", "additive")
 
@@ -27,7 +28,8 @@ def add_noise(
     """Add independent Gaussian noise to each measured value.
 
     "relative" is the paper's model: each value times 1 + level * N(0, 1). "additive" adds
-    level * N(0, 1) times the root mean square of the array that holds the value.
+    level * N(0, 1) times the root mean square of the array that holds the value. For a
+    complex value N(0, 1) is complex too, with a mean square of 1.
     """
     level = as_positive(level, "The noise level", or_zero=True)
     arrays = measured(data)
@@ -46,7 +48,12 @@ def measured(data: Data) -> tuple[Array, ...]:
         return (data.kernel,)
     if isinstance(data, Recording):
         return (data.response,)
-    raise InputError(f"The data are a {type(data).__name__}. Give a Spectrum, NDMap or Recording.")
+    if isinstance(data, FrequencyResponse):
+        return (data.values,)
+    raise InputError(
+        f"The data are a {type(data).__name__}. Give a Spectrum, NDMap, Recording or "
+        "FrequencyResponse."
+    )
 
 
 def with_measured(data: Tree, arrays: tuple[Array, ...]) -> Tree:
@@ -60,6 +67,5 @@ def rms(array: Float[Array, "..."]) -> Float[Array, ""]:
 def noise_scale(array: Float[Array, "..."], kind: NoiseKind) -> Float[Array, "..."]:
     """The standard deviation of each value at level 1."""
     require_choice(kind, NOISE_KINDS, "The kind of noise")
-    return (
-        jnp.abs(array) if kind == "relative" else jnp.full_like(array, jnp.nanmean(array**2) ** 0.5)
-    )
+    sizes = jnp.abs(array)
+    return sizes if kind == "relative" else jnp.full_like(sizes, jnp.nanmean(sizes**2) ** 0.5)

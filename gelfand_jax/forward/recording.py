@@ -3,36 +3,42 @@
 from typing import Any
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..core.checks import as_count, as_positive, require_shape
+from ..core.checks import as_count, as_positive, require_choice, require_shape
 from ..core.devices import Devices, as_mesh
 from ..errors import InputError
-from ..graph.graph import Coefficients, Graph
+from ..graph.condensation import Wiring, springs_in, wiring_of
+from ..graph.graph import Coefficients, Graph, checked_mu, coefficients_of, require_graph
 from ..graph.stencil import stencil_of
-from .wave import (
-    Signals,
-    boundary_response,
-    checked_problem,
-    checked_signals,
-    direct_term,
-    interior_response,
-)
+from .damping import UNDAMPED, Damping, Rates, rates_of
+from .lines import Clock, window_for
+from .transfer import QUANTITIES, Quantity, motion, require_room
+from .wave import Signals, checked_problem, checked_signals, whole_response
 
 
 class Recording(eqx.Module):
     """Sources and responses of shape (shots, steps, boundary), sampled every `dt`.
 
-    Give `neumann` and `dirichlet` for a boundary, or `force` and `displacement` for sensors;
-    they are kept as `source` and `response`. `substeps` is the number of steps of the scheme
-    in each sample; None leaves the choice to the fit.
+    Give `neumann` and `dirichlet` for a boundary. For sensors give `force`, and one of
+    `displacement`, `velocity` and `acceleration`; a free decay has no force. They are kept as
+    `source` and `response`.
+
+    Args:
+        continuous: Whether this samples real time, or is the discrete wave scheme. None leaves it
+            to the data.
+        substeps: The number of steps of the scheme in each sample. None leaves it to the data.
     """
 
-    source: Signals
+    source: Signals | None
     response: Signals
     dt: Float[Array, ""]
     forced: bool = eqx.field(static=True)
     substeps: int | None = eqx.field(static=True)
+    quantity: Quantity = eqx.field(static=True)
+    continuous: bool | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -42,42 +48,131 @@ class Recording(eqx.Module):
         *,
         force: Any = None,
         displacement: Any = None,
+        velocity: Any = None,
+        acceleration: Any = None,
         substeps: int | None = None,
+        continuous: bool | None = None,
     ) -> None:
-        signals = {"neumann": neumann, "dirichlet": dirichlet}
-        signals |= {"force": force, "displacement": displacement}
+        signals = {"neumann": neumann, "force": force, "dirichlet": dirichlet}
+        signals |= dict(zip(QUANTITIES, (displacement, velocity, acceleration), strict=True))
         names = [name for name, values in signals.items() if values is not None]
-        if names not in (["neumann", "dirichlet"], ["force", "displacement"]):
-            raise InputError("Give either neumann and dirichlet, or force and displacement.")
-        self.source, self.response = (checked_signals(signals[name], name) for name in names)
-        require_shape(self.response, self.source.shape, names[1], f"the shape of {names[0]}")
+        self.forced = names[:-1] in ([], ["force"]) and any(name in QUANTITIES for name in names)
+        if not self.forced and names != ["neumann", "dirichlet"]:
+            raise InputError(
+                "Give either neumann and dirichlet, or force and displacement. Velocity or "
+                "acceleration may stand for displacement, and a free decay has no force."
+            )
+        *sources, self.response = (checked_signals(signals[name], name) for name in names)
+        self.source = sources[0] if sources else None
+        for source in sources:
+            require_shape(self.response, source.shape, names[1], f"the shape of {names[0]}")
+        self.quantity = next((x for x in QUANTITIES if x in names), "displacement")
         self.dt = as_positive(dt, "dt")
-        self.forced = force is not None
         self.substeps = None if substeps is None else as_count(substeps, "substeps")
+        if continuous not in (None, True, False):
+            raise InputError(f"continuous is {continuous!r}. Give True, False or None.")
+        if continuous and substeps is not None:
+            raise InputError("A record of real time has no substeps. Leave them out.")
+        self.continuous = False if substeps else None if continuous is None else bool(continuous)
 
     def with_substeps(self, substeps: int | None) -> "Recording":
-        if self.forced:
-            return Recording(
-                force=self.source, displacement=self.response, dt=self.dt, substeps=substeps
-            )
-        return Recording(self.source, self.response, self.dt, substeps=substeps)
+        return Recording(**arguments_of(self) | {"substeps": substeps})
+
+
+def arguments_of(recording: Recording) -> dict[str, Any]:
+    """What would make it again. These are also its names in a file."""
+    names = ("force", recording.quantity) if recording.forced else ("neumann", "dirichlet")
+    signals = dict(zip(names, (recording.source, recording.response), strict=True))
+    return signals | {k: getattr(recording, k) for k in ("dt", "substeps", "continuous")}
 
 
 def record(
-    graph: Graph, mu: Any, source: Any, dt: Any = 1.0, *, substeps: int = 1, devices: Devices = None
+    graph: Graph,
+    mu: Any,
+    source: Any,
+    dt: Any = 1.0,
+    *,
+    substeps: int = 1,
+    devices: Devices = None,
+    damping: Damping | None = None,
+    quantity: Quantity = "displacement",
+    continuous: bool = False,
 ) -> Recording:
-    """Simulate a recording. The source is a force at sensors, and Neumann data on a boundary."""
-    if not graph.has_sensors:
-        dirichlet = boundary_response(graph, mu, source, dt, substeps=substeps, devices=devices)
-        return Recording(source, dirichlet, dt, substeps=substeps)
-    mu, force, dt = checked_problem(graph, mu, source, dt, substeps)
-    stencil, mesh = stencil_of(graph._topology), as_mesh(devices)
-    neumann = as_neumann(graph, force)
-    motion = interior_response(graph, mu, neumann, dt, stencil, substeps, mesh)
-    if graph.massless:
-        motion += direct_term(graph, neumann, stencil, at_sensors=True)
-    return Recording(force=force, displacement=motion, dt=dt, substeps=substeps)
+    """Simulate a recording. The source is a force at sensors, and Neumann data on a boundary.
+
+    If `continuous`, it samples real time, at any `dt`, and the source is the band-limited signal
+    through its samples. Otherwise it is the wave scheme, and rates are centred differences.
+    """
+    require_graph(graph)
+    require_choice(quantity, QUANTITIES, "quantity")
+    if quantity != "displacement" and not graph.has_sensors:
+        raise InputError(f"A boundary gives Dirichlet data. For {quantity}, use sensors.")
+    source = checked_signals(source, "The source", len(graph.boundary))
+    if not continuous:
+        response = _by_scheme(graph, mu, source, dt, substeps, devices, damping, quantity)
+    elif substeps != 1:
+        raise InputError("A record of real time has no substeps. Leave them out.")
+    else:
+        response = _in_real_time(graph, mu, source, as_positive(dt, "dt"), damping, quantity)
+    names = ("force", quantity) if graph.has_sensors else ("neumann", "dirichlet")
+    clock: Any = {"continuous": True} if continuous else {"substeps": substeps}
+    return Recording(**dict(zip(names, (source, response), strict=True)), dt=dt, **clock)
 
 
 def as_neumann(graph: Graph | Coefficients, force: Signals) -> Signals:
     return -force / graph.boundary_mu.astype(force.dtype)[None, None]
+
+
+def differenced(traces: Signals, dt: Array, quantity: Quantity) -> Signals:
+    """From displacements that have a step to spare at each end."""
+    before, now, after = traces[:, :-2], traces[:, 1:-1], traces[:, 2:]
+    order = QUANTITIES.index(quantity)
+    return (now, (after - before) / 2, after - 2 * now + before)[order] / dt**order
+
+
+def _by_scheme(
+    graph: Graph,
+    mu: Any,
+    source: Signals,
+    dt: Any,
+    substeps: int,
+    devices: Devices,
+    damping: Damping | None,
+    quantity: Quantity,
+) -> Signals:
+    mu, source, dt, rates = checked_problem(graph, mu, source, dt, substeps, damping)
+    source = as_neumann(graph, source) if graph.has_sensors else source
+    if quantity != "displacement":
+        source = jnp.pad(source[:, 1:], ((0, 0), (2, 1), (0, 0)))
+    stencil, mesh = stencil_of(graph._topology), as_mesh(devices)
+    options = stencil, substeps, mesh, rates, graph.has_sensors
+    traces = whole_response(coefficients_of(graph), mu, source, dt, *options)
+    return traces if quantity == "displacement" else differenced(traces, dt, quantity)
+
+
+def _in_real_time(
+    graph: Graph, mu: Any, source: Signals, dt: Array, damping: Damping | None, quantity: Quantity
+) -> Signals:
+    mu, (shots, steps, _) = checked_mu(graph, mu).astype(float), source.shape
+    wiring, lines = wiring_of(graph._topology), Clock("smooth").line_count(steps)
+    require_room(wiring.size, lines, shots, "A record of real time", "Use fewer shots or steps.")
+    force = source if graph.has_sensors else -graph.boundary_mu[None, None] * source
+    rates = rates_of(graph, mu, damping) or UNDAMPED
+    return _sampled_motion(wiring, springs_in(graph), mu, rates, force, dt, quantity)
+
+
+@jax.jit(static_argnames="quantity")
+def _sampled_motion(
+    wiring: Wiring,
+    springs: Array,
+    mu: Array,
+    rates: Rates,
+    force: Signals,
+    dt: Array,
+    quantity: Quantity,
+) -> Signals:
+    window = window_for(Clock("smooth"), force.shape[1])
+    symbols, loads = window.symbols(dt), window.to_lines(force.transpose(2, 0, 1))
+    moved = motion(wiring, springs, mu, rates, symbols, loads.transpose(0, 2, 1))[wiring.observed]
+    lines = symbols.factor(quantity)[None, None] * moved.transpose(2, 0, 1)
+    return window.to_samples(lines).transpose(0, 2, 1)

@@ -10,21 +10,36 @@ from jaxtyping import Array, Float
 from ..core.checks import require
 from ..core.linalg import eigvalsh
 from ..core.tracing import frozen, when
-from ..graph.graph import Coefficients, Graph, checked_mu
+from ..graph.graph import Coefficients, Graph, checked_mu, coefficients_of
 from ..graph.stencil import Stencil, push, springs_of, stencil_of, stiffness_diagonal
+from .damped_march import scaled
+from .damping import Damping, Rates, rates_of
 
 # dt^2 lambda_max of a chosen step lies within 9% below this: stable, and well conditioned.
 COURANT_TARGET = 3.83
 QUICK_ITERATIONS, CAREFUL_ITERATIONS = 48, 400
 
 
-def stable_step(graph: Graph, mu: Any) -> Float[Array, ""]:
-    """A step with dt^2 lambda_max between 3.5 and 3.9. It is piecewise constant in its input."""
+def stable_step(graph: Graph, mu: Any, *, damping: Damping | None = None) -> Float[Array, ""]:
+    """A step with dt^2 lambda_max between 3.5 and 3.9, or less if the edges are damped. It is
+    piecewise constant in its input."""
     mu = checked_mu(graph, mu)
-    iterations = 2 * QUICK_ITERATIONS
-    return step_for(
-        _largest_eigenvalue(*frozen((graph, mu)), stencil_of(graph._topology), iterations)
-    )
+    largest = largest_eigenvalue(graph, mu)
+    if (rates := rates_of(graph, mu, damping)) is not None:
+        # The step at which dt (dt + 2 rate) lambda_max meets the target.
+        rate = rates.springs.max()
+        largest = COURANT_TARGET / (jnp.sqrt(rate**2 + COURANT_TARGET / largest) - rate) ** 2
+    return step_for(largest)
+
+
+def largest_eigenvalue(graph: Graph, mu: Float[Array, " n"]) -> Float[Array, ""]:
+    network, stencil = frozen(coefficients_of(graph)), stencil_of(graph._topology)
+    return _largest_eigenvalue(network, frozen(mu), stencil, 2 * QUICK_ITERATIONS)
+
+
+def stiffened(graph: Graph | Coefficients, rates: Rates | None, dt: Array) -> Graph | Coefficients:
+    """The undamped network that is stable at the same steps."""
+    return graph if rates is None else scaled(graph, 1 + 2 * rates.springs / dt)
 
 
 @jax.jit

@@ -6,6 +6,7 @@ The field is zero at t = 0, and inside at t = 1, so f[0] has no effect. The work
 32 bits if both mu and the source are 32-bit arrays.
 """
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -16,26 +17,30 @@ from jaxtyping import Array, Float
 
 from ..core.checks import as_count, as_positive, as_real, require_finite, require_shape
 from ..core.devices import Devices, as_mesh, gather, scatter
+from ..errors import InputError
 from ..graph.condensation import condensed
-from ..graph.graph import Coefficients, Graph, checked_mu
+from ..graph.graph import Coefficients, Graph, checked_mu, coefficients_of
 from ..graph.stencil import Stencil, boundary_trace, springs_of, static_response, stencil_of
-from .march import Drive, leap, march
-from .stability import eigenvalue_ceiling, require_stable
+from .damped_march import damped_leap, damped_march, losses_of, relaxed
+from .damping import Damping, Rates, rates_of
+from .march import Drive, Traces, leap, march
+from .stability import eigenvalue_ceiling, require_stable, stiffened
 
 Signals = Float[Array, "shots steps b"]
+MOST_SAMPLES = 400_000_000
 
 
 def solve_wave(
-    graph: Graph, mu: Any, neumann: Any, dt: Any = 1.0
+    graph: Graph, mu: Any, neumann: Any, dt: Any = 1.0, *, damping: Damping | None = None
 ) -> Float[Array, "shots steps vertices"]:
     """The whole field: the interior, any massless vertices, and the boundary on the last axis."""
-    mu, neumann, dt = checked_problem(graph, mu, neumann, dt, 1)
-    field = wave_field(graph, mu, neumann, dt, stencil_of(graph._topology))
+    mu, neumann, dt, rates = checked_problem(graph, mu, neumann, dt, 1, damping)
+    field = wave_field(coefficients_of(graph), mu, neumann, dt, stencil_of(graph._topology), rates)
     if not graph.massless:
         return field
     n, network, massless = len(mu), condensed(graph), slice(len(mu), graph._topology.n)
     following = field[..., :n] @ network.extension[: len(graph.massless)].T
-    following += _instant_load(graph, neumann) @ network.compliance[massless].T
+    following += _instant_load(graph, neumann, rates, dt) @ network.compliance[massless].T
     return jnp.concatenate([field[..., :n], following.astype(field.dtype), field[..., n:]], axis=2)
 
 
@@ -47,14 +52,16 @@ def boundary_response(
     *,
     substeps: int = 1,
     devices: Devices = None,
+    damping: Damping | None = None,
 ) -> Signals:
     """The Neumann-to-Dirichlet map applied. Neither it nor its gradient keeps a field history.
 
     With `substeps`, the scheme runs at dt / substeps and the source is linear between samples.
     `devices` ("all", or a list) shares the shots out.
     """
-    problem = checked_problem(graph, mu, neumann, dt, substeps)
-    return _response(graph, *problem, stencil_of(graph._topology), substeps, as_mesh(devices))
+    *problem, rates = checked_problem(graph, mu, neumann, dt, substeps, damping)
+    network, stencil = coefficients_of(graph), stencil_of(graph._topology)
+    return whole_response(network, *problem, stencil, substeps, as_mesh(devices), rates)
 
 
 def checked_signals(values: Any, name: str, b: int | None = None) -> Signals:
@@ -64,32 +71,78 @@ def checked_signals(values: Any, name: str, b: int | None = None) -> Signals:
 
 
 def checked_problem(
-    graph: Graph, mu: Any, source: Any, dt: Any, substeps: int
-) -> tuple[Float[Array, " n"], Signals, Float[Array, ""]]:
-    """mu, the source and a stable dt, in one precision."""
+    graph: Graph, mu: Any, source: Any, dt: Any, substeps: int, damping: Damping | None
+) -> tuple[Float[Array, " n"], Signals, Float[Array, ""], Rates | None]:
+    """mu, the source, a stable dt and the rates of damping, in one precision."""
     mu = checked_mu(graph, mu)
     source = checked_signals(source, "The source", len(graph.boundary))
+    require_samples(source.size, as_count(substeps, "substeps"))
     dtype = jnp.float32 if mu.dtype == source.dtype == jnp.float32 else float
     mu, dt = mu.astype(dtype), as_positive(dt, "dt").astype(dtype)
-    step = dt / as_count(substeps, "substeps")
-    step = require_stable(step, eigenvalue_ceiling(graph, mu, stencil_of(graph._topology), step))
-    return mu, source.astype(dtype), step * substeps
+    step, rates = dt / substeps, rates_of(graph, mu, damping)
+    if rates is not None and len(rates.springs) > 1 and not takes_dashpots(graph):
+        raise InputError(
+            "The wave scheme takes dashpots on edges only where no vertex is massless and each "
+            "boundary vertex has one neighbour. Use Rayleigh damping, or a record of real time."
+        )
+    network = stiffened(coefficients_of(graph), rates, step)
+    largest = eigenvalue_ceiling(network, mu, stencil_of(graph._topology), step)
+    return mu, source.astype(dtype), require_stable(step, largest) * substeps, rates
+
+
+def takes_dashpots(graph: Graph) -> bool:
+    return graph._topology.pendant and not graph.massless
+
+
+def require_samples(samples: int, substeps: int) -> None:
+    if samples * substeps > MOST_SAMPLES:
+        raise InputError(
+            f"Shots x steps x substeps x sensors is {samples * substeps:.2g}, and the limit for "
+            f"memory is {MOST_SAMPLES:.0e}. Use fewer shots, steps or substeps."
+        )
 
 
 def direct_term(
-    graph: Graph | Coefficients, neumann: Signals, stencil: Stencil, at_sensors: bool = False
+    graph: Graph | Coefficients,
+    neumann: Signals,
+    stencil: Stencil,
+    at_sensors: bool = False,
+    rates: Rates | None = None,
+    dt: Any = 1.0,
+    substeps: int = 1,
 ) -> Signals:
     """What the source adds to the Dirichlet data at once, through edges that move no weight.
 
     `at_sensors` leaves out each sensor's own pendant edge, which gives its displacement.
     """
-    load = _instant_load(graph, neumann)
+    load = _instant_load(graph, neumann, rates, dt, substeps)
     return static_response(graph, stencil, load) - at_sensors * load
 
 
-def _instant_load(graph: Graph | Coefficients, neumann: Signals) -> Signals:
-    load = -graph.boundary_mu.astype(neumann.dtype)[None, None] * neumann
-    return jnp.where(jnp.arange(neumann.shape[1])[None, :, None] > 0, load, 0)
+def _loads(graph: Graph | Coefficients, neumann: Signals, substeps: int) -> Traces:
+    """At the start of each step of the scheme, and then at the end of the last."""
+    loads = -graph.boundary_mu.astype(neumann.dtype)[None, :, None] * neumann.transpose(1, 2, 0)
+    loads = loads.at[:1].set(0)
+    if substeps == 1:
+        return loads
+    fraction = (jnp.arange(substeps, dtype=loads.dtype) / substeps)[None, :, None, None]
+    between = (1 - fraction) * loads[:-1, None] + fraction * loads[1:, None]
+    return jnp.concatenate([between.reshape(-1, *loads.shape[1:]), loads[-1:]])
+
+
+def _instant_load(
+    graph: Graph | Coefficients,
+    neumann: Signals,
+    rates: Rates | None = None,
+    dt: Any = 1.0,
+    substeps: int = 1,
+) -> Signals:
+    """The part that springs bear. Dashpots on single edges take no part in it."""
+    if rates is None or len(rates.springs) > 1:
+        load = -graph.boundary_mu.astype(neumann.dtype)[None, None] * neumann
+        return jnp.where(jnp.arange(neumann.shape[1])[None, :, None] > 0, load, 0)
+    borne = relaxed(_loads(graph, neumann, substeps), rates.springs[0] * substeps / dt)
+    return borne[::substeps].transpose(2, 0, 1)
 
 
 def _drive(
@@ -100,14 +153,9 @@ def _drive(
     stencil: Stencil,
     substeps: int,
 ) -> Drive:
-    loads = -graph.boundary_mu.astype(mu.dtype)[None, :, None] * neumann.transpose(1, 2, 0)
-    starts = loads[:-1].at[:1].set(0)
-    if substeps > 1:
-        fraction = (jnp.arange(substeps, dtype=mu.dtype) / substeps)[None, :, None, None]
-        starts = (1 - fraction) * starts[:, None] + fraction * loads[1:, None]
-        starts = starts.reshape(-1, *loads.shape[1:])
     scale = (dt / substeps) ** 2 / mu[stencil.order]
-    return Drive(springs_of(graph, stencil, mu.dtype), scale, starts)
+    loads = _loads(graph, neumann.astype(mu.dtype), substeps)[:-1]
+    return Drive(springs_of(graph, stencil, mu.dtype), scale, loads)
 
 
 @jax.jit(static_argnames=("substeps", "mesh"))
@@ -119,40 +167,55 @@ def interior_response(
     stencil: Stencil,
     substeps: int = 1,
     mesh: Mesh | None = None,
+    rates: Rates | None = None,
 ) -> Signals:
     """The response without its direct term. Checks nothing."""
-    traces = march(stencil, _drive(graph, mu, scatter(neumann, mesh), dt, stencil, substeps))
+    drive = _drive(graph, mu, scatter(neumann, mesh), dt, stencil, substeps)
+    if rates is None:
+        traces = march(stencil, drive)
+    else:
+        traces = damped_march(stencil, drive, losses_of(graph, rates, dt / substeps, stencil))
     sampled = jnp.pad(traces[substeps - 1 :: substeps], ((1, 0), (0, 0), (0, 0)))
     return gather(sampled.transpose(2, 0, 1), len(neumann), mesh)
 
 
-@jax.jit(static_argnames=("substeps", "mesh"))
-def _response(
-    graph: Graph,
+@jax.jit(static_argnames=("substeps", "mesh", "at_sensors"))
+def whole_response(
+    graph: Graph | Coefficients,
     mu: Array,
     neumann: Signals,
     dt: Array,
     stencil: Stencil,
     substeps: int,
     mesh: Mesh | None,
+    rates: Rates | None,
+    at_sensors: bool = False,
 ) -> Signals:
-    inside = interior_response(graph, mu, neumann, dt, stencil, substeps, mesh)
-    return inside + direct_term(graph, neumann, stencil)
+    inside = interior_response(graph, mu, neumann, dt, stencil, substeps, mesh, rates)
+    return inside + direct_term(graph, neumann, stencil, at_sensors, rates, dt, substeps)
 
 
 @jax.jit
 def wave_field(
-    graph: Graph | Coefficients, mu: Array, neumann: Signals, dt: Array, stencil: Stencil
+    graph: Graph | Coefficients,
+    mu: Array,
+    neumann: Signals,
+    dt: Array,
+    stencil: Stencil,
+    rates: Rates | None = None,
 ) -> Array:
     """`solve_wave` without its checks, and without the massless vertices."""
     drive = _drive(graph, mu, neumann, dt, stencil, 1)
+    advance = partial(leap, stencil, drive)
+    if rates is not None:
+        advance = partial(damped_leap, stencil, drive, losses_of(graph, rates, dt, stencil))
 
     def step(fields: tuple[Array, Array], load: Array) -> tuple[tuple[Array, Array], Array]:
-        new = leap(stencil, drive, *fields, load)
+        new = advance(*fields, load)
         trace = boundary_trace(stencil, drive.springs, new, len(load))
         return (fields[1], new), jnp.concatenate([new[stencil.row_of], trace])
 
     rest = jnp.zeros((len(mu), len(neumann)), mu.dtype)
     field = lax.scan(step, (rest, rest), drive.loads)[1].transpose(2, 0, 1)
     field = jnp.pad(field, ((0, 0), (1, 0), (0, 0)))
-    return field.at[..., len(mu) :].add(direct_term(graph, neumann, stencil))
+    return field.at[..., len(mu) :].add(direct_term(graph, neumann, stencil, False, rates, dt))

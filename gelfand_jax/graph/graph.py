@@ -194,6 +194,10 @@ class Coefficients(NamedTuple):
     ground: Float[Array, " inside"]
 
 
+def coefficients_of(graph: Graph) -> Coefficients:
+    return Coefficients(graph.weights, graph.boundary_mu, graph.ground)
+
+
 def _checked_boundary_mu(values: Any, labels: tuple[Label, ...]) -> Float[Array, " b"]:
     array = by_label(values, labels, "boundary_mu", "boundary vertex")
     return require_positive(array, lambda z: f"boundary_mu at vertex {labels[z]}")

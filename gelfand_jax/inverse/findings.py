@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 
 from ..core.arrays import detached, xp
 from ..errors import listing
+from .damping import RATES
 from .fit.assessment import Problem, alarm_level, largest_noise, strain_limit
 from .fit.moves import Best
 from .fit.screening import Evidence, screen
@@ -38,6 +39,7 @@ FREE_SHARE, HOLDING_SHARE = 0.3, 0.1
 TAKES_PART = 0.3
 MOVED = "Moved far beyond its tolerance"
 MISFITS = Flag.ABOVE_NOISE | Flag.TOO_LARGE | Flag.STRUCTURED | Flag.UNEXPLAINED | Flag.BEYOND_PRIOR
+MISFITS |= Flag.GROWING
 
 
 def argument(name: str) -> str:
@@ -48,6 +50,8 @@ def describe(entry: Entry, index: int) -> str:
     label, name = entry.labels[index], entry.tolerance.name
     if name in ("sensor_gains", "drive_gains"):
         return f"the gain of {name.partition('_')[0]} {label}"
+    if name in RATES:
+        return "the damping"
     is_pair = name == "stiffness_errors" or index < entry.edges
     if is_pair and label[0] != label[1]:
         return f"{'the coupling' if name == 'stiffness_errors' else 'edge'} {label[0]}-{label[1]}"
@@ -143,14 +147,19 @@ def free_directions(layout: Layout, unknowns: Unknowns, best: Best) -> list[str]
 
 
 def _common_factor(layout: Layout, unknowns: Unknowns, x: Any, inverse: Any) -> list[str]:
-    if unknowns.total is not None or (layout.owner < 0).any() or not layout.tolerances:
+    if (
+        unknowns.total is not None
+        or (layout.owner < 0).any()
+        or not layout.knowledge.largest_tolerance
+    ):
         return []
     level = unknowns.log_mu_change(x, xp.eye(len(x))).mean(axis=0)
     response = inverse @ level
     variance, held = level @ response, response * (unknowns.prior_matrix() @ response)
     if held.sum() < (1 - FREE_SHARE) * variance:
         return []
-    shares = {MEANINGS[t.name][0]: held[place].sum() for t, place in unknowns.blocks()}
+    blocks = [(t.name, place) for t, place in unknowns.blocks() if t.name in MEANINGS]
+    shares = {MEANINGS[name][0]: held[place].sum() for name, place in blocks}
     shares["guess"] = held[: unknowns.groups].sum()
     holders = [name for name, share in shares.items() if share > HOLDING_SHARE * variance]
     return [

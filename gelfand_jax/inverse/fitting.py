@@ -16,6 +16,7 @@ from ..forward.noise import Data
 from ..graph.edges import Label
 from ..graph.graph import Graph, checked_mu
 from ..graph.network import by_label
+from .damping import gains_energy
 from .findings import explain_doubts, free_directions
 from .fit.assessment import Problem
 from .fit.derivative import differentiable_mu
@@ -25,23 +26,26 @@ from .fit.rounds import Report
 from .fit.search import search
 from .fit.unknowns import Unknowns, Vector
 from .layout import Layout
-from .method import Estimate, Method, Monitor
+from .method import Estimate, Method, Minimum, Monitor
 from .result import Flag
 
 # The data must decide this share of a weight for it to count as theirs.
 RESOLVED = 0.5
 # A rival minimum this many standard errors away makes a weight ambiguous.
 RIVAL_ERRORS = 5.0
+UNKNOWN_LIMIT = 8000
 
 
 class Setup(NamedTuple):
-    """`model` still carries derivatives, and the one in `problem` does not."""
+    """`model` still carries derivatives, and the one in `problem` does not. `start` is the cold
+    start, for a kind of data that has variants."""
 
     layout: Layout
     model: Model
     problem: Problem
     routes: Routes
     plan: Plan
+    start: Float[Array, " n"] | None = None
 
 
 class FitMethod(Method):
@@ -84,7 +88,7 @@ class FitMethod(Method):
         return report
 
     def _solve(self, setup: Setup, data: Data, monitor: Monitor) -> Estimate:
-        layout, model, problem, routes, plan = setup
+        layout, model, problem, routes, plan, start = setup
         if is_traced(inputs := (problem.model, problem.unknowns)) or is_staging():
             routes.starts = traced_like(routes.starts, inputs)
         best = _searched(problem, routes, plan, monitor)
@@ -92,8 +96,10 @@ class FitMethod(Method):
             return self._interrupted(setup, monitor)
         estimate = self._reported(setup, best, monitor)
         estimate = estimate._replace(predicted=self._predicted(setup, data, best.fit))
+        if start is not None and not is_traced(best):
+            estimate = estimate._replace(minimum=_minimum(problem, best, start))
         live = layout.unknowns()
-        if not is_traced((model, live)):
+        if not (monitor.diagnoses and is_traced((model, live))):
             return estimate
         unknowns = replace(layout.attached(problem.unknowns), total=live.total)
         objective = Objective(model, unknowns, model.own_stage(best.fit.stage), best.fit.weights)
@@ -130,7 +136,8 @@ class FitMethod(Method):
         rivalled = sound & (best.rival_gap > RIVAL_ERRORS * std + 1e-6)
         # Where a weight rests on the weak prior alone, an error bar would be our own invention.
         meaningful = converged & (resolved | (self.prior_std is not None))
-        errors = xp.where(converged, xp.sqrt((spread**2).sum(axis=1)), np.nan)
+        fitted = layout.fitted(unknowns, x, xp.where(converged, spread, np.nan))
+        sound &= ~(growing := gains_energy(fitted))
         return Estimate(
             mu=mu,
             spread=mu[:, None] * unknowns.log_mu_change(x, spread),
@@ -140,10 +147,28 @@ class FitMethod(Method):
             misfit=assessment.misfit,
             noise=assessment.level,
             flags=flags
+            | Flag.GROWING.where(growing)
             | Flag.AMBIGUOUS.where(rivalled.any())
             | Flag.UNCERTAIN.where(sound & ~resolved.all()),
-            fitted=layout.fitted(unknowns, x, errors),
+            fitted=fitted,
         )
+
+
+def _minimum(problem: Problem, best: Best, start: Float[Array, " n"]) -> Minimum:
+    unknowns, fit, x = problem.unknowns, best.fit, best.fit.point.x
+    residual, at = problem.model.residual(fit.point.comparison, fit.weights), unknowns.parameters(x)
+    return Minimum(
+        start=start,
+        log_mu=at.log_mu,
+        springs=at.springs,
+        others={tolerance.name: x[place] for tolerance, place in unknowns.blocks()},
+        error=xp.where(fit.weights > 0, residual / fit.weights, 0),
+        weights=fit.weights,
+        worth=fit.stage.worth,
+        penalty=unknowns.penalty(x),
+        freedom=best.assessment.noise.freedom.sum(),
+        is_sound=~best.is_doubtful,
+    )
 
 
 def checked_prior_std(graph: Graph, prior_std: Any) -> Float[Array, " n"]:

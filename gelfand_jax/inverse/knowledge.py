@@ -7,13 +7,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..core.arrays import pytree, static, to_host, xp
-from ..core.checks import as_positive, as_real, require_positive
+from ..core.checks import as_positive, as_real, require_choice, require_positive
 from ..core.tracing import frozen, on_host
 from ..errors import InputError
 from ..graph.edges import plain_labels, positions_of, require_distinct
 from ..graph.graph import Graph
 from ..graph.network import by_label, one_each
 
+DAMPINGS = ("none", "rayleigh", "vertices", "edges")
 COLLECTIONS = (list, tuple, set, range, np.ndarray)
 
 
@@ -31,11 +32,17 @@ class Knowledge:
     model_error: Float[Array, ""] | None
     total_mu: Float[Array, ""] | None
     groups: tuple[int, ...] | None = static()
+    damping: str = static(default="auto")
 
     @property
     def plausible_misfit(self) -> Float[Array, ""]:
         """Whoever doubts the sensors or the graph this much expects noise of that size too."""
         return _largest(self.gain_std, self.model_error)
+
+    @property
+    def plausible_in_responses(self) -> Float[Array, ""]:
+        """A response holds each shape twice: at its drive, and at its sensor."""
+        return 2 * self.plausible_misfit
 
     @property
     def largest_tolerance(self) -> Float[Array, ""]:
@@ -46,6 +53,7 @@ class Knowledge:
         names = ["edge_std", "gain_std", "model_error", "total_mu", "groups"]
         level = on_host(self.frequency_noise)
         given = [name for name in names if getattr(self, name) is not None]
+        given += ["damping"] * (self.damping not in ("auto", "none"))
         return given + ["frequency_noise"] * (level is None or not np.isnan(level))
 
 
@@ -63,7 +71,10 @@ def checked_knowledge(
     model_error: Any = None,
     total_mu: Any = None,
     groups: Any = None,
+    damping: str = "auto",
 ) -> Knowledge:
+    require_choice(damping, ("auto", *DAMPINGS), "damping")
+
     def level(value: Any, name: str) -> Any:
         return np.float64(np.nan) if value is None else as_positive(value, name, or_zero=True)
 
@@ -81,7 +92,8 @@ def checked_knowledge(
     settings += tuple(map(_unless_zero, (edge_std, gain_std, model_error)))
     total = None if total_mu is None else as_positive(total_mu, "total_mu")
     numbers: Any = to_host((*frozen(settings), total))
-    return Knowledge(*numbers, groups=None if groups is None else _group_numbers(graph, groups))
+    groups = None if groups is None else _group_numbers(graph, groups)
+    return Knowledge(*numbers, groups=groups, damping=str(damping))
 
 
 def _require_tolerance(value: Any, name: str) -> None:

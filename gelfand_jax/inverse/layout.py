@@ -1,5 +1,6 @@
 """From labels to arrays and back: which unknowns a graph and a user's knowledge make."""
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -12,14 +13,17 @@ from ..core.checks import require
 from ..core.tracing import on_host
 from ..errors import InputError
 from ..forward.noise import Data
+from ..forward.response import FrequencyResponse
 from ..forward.spectrum import Spectrum
 from ..graph.condensation import springs_in
-from ..graph.edges import plain_labels, positions_of
+from ..graph.edges import Label, plain_labels, positions_of
 from ..graph.graph import Graph, checked_mu
 from ..graph.network import by_label
 from ..graph.twins import Marks
+from .damping import FIRST_UNITS, NO_DAMPING, RATES, DampingPlan, fitted_damping, rate_entries
 from .fit.unknowns import WEAK_PRIOR_STD, Parameters, Unknowns, Vector
 from .knowledge import Knowledge
+from .method import Minimum
 from .result import Fitted
 from .tolerances import (
     Entry,
@@ -27,6 +31,7 @@ from .tolerances import (
     grounding_entry,
     missing_entry,
     near_pairs,
+    not_zero,
     spring_entry,
     with_idle_edges,
 )
@@ -36,8 +41,8 @@ SCREENED_SPRINGS = 400
 
 
 class Layout:
-    """`graph` is the user's, with idle edges where springs may be missing. `drives` says whether
-    the data have gains for those apart from the sensors'. `idle_edges` adds them in any case."""
+    """`graph` is the user's, with idle edges where springs may be missing. `idle_edges` adds
+    those in any case. `drives` are the vertices that have gains as drives, apart from the sensors'."""
 
     def __init__(
         self,
@@ -45,7 +50,8 @@ class Layout:
         knowledge: Knowledge,
         fixed: Mapping | None,
         *,
-        drives: bool,
+        drives: tuple[Label, ...] = (),
+        damping: DampingPlan = NO_DAMPING,
         idle_edges: bool = False,
     ) -> None:
         self.given, self.knowledge, self.fixed, self.drives = graph, knowledge, fixed, drives
@@ -55,11 +61,18 @@ class Layout:
             self.graph = with_idle_edges(graph, self.pairs)
         self.owner, self.log_fixed = owners(graph, knowledge, fixed)
         self.groups = int(self.owner.max()) + 1
-        self.tolerances = [entry for entry in self._stated() if entry.labels]
+        rates, self.rates = (
+            rate_entries(self.graph, damping, self._sprung())
+            if damping.kind != "none"
+            else ([], {})
+        )
+        self.damping = damping
+        self.tolerances = [entry for entry in self._stated() if entry.labels] + rates
 
     def widened(self) -> "Layout":
         """The same unknowns, on a graph that has room for missing springs."""
-        return Layout(self.given, self.knowledge, self.fixed, drives=self.drives, idle_edges=True)
+        options: dict[str, Any] = {"drives": self.drives, "damping": self.damping}
+        return Layout(self.given, self.knowledge, self.fixed, **options, idle_edges=True)
 
     def _springs(self) -> tuple[Int[np.ndarray, " edges"], Int[np.ndarray, " inside"]]:
         """The numbers of the user's edges that enter the equations, and of the groundings."""
@@ -67,9 +80,19 @@ class Layout:
         grounds = len(self.graph.weights) + np.arange(len(self.graph.ground))
         return np.sort(active[active < edges]), grounds
 
+    def _sprung(self) -> Int[np.ndarray, " some"]:
+        """The springs that are really there."""
+        among = np.concatenate(self._springs())
+        return among[not_zero(springs_in(self.graph)[among])]
+
     def _gains(self, std: Any) -> list[Entry]:
-        fields = ["sensor_gains", *["drive_gains"] * self.drives]
-        return [gain_entry(field, self.graph, std) for field in fields]
+        """A drive with no sensor beside it is taken to be as uncertain as the worst sensor."""
+        places = {label: k for k, label in enumerate(self.graph.boundary)}
+        of_drives = xp.take(
+            xp.append(std, std.max()), np.array([places.get(x, -1) for x in self.drives], int)
+        )
+        sensors = gain_entry("sensor_gains", self.graph.boundary, std)
+        return [sensors, gain_entry("drive_gains", self.drives, of_drives)]
 
     def _stated(self) -> list[Entry]:
         knowledge, entries = self.knowledge, []
@@ -120,8 +143,10 @@ class Layout:
         return self.attached(unknowns)
 
     def _nominal(self) -> Parameters:
-        no_gains = xp.zeros(len(self.graph.boundary))
-        return Parameters(self.log_fixed, springs_in(self.graph), no_gains, no_gains)
+        gains = (
+            xp.zeros(len(x)) for x in (self.graph.boundary, self.drives or self.graph.boundary)
+        )
+        return Parameters(self.log_fixed, springs_in(self.graph), *gains, **self.rates)
 
     def attached(self, unknowns: Unknowns, further: list[Entry] | None = None) -> Unknowns:
         """The prior on the weights from `unknowns`, with all else from this layout."""
@@ -136,13 +161,26 @@ class Layout:
     def marks(self, data: Data) -> Marks:
         return marks_of(self.given, data, self.owner)
 
-    def fitted(self, unknowns: Unknowns, x: Vector, std: Vector) -> dict[str, Fitted]:
-        found = {}
+    def fitted(
+        self, unknowns: Unknowns, x: Vector, spread: Float[Array, "p k"]
+    ) -> dict[str, Fitted]:
+        found, std = {}, xp.sqrt((spread**2).sum(axis=1))
         for entry, (tolerance, place) in zip(self.tolerances, unknowns.blocks(), strict=True):
-            values, slopes = entry.values(x[place])
-            nominal = entry.unit * entry.factor
-            found[tolerance.name] = Fitted(entry.labels, values, slopes * std[place], nominal)
-        return found
+            if tolerance.name not in RATES:
+                (values, slopes), nominal = entry.values(x[place]), entry.unit * entry.factor
+                found[tolerance.name] = Fitted(entry.labels, values, slopes * std[place], nominal)
+        if not self.rates:
+            return found
+        at, changes = unknowns.parameters(x), unknowns.changes(x, spread)
+        return found | fitted_damping(self.graph, np.array(self.tolerances[-1].labels), at, changes)
+
+    def point_near(self, unknowns: Unknowns, minimum: Minimum) -> Vector:
+        """The x nearest to the minimum of another variant, which may have other damping."""
+        parts = [xp.zeros(self.groups)]
+        for tolerance in unknowns.tolerances:
+            y = minimum.others.get(tolerance.name, xp.full(1, -FIRST_UNITS))
+            parts.append(y if y.shape == tolerance.std.shape else y.mean() + 0 * tolerance.std)
+        return unknowns.at(minimum.log_mu, xp.concatenate(parts))
 
 
 def owners(
@@ -178,4 +216,11 @@ def marks_of(graph: Graph, data: Data, owner: Int[np.ndarray, " n"]) -> Marks:
     if values is not None and graph.has_sensors:
         unheard = np.isnan(values).all(axis=0) if values.size else np.ones(len(graph.boundary))
         silent = np.flatnonzero(unheard).tolist()
-    return Marks(tuple(np.flatnonzero(owner < 0).tolist()), tuple(silent))
+    known = owner < 0
+    if isinstance(data, FrequencyResponse) and (values := on_host(data.values)) is not None:
+        measured = ~np.isnan(values) & (values != 0)
+        driven = set(itertools.compress(data.drives or graph.boundary, measured.any(axis=(0, 1))))
+        unheard = ~measured.any(axis=(0, 2)) & [label not in driven for label in graph.boundary]
+        silent = np.flatnonzero(unheard).tolist()
+        known = known | [label in driven for label in graph.interior]
+    return Marks(tuple(np.flatnonzero(known).tolist()), tuple(silent))

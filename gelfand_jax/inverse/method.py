@@ -15,6 +15,28 @@ from .knowledge import Knowledge
 from .result import Fitted
 
 
+class Minimum(NamedTuple):
+    """Where a fit ended, for a variant of its model to start from and be judged against.
+
+    `start` is where it began cold, `others` are the unknowns of each tolerance, and `penalty` is
+    the prior's share of the cost.
+    """
+
+    start: Float[Array, " n"]
+    log_mu: Float[Array, " n"]
+    springs: Float[Array, " springs"]
+    others: dict[str, Float[Array, " size"]]
+    error: Float[Array, "..."]
+    weights: Float[Array, "..."]
+    worth: Float[Array, ""]
+    penalty: Float[Array, ""]
+    freedom: Float[Array, ""]
+    is_sound: Bool[Array, ""]
+
+    def cost(self, weights: Float[Array, "..."]) -> Float[Array, ""]:
+        return ((weights * self.error) ** 2).sum() + self.penalty
+
+
 class Estimate(NamedTuple):
     """`spread` times its transpose is the covariance of mu. `std` adds any bias to it."""
 
@@ -28,6 +50,7 @@ class Estimate(NamedTuple):
     flags: Int[Array, ""]
     fitted: dict[str, Fitted] | None = None
     predicted: Data | None = None
+    minimum: Minimum | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,11 +76,15 @@ class Fault(NamedTuple):
 
 @dataclass
 class Monitor:
-    """The host's view of a run. It sees nothing of a traced one."""
+    """The host's view of a run. It sees nothing of a traced one.
+
+    A run that `diagnoses` nothing is a trial. It gives up at a misfit above the `ceiling`.
+    """
 
     callback: Callable[[Progress], None] | None = None
     resume: Progress | None = None
     diagnoses: bool = True
+    ceiling: float = np.inf
     attempt: int = 0
     latest: Progress | None = None
     history: list[float] = field(default_factory=list)

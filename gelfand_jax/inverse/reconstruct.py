@@ -12,10 +12,11 @@ from ..core.checks import require_dense_size, require_x64
 from ..core.tracing import frozen, is_staging, is_traced, on_host
 from ..errors import InputError, listing
 from ..forward.noise import Data, measured
+from ..forward.response import FrequencyResponse
 from ..forward.spectrum import Spectrum, checked_modes, has_every_value
 from ..graph.graph import Graph, require_graph
 from ..graph.operators import matrices_of
-from .culprits import Trial, find_culprit
+from .culprits import find_culprit
 from .explicit.boundary_control import BoundaryControl
 from .explicit.evident_noise import evident_level
 from .explicit.layer_stripping import LayerStripping
@@ -23,16 +24,19 @@ from .explicit.widening import widened
 from .findings import MISFITS, MOVED, argument
 from .fit.noise import EXACT
 from .fitting import FitMethod
+from .frequency.method import FrequencyFit
 from .knowledge import Knowledge, checked_knowledge
 from .method import Estimate, Method, Monitor, Progress
 from .modal.method import SIZE_LIMIT, ModalFit
 from .modal.slips import likely_slips
 from .result import PARTIAL, Flag, Result
+from .suspects import Trial
 from .verdict import LOOSEST, STRICTEST, verdict
 from .wave.method import NDFit
 
 METHODS: dict[str, Callable[..., Method]] = {
-    method.name: method for method in (BoundaryControl, LayerStripping, NDFit, ModalFit)
+    method.name: method
+    for method in (BoundaryControl, LayerStripping, NDFit, ModalFit, FrequencyFit)
 }
 # Up to a size where a fit is quick, stripping stands alone only if it is this precise.
 QUICK_FIT, NO_FIT_NEEDED = 300, 1e-8
@@ -52,18 +56,20 @@ def reconstruct(
     model_error: Any = None,
     total_mu: Any = None,
     groups: Any = None,
+    damping: str = "auto",
     covariance: bool = False,
     progress: Callable[[Progress], None] | None = None,
     resume: Progress | None = None,
 ) -> Result:
-    """Recover the interior weights from a `Spectrum`, an `NDMap` or a `Recording`.
+    """Recover the interior weights from a `Spectrum`, a `FrequencyResponse`, an `NDMap` or a
+    `Recording`.
 
     A fit estimates whatever has a tolerance, under that prior. The explicit methods only widen
     their error bars by `edge_std` and `gain_std`.
 
     Args:
         method: By default, layer stripping for an exact complete spectrum, `ModalFit` for any
-            other, and `NDFit` for wave data.
+            other, `FrequencyFit` for a frequency response, and `NDFit` for wave data.
         noise: The size of the noise relative to the data, as in 0.001. By default estimated.
         frequency_noise: That of the frequencies of modes, where it differs.
         edge_std: The relative uncertainty of each edge weight and grounding: one number, or one
@@ -75,6 +81,8 @@ def reconstruct(
         total_mu: The sum of the interior weights.
         groups: Vertices that share one weight: a mapping from labels to the names of groups,
             or lists of labels.
+        damping: The damping to fit to responses: "none", "rayleigh", "vertices" or "edges"; or
+            "auto", the simplest of those that explains the data.
         covariance: Whether to fill `result.covariance`.
         progress: Called as a fit runs. Ctrl-C ends a fit and keeps its best result.
         resume: A snapshot given to `progress` by an earlier run on the same data.
@@ -84,8 +92,8 @@ def reconstruct(
     _require_signal(data)
     if not (method is None or isinstance(method, Method)):
         raise InputError(
-            f"method is {method!r}. Give BoundaryControl(), LayerStripping(), NDFit() or "
-            "ModalFit()."
+            f"method is {method!r}. Give BoundaryControl(), LayerStripping(), NDFit(), "
+            "ModalFit() or FrequencyFit()."
         )
     if covariance:
         require_dense_size(len(graph.interior), "The covariance")
@@ -100,9 +108,10 @@ def reconstruct(
         model_error=model_error,
         total_mu=total_mu,
         groups=groups,
+        damping=damping,
     )
-    if any(leaf.dtype != np.float64 for leaf in jax.tree.leaves(data)):
-        data = jax.tree.map(lambda leaf: leaf.astype(float), data)
+    if any(leaf.dtype not in (np.float64, np.complex128) for leaf in jax.tree.leaves(data)):
+        data = jax.tree.map(lambda leaf: leaf.astype(np.result_type(leaf.dtype, float)), data)
     monitor = Monitor(progress, resume)
     with host_arithmetic(len(graph.interior)):
         if method is None:
@@ -143,6 +152,12 @@ def _run(
             f"{argument('frequency_noise')} applies to modes fitted by ModalFit, and not to "
             f"{method.name}. Leave it out."
         )
+    if isinstance(data, FrequencyResponse) and not isinstance(method, FrequencyFit):
+        raise InputError(
+            f"{method.name} takes no frequency response. Use FrequencyFit (--method frequency-fit)."
+        )
+    if "damping" in stated and isinstance(data, Spectrum):
+        raise InputError(f"{argument('damping')} applies to responses, not to modes. Leave it out.")
     if isinstance(method, FitMethod):
         return method._estimate(graph, data, knowledge, monitor)
     if unused := [argument(name) for name in stated if name not in ("edge_std", "gain_std")]:
@@ -154,10 +169,16 @@ def _run(
     return wider._replace(mu=estimate.mu)
 
 
+def fit_for(data: Data) -> type[FitMethod]:
+    if isinstance(data, Spectrum):
+        return ModalFit
+    return FrequencyFit if isinstance(data, FrequencyResponse) else NDFit
+
+
 def _automatic(
     graph: Graph, data: Data, knowledge: Knowledge, monitor: Monitor
 ) -> tuple[Method, Estimate]:
-    fit = ModalFit() if isinstance(data, Spectrum) else NDFit()
+    fit = fit_for(data)()
     if isinstance(data, Spectrum) and _suits_stripping(graph, data, knowledge):
         n, stripped = len(graph.interior), _run(LayerStripping(), graph, data, knowledge, monitor)
         mu, std = np.asarray(stripped.mu), np.asarray(stripped.std)

@@ -29,6 +29,7 @@ class Flag(enum.IntFlag):
     UNSTABLE = enum.auto()
     INTERRUPTED = enum.auto()
     BEYOND_PRIOR = enum.auto()
+    GROWING = enum.auto()
 
     def where(self, condition: Any) -> Int[Array, ""]:
         return xp.where(condition, np.int32(self.value), np.int32(0))
@@ -60,6 +61,8 @@ REASONS = {
     Flag.INTERRUPTED: "The fit was interrupted; this is the best result so far.",
     Flag.BEYOND_PRIOR: "The data are met only by moving edges or gains far beyond their stated "
     "tolerance. The tolerance is too low, or the graph is wrong.",
+    Flag.GROWING: "The fitted damping is negative, so the network would gain energy. Time must go "
+    "as exp(+i omega t), and the sensors must not lag.",
 }
 
 
@@ -106,6 +109,10 @@ class Status(eqx.Module):
         return hash(str(self))
 
 
+# The entries of `Result.fitted` whose labels are pairs of vertices.
+OF_PAIRS = ("edges", "stiffness_errors", "edge_damping")
+
+
 class Fitted(eqx.Module):
     """Quantities that were fitted under a tolerance, with standard errors and the given values."""
 
@@ -132,7 +139,8 @@ class Result(eqx.Module):
         log: What was done, in words.
         hints: What would account for a failed check, and what the data leave free.
         fitted: What else a fit estimated: "edges", "ground", "stiffness_errors" (entries of the
-            change in K), "sensor_gains" and "drive_gains".
+            change in K), "sensor_gains", "drive_gains", "damping" (Rayleigh's coefficients),
+            "vertex_damping", "edge_damping", and the "damping_ratios" of the modes.
         predicted: The data that the fitted model gives, laid out as the measured ones; None if
             the method did not fit them directly.
     """

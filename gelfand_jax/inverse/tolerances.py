@@ -41,7 +41,7 @@ class Entry(NamedTuple):
         return self.unit * xp.exp(live * y), self.unit * live * xp.exp(y)
 
 
-def _not_zero(values: Array) -> Int[np.ndarray, " some"]:
+def not_zero(values: Array) -> Int[np.ndarray, " some"]:
     """Where `jit` hides the values, any may be."""
     host = on_host(values)
     return np.arange(len(values)) if host is None else np.flatnonzero(host)
@@ -50,7 +50,7 @@ def _not_zero(values: Array) -> Int[np.ndarray, " some"]:
 def spring_entry(name: str, graph: Graph, std: Array, among: Int[np.ndarray, " some"]) -> Entry:
     """Relative errors of some springs, which are numbered as in `Wiring`."""
     springs = springs_in(graph)
-    among = among[_not_zero(springs[among] * std[among])]
+    among = among[not_zero(springs[among] * std[among])]
     labels = graph.edges + list(graph._topology.interior)
     columns: Any = np.arange(len(among))
     tolerance = Tolerance(
@@ -64,9 +64,9 @@ def spring_entry(name: str, graph: Graph, std: Array, among: Int[np.ndarray, " s
     )
 
 
-def gain_entry(field: str, graph: Graph, std: Float[Array, " b"]) -> Entry:
+def gain_entry(field: str, labels: tuple[Any, ...], std: Float[Array, " b"]) -> Entry:
     index, ones = xp.arange(len(std)), xp.ones(len(std))
-    return Entry(Tolerance(field, field, False, index, index, ones, std), graph.boundary, ones)
+    return Entry(Tolerance(field, field, False, index, index, ones, std), labels, ones)
 
 
 def near_pairs(topology: Topology) -> Ends:
@@ -113,7 +113,7 @@ def missing_entry(graph: Graph, pairs: Ends, std: Any) -> Entry:
     _, part = csgraph.connected_components(topology.adjacency)
     part, ground = part[: topology.n], springs_in(graph)[edges:]
     grounded = xp.take(add_at(np.zeros(part.max() + 1), part, ground), part) > 0
-    roots, (first, second), alone = xp.sqrt(vertex_totals(graph)), pairs.T, _not_zero(grounded)
+    roots, (first, second), alone = xp.sqrt(vertex_totals(graph)), pairs.T, not_zero(grounded)
     between, own = roots[first] * roots[second], (grounded * roots**2)[alone]
 
     # A spring of -dK[x, y] changes the diagonal too, and grounding at its ends takes that back.

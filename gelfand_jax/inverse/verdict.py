@@ -32,7 +32,7 @@ def verdict(
     owner = owners(graph, knowledge, method._fixed())[0]
     groups = twin_groups(graph, marks_of(graph, data, owner), owner)
     twins = np.isin(np.arange(len(owner)), np.concatenate([[], *groups]))
-    found = detached(estimate._replace(predicted=None))
+    found = detached(estimate._replace(predicted=None, minimum=None))
     std, determined, flags = _judged(found, twins, knowledge)
     numbers = {
         "mu": estimate.mu,

@@ -25,9 +25,10 @@ ARRAY_SUFFIXES = (".npz", ".mat")
 
 
 def read_arrays(path: PathLike) -> dict[str, Any]:
+    """`format_version` is there only if this package wrote the file."""
     arrays = _read_npz(path) if suffix_of(path) == ".npz" else _read_mat(path)
     if "format_version" in arrays:
-        require_version(np.asarray(arrays.pop("format_version")).item())
+        require_version(np.asarray(arrays["format_version"]).item())
     return arrays
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from ..errors import InputError
 from ..forward.noise import measured
 from ..graph.graph import Graph
-from ..inverse.result import Result
+from ..inverse.result import OF_PAIRS, Result
 from .arrays import as_texts, read_arrays, write_arrays
 from .data import data_arrays, label_array
 from .files import FORMAT_VERSION, PathLike, read_text, reading, require_version, suffix_of, writing
@@ -108,7 +108,10 @@ def _summary(result: Result) -> dict[str, Any]:
 def result_json(result: Result) -> str:
     columns = dict(zip(COLUMNS, zip(*_rows(result), strict=True), strict=True))
     extras = {"resolution": np.asarray(result.resolution), "fitted": _fitted(result)}
-    return to_json(_summary(result) | columns | extras | {"predicted": _predicted(result)})
+    if (predicted := _predicted(result)) is not None and "response" in predicted:
+        response = predicted.pop("response")
+        predicted |= {"real": response.real, "imag": response.imag}
+    return to_json(_summary(result) | columns | extras | {"predicted": predicted})
 
 
 def _fitted(result: Result) -> dict[str, dict[str, Any]]:
@@ -130,7 +133,7 @@ def _flat_extras(result: Result) -> dict[str, Any]:
     arrays = {f"predicted_{name}": x for name, x in (_predicted(result, math.inf) or {}).items()}
     for name, columns in _fitted(result).items():
         labels = columns.pop("labels")
-        if name in ("edges", "stiffness_errors"):
+        if name in OF_PAIRS:
             labels = label_array([end for pair in labels for end in pair]).reshape(-1, 2)
         else:
             labels = label_array(labels)

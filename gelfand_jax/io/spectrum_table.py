@@ -32,16 +32,21 @@ def hertz_std_to_eigenvalue(std: np.ndarray, frequencies: np.ndarray) -> np.ndar
     return (2 * np.pi) ** 2 * np.sqrt(4 * frequencies**2 * std**2 + 2 * std**4)
 
 
-def read_spectrum_table(path: PathLike, lookup: Lookup) -> tuple[list[str], dict[str, np.ndarray]]:
-    """Column labels, and the arguments of a `Spectrum`. Plain remarks are left out."""
+def read_frequency_table(path: PathLike) -> Table:
+    """A table whose header names frequencies or eigenvalues, if it has one."""
     names = EIGENVALUE + HERTZ + VAGUE
     table = read_table(path, lambda cells: len(cells) > 1 and any(key(c) in names for c in cells))
     # A lone name heads a list of frequencies only if it is not the title of a wider table.
     if table.header is None:
         table = read_table(path, lambda cells: any(key(c) in names for c in cells))
+    return table
+
+
+def read_spectrum_table(table: Table, lookup: Lookup) -> tuple[list[str], dict[str, np.ndarray]]:
+    """Column labels, and the arguments of a `Spectrum`. Plain remarks are left out."""
     if (header := table.header) is None:
         raise InputError(
-            f"{path}, line {table.rows[0].line}: there is no column named eigenvalue or "
+            f"{table.path}, line {table.rows[0].line}: there is no column named eigenvalue or "
             "frequency_hz. The header is eigenvalue,LABEL,LABEL,... with a row for each mode."
         )
     first, hertz = table.column(EIGENVALUE), table.column(HERTZ)

@@ -19,6 +19,7 @@ VERTEX = ("vertex", "vertices", "node", "nodes", "bus", "sensor", "sensors", "la
 VERTEX += ("vertexid", "nodeid", "busid")
 MU = ("mu", "\u03bc", "mass", "weight", "inertia", "capacity", "value")
 GROUP = ("group", "groups")
+DAMPING = ("damping", "dashpot", "c", "value")
 GROUND = ("ground", "grounding", "stiffness", "value", "weight")
 
 
@@ -75,7 +76,7 @@ def read_vertex_table(
                     raise table.error(row, f"vertex {label} is massless, but has a weight here.")
                 continue
             found[label] = value = table.number(row, column) if values else 1.0
-            if value < 0 or (value == 0 and values is not GROUND):
+            if value < 0 or (value == 0 and values not in (GROUND, DAMPING)):
                 raise table.error(row, f"vertex {label} has {value:g}. It must be positive.")
     return found
 

@@ -13,6 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from ..core.arrays import host_arithmetic
 from ..forward.nd import NDMap, nd_map
 from ..forward.noise import Data
+from ..forward.response import FrequencyResponse
 from ..forward.spectrum import Spectrum
 from ..graph.graph import Graph
 from ..inverse.modal.method import paired_spectrum
@@ -59,6 +60,8 @@ def draw_movement(figure: Figure, axes: Axes, graph: Graph, result: Result) -> N
 def draw_fit(place: SubplotSpec, graph: Graph, data: Data, predicted: Data) -> None:
     if isinstance(data, Spectrum) and isinstance(predicted, Spectrum):
         _draw_modes(place, graph, data, predicted)
+    elif isinstance(data, FrequencyResponse) and isinstance(predicted, FrequencyResponse):
+        _draw_responses(place, graph, data, predicted)
     else:
         _draw_waves(place, graph, data, predicted)
 
@@ -113,6 +116,39 @@ def _draw_modes(place: SubplotSpec, graph: Graph, data: Spectrum, predicted: Spe
             axes.set_xticks(sensors, [str(x)[:8] for x in graph.boundary], parse_math=False)
 
 
+def _draw_responses(
+    place: SubplotSpec, graph: Graph, data: FrequencyResponse, predicted: FrequencyResponse
+) -> None:
+    """Magnitude over phase, for a few pairs. Lines outside the fitted band are grey."""
+    order, drives = np.argsort(data.frequencies), data.drives or graph.boundary
+    hertz = np.asarray(data.frequencies)[order]
+    measured, model = (
+        np.asarray(x.values)[order].reshape(len(order), -1) for x in (data, predicted)
+    )
+    measured = np.where(measured == 0, np.nan, measured)
+    pairs = np.flatnonzero(~np.isnan(measured * model).all(axis=0))
+    errors = np.nanmean((np.abs(measured - model) / np.abs(model))[:, pairs], axis=0)
+    spread_out = np.linspace(0, len(pairs) - 1, PANEL_COLUMNS - 1).round().astype(int)
+    chosen, outside = np.union1d(spread_out, [errors.argmax()]), np.isnan(model).all(axis=1)
+    panels = place.subgridspec(2, len(chosen), height_ratios=[2, 1]).subplots(
+        sharex=True, squeeze=False
+    )
+    dots: dict[str, Any] = MEASURED | {"markersize": 2}
+    for k, column in zip(chosen, np.transpose(panels), strict=True):
+        for axes, part in zip(column, (np.abs, lambda x: np.angle(x, deg=True)), strict=True):
+            values = part(measured[:, pairs[k]])
+            axes.plot(hertz[outside], values[outside], **dots | {"color": "0.7"})
+            axes.plot(hertz[~outside], values[~outside], label="measured", **dots)
+            axes.plot(hertz, part(model[:, pairs[k]]), label="model", **MODEL)
+        sensor, drive = divmod(pairs[k], len(drives))
+        title = f"From {str(drives[drive])[:16]} to {str(graph.boundary[sensor])[:16]}"
+        column[0].set_title(
+            title + ", the worst fitted" * int(k == errors.argmax()), fontsize=10, parse_math=False
+        )
+        column[0].set(yscale="log", ylabel=f"{data.quantity} / force")
+        column[1].set(xlabel="Hz", ylabel="phase (degrees)", yticks=[-180, 0, 180])
+
+
 def _traces(data: Any) -> np.ndarray:
     """As (shots, sensors, steps)."""
     if isinstance(data, NDMap):
@@ -123,7 +159,7 @@ def _traces(data: Any) -> np.ndarray:
 def _draw_waves(place: SubplotSpec, graph: Graph, data: Any, predicted: Any) -> None:
     measured, model = _traces(data), _traces(predicted)
     shots, sensors, steps = measured.shape
-    errors = ((model - measured) ** 2).sum(axis=2).ravel()
+    errors = np.nansum((model - measured) ** 2, axis=2).ravel()
     spread_out = np.linspace(0, shots * sensors - 1, MOST_PANELS - 1).round().astype(int)
     chosen, time = np.union1d(spread_out, [errors.argmax()]), float(data.dt) * np.arange(steps)
     dots: dict[str, Any] = MEASURED | {"markersize": 2}

@@ -15,13 +15,16 @@ from .drawing import add_legend, draw_frame, draw_values, scale_for
 
 COLOURS = {name: f"C{k}" for k, name in enumerate(METHODS)}
 BOUND = "Cram\u00e9r-Rao bound"
+SHARE = "share of the variance (%)"
 
 
 def sensitivity(graph: Graph, study: Sensitivity) -> Figure:
     """The bound, the methods' gains, and which modes, sensors, times and edges matter."""
-    figure = Figure(figsize=(15, 13), layout="constrained")
-    (bound, singular, gains), (modes, sensors, edges), waves = figure.subplots(3, 3)
-    figure.suptitle(f"Sensitivity at {100 * study.noise:g}% noise, {len(study.mode_share)} modes")
+    rows = 2 if study.along else 3
+    figure = Figure(figsize=(15, 13 / 3 * rows), layout="constrained")
+    (bound, singular, gains), (modes, sensors, edges), *waves = figure.subplots(rows, 3)
+    unit = {"frequency_hz": "lines", "time": "steps"}.get(next(iter(study.along), ""), "modes")
+    figure.suptitle(f"Sensitivity at {100 * study.noise:g}% noise, {len(study.mode_share)} {unit}")
     percent = 100 * study.bound
     dots = draw_values(
         bound, graph, percent, BOUND, scale_for(percent), "plasma", np.isinf(percent)
@@ -33,31 +36,43 @@ def sensitivity(graph: Graph, study: Sensitivity) -> Figure:
     )
     _gains_by_depth(gains, graph, study)
 
-    share = "share of the variance (%)"
-    modes.bar(1 + np.arange(len(study.mode_share)), 100 * study.mode_share, color="0.3")
-    modes.set(title="Which modes matter", xlabel="mode, from the lowest", ylabel=share)
+    for name, places in study.along.items():
+        modes.fill_between(places, 100 * study.mode_share, color="0.3")
+        modes.set_xlabel("time" if name == "time" else "Hz")
+    if not study.along:
+        modes.bar(1 + np.arange(len(study.mode_share)), 100 * study.mode_share, color="0.3")
+        modes.set_xlabel("mode, from the lowest")
+        modes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    modes.set(title=f"Which {unit} matter", ylabel=SHARE)
     top = np.argsort(-study.sensor_share)[:25]
     sensors.bar(np.arange(len(top)), 100 * study.sensor_share[top], color="0.3")
     names = [str(graph.boundary[z])[:16] for z in top]
     sensors.set_xticks(np.arange(len(top)), names, rotation=90, parse_math=False)
-    sensors.set(title="Which sensors matter most", xlabel="sensor", ylabel=share)
+    sensors.set(title="Which sensors matter most", xlabel="sensor", ylabel=SHARE)
     effect = np.abs(study.edge_effect).max(axis=0)
     style = {"array": effect, "cmap": "plasma", "linewidths": 2.5}
     lines = draw_frame(edges, graph, "A 1% error in one edge weight", style)
     figure.colorbar(lines, ax=edges, label="largest change of any \u03bc (%)")
 
+    for row in waves:
+        _wave_study(row, study)
+    for axes in (singular, gains):
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    add_legend(figure)
+    return figure
+
+
+def _wave_study(waves: Sequence[Axes], study: Sensitivity) -> None:
     waves[0].bar(np.arange(len(study.time_share)), 100 * study.time_share, color="0.3")
-    waves[0].set(title="ND map: which times matter", xlabel="lag (steps)", ylabel=share)
+    waves[0].set(title="ND map: which times matter", xlabel="lag (steps)", ylabel=SHARE)
     curves = ((study.by_horizon, "T", "T (steps)"), (study.by_step, "dt", "dt\u00b2 \u03bb_max"))
     for axes, (curve, name, label) in zip(waves[1:], curves, strict=True):
         finite = {x: 100 * y for x, y in curve.items() if np.isfinite(y)}
         axes.plot(list(finite), list(finite.values()), "ko-")
         axes.set(title=f"ND map: the effect of {name}", xlabel=label, ylabel=f"{BOUND}, rms (%)")
         axes.set_yscale("log" if finite else "linear")
-    for axes in (singular, gains, modes, waves[0], waves[1]):
+    for axes in waves[:2]:
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    add_legend(figure)
-    return figure
 
 
 def _gains_by_depth(axes: Axes, graph: Graph, study: Sensitivity) -> None:

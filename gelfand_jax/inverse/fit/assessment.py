@@ -76,9 +76,10 @@ def assess(problem: Problem, fit: Fit) -> Assessment:
     x, comparison, _ = fit.point
     scales = model.scales(comparison, fit.stage)
     noise = read_noise(model, comparison, scales, fit.noise.variances, fit.leverage)
+    noise = noise._replace(freedom=noise.freedom * scales.worth)
     cautious, level = _cautious_variances(noise, model.stated, problem.plausible)
     # That of each weighted residual. The floor makes many of them less than 1.
-    variance = variance_table(scales, cautious, floored=False) * fit.weights**2
+    variance = variance_table(scales, cautious, floored=False) * fit.weights**2 / scales.worth
 
     if (known := model.known_noise(objective, x)) is None:
         misfit, flags = noise.misfit, _misfit_flags(noise, model.stated, problem.plausible)

@@ -166,6 +166,14 @@ class Objective(NamedTuple):
         return Linear(point.linear.gradient + pull, normal)
 
 
+def pulled_back(linear: Linear, slopes: Float[Array, "columns p"] | None) -> Linear:
+    """From the parameters that a Jacobian has columns for, to x. None says that they are x."""
+    if slopes is None:
+        return linear
+    detail = None if linear.detail is None else linear.detail @ slopes
+    return Linear(linear.gradient @ slopes, slopes.T @ linear.normal @ slopes, detail)
+
+
 def normal_equations(
     columns: Float[Array, "p rows"], residual: Table, emphasis: Table | float
 ) -> Linear:

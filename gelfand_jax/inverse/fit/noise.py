@@ -41,8 +41,8 @@ class Scales(NamedTuple):
         used: Which values are compared.
         group: The group of each.
         least: A variance that each is known to have at least.
-        worth: How much each counts. The residual of an early stage is a smooth error of the
-            model, and is worth far less than as many independent values.
+        worth: How much each counts. A residual that is a smooth error of the model, as in an
+            early stage, is worth far less than as many independent values.
     """
 
     relative: Table

@@ -5,7 +5,7 @@ x holds a log weight for each group of vertices that is not fixed, and then the 
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -16,15 +16,19 @@ Vector = Float[Array, " p"]
 # With no guess, log mu is taken to lie within about this of its own mean. That matters only
 # where the data are silent.
 WEAK_PRIOR_STD = 2.0
+NO_RATES: Any = np.zeros(0)
 
 
 class Parameters(NamedTuple):
-    """`springs` are the edge weights and then the grounding. Gains are logarithms."""
+    """`springs` are the edge weights and then the grounding. Gains are logarithms. The rates are
+    those of damping, and are empty if there is none."""
 
     log_mu: Float[Array, " n"]
     springs: Float[Array, " springs"]
     sensor_gains: Float[Array, " b"]
-    drive_gains: Float[Array, " b"]
+    drive_gains: Float[Array, " drives"]
+    weight_rates: Float[Array, " n_or_1"] = NO_RATES
+    spring_rates: Float[Array, " springs_or_1"] = NO_RATES
 
 
 @pytree
@@ -156,6 +160,18 @@ class Unknowns:
             slopes = tolerance.slopes(x[place])
             fields[tolerance.field] = add_at(fields[tolerance.field], index, slopes)
         return Parameters(**fields)
+
+    def changes(self, x: Vector, changes: Float[Array, "p k"]) -> Parameters:
+        """What a few small changes of x do to each field, with no matrix of all the slopes."""
+        fields = {
+            name: xp.zeros_like(changes, shape=(len(values), changes.shape[1]))
+            for name, values in self.nominal._asdict().items()
+        }
+        for tolerance, place in self.blocks():
+            moved = xp.take(changes[place], tolerance.columns, axis=0)
+            terms = tolerance.slopes(x[place])[:, None] * moved
+            fields[tolerance.field] = add_at(fields[tolerance.field], tolerance.rows, terms)
+        return Parameters(**fields | {"log_mu": self.log_mu_change(x, changes)})
 
     def precisions(self) -> Vector:
         widths = [xp.where(t.std > 0, t.std, 1) for t in self.tolerances]

@@ -19,10 +19,10 @@ from ...forward.bands import NODES, Bands, bands_of, green, response, squared_no
 from ...forward.modes import Modes, eigenpairs
 from ...graph.condensation import Wiring, condense
 from ...graph.operators import Matrices
-from ..fit.model import Comparison, Fit, Linear, Model, Objective, Point
+from ..fit.model import Comparison, Fit, Linear, Model, Objective, Point, pulled_back
 from ..fit.noise import Leverage, Scales
 from ..fit.unknowns import Parameters
-from .directions import Springs, column_slopes, moving_springs, pulled_back
+from .directions import Springs, column_slopes, moving_springs
 from .model import EARLY_PRIOR_STD
 
 # Stage by stage: how many bands would cover the spectrum, and the share of it that is fitted.

@@ -11,7 +11,6 @@ from jaxtyping import Array, Float, Int
 
 from ...core.arrays import xp
 from ...graph.condensation import Wiring, condense
-from ..fit.model import Linear
 from ..fit.unknowns import Parameters, Unknowns, Vector
 
 # The number of springs is rounded up to a multiple of this, so that similar graphs share code.
@@ -55,10 +54,3 @@ def column_slopes(unknowns: Unknowns, x: Vector, gains: bool) -> Float[Array, "c
     springs = xp.take(slopes.springs, unknowns.moving, axis=0)
     padding = np.zeros((_padding(unknowns), len(x)))
     return xp.vstack([slopes.log_mu, springs, padding, *[slopes.sensor_gains] * gains])
-
-
-def pulled_back(linear: Linear, slopes: Float[Array, "columns p"] | None) -> Linear:
-    if slopes is None:
-        return linear
-    detail = None if linear.detail is None else linear.detail @ slopes
-    return Linear(linear.gradient @ slopes, slopes.T @ linear.normal @ slopes, detail)

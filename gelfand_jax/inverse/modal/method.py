@@ -21,7 +21,7 @@ from ..fit.assessment import Problem
 from ..fit.model import Comparison
 from ..fit.moves import Plan
 from ..fit.unknowns import Vector
-from ..fitting import FitMethod, Setup
+from ..fitting import UNKNOWN_LIMIT, FitMethod, Setup
 from ..knowledge import Knowledge, checked_knowledge
 from ..layout import Layout
 from ..method import Estimate, Monitor
@@ -30,7 +30,7 @@ from .model import ModalModel
 from .routes import ModalRoutes
 from .table import tabulate
 
-SIZE_LIMIT, UNKNOWN_LIMIT = 3000, 8000
+SIZE_LIMIT = 3000
 # The default number of restarts is this over the number of weights, within these limits.
 RESTART_WORK, FEWEST_RESTARTS, MOST_RESTARTS = 6000, 3, 150
 # With fewer values than this for each weight, a second minimum may explain them too. So many
@@ -64,7 +64,7 @@ class ModalFit(FitMethod):
         modes, n = checked_modes(graph, data), len(graph.interior)
         assert isinstance(data, Spectrum)
         require_dense_size(n, "ModalFit", SIZE_LIMIT)
-        layout = Layout(graph, knowledge, self.fixed, drives=False)
+        layout = Layout(graph, knowledge, self.fixed)
         model = modal_model(layout.graph, modes, data, knowledge, self.normalised)
         held, unknowns = detached((model, layout.unknowns()))
         require_dense_size(unknowns.size, "ModalFit", UNKNOWN_LIMIT, "State fewer tolerances.")
@@ -143,7 +143,7 @@ def paired_spectrum(graph: Graph, mu: Any, spectrum: Spectrum) -> Spectrum:
     knowledge, modes = checked_knowledge(graph), checked_modes(graph, spectrum)
     model, layout = (
         modal_model(graph, modes, spectrum, knowledge, True),
-        Layout(graph, knowledge, None, drives=False),
+        Layout(graph, knowledge, None),
     )
     parameters = layout.unknowns().parameters(xp.log(np.asarray(mu)))
     return as_spectrum(model, model.compare(parameters, model.exact_stage()), None)

@@ -14,7 +14,7 @@ from ...core.derivatives import joined
 from ...graph.condensation import Wiring, condense
 from ...graph.operators import Matrices
 from ..fit.assessment import FALSE_ALARM, is_noisy
-from ..fit.model import Comparison, Fit, Linear, Model, Objective, Point
+from ..fit.model import Comparison, Fit, Linear, Model, Objective, Point, pulled_back
 from ..fit.noise import (
     FLOOR,
     QUIET,
@@ -28,7 +28,7 @@ from ..fit.noise import (
 )
 from ..fit.unknowns import Parameters, Vector
 from ..result import Flag
-from .directions import column_slopes, moving_springs, pulled_back
+from .directions import column_slopes, moving_springs
 from .identities import is_too_consistent
 from .jacobian import Linearisation, Table, gradient_of, normal_equations, weighted_residual
 from .pairing import NO_SHIFTS, Pairing, Rules, compare_modes

@@ -1,53 +1,50 @@
 """The filters and windows of a wave fit's early stages."""
 
-import jax.numpy as jnp
+from typing import Any, NamedTuple
+
 import numpy as np
 from jaxtyping import Array, Float
+from scipy.fft import next_fast_len
 
-from ...core.arrays import kernel
+from ...core.arrays import xp
 from ...forward.wave import Signals
 
-FILTERED_STAGES = 9
-# The first stage sees this share of the record, or of the band; the last filter is this narrow.
-FIRST_SHARE, LAST_WIDTH = 1 / 24, 0.8
 # A Gaussian is delayed by so many of its widths, to make it causal.
 DELAY = 2.5
-# The record begins once this share of the source's energy has arrived.
+# A shot begins once this share of its source's energy has arrived.
 ONSET = 1e-2
 # The window falls to zero over this share of its length.
 FADE = 0.25
 
 
-def schedules(steps: int) -> Float[np.ndarray, "routes stages 2"]:
-    """The width of the low-pass filter, and the share of the record, at each filtered stage.
+class Filter(NamedTuple):
+    """A causal Gaussian of this `width`, and so many differences, which remove a drift that would
+    swamp the waves. Only this `share` of the record is then kept."""
 
-    The routes open the band, lengthen the window, or do both.
-    """
-    widths = np.geomspace(max(steps * FIRST_SHARE, 1), LAST_WIDTH, FILTERED_STAGES - 1)
-    widths = np.append(widths, 0)
-    shares = np.geomspace(min(max(2 / steps, FIRST_SHARE), 1), 1, FILTERED_STAGES)
-    routes = [[widths, np.ones_like(shares)], [0 * widths, shares], [widths / 3, shares**0.5]]
-    return np.array(routes).transpose(0, 2, 1)
+    width: Any
+    share: Any
+    differences: Any
 
+    def apply(self, signals: Signals) -> Signals:
+        steps = signals.shape[1]
+        length = next_fast_len(2 * steps + 2, real=True)
+        offsets = (np.arange(steps) - xp.round(DELAY * self.width)) / (self.width + 1e-3)
+        difference = 1 - np.exp(-2j * np.pi * np.fft.rfftfreq(length))
+        response = xp.fft.rfft(xp.exp(-(offsets**2) / 2), length)
+        for order in (1, 2):
+            response = response * xp.where(self.differences >= order, difference, 1)
+        spectrum = xp.fft.rfft(signals, length, axis=1) * response[None, :, None]
+        return xp.fft.irfft(spectrum, length, axis=1)[:, :steps]
 
-@kernel
-def filtered(
-    source: Signals, observed: Signals, width: Array, share: Array, raw: Array
-) -> tuple[Signals, Signals, Float[Array, "1 steps 1"]]:
-    """Source, data and taper after a causal Gaussian and a second difference; or, if `raw`, as
-    they are. The difference removes the drift of the zero mode, which would swamp the waves."""
-    steps = source.shape[1]
-    t = jnp.arange(steps, dtype=float)
-    bell = jnp.exp(-(((t - jnp.round(DELAY * width)) / (width + 1e-3)) ** 2) / 2)
-    response = jnp.fft.rfft(jnp.convolve(bell, jnp.array([1.0, -2, 1])), 2 * steps + 2)
-
-    def apply(signals: Signals) -> Signals:
-        spectrum = jnp.fft.rfft(signals.at[:, 0].set(0), 2 * steps + 2, axis=1)
-        smooth = jnp.fft.irfft(spectrum * response[None, :, None], axis=1)[:, :steps]
-        return jnp.where(raw, signals, smooth)
-
-    energy = jnp.cumsum((source**2).sum(axis=(0, 2)))
-    onset = jnp.argmax(energy > ONSET * energy[-1]) + DELAY * width
-    length = share * jnp.maximum(steps - onset, 1) + 1
-    taper = jnp.sin(jnp.pi / 2 * jnp.clip((1 - (t - onset) / length) / FADE, 0, 1)) ** 2
-    return apply(source), apply(observed), jnp.where(raw, 1, taper)[None, :, None]
+    def taper(self, source: Signals, skipped: int | None = None) -> Float[Array, "shots steps 1"]:
+        """If some first samples are `skipped`, so is the time that the filter takes to forget them."""
+        t = np.arange(source.shape[1])[None, :]
+        energy = xp.cumsum((source**2).sum(axis=2), axis=1)
+        onset = xp.argmax(energy > ONSET * energy[:, -1:], axis=1)[:, None] + DELAY * self.width
+        first = 0
+        if skipped is not None:
+            first = xp.minimum(skipped + 2 * DELAY * self.width + self.differences, t.size // 2)
+        onset = xp.maximum(onset, first)
+        length = self.share * xp.maximum(t.size - onset, 1) + 1
+        fading = xp.sin(np.pi / 2 * xp.clip((1 - (t - onset) / length) / FADE, 0, 1)) ** 2
+        return (fading * (t >= first))[..., None]

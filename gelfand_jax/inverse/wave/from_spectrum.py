@@ -1,9 +1,9 @@
 """The ND map of a complete spectrum as wave data, with the spectrum's noise carried into it."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ...core.arrays import pytree, to_host, xp
@@ -12,28 +12,34 @@ from ...forward.nd import Kernel, delayed_kernel
 from ...forward.noise import measured
 from ...forward.spectrum import Spectrum
 from ...forward.wave import Signals
-from ...graph.condensation import Wiring, condense
+from ...graph.condensation import Wiring, condense, wiring_of
+from ...graph.graph import Graph
 from ...graph.operators import Matrices
 from ..explicit.evident_noise import evident_noise, noise_draw, rescaled
 from ..explicit.verify import forward_check
 from ..fit.model import Comparison, Fit, KnownNoise, Objective
 from ..fit.noise import Noise, Scales, level_of
 from ..fit.unknowns import Parameters, Vector
-from .model import WaveModel, WaveStage
+from .model import WaveStage
+from .scheme_model import SchemeModel
 
 
-def as_signals(kernel: Kernel) -> Signals:
-    """The responses to impulses at t = 1, without the direct term."""
-    return jnp.pad(kernel[1:], ((2, 0), (0, 0), (0, 0))).transpose(2, 0, 1)
+def as_signals(kernel: Kernel, instant: bool = False) -> Signals:
+    """The responses to impulses at t = 1, with or without the term at lag 0."""
+    first = 0 if instant else 1
+    return xp.pad(to_host(kernel)[first:], ((first + 1, 0), (0, 0), (0, 0))).transpose(2, 0, 1)
 
 
 @pytree
-class SpectralWaveModel(WaveModel):
+class SpectralWaveModel(SchemeModel):
     """`given` is the stated noise of the spectrum, or NaN."""
 
     wiring: Wiring
     spectrum: Spectrum
     given: Float[Array, ""]
+
+    def rewired(self, graph: Graph) -> SchemeModel:
+        return replace(super().rewired(graph), wiring=wiring_of(graph._topology))
 
     def gains(self, parameters: Parameters) -> tuple[Float[Array, " b"], Float[Array, " b"]]:
         return xp.exp(parameters.sensor_gains), xp.exp(parameters.sensor_gains)

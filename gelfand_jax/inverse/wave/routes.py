@@ -1,10 +1,9 @@
 """The routes by which a wave fit descends: which solver, through which stages."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import optax
-from jaxtyping import Array, Float
 
 from ...core.arrays import xp
 from ...core.tracing import entry
@@ -14,8 +13,7 @@ from ..fit.model import Fit
 from ..fit.optimisers import LBFGS, optax_solver
 from ..fit.rounds import Budget, Report, descend
 from ..fit.unknowns import Unknowns, Vector
-from ..method import Progress
-from .filters import FILTERED_STAGES, schedules
+from .line_model import LineModel
 from .model import WaveModel, WaveStage
 
 JACOBIAN_ENTRIES = 100_000_000
@@ -31,7 +29,23 @@ LOOKS, FIRST_ORDER_GAIN = 6, 0.1
 SEARCHING_STEPS, PLAIN_STEPS = 1000, 5000
 # The first route hurries through its stages. If it fails, the others take this much longer.
 PATIENCE = 10
-ROUTE_NAMES = ["by opening the band", "by lengthening the window", "by band and window"]
+
+
+class Options(NamedTuple):
+    """As in `NDFit`."""
+
+    optimiser: optax.GradientTransformation | str | None
+    continuation: bool
+    max_steps: int | None
+
+
+class Nearby(NamedTuple):
+    """A start from which a route goes on at this stage of that attempt; by default the last."""
+
+    name: str
+    x: Vector
+    attempt: int = 0
+    stage: int | None = None
 
 
 class WaveRoutes:
@@ -41,43 +55,44 @@ class WaveRoutes:
         self,
         model: WaveModel,
         unknowns: Unknowns,
-        start: Float[Array, " n"],
-        optimiser: optax.GradientTransformation | str | None,
-        continuation: bool,
-        max_steps: int | None,
-        resume: Progress | None,
+        start: Vector,
+        nearby: Nearby | None,
+        options: Options,
         report: Report,
     ) -> None:
         self.model, self.unknowns, self.report = model, unknowns, report
-        self._choose_solver(optimiser, max_steps)
-        shots, steps, b = model.source.shape
-        # With a shot from every vertex, a growing window peels the graph layer by layer.
-        order = ([1, 0, 2] if shots == b else [0, 1, 2]) if continuation else [0]
-        self.names = [ROUTE_NAMES[k] for k in order] if continuation else ["without continuation"]
-        firsts = [0 if continuation else FILTERED_STAGES] * len(order)
-        starts = [start] * len(order)
-        if resume is not None:
-            self.names.insert(0, "resumed")
-            order.insert(0, order[min(resume.attempt, len(order) - 1)])
-            firsts.insert(0, min(resume.stage, FILTERED_STAGES + 1))
-            starts.insert(0, xp.log(resume.mu))
-        self.from_afar = np.array([int(resume is not None)])
-        self.schedules = schedules(steps)[[*order, 0]]
-        self.firsts = np.array([*firsts, FILTERED_STAGES])
-        self.starts = xp.stack([unknowns.at(log_mu) for log_mu in starts])
+        self._choose_solver(options.optimiser, options.max_steps)
+        self.names, schedules = map(list, zip(*model.schedules().items(), strict=True))
+        raw = len(schedules[0])
+        firsts, starts = [0] * len(schedules), [start] * len(schedules)
+        if not options.continuation:
+            self.names, schedules, firsts, starts = (
+                ["without continuation"],
+                schedules[:1],
+                [raw],
+                [start],
+            )
+        if nearby is not None:
+            self.names.insert(0, nearby.name)
+            schedules.insert(0, schedules[min(nearby.attempt, len(schedules) - 1)])
+            firsts.insert(0, raw if nearby.stage is None else min(nearby.stage, raw + 1))
+            starts.insert(0, nearby.x)
+        self.from_afar = np.array([int(nearby is not None)])
+        self.schedules, self.firsts = xp.stack([*schedules, schedules[0]]), np.array([*firsts, raw])
+        self.starts = xp.stack(starts)
 
     def _choose_solver(self, optimiser: Any, max_steps: int | None) -> None:
-        (shots, steps, _), n = self.model.source.shape, len(self.unknowns.owner)
-        p = self.unknowns.size
-        work = p * n * shots * steps * self.model.substeps
-        fits = p * max(self.model.source.size, 4 * n * shots) <= JACOBIAN_ENTRIES
+        work, entries = self.model.jacobian_work(self.unknowns)
+        fits = entries <= JACOBIAN_ENTRIES
         if optimiser == "gauss-newton" and not fits:
             raise InputError(
                 f"The Jacobian for Gauss-Newton needs more than {JACOBIAN_ENTRIES:.0e} numbers. "
                 'Use "lbfgs", or less data.'
             )
         self.quick = optimiser == "gauss-newton" or (
-            optimiser is None and fits and work <= JACOBIAN_WORK
+            optimiser is None
+            and fits
+            and (work <= JACOBIAN_WORK or isinstance(self.model, LineModel))
         )
         self.dense = self.quick or (fits and work <= STILL_DENSE * JACOBIAN_WORK)
         # L-BFGS nears the minimum cheaply but closes in slowly; a few full steps finish the job.

@@ -1,0 +1,159 @@
+"""The motion under a load that goes as exp(s t), for many lines s at once.
+
+    (s^2 M + s D + K) u = load
+
+With Rayleigh damping one eigendecomposition serves every line. Other damping takes a solve for each.
+"""
+
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Complex, Float
+
+from ..core.arrays import add_at, in_jax, xp
+from ..core.checks import require_dense_size
+from ..core.linalg import eigh, solve_each
+from ..core.tracing import frozen
+from ..errors import InputError
+from ..graph.condensation import Wiring, condense
+from .damping import Rates
+
+Quantity = Literal["displacement", "velocity", "acceleration"]
+QUANTITIES: tuple[Quantity, ...] = ("displacement", "velocity", "acceleration")
+Lines = Complex[Array, " lines"]
+Motion = Complex[Array, "vertices lines k"]
+# The most complex numbers in the motion of all vertices, on all lines, under all loads.
+MOTION_ENTRIES = 100_000_000
+
+
+class Symbols(NamedTuple):
+    """What a derivative in time becomes on each line. In real time these are s^2, s and s.
+
+    The wave scheme has three differences instead: the second, the centred and the backward.
+    """
+
+    acceleration: Lines
+    velocity: Lines
+    strain_rate: Lines
+
+    @classmethod
+    def of_real_time(cls, s: Lines) -> "Symbols":
+        return cls(s**2, s, s)
+
+    @classmethod
+    def of_scheme(cls, s: Lines, dt: Any) -> "Symbols":
+        return cls(
+            (2 * xp.sinh(s * dt / 2) / dt) ** 2, xp.sinh(s * dt) / dt, -xp.expm1(-s * dt) / dt
+        )
+
+    def factor(self, quantity: Quantity) -> Lines:
+        """What turns a displacement into this quantity."""
+        if quantity == "displacement":
+            return xp.ones_like(self.velocity)
+        return self.velocity if quantity == "velocity" else self.acceleration
+
+    def of_weights(self, rates: Rates) -> Complex[Array, "n_or_1 lines"]:
+        """The force for each unit of weight and of displacement."""
+        return self.acceleration[None, :] + xp.outer(rates.weights, self.velocity)
+
+    def of_springs(self, rates: Rates) -> Complex[Array, "springs_or_1 lines"]:
+        """The force for each unit of stiffness and of stretch."""
+        return 1 + xp.outer(rates.springs, self.strain_rate)
+
+
+def require_room(vertices: int, lines: int, loads: int, what: str, remedy: str) -> None:
+    require_dense_size(vertices, what, remedy="Use a recording of the wave scheme instead.")
+    if (entries := vertices * lines * loads) > MOTION_ENTRIES:
+        raise InputError(
+            f"{what} needs {entries:.2g} complex numbers in memory, and the limit is "
+            f"{MOTION_ENTRIES:.0e}. {remedy}"
+        )
+
+
+def motion(
+    wiring: Wiring,
+    springs: Float[Array, " springs"],
+    mu: Float[Array, " n"],
+    rates: Rates,
+    symbols: Symbols,
+    loads: Complex[Array, "observed lines_or_1 k"],
+) -> Motion:
+    """The displacement of every vertex, and last of the wall, under loads at `wiring.observed`."""
+    rates = Rates(_shared(rates.weights, mu), _shared(rates.springs, springs))
+    inertia, stiffening = mu[:, None] * symbols.of_weights(rates), symbols.of_springs(rates)
+    if len(rates.springs) > 1:
+        return _uncondensed(wiring, springs[:, None] * stiffening, inertia, loads)
+    network = condense(wiring, springs)
+    stiffness, inertia, stiffening = network.stiffness, inertia / stiffening, stiffening[..., None]
+    felt = mix(network.trace.T, loads) / stiffening
+    if rates.is_rayleigh:
+        inside = _by_modes(stiffness, mu, inertia[0] / mu[0], felt)
+    else:
+        inside = solve_each(lambda rows: stiffness[None] + _diagonal(rows), inertia.T, felt)
+    moved = xp.concatenate([inside, mix(network.extension, inside), xp.zeros_like(inside[:1])])
+    if not len(network.extension):
+        return moved
+    return moved + mix(network.compliance, loads) / stiffening
+
+
+def mix(
+    matrix: Float[Array, "rows n"], values: Complex[Array, "n ..."]
+) -> Complex[Array, "rows ..."]:
+    """A real matrix along the first axis, at half the cost of a complex product."""
+    flat = values.reshape(len(values), -1)
+    if in_jax(matrix, flat):
+        product = matrix @ flat.real + 1j * (matrix @ flat.imag)
+    else:
+        product = (matrix @ np.ascontiguousarray(flat, complex).view(float)).view(complex)
+    return product.reshape(len(matrix), *values.shape[1:])
+
+
+def _shared(rates: Array, sizes: Array) -> Array:
+    """One entry, if that is plainly all there is to them."""
+    if in_jax(rates, sizes) or len(rates) == 1:
+        return rates
+    distinct: Any = np.unique(rates[sizes != 0])
+    return distinct if len(distinct) == 1 else rates
+
+
+def _diagonal(rows: Complex[Array, "lines n"]) -> Complex[Array, "lines n n"]:
+    return rows[:, None, :] * np.eye(rows.shape[1])[None]
+
+
+def _by_modes(stiffness: Array, mu: Array, shifts: Lines, loads: Motion) -> Motion:
+    """Solves (K + shift M) u = load. Derivatives go through that equation and not through the
+    modes, so they hold at repeated eigenvalues."""
+    root = frozen(mu) ** -0.5
+    eigenvalues, vectors = eigh(frozen(stiffness) * xp.outer(root, root))
+    modes, gains = root[:, None] * vectors, 1 / (eigenvalues[:, None] + frozen(shifts)[None, :])
+
+    def solve(_: Any, loads: Motion) -> Motion:
+        return mix(modes, gains[..., None] * mix(modes.T, loads))
+
+    def forces(u: Motion) -> Motion:
+        return mix(stiffness, u) + xp.outer(mu, shifts)[..., None] * u
+
+    if in_jax(stiffness, mu, shifts, loads):
+        return lax.custom_linear_solve(forces, loads, solve, symmetric=True)
+    return solve(None, loads)
+
+
+def _uncondensed(
+    wiring: Wiring, springs: Complex[Array, "springs lines"], inertia: Array, loads: Motion
+) -> Motion:
+    """Dashpots on edges differ from their springs, so massless vertices do not follow at once."""
+    size, n, (first, second) = wiring.size, wiring.weighted, wiring.ends
+
+    # Row 0 of a table is zero, the springs follow, and then the diagonal.
+    numbers, vertices = 1 + np.arange(len(springs)), np.arange(size)
+    entries = add_at(np.zeros((size + 1, size + 1), int), (first, second), numbers)
+    entries = (entries + entries.T)[:size, :size] + np.diag(1 + len(springs) + vertices)
+    fastened = (vertices[:, None, None] == wiring.ends[None]).sum(axis=1).astype(float)
+    diagonal = mix(fastened, springs) + xp.pad(inertia, ((0, size - n), (0, 0)))
+    table = xp.vstack([xp.zeros_like(springs[:1]), -springs, diagonal]).T
+
+    places = (np.arange(size)[:, None] == wiring.observed[None, :]).astype(float)
+    felt = mix(places, loads) + xp.zeros_like(inertia[:1, :, None])
+    moved = solve_each(lambda rows: xp.take(rows, entries, axis=1), table, felt)
+    return xp.concatenate([moved, xp.zeros_like(moved[:1])])

@@ -1,0 +1,77 @@
+"""A frequency response as the fit sees it: sorted, with the gaps marked."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from ...core.arrays import pytree, to_host, xp
+from ...forward.response import FrequencyResponse
+
+# No coherence is taken to be nearer to 1 than this, where it is stored with few digits.
+MOST_COHERENCE = 1 - 1e-4
+# A value below this share of the largest on its line is left out: a sum over modes loses it to
+# rounding, and analysers write an exact zero where they have nothing.
+FAINTEST = 1e-10
+
+
+@pytree
+class ResponseTable:
+    """
+    Attributes:
+        rows: The line of the user's response that each came from.
+        omega: Angular frequencies. A line at zero, which is never used, has another in its place.
+        values: Zero where not `measured`.
+        variances: The stated variance of each value at a noise level of 1, if there is any.
+        spoilage: Or how noisy each is for its size, by its coherence; about 1 for a typical one.
+    """
+
+    rows: Int[Array, " lines"]
+    omega: Float[Array, " lines"]
+    values: Complex[Array, "lines b drives"]
+    measured: Bool[Array, "lines b drives"]
+    variances: Float[Array, "lines b drives"] | None
+    spoilage: Float[Array, "lines b drives"] | None
+
+    def lines(self, kept: Any) -> "ResponseTable":
+        return jax.tree.map(lambda x: x[kept], self)
+
+    def typical(self, squares: Float[Array, "lines b drives"]) -> Float[Array, ""]:
+        """The geometric mean: the values of a response span decades."""
+        logs = xp.log(xp.where(self.measured, squares + 1e-300, 1))
+        return xp.exp(logs.sum() / self.measured.sum())
+
+    @property
+    def typical_omega(self) -> Float[Array, ""]:
+        return xp.median(self.omega)
+
+
+def tabulate(response: FrequencyResponse, noise: Any) -> tuple[ResponseTable, Float[Array, " 1"]]:
+    """The table, and its stated level of noise, or NaN."""
+    response = to_host(response)
+    omega, values = 2 * np.pi * response.frequencies, response.values
+    sizes = xp.nan_to_num(xp.abs(values))
+    measured = (sizes > FAINTEST * sizes.max(axis=(1, 2), keepdims=True)) & (omega > 0)[
+        :, None, None
+    ]
+    values, variances, spoilage = xp.where(measured, values, 0), None, None
+    omega, rows = (
+        xp.where(omega > 0, omega, xp.where(omega > 0, omega, np.inf).min() / 2),
+        xp.argsort(omega),
+    )
+    if (coherence := response.coherence) is not None:
+        measured &= coherence > 0
+        coherence = xp.clip(coherence, 1 - MOST_COHERENCE, MOST_COHERENCE)
+        spoilage = (1 - coherence) / coherence
+    table = ResponseTable(xp.arange(len(omega)), omega, values, measured, None, None)
+    if spoilage is not None:
+        spoilage = spoilage / table.typical(spoilage)
+    if (std := response.std) is not None:
+        # A value stated to be exact is taken to be as good as the best of the others.
+        least = xp.where(std > 0, std, np.inf).min()
+        squares = xp.where(least < np.inf, xp.maximum(std, least), xp.abs(values)) ** 2
+        level = xp.sqrt(table.typical(squares) / table.typical(xp.abs(values) ** 2))
+        variances, noise = squares / level**2, xp.where(least < np.inf, level, noise)
+    table = ResponseTable(table.rows, omega, values, measured, variances, spoilage)
+    return jax.tree.map(lambda x: xp.take(x, rows, axis=0), table), xp.reshape(noise, 1)

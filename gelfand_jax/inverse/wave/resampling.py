@@ -1,0 +1,74 @@
+"""Between a record and the wave scheme, for graphs too large to solve line by line.
+
+The scheme at step h responds at an angle theta as the real network does at (2 / h) sin(theta / 2).
+So a record of real time is met by warping the source's spectrum one way, and the traces' back.
+"""
+
+from functools import lru_cache
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from scipy.special import erfc
+
+from ...core.arrays import pytree, static
+from ...errors import InputError
+from ...forward.recording import differenced
+from ...forward.transfer import QUANTITIES, Quantity
+from ...forward.wave import Signals
+
+# The scheme runs for so many samples before the record and after it, where its traces fade.
+LEAD, TAIL = 32, 96
+# The warp passes a band that is centred, and falls, at these shares of Nyquist's frequency.
+EDGE, ROLL_OFF = 0.8, 0.05
+WARP_ENTRIES = 100_000_000
+
+
+@pytree
+class Resampling:
+    """Without the two matrices the record has the scheme's own clock, with a step to spare at
+    each end for its differences."""
+
+    warp: Float[Array, "scheme_steps steps"] | None
+    unwarp: Float[Array, "steps scheme_steps"] | None
+    quantity: Quantity = static()
+
+    def to_scheme(self, source: Signals, dt: Array, substeps: int) -> tuple[Signals, Array, int]:
+        """The source, with the step and the substeps to run it at."""
+        if self.warp is None:
+            return jnp.pad(source, ((0, 0), (1, 1), (0, 0))), dt, substeps
+        return jnp.einsum("jt,stz->sjz", self.warp, source), dt / substeps, 1
+
+    def to_record(self, traces: Signals, dt: Array) -> Signals:
+        if self.unwarp is None:
+            return differenced(traces, dt, self.quantity)
+        return jnp.einsum("tj,sjz->stz", self.unwarp, traces) / dt ** QUANTITIES.index(
+            self.quantity
+        )
+
+
+@lru_cache(maxsize=2)
+def warped(steps: int, substeps: int, quantity: Quantity) -> Resampling:
+    """It needs at least two substeps, to reach Nyquist's frequency."""
+    length = (LEAD + steps + TAIL) * substeps
+    if length * steps > WARP_ENTRIES:
+        most = int((WARP_ENTRIES / substeps) ** 0.5) - LEAD - TAIL
+        raise InputError(
+            f"On a graph this large, a record of real time can have at most {most} steps, and "
+            f"this has {steps}. Shorten it, or sample it less often."
+        )
+    # The midpoint rule, on a period that is longer than any delay of the warp.
+    count = 3 * (LEAD + steps + TAIL) // 2
+    omega = np.pi * (np.arange(count) + 0.5) / count
+    theta, band = 2 * np.arcsin(omega / (2 * substeps)), erfc((omega / np.pi - EDGE) / ROLL_OFF) / 2
+    real = np.exp(1j * np.outer(LEAD + np.arange(steps), omega))
+    scheme = np.exp(-1j * np.outer(np.arange(length), theta))
+
+    def transform(factors: np.ndarray) -> Any:
+        weighted = real * (band * factors / count)[None, :]
+        return weighted.real @ scheme.real.T - weighted.imag @ scheme.imag.T
+
+    fade = erfc((np.arange(length) / substeps - LEAD - steps - TAIL / 2) / (TAIL / 9)) / 2
+    unwarp = transform((1j * omega) ** QUANTITIES.index(quantity) / substeps) * fade[None, :]
+    return Resampling(transform(1 / np.cos(theta / 2)).T, unwarp, quantity)

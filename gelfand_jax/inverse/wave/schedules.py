@@ -1,0 +1,96 @@
+"""Which filters a wave fit goes through, on each of its routes."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from ...core.arrays import xp
+from ...forward.transfer import QUANTITIES, Quantity
+from ...forward.wave import Signals
+
+# By the name of each route. Each row is a `Filter`.
+Schedules = dict[str, Float[Array, "stages 3"]]
+BY_WINDOW, BY_BOTH = "by lengthening the window", "by band and window together"
+FILTERED_STAGES = 9
+# The first stage sees this share of the record, or of the band; the last filter is this narrow.
+FIRST_SHARE, LAST_WIDTH = 1 / 24, 0.8
+# A record's spectrum is averaged into so many bands. One holds signal if it is so many times the
+# quietest, and the top of the signal has this share of the kinetic energy below it.
+BANDS, ABOVE_NOISE, BELOW_TOP = 64, 4.0, 0.98
+# Differences are taken until the mean frequency that passes a filter is this over its width.
+CENTRED = 0.4
+LONG_STAGES = 12
+
+
+def by_length(steps: int, stages: int = FILTERED_STAGES) -> Schedules:
+    """For signals that fill their band, as impulses do."""
+    widths = np.geomspace(max(steps * FIRST_SHARE, 1), LAST_WIDTH, stages - 1)
+    widths = np.append(widths, 0)
+    shares = np.geomspace(min(max(2 / steps, FIRST_SHARE), 1), 1, stages)
+    routes = {
+        "by opening the band": [widths, np.ones_like(shares)],
+        BY_WINDOW: [0 * widths, shares],
+        "by band and window": [widths / 3, shares**0.5],
+    }
+    return {name: xp.column_stack([*route, np.full(stages, 2)]) for name, route in routes.items()}
+
+
+class Content(NamedTuple):
+    """The `power` that a record has above its noise at these `angles`, in radians for each step."""
+
+    angles: Float[np.ndarray, " bins"]
+    power: Float[Array, " bins"]
+    top: Float[Array, ""]
+
+    def differences_for(self, widths: Float[Array, " stages"]) -> Float[Array, " stages"]:
+        passed = self.power[None, :] * xp.exp(-(xp.outer(widths, self.angles) ** 2))
+        moments = [passed @ self.angles ** (2 * order) for order in range(3)]
+        wanted = (CENTRED / xp.maximum(widths, 1 / self.top)) ** 2
+        too_low = [moments[order + 1] < wanted * moments[order] for order in range(2)]
+        return too_low[0] * (1.0 + too_low[1])
+
+
+def content_of(observed: Signals, quantity: Quantity) -> Content:
+    steps = observed.shape[1]
+    fade = np.sin(np.pi / 2 * np.clip(4 * np.linspace(1, 0, steps)[1:], 0, 1)) ** 2
+    # Differences first, so that neither an offset nor a drift leaks into the other bands.
+    spectrum = xp.fft.rfft(xp.diff(observed, axis=1) * fade[None, :, None], 2 * steps, axis=1)[
+        :, 1:
+    ]
+    angles = np.pi * np.arange(1, steps + 1) / steps
+    power = (xp.abs(spectrum) ** 2).sum(axis=(0, 2)) / (2 * np.sin(angles / 2)) ** 2
+    band = np.arange(steps) * min(BANDS, max(steps // 8, 1)) // steps
+    members = band[None, :] == np.arange(band[-1] + 1)[:, None]
+    means = members @ power / members.sum(axis=1)
+    # With no quiet band, it is all signal.
+    floor = xp.where(means.max() > ABOVE_NOISE**2 * means.min(), means.min(), 0)
+    power = power * xp.take(means > ABOVE_NOISE * floor, band)
+    kinetic = power * np.maximum(angles, 8 * angles[0]) ** (2.0 - 2 * QUANTITIES.index(quantity))
+    kinetic = xp.cumsum(kinetic * (angles > 4 * angles[0]))
+    return Content(angles, power, xp.take(angles, xp.argmax(kinetic >= BELOW_TOP * kinetic[-1])))
+
+
+def by_content(content: Content, n: int, least_steps: float) -> Schedules:
+    """For records of any length and sampling rate. A wave crosses about sqrt(n) vertices, and each
+    takes it about the time in which the top frequency turns by a radian."""
+    steps, unit, progress = len(content.angles), 1 / content.top, np.linspace(0, 1, LONG_STAGES)
+    crossing = 2 * np.pi * n**0.5 * unit
+
+    def between(first: Array, last: Array | float, progress: np.ndarray) -> Array:
+        return first * (last / first) ** np.clip(progress, 0, 1)
+
+    def route(widths: Array, first_steps: Array, progress: np.ndarray) -> Array:
+        first = xp.minimum(xp.maximum(first_steps, least_steps) / steps, 1)
+        return xp.column_stack(
+            [widths, between(first, 1.0, progress), content.differences_for(widths)]
+        )
+
+    widest = xp.maximum(xp.minimum(crossing / 4, steps / 12), unit)
+    return {
+        BY_BOTH: route(between(widest, unit, 1.5 * progress), crossing, progress),
+        "by band and then window": route(
+            between(widest, unit, 2 * progress), 3 * crossing, 2 * progress - 1
+        ),
+        "from the first arrivals": route(unit + 0 * progress, 6 * unit, progress),
+    }

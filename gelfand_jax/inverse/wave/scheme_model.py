@@ -1,0 +1,176 @@
+"""Waves by the wave scheme: the way for large graphs, and for ND maps."""
+
+from dataclasses import replace
+from typing import Any, Literal
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh
+from jaxtyping import Array, Float
+
+from ...core.arrays import kernel, pytree, static, to_host, xp
+from ...forward.damping import Rates
+from ...forward.nd import impulses
+from ...forward.recording import as_neumann
+from ...forward.stability import eigenvalue_ceiling, stiffened, vertex_stiffness
+from ...forward.wave import Signals, direct_term, interior_response, wave_field, whole_response
+from ...graph.graph import Coefficients, Graph
+from ...graph.stencil import Stencil, push, springs_of, stencil_of, stiffness_diagonal
+from ..damping import rates_in
+from ..fit.model import Comparison, Linear, Objective, Point, normal_equations
+from ..fit.unknowns import Parameters, Unknowns, Vector
+from .model import WaveModel, WaveStage
+from .resampling import Resampling
+from .schedules import BY_WINDOW, Schedules, by_length
+from .starts import stable_constant
+
+# The closed-form Jacobian is the cheaper one while the record has at most so many steps for each
+# boundary vertex.
+SHORT_RECORD = 4
+SMOOTHING_ROUNDS = 12
+
+
+@pytree
+class SchemeModel(WaveModel):
+    """`source` is Neumann data. `direct` says which instant term the `observed` signals hold: none,
+    that on a boundary, or that at sensors. A `resampling` leads from the record's clock and
+    quantity to the scheme's, and back."""
+
+    stencil: Stencil
+    boundary_mu: Float[Array, " b"]
+    resampling: Resampling | None
+    edges: int = static()
+    direct: Literal["none", "boundary", "sensors"] = static()
+    substeps: int = static()
+    mesh: Mesh | None = static()
+
+    def rewired(self, graph: Graph) -> "SchemeModel":
+        return replace(self, stencil=stencil_of(graph._topology), edges=len(graph.weights))
+
+    def network(self, parameters: Parameters) -> Coefficients:
+        springs = parameters.springs
+        return Coefficients(springs[: self.edges], self.boundary_mu, springs[self.edges :])
+
+    def gains(self, parameters: Parameters) -> tuple[Float[Array, " b"], Float[Array, " b"]]:
+        """Those of the sensors and of the drives."""
+        return xp.exp(parameters.sensor_gains), xp.exp(parameters.drive_gains)
+
+    @property
+    def step(self) -> Float[Array, ""]:
+        return self.dt / self.substeps
+
+    def predict(self, parameters: Parameters, source: Signals) -> Signals:
+        network, rates, (sensors, drives) = (
+            self.network(parameters),
+            rates_in(parameters),
+            self.gains(parameters),
+        )
+        source, dt, substeps = drives[None, None] * source, self.dt, self.substeps
+        if self.resampling is not None:
+            source, dt, substeps = self.resampling.to_scheme(source, dt, substeps)
+        problem = network, jnp.exp(parameters.log_mu), source, dt, self.stencil, substeps, self.mesh
+        if self.direct == "none":
+            response = interior_response(*problem, rates)
+        else:
+            response = whole_response(*problem, rates, self.direct == "sensors")
+        if self.resampling is not None:
+            response = self.resampling.to_record(response, self.dt)
+        return sensors[None, None] * response
+
+    def with_instant_term(self, parameters: Parameters, predicted: Signals) -> Signals:
+        if self.direct != "none":
+            return predicted
+        sensors, drives = self.gains(parameters)
+        source = drives[None, None] * self.source
+        return predicted + sensors[None, None] * _direct_term(
+            self.network(parameters), source, self.stencil
+        )
+
+    def compare(self, parameters: Parameters, stage: WaveStage) -> Comparison:
+        return _compare(self, parameters, stage)
+
+    def courant(self, parameters: Parameters) -> Float[Array, ""]:
+        network, rates = self.network(parameters), rates_in(parameters)
+        return _courant(network, parameters.log_mu, rates, self.stencil, self.step)
+
+    def schedules(self) -> Schedules:
+        shots, steps, b = self.source.shape
+        routes = by_length(steps)
+        # With a shot from every vertex, a growing window peels the graph layer by layer.
+        return {BY_WINDOW: routes[BY_WINDOW]} | routes if shots == b else routes
+
+    def best_constant(self, unknowns: Unknowns) -> Float[Array, " n"]:
+        return stable_constant(self, unknowns)
+
+    def log_stiffness(self, parameters: Parameters) -> Float[Array, " n"]:
+        return xp.log(to_host(vertex_stiffness(self.network(parameters), self.stencil)) + 1e-300)
+
+    def jacobian_work(self, unknowns: Unknowns) -> tuple[float, float]:
+        (shots, steps, _), p = self.source.shape, unknowns.size
+        return p * self.n * shots * steps * self.substeps, p * max(
+            self.source.size, 4 * self.n * shots
+        )
+
+    def linearise(self, objective: Objective, point: Point, emphasis: Any = 1.0) -> Linear:
+        _, steps, b = self.source.shape
+        emphasis = emphasis + xp.zeros_like(objective.weights)
+        plain = self.substeps == 1 and self.mesh is None and self.resampling is None
+        if (
+            plain
+            and not (objective.unknowns.tolerances or self.offsets)
+            and steps <= SHORT_RECORD * b
+        ):
+            return _by_reciprocity(objective, point.x, point.comparison.error, emphasis)
+        return super().linearise(objective, point, emphasis)
+
+    def pooled(self, variance: Float[Array, " n"], parameters: Parameters) -> Float[Array, " n"]:
+        network, stencil = self.network(parameters), self.stencil
+        network = network._replace(ground=0 * network.ground)
+        springs = springs_of(network, stencil, variance.dtype)
+        rate = 0.5 / (stiffness_diagonal(stencil, springs) + 1e-300)
+        no_load = jnp.zeros((len(self.boundary_mu), 1))
+
+        def diffuse(_: int, field: Array) -> Array:
+            return push(stencil, springs, rate, field, field, no_load)
+
+        field = lax.fori_loop(0, SMOOTHING_ROUNDS, diffuse, variance[stencil.order, None])
+        return field[stencil.row_of, 0]
+
+
+_direct_term = kernel(direct_term)
+
+
+@kernel
+def _compare(model: SchemeModel, parameters: Parameters, stage: WaveStage) -> Comparison:
+    return model.compared(model.predict(parameters, stage.source), stage)
+
+
+@kernel
+def _courant(
+    network: Coefficients, log_mu: Array, rates: Rates | None, stencil: Stencil, step: Array
+) -> Array:
+    network = stiffened(network, rates, step)
+    return step**2 * eigenvalue_ceiling(network, jnp.exp(log_mu), stencil, step)
+
+
+@kernel
+def _by_reciprocity(objective: Objective, x: Vector, error: Signals, emphasis: Signals) -> Linear:
+    """A change of mass at x is a force there, -d mu D_tt u. Its echo at the boundary is a
+    convolution with the waves that impulses at the boundary send to x."""
+    model, unknowns, stage, weights = objective
+    assert isinstance(model, SchemeModel)
+    (_, steps, b), parameters = stage.source.shape, unknowns.parameters(x)
+    network, mu = model.network(parameters), jnp.exp(parameters.log_mu)
+    sources = jnp.concatenate([as_neumann(network, impulses(b, steps - 1)), stage.source])
+    waves = wave_field(network, mu, sources, model.dt, model.stencil)
+    waves = waves[..., : len(mu)].transpose(2, 0, 1)
+    forces = jnp.diff(waves[:, b:], 2, axis=2) * (-mu / model.dt**2)[:, None, None]
+    lags = np.maximum(np.arange(steps)[:, None] - np.arange(steps - 2)[None, :], 0)
+    echoes = jnp.einsum("xsk,xktz->xstz", forces, waves[:, :b].transpose(0, 2, 1)[:, lags.T])
+    columns = ((stage.taper * weights)[None] * echoes).reshape(len(mu), -1)
+    linear = normal_equations(columns, weights * error, emphasis)
+    if unknowns.are_log_weights:
+        return linear
+    slopes = unknowns.log_mu_change(x, jnp.eye(len(x)))
+    return Linear(linear.gradient @ slopes, slopes.T @ linear.normal @ slopes)
