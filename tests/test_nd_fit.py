@@ -70,7 +70,7 @@ def test_a_coarse_recording_gets_substeps(rng):
     recording = gj.record(graph, mu, rng.normal(size=(2, 30, 2)), 1.5, substeps=2)
     result = gj.reconstruct(graph, recording.with_substeps(None), gj.NDFit(restarts=0))
     assert result.status.ok and error(result.mu, mu) < 1e-8
-    assert "Trying 2 substeps." in result.log
+    assert "The record is read as the wave scheme, with 2 substeps." in result.log
 
 
 def test_checkpoint_and_resume(tmp_path):

@@ -9,9 +9,9 @@ from jaxtyping import Float
 
 from ..core.checks import as_count, as_positive, require_choice
 from ..errors import InputError
+from ..forward.spectrum import boundary_spectrum
 from ..graph.edges import Label, plain_labels, positions_of, require_distinct
 from ..graph.forcing import forcing_set
-from ..forward.spectrum import boundary_spectrum
 from ..graph.graph import Graph, checked_mu, network_of
 from ..graph.network import Network, by_label
 from .fisher import Tolerances, design

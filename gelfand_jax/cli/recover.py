@@ -44,7 +44,7 @@ def demo(
             say(f"Compiling and running {method.name}")
             for level, data in (("none", exact), ("0.1%", noisy)):
                 results.append(result := gj.reconstruct(graph, data, method))
-                error = 100 * np.linalg.norm(result.mu - mu) / np.linalg.norm(mu)
+                error = 100 * np.linalg.norm(np.asarray(result.mu) - mu) / np.linalg.norm(mu)
                 rows.append((method.name, level, f"{error:.2g}%", result.status))
     print(f"{len(mu)} unknown weights, from their modes at {len(graph.boundary)} boundary vertices")
     print_table(("method", "noise", "error", "status"), rows)
@@ -246,7 +246,7 @@ def _explain(graph: "gj.Graph", data: Any, result: "gj.Result") -> str:
     figures = [
         f"{name} {float(x):.2g}"
         for name, x in (("misfit", result.misfit), ("noise", result.noise))
-        if x >= 0
+        if float(x) >= 0
     ]
     return (
         f"{result.status}: {result.method} determined {n - len(missing)} of {n} weights; "

@@ -67,7 +67,8 @@ def detached(tree: Tree) -> Tree:
 
 def to_device(tree: Tree) -> Tree:
     """The tree with JAX arrays only, as a user expects them."""
-    return jax.tree.map(lambda x: x if in_jax(x) else jax.device_put(np.asarray(x)), tree)
+    with jax.ensure_compile_time_eval():
+        return jax.tree.map(lambda x: x if in_jax(x) else jax.device_put(np.asarray(x)), tree)
 
 
 def kernel(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
@@ -82,6 +83,28 @@ def kernel(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]
     return call
 
 
+def dense(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
+    """For dense algebra that is written with `xp`. XLA would call the same BLAS on the CPU, so
+    there concrete values go to NumPy. Elsewhere, and under any transformation, it is a `kernel`."""
+    compiled = kernel(function)
+
+    @functools.wraps(function)
+    def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Output:
+        leaves, structure = jax.tree.flatten((arguments, options))
+        if any(type(x) not in _HOST_TYPES and is_traced(x) for x in leaves) or not _on_cpu():
+            return compiled(*arguments, **options)
+        arguments, options = structure.unflatten(map(np.asarray, leaves))  # pyright: ignore[reportAssignmentType]
+        with np.errstate(all="ignore"):
+            return function(*arguments, **options)
+
+    return call
+
+
+def _on_cpu() -> bool:
+    chosen = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
+    return getattr(chosen, "platform", chosen or jax.default_backend()) == "cpu"
+
+
 def add_at(array: Any, index: Any, values: Any) -> Any:
     """`array.at[index].add(values)`."""
     if in_jax(array, index, values):
@@ -89,6 +112,15 @@ def add_at(array: Any, index: Any, values: Any) -> Any:
     total = array.copy()
     np.add.at(total, index, values)
     return total
+
+
+def set_at(array: Any, index: Any, values: Any) -> Any:
+    """`array.at[index].set(values)`."""
+    if in_jax(array, index, values):
+        return jnp.asarray(array).at[index].set(values)
+    changed = array.copy()
+    changed[index] = values
+    return changed
 
 
 def static(**options: Any) -> Any:

@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
 from . import linalg
-from .arrays import xp
+from .arrays import in_jax, xp
 
 Square = Float[Array, "n n"]
 # The true residual of conjugate gradients may be this many times the one that they track.
@@ -65,10 +65,17 @@ def joined(eigenvalues: Float[Array, " n"], tolerance: Any) -> Bool[Array, " gap
 def inverse_gaps(eigenvalues: Float[Array, " n"], together: Bool[Array, "n n"]) -> Square:
     """1 / (lambda_k - lambda_j) at [j, k], and zero inside a cluster."""
     gaps = eigenvalues[None, :] - eigenvalues[:, None]
-    return jnp.where(together, 0, 1 / jnp.where(together, 1, gaps))
+    return xp.where(together, 0, 1 / xp.where(together, 1, gaps))
 
 
-@jax.custom_jvp
+class _with_jvp(jax.custom_jvp):
+    """`custom_jvp` for a function written with `xp`, which NumPy arrays go straight to."""
+
+    def __call__(self, *arguments: Any) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return (super().__call__ if in_jax(*arguments) else self.fun)(*arguments)
+
+
+@_with_jvp
 def block_eigh(
     matrix: Square, tolerance: Float[Array, "..."]
 ) -> tuple[Float[Array, " n"], Square, Square]:
@@ -80,7 +87,7 @@ def block_eigh(
     derivatives.
     """
     values, vectors = linalg.eigh(matrix)
-    return values, jnp.zeros_like(matrix), vectors
+    return values, xp.zeros_like(matrix), vectors
 
 
 @block_eigh.defjvp
@@ -95,7 +102,7 @@ def _block_eigh_jvp(primals: tuple, tangents: tuple) -> tuple:
     return (values, coupling, vectors), (jnp.diag(change), mixing, vectors @ turn)
 
 
-@jax.custom_jvp
+@_with_jvp
 def polar_factor(matrix: Square) -> Square:
     """The orthogonal matrix nearest to `matrix`."""
     left, _, right = linalg.thin_svd(matrix)

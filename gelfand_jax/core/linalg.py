@@ -4,7 +4,7 @@ On the CPU, JAX 0.10 splits a batched LAPACK call over XLA's threads and blocks 
 return. Two such calls at once can leave no thread to run them, and hang for ever. So under `vmap`
 these functions take the matrices one at a time there.
 
-`eigh` and `solve_positive` follow `xp`, and give NaN instead of an exception on the host too.
+Those that take NumPy arrays follow `xp`, and give NaN instead of an exception on the host too.
 """
 
 from collections.abc import Callable
@@ -62,7 +62,7 @@ def _factorisation(function: Callable[[Array], Any]) -> Any:
 
 _eigh = _factorisation(lambda matrix: tuple(jnp.linalg.eigh(matrix)))
 eigvalsh = _factorisation(jnp.linalg.eigvalsh)
-thin_svd = _factorisation(lambda matrix: tuple(jnp.linalg.svd(matrix, full_matrices=False)))
+_svd = _factorisation(lambda matrix: tuple(jnp.linalg.svd(matrix, full_matrices=False)))
 cholesky = _factorisation(jnp.linalg.cholesky)
 qr_triangle = _factorisation(partial(jnp.linalg.qr, mode="r"))
 _qr = _serial(lambda matrix: tuple(jnp.linalg.qr(matrix)))
@@ -81,6 +81,17 @@ def eigh(matrix: Square) -> tuple[Float[Array, " n"], Square]:
     return found
 
 
+def thin_svd(matrix: Float[Array, "rows n"]) -> Any:
+    if in_jax(matrix):
+        return _svd(matrix)
+    if not np.isfinite(matrix).all():
+        return tuple(np.nan * x for x in np.linalg.svd(np.zeros_like(matrix), full_matrices=False))
+    try:
+        return np.linalg.svd(matrix, full_matrices=False)
+    except np.linalg.LinAlgError:  # the quick driver now and then fails to converge
+        return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+
+
 def solve_triangular(matrix: Square, rhs: Columns, *, lower: bool = False) -> Columns:
     matrix = jnp.tril(matrix) if lower else jnp.triu(matrix)
     forward, backward = (_lower, _upper) if lower else (_upper, _lower)
@@ -90,6 +101,17 @@ def solve_triangular(matrix: Square, rhs: Columns, *, lower: bool = False) -> Co
         lambda _, y: forward(matrix, y),
         lambda _, y: backward(matrix.T, y),
     )
+
+
+def solve_tall(matrix: Float[Array, "rows n"], rhs: Float[Array, "rows k"]) -> Columns:
+    """Least squares by QR, for full column rank."""
+    if in_jax(matrix, rhs):
+        q, r = qr(jnp.asarray(matrix))
+        return solve_triangular(r, q.T @ rhs)
+    q, r = np.linalg.qr(matrix)
+    trtrs: Any = scipy.linalg.get_lapack_funcs("trtrs", (r, rhs))
+    solution, failed = trtrs(r, q.T @ rhs)
+    return np.nan * solution if failed else solution
 
 
 def solve(matrix: Square, rhs: Columns) -> Columns:
@@ -138,9 +160,15 @@ def solve_positive(matrix: Square, rhs: Columns) -> Columns:
     return np.nan * rhs if failed else solution
 
 
-def inverse_root(matrix: Square) -> Square:
-    """The inverse of the lower Cholesky factor."""
-    return solve_triangular(cholesky(matrix), jnp.eye(len(matrix)), lower=True)
+def inverse_roots(matrices: Float[Array, "k n n"]) -> Float[Array, "k n n"]:
+    """The inverse of each one's lower Cholesky factor."""
+    if in_jax(matrices):
+        identity = jnp.eye(matrices.shape[1])
+        return jax.vmap(lambda x: solve_triangular(cholesky(x), identity, lower=True))(matrices)
+    try:
+        return np.linalg.inv(np.linalg.cholesky(matrices))  # pyright: ignore[reportReturnType]
+    except np.linalg.LinAlgError:
+        return np.nan * matrices
 
 
 @jax.custom_jvp

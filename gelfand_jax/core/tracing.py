@@ -4,6 +4,7 @@ On concrete values the loops here are Python loops, so that a fit can report pro
 interrupted. On tracers they are `lax` loops.
 """
 
+import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -49,6 +50,20 @@ def mapped(function: Callable[[Any], Any], values: Any) -> Any:
     return lax.map(function, values)
 
 
+def folded(step: Callable[[Tree, Any], Tree], state: Tree, values: Any) -> Tree:
+    """The state after a step for each entry along the first axis of the values."""
+    if is_traced((state, values)):
+        return lax.scan(lambda state, x: (step(state, x), None), state, values)[0]
+    for index in range(len(jax.tree.leaves(values)[0])):
+        state = step(state, jax.tree.map(operator.itemgetter(index), values))
+    return state
+
+
+def summed(function: Callable[[Any], Tree], values: Any, start: Tree) -> Tree:
+    """`start` plus the function of each entry along the first axis of the values."""
+    return folded(lambda total, x: jax.tree.map(operator.add, total, function(x)), start, values)
+
+
 def loop(more: Callable[[Tree], Any], body: Callable[[Tree], Tree], state: Tree) -> Tree:
     """Apply `body` while `more` holds."""
     while not is_traced((state, pending := more(state))):
@@ -88,6 +103,13 @@ def when(condition: Any, body: Callable[[Tree], Tree], state: Tree) -> Tree:
     if not is_traced(condition):
         return body(state) if condition else state
     return loop(lambda s: s[0], lambda s: (s[0] & False, body(s[1])), (condition, state))[1]
+
+
+def either(condition: Any, first: Callable[[], Tree], second: Callable[[], Tree]) -> Tree:
+    """`cond`, which a concrete condition decides at once."""
+    if is_traced(condition):
+        return lax.cond(condition, first, second)
+    return first() if condition else second()
 
 
 def entry(table: Any, index: Any) -> Any:

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from jaxtyping import Array, Bool, Float
 from scipy.sparse.linalg import eigsh
 
+from ..core.arrays import dense, xp
 from ..core.checks import nan_unless
 from ..core.derivatives import block_eigh, conjugate_solve, inverse_gaps, linear_map, same_cluster
 from ..core.tracing import frozen
@@ -41,24 +42,24 @@ def eigenpairs(
     matrices: Matrices, mu: Float[Array, " n"], tolerance: Float[Array, "..."] | float = REPEATED
 ) -> tuple[Modes, Float[Array, "n modes"]]:
     """All modes, and the orthonormal vectors sqrt(mu) phi."""
-    root = jax.lax.rsqrt(mu)
-    matrix = matrices.stiffness * jnp.outer(root, root)
-    eigenvalues, coupling, vectors = block_eigh(matrix, jnp.asarray(tolerance, matrix.dtype))
+    root = mu**-0.5
+    matrix = matrices.stiffness * xp.outer(root, root)
+    eigenvalues, coupling, vectors = block_eigh(matrix, xp.asarray(tolerance, matrix.dtype))
     signs = _signs(vectors)
-    vectors *= signs[None, :]
+    vectors = vectors * signs[None, :]
     values = (matrices.trace * root[None, :]) @ vectors
-    return Modes(eigenvalues, values.T, coupling * jnp.outer(signs, signs)), vectors
+    return Modes(eigenvalues, values.T, coupling * xp.outer(signs, signs)), vectors
 
 
-@jax.jit
+@dense
 def dense_modes(matrices: Matrices, mu: Float[Array, " n"]) -> Modes:
     return eigenpairs(matrices, mu)[0]
 
 
 def _signs(vectors: Float[Array, "n modes"]) -> Float[Array, " modes"]:
     """A sign convention that no symmetry of the graph can make a tie."""
-    irregular = 1 + jnp.sin(jnp.arange(1, len(vectors) + 1, dtype=vectors.dtype) ** 2)
-    return jnp.where(irregular @ vectors < 0, -1, 1).astype(vectors.dtype)
+    irregular = 1 + np.sin(np.arange(1, len(vectors) + 1, dtype=vectors.dtype) ** 2)
+    return xp.where(irregular @ vectors < 0, -1, 1).astype(vectors.dtype)
 
 
 @jax.jit(static_argnames="count")

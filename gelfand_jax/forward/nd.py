@@ -5,10 +5,11 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..core.arrays import xp
+from ..core.arrays import to_host, xp
 from ..core.checks import as_count, as_positive, as_real, require_finite, require_shape
 from ..core.devices import Devices
 from ..errors import InputError
@@ -56,7 +57,7 @@ class NDMap(eqx.Module):
 def unchecked(kernel: Kernel, dt: Float[Array, ""]) -> NDMap:
     """For jitted code, where a check would be a callback that the compilation cache refuses."""
     with jax.ensure_compile_time_eval():
-        structure = jax.tree.structure(NDMap(jnp.zeros((3, 1, 1))))
+        structure = jax.tree.structure(NDMap(np.zeros((3, 1, 1))))
     return jax.tree.unflatten(structure, [kernel, dt])
 
 
@@ -101,7 +102,7 @@ def checked_horizon(graph: Graph, T: int) -> int:
 
 
 def spectral_step(modes: Modes, dt: Any) -> Float[Array, ""]:
-    largest = modes.eigenvalues.max()
+    largest = to_host(modes.eigenvalues).max()
     return step_for(largest) if dt is None else require_stable(as_positive(dt, "dt"), largest)
 
 

@@ -32,12 +32,18 @@ def add_noise(
     complex value N(0, 1) is complex too, with a mean square of 1.
     """
     level = as_positive(level, "The noise level", or_zero=True)
-    arrays = measured(data)
-    noisy = [
+    require_choice(kind, NOISE_KINDS, "The kind of noise")
+    return with_measured(data, _noisy(measured(data), level, key, kind))
+
+
+@jax.jit(static_argnames="kind")
+def _noisy(
+    arrays: tuple[Array, ...], level: Array, key: PRNGKeyArray, kind: NoiseKind
+) -> tuple[Array, ...]:
+    return tuple(
         x + level.astype(x.dtype) * noise_scale(x, kind) * jax.random.normal(k, x.shape, x.dtype)
         for x, k in zip(arrays, jax.random.split(key, len(arrays)), strict=True)
-    ]
-    return with_measured(data, tuple(noisy))
+    )
 
 
 def measured(data: Data) -> tuple[Array, ...]:

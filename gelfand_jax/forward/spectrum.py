@@ -129,7 +129,7 @@ def boundary_spectrum(graph: Graph, mu: Any, modes: int | None = None) -> Spectr
         found = dense_modes(matrices_of(graph), mu)
     # K is positive semidefinite, so only rounding can make an eigenvalue negative.
     found = found._replace(eigenvalues=found.eigenvalues - frozen(found.eigenvalues).clip(max=0))
-    eigenvalues, values = honest_derivatives(found.eigenvalues, found.values)
+    eigenvalues, values = honest_derivatives(*found[:2]) if is_traced(found) else to_host(found[:2])
     spectrum = Spectrum(eigenvalues[:count], values[:count])
     if count == n and is_traced(found):
         # Kept outside the pytree on purpose: any edit of the spectrum makes a copy without it.

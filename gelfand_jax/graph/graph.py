@@ -4,11 +4,11 @@ from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..core.arrays import to_device, to_host
 from ..core.checks import as_real, require_dense_size, require_positive, require_shape
 from ..core.tracing import on_host
 from ..errors import InputError
@@ -72,7 +72,7 @@ class Graph(eqx.Module):
         graph = cls.from_network(
             network, boundary=boundary, boundary_mu=boundary_mu, sensors=sensors, massless=massless
         )
-        return graph.replace(ground=ground)
+        return graph if ground is None else graph.replace(ground=ground)
 
     @classmethod
     def from_network(
@@ -126,8 +126,7 @@ class Graph(eqx.Module):
             None if network.positions is None else network.positions[order],
             int(light.sum()),
         )
-        with jax.ensure_compile_time_eval():
-            ground = network.ground[inside]
+        ground = to_device(to_host(network.ground)[inside])
         return cls(network.weights, _checked_boundary_mu(boundary_mu, labels), ground, topology)
 
     def replace(
@@ -207,7 +206,7 @@ def network_of(graph: Graph) -> Network:
     """All but the boundary."""
     topology = graph._topology
     positions = None if topology.positions is None else topology.positions[: topology.n]
-    weights = graph.weights[topology.inner]
+    weights = to_device(to_host(graph.weights)[topology.inner])
     ends = topology.ends[topology.inner]
     return Network(topology.interior, ends, weights, graph.ground, positions, graph.massless)
 

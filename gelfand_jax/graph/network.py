@@ -4,12 +4,12 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from scipy.sparse import csgraph
 
+from ..core.arrays import set_at, to_device, to_host, xp
 from ..core.checks import as_real, require_positive, require_shape
 from ..errors import InputError, listing
 from .adapters import edges_of_matrix, edges_of_networkx
@@ -22,8 +22,7 @@ def one_each(values: Any, count: int, name: str, per: str) -> Float[Array, " cou
     array = as_real(values, name)
     if array.ndim:
         require_shape(array, (count,), name, f"one number, or one for each {per}")
-    with jax.ensure_compile_time_eval():
-        return jnp.broadcast_to(array.astype(float), (count,))
+    return to_device(xp.broadcast_to(to_host(array).astype(jnp.result_type(float)), (count,)))
 
 
 def by_label(
@@ -37,8 +36,9 @@ def by_label(
         missing = next(label for label in labels if label not in values)
         raise InputError(f"{name} has no value for vertex {missing}. Give one for each {per}.")
     given = one_each(list(values.values()), len(where), name, per)
-    with jax.ensure_compile_time_eval():
-        return jnp.full(len(labels), default or 0.0, given.dtype).at[where].set(given)
+    return to_device(
+        set_at(np.full(len(labels), default or 0.0, given.dtype), where, to_host(given))
+    )
 
 
 def checked_weights(weights: Any, labels: Sequence[Label], ends: Ends) -> Float[Array, " edges"]:
@@ -118,8 +118,8 @@ class Network:
         return Network(
             vertices,
             (np.cumsum(keep) - 1)[self.ends[edges]],
-            self.weights[edges],
-            self.ground[keep],
+            to_device(to_host(self.weights)[edges]),
+            to_device(to_host(self.ground)[keep]),
             None if self.positions is None else self.positions[keep],
             tuple(label for label in vertices if label in massless),
         )

@@ -133,7 +133,7 @@ def _diagnose(method: Method, case: Trial, estimate: Estimate, monitor: Monitor)
     flags = Flag(int(estimate.flags))
     if not flags & ~PARTIAL or Flag.INTERRUPTED in flags:
         return
-    if isinstance(case.data, Spectrum) and not estimate.misfit < SLIP_MISFIT:
+    if isinstance(case.data, Spectrum) and not float(estimate.misfit) < SLIP_MISFIT:
         unscaled = isinstance(method, ModalFit) and not method.normalised
         monitor.hints[:0] = likely_slips(case.graph, case.data, unscaled)
     if isinstance(method, FitMethod) and flags & MISFITS and method.restarts != 0:

@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..core.arrays import xp
+from ..core.arrays import to_device, to_host, xp
 from ..core.tracing import is_traced
 from ..forward.noise import Data
 from ..graph.edges import Label
@@ -77,7 +77,7 @@ class Status(eqx.Module):
 
     @property
     def ok(self) -> Bool[Array, ""]:
-        return self._flags == 0
+        return to_device(to_host(self._flags) == 0)
 
     @property
     def codes(self) -> tuple[str, ...]:
@@ -165,4 +165,4 @@ class Result(eqx.Module):
     @property
     def rough(self) -> Bool[Array, ""]:
         """Whether the error bars are only a guide, because the result is doubtful."""
-        return self.status._flags & ~int(PARTIAL) != 0
+        return to_device(to_host(self.status._flags) & ~int(PARTIAL) != 0)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.io
 
+from ..core.arrays import to_device, to_host
 from ..errors import InputError, Notice, listing
 from ..graph.graph import Graph
 from ..graph.network import Network, checked_ground, with_massless
@@ -58,7 +59,10 @@ def read_network(
     if ground is not None:
         springs = read_vertex_table(ground, network.vertices, GROUND)
         network = replace(
-            network, ground=network.ground + checked_ground(springs, network.vertices)
+            network,
+            ground=to_device(
+                np.add(*to_host((network.ground, checked_ground(springs, network.vertices))))
+            ),
         )
     if massless is not None:
         network = with_massless(network, read_vertex_table(massless, network.vertices))

@@ -81,6 +81,13 @@ def _shown(errors: np.ndarray) -> np.ndarray:
     return np.union1d(np.delete(np.arange(len(errors)), worst)[: MOST_PANELS - 1], [worst])
 
 
+def _spread_out(errors: np.ndarray, count: int) -> np.ndarray:
+    """The one that fits worst, and others from first to last."""
+    others = np.delete(np.arange(len(errors)), errors.argmax())
+    places = np.linspace(0, len(others) - 1, min(count - 1, len(others))).round().astype(int)
+    return np.union1d(others[places], [errors.argmax()])
+
+
 def _hertz(eigenvalues: Any) -> np.ndarray:
     return np.sqrt(np.maximum(np.asarray(eigenvalues), 0)) / (2 * np.pi)
 
@@ -116,6 +123,11 @@ def _draw_modes(place: SubplotSpec, graph: Graph, data: Spectrum, predicted: Spe
             axes.set_xticks(sensors, [str(x)[:8] for x in graph.boundary], parse_math=False)
 
 
+def _phase(values: np.ndarray) -> np.ndarray:
+    """In degrees, and cut where no light damping rests: at a multiple of 90, noise would wrap."""
+    return (np.angle(values, deg=True) + 135) % 360 - 135
+
+
 def _draw_responses(
     place: SubplotSpec, graph: Graph, data: FrequencyResponse, predicted: FrequencyResponse
 ) -> None:
@@ -128,14 +140,13 @@ def _draw_responses(
     measured = np.where(measured == 0, np.nan, measured)
     pairs = np.flatnonzero(~np.isnan(measured * model).all(axis=0))
     errors = np.nanmean((np.abs(measured - model) / np.abs(model))[:, pairs], axis=0)
-    spread_out = np.linspace(0, len(pairs) - 1, PANEL_COLUMNS - 1).round().astype(int)
-    chosen, outside = np.union1d(spread_out, [errors.argmax()]), np.isnan(model).all(axis=1)
+    chosen, outside = _spread_out(errors, PANEL_COLUMNS), np.isnan(model).all(axis=1)
     panels = place.subgridspec(2, len(chosen), height_ratios=[2, 1]).subplots(
         sharex=True, squeeze=False
     )
     dots: dict[str, Any] = MEASURED | {"markersize": 2}
     for k, column in zip(chosen, np.transpose(panels), strict=True):
-        for axes, part in zip(column, (np.abs, lambda x: np.angle(x, deg=True)), strict=True):
+        for axes, part in zip(column, (np.abs, _phase), strict=True):
             values = part(measured[:, pairs[k]])
             axes.plot(hertz[outside], values[outside], **dots | {"color": "0.7"})
             axes.plot(hertz[~outside], values[~outside], label="measured", **dots)
@@ -146,7 +157,7 @@ def _draw_responses(
             title + ", the worst fitted" * int(k == errors.argmax()), fontsize=10, parse_math=False
         )
         column[0].set(yscale="log", ylabel=f"{data.quantity} / force")
-        column[1].set(xlabel="Hz", ylabel="phase (degrees)", yticks=[-180, 0, 180])
+        column[1].set(xlabel="Hz", ylabel="phase (degrees)", yticks=[-90, 0, 90, 180])
 
 
 def _traces(data: Any) -> np.ndarray:
@@ -158,10 +169,9 @@ def _traces(data: Any) -> np.ndarray:
 
 def _draw_waves(place: SubplotSpec, graph: Graph, data: Any, predicted: Any) -> None:
     measured, model = _traces(data), _traces(predicted)
-    shots, sensors, steps = measured.shape
+    _, sensors, steps = measured.shape
     errors = np.nansum((model - measured) ** 2, axis=2).ravel()
-    spread_out = np.linspace(0, shots * sensors - 1, MOST_PANELS - 1).round().astype(int)
-    chosen, time = np.union1d(spread_out, [errors.argmax()]), float(data.dt) * np.arange(steps)
+    chosen, time = _spread_out(errors, MOST_PANELS), float(data.dt) * np.arange(steps)
     dots: dict[str, Any] = MEASURED | {"markersize": 2}
     for axes, index in zip(_panels(place, len(chosen)), chosen, strict=True):
         shot, sensor = divmod(index, sensors)

@@ -5,11 +5,13 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
+from ...core.arrays import detached, to_host, xp
 from ...core.checks import as_count, as_positive, require_dense_size, require_shape
 from ...core.derivatives import least_squares
-from ...core.tracing import frozen, when
+from ...core.tracing import frozen, is_traced, when
 from ...errors import InputError
 from ...forward.modes import Modes
 from ...forward.nd import (
@@ -39,6 +41,8 @@ from .verify import forward_check
 # W is badly conditioned at the smallest T, and gains digits for about half as long again.
 SPARE_TIME = 4
 CONTROL_LIMIT = 12_000
+# Up to so many weights, solving again for each draw of noise is quicker than compiling a derivative.
+QUICK_SOLVE = 60
 
 
 class BoundaryControl(Method):
@@ -90,7 +94,7 @@ class BoundaryControl(Method):
         source, dt, T = self._prepare(graph, data)
         monitor.log.append(f"Boundary control used T = {T}.")
         solution = _solve(self, graph, source, dt, T)
-        return _assess(*frozen((self, graph, data, solution, knowledge.noise, dt)), T)._replace(
+        return _assess(*detached((self, graph, data, solution, knowledge.noise, dt)), T)._replace(
             mu=solution.x
         )
 
@@ -163,7 +167,25 @@ def _gram_by_factor(
     return coefficients.T @ coefficients
 
 
-@jax.jit(static_argnames="T")
+def _spread(
+    method: BoundaryControl,
+    graph: Graph,
+    data: Spectrum | NDMap,
+    variances: Array,
+    dt: Array,
+    T: int,
+) -> Float[Array, "n probes"]:
+    def weights(data: Spectrum | NDMap) -> Array:
+        source = data if isinstance(data, NDMap) else Modes(*measured(data))
+        return _solve(method, graph, source, dt, T).x
+
+    count = probe_count(len(graph.interior))
+    return probe(weights, data, variances, count, count)
+
+
+_linearised_spread = jax.jit(_spread, static_argnames="T")
+
+
 def _assess(
     method: BoundaryControl,
     graph: Graph,
@@ -173,23 +195,16 @@ def _assess(
     dt: Array,
     T: int,
 ) -> Estimate:
-    mu, count = solution.x, probe_count(len(solution.x))
+    mu, n = solution.x, len(solution.x)
     variances = rescaled(evident_noise(matrices_of(graph), data), given)
-    noisy = level_of(variances) >= EXACT
-
-    def weights(data: Spectrum | NDMap) -> Array:
-        source = data if isinstance(data, NDMap) else Modes(*measured(data))
-        return _solve(method, graph, source, dt, T).x
-
-    blank = jnp.zeros((len(mu), count))
-    spread = when(noisy, lambda _: probe(weights, data, variances, count, count), blank)
-    scatter = jnp.where(noisy, jnp.linalg.norm(spread, axis=1), 3 * solution.scatter)
-    std = jnp.hypot(scatter, solution.bias)
+    noisy, inputs = level_of(variances) >= EXACT, (method, graph, data, variances, dt)
+    spread_of = _spread if n <= QUICK_SOLVE and not is_traced(inputs) else _linearised_spread
+    spread = to_host(when(noisy, lambda _: spread_of(*inputs, T), np.zeros((n, probe_count(n)))))
+    scatter = xp.where(noisy, xp.sqrt((spread**2).sum(axis=1)), 3 * solution.scatter)
+    std = xp.hypot(scatter, solution.bias)
     misfit, flags = forward_check(matrices_of(graph), data, mu, variances, given)
     # A projection is not meant to explain the data.
-    flags = jnp.where(
-        solution.spans, flags, (flags & ~int(Flag.UNEXPLAINED)) | int(Flag.PROJECTION)
-    )
+    flags = xp.where(solution.spans, flags, (flags & ~int(Flag.UNEXPLAINED)) | int(Flag.PROJECTION))
     trusted = solution.resolution > 0.9
     return Estimate(
         mu, spread, std, trusted, solution.resolution, misfit, level_of(variances), flags

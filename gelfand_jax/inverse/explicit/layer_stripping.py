@@ -1,15 +1,15 @@
 """Layer stripping: 1 / mu_x = sum_j phi_j(x)^2, marched inwards by the eigen-equation."""
 
+from functools import partial
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
-from jax import lax
+import numpy as np
 from jaxtyping import Array, Float
 
-from ...core.linalg import qr, solve_positive, solve_triangular
-from ...core.tracing import frozen
+from ...core.arrays import dense, detached, set_at, xp
+from ...core.linalg import solve_positive, solve_tall
+from ...core.tracing import folded
 from ...forward.modes import Modes
 from ...forward.noise import Data, measured
 from ...forward.spectrum import Spectrum, checked_modes
@@ -60,63 +60,68 @@ class LayerStripping(Method):
             f"Layer stripping reached {plan.reached.sum()} of {len(found.mu)} vertices in "
             f"{plan.stages} stages."
         )
-        inputs = frozen((matrices, data, plan, found, knowledge.noise))
+        inputs = detached((matrices, data, plan, found, knowledge.noise))
         return _assess(*inputs, self.reorthogonalise)._replace(mu=found.mu)
 
 
-@jax.jit(static_argnames="reorthogonalise")
 def strip(matrices: Matrices, modes: Modes, plan: Plan, reorthogonalise: bool = True) -> Stripped:
+    return _STRIP[reorthogonalise](matrices, modes, plan)
+
+
+def _strip(reorthogonalise: bool, matrices: Matrices, modes: Modes, plan: Plan) -> Stripped:
     n, b = modes.values.shape
     stiffness = matrices.stiffness
-    diagonal = jnp.diag(stiffness)
-    scale = jnp.concatenate([jnp.ones(b), 1 / jnp.where(diagonal > 0, diagonal, 1), jnp.zeros(1)])
-    system = jnp.pad(jnp.vstack([matrices.trace, stiffness]), ((0, 1), (0, 1)))
-    sketch = jnp.sin(jnp.arange(1.0, 4 * n + 5) ** 2).reshape(n + 1, 4) / 2**0.5
+    diagonal = xp.diag(stiffness)
+    scale = xp.concatenate([xp.ones(b), 1 / xp.where(diagonal > 0, diagonal, 1), xp.zeros(1)])
+    system = xp.pad(xp.vstack([matrices.trace, stiffness]), ((0, 1), (0, 1)))
+    sketch = xp.sin(xp.arange(1.0, 4 * n + 5) ** 2).reshape(n + 1, 4) / 2**0.5
 
-    def stage(state: tuple[Array, Array, Array], tables: tuple) -> tuple[tuple, None]:
+    def stage(state: tuple[Array, Array, Array], tables: tuple) -> tuple:
         rows, roots, defects = state  # sqrt(mu) phi, and sqrt(mu); row n takes the padding
         equations, unknowns, solved = tables
-        vertices = jnp.where(equations < b, n, equations - b)
+        vertices = xp.where(equations < b, n, equations - b)
         rhs = modes.times_eigenvalues((roots[vertices, None] * rows[vertices]).T).T
-        rhs = jnp.where(
-            (equations < b)[:, None], modes.values.T[jnp.minimum(equations, b - 1)], rhs
-        )
+        rhs = xp.where((equations < b)[:, None], modes.values.T[xp.minimum(equations, b - 1)], rhs)
         block = scale[equations, None] * system[equations]
         rhs = scale[equations, None] * rhs - (block / roots[None, :]) @ rows
-        q, r = qr(jnp.vstack([block[:, unknowns], jnp.diag(unknowns == n)]))
-        new = solve_triangular(r, q[: len(rhs)].T @ rhs)
+        padding = xp.diag(1.0 * (unknowns == n))
+        new = solve_tall(
+            xp.vstack([block[:, unknowns], padding]), xp.pad(rhs, ((0, len(padding)), (0, 0)))
+        )
         live = (solved < n)[:, None]
-        new = jnp.where(live, new, 0)
+        new = xp.where(live, new, 0)
         overlaps = new @ rows.T
         defect = overlaps @ sketch / _norms(new)
         if reorthogonalise:
-            new -= overlaps @ rows
-            new -= new @ rows.T @ rows
+            new = new - overlaps @ rows
+            new = new - new @ rows.T @ rows
         norms = _norms(new)
         new = _orthonormalised(new / norms) if reorthogonalise else new / norms
-        roots = roots.at[solved].set(jnp.where(live, 1 / norms, 1)[:, 0])
-        return (rows.at[solved].set(new), roots, defects.at[solved].set(defect)), None
+        roots = set_at(roots, solved, xp.where(live, 1 / norms, 1)[:, 0])
+        return set_at(rows, solved, new), roots, set_at(defects, solved, defect)
 
-    start = (jnp.zeros((n + 1, n)), jnp.ones(n + 1), jnp.zeros((n + 1, 4)))
-    rows, roots, defects = lax.scan(stage, start, (plan.equations, plan.unknowns, plan.solved))[0]
+    start = (xp.zeros((n + 1, n)), xp.ones(n + 1), xp.zeros((n + 1, 4)))
+    rows, roots, defects = folded(stage, start, (plan.equations, plan.unknowns, plan.solved))
     mu, rows = roots[:n] ** 2, rows[:n].T
     moments = mu * (rows * modes.times_eigenvalues(rows)).sum(axis=0)
-    imbalances = jnp.where(plan.reached, (moments - diagonal) * scale[b:-1], 0)
-    return Stripped(jnp.where(plan.reached, mu, jnp.nan), defects[:n], imbalances)
+    imbalances = xp.where(plan.reached, (moments - diagonal) * scale[b:-1], 0)
+    return Stripped(xp.where(plan.reached, mu, np.nan), defects[:n], imbalances)
+
+
+_STRIP = {choice: dense(partial(_strip, choice)) for choice in (True, False)}
 
 
 def _norms(rows: Float[Array, "k n"]) -> Float[Array, "k 1"]:
     squares = (rows**2).sum(axis=1, keepdims=True)
-    return jnp.sqrt(jnp.where(squares > 0, squares, 1))
+    return xp.sqrt(xp.where(squares > 0, squares, 1))
 
 
 def _orthonormalised(rows: Float[Array, "k n"]) -> Float[Array, "k n"]:
     """Towards the nearest orthonormal rows, by a Newton step that stays bounded on bad ones."""
-    identity = jnp.eye(len(rows))
+    identity = xp.eye(len(rows))
     return 2 * solve_positive(identity + rows @ rows.T, rows)
 
 
-@jax.jit(static_argnames="reorthogonalise")
 def _assess(
     matrices: Matrices,
     data: Spectrum,
@@ -132,28 +137,28 @@ def _assess(
     def outputs(data: Spectrum) -> Stripped:
         return strip(matrices, Modes(*measured(data)), plan, reorthogonalise)
 
-    count = jnp.where(exact, ROUNDING_PROBES, probe_count(n))
-    probed = probe(outputs, data, jnp.maximum(variances, 1e-31), count, probe_count(n))
-    spread, expected = probed.mu, jnp.sqrt((probed.defects**2).sum(axis=(1, 2)))
+    count = xp.where(exact, ROUNDING_PROBES, probe_count(n))
+    probed = probe(outputs, data, xp.maximum(variances, 1e-31), count, probe_count(n))
+    spread, expected = probed.mu, xp.sqrt((probed.defects**2).sum(axis=(1, 2)))
     # Defects beyond what that noise accounts for show more noise, or wrong edge weights.
-    defect = jnp.linalg.norm(defects, axis=1)
+    defect = xp.sqrt((defects**2).sum(axis=1))
     telling = plan.reached & (expected > 0) & (defect < LOST_DEFECT)
-    excess = jnp.nan_to_num(jnp.nanmedian(jnp.where(telling, defect / expected, jnp.nan)), nan=1)
-    inflation = jnp.where(exact, 2 * excess.clip(0.1), jnp.where(excess > 2, excess, 1))
-    spread *= inflation
-    std = jnp.linalg.norm(spread, axis=1)
+    excess = xp.nanmedian(xp.where(telling.any(), xp.where(telling, defect / expected, np.nan), 1))
+    inflation = xp.where(exact, 2 * xp.maximum(excess, 0.1), xp.where(excess > 2, excess, 1))
+    spread = spread * inflation
+    std = xp.sqrt((spread**2).sum(axis=1))
     lost = ~((defect < LOST_DEFECT) & (std < LOST_STD * mu))
     # A lone defect, far above its neighbours', is a wrong edge weight there.
-    lost |= defect > jnp.maximum(BEYOND_NOISE * inflation * expected, ROUNDING_MISFIT)
+    lost |= defect > xp.maximum(BEYOND_NOISE * inflation * expected, ROUNDING_MISFIT)
     # This needs no other vertex, so it also checks a march that stops short.
     tolerated = (
-        BEYOND_NOISE * jnp.maximum(inflation, 1) * jnp.linalg.norm(probed.imbalances, axis=1)
+        BEYOND_NOISE * xp.maximum(inflation, 1) * xp.sqrt((probed.imbalances**2).sum(axis=1))
     )
-    lost |= jnp.abs(imbalances) > jnp.maximum(tolerated, ROUNDING_MISFIT)
+    lost |= xp.abs(imbalances) > xp.maximum(tolerated, ROUNDING_MISFIT)
     trusted = plan.reached & ~(plan.rests_on & lost[None, :]).any(axis=1)
     misfit, flags = forward_check(matrices, data, mu, variances, given)
     flags |= Flag.UNREACHED.where(~plan.reached.all())
     flags |= Flag.UNCERTAIN.where((plan.reached & ~trusted).any())
-    std = jnp.where(trusted, std, jnp.nan)
-    resolution = jnp.asarray(plan.reached, float)
+    std = xp.where(trusted, std, np.nan)
+    resolution = xp.asarray(plan.reached, float)
     return Estimate(mu, spread, std, trusted, resolution, misfit, level_of(variances), flags)

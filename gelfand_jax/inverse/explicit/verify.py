@@ -1,13 +1,13 @@
 """Checking weights against a complete spectrum or an ND map, by the forward model."""
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ...forward.bands import bands_of, response, squared_norm
+from ...core.arrays import dense, xp
+from ...forward.bands import bands_of, response, squared_norms
 from ...forward.modes import Modes, dense_modes
 from ...forward.nd import NDMap, delayed_kernel
-from ...forward.noise import measured
+from ...forward.noise import measured, rms
 from ...forward.spectrum import Spectrum, ascending
 from ...graph.operators import Matrices
 from ..fit.assessment import LARGEST_NOISE
@@ -18,9 +18,11 @@ from .evident_noise import Variances, noise_draw, rescaled
 # Weights explain the data if their misfit is within this factor of the noise, or is rounding.
 SLACK = 3.0
 ROUNDING_MISFIT = 1e-6
+# The level of noise at which its effect is measured.
+NUDGE = 1e-7
 
 
-@jax.jit
+@dense
 def forward_check(
     matrices: Matrices,
     data: Spectrum | NDMap,
@@ -29,18 +31,22 @@ def forward_check(
     given: Float[Array, ""],
 ) -> tuple[Float[Array, ""], Int[Array, ""]]:
     """The noise level that would cause the misfit of mu, and the flags that it earns."""
-    valid = (mu > 0) & jnp.isfinite(mu)
-    model = dense_modes(matrices, jnp.where(valid, mu, 1))
+    valid = (mu > 0) & xp.isfinite(mu)
+    model = dense_modes(matrices, xp.where(valid, mu, 1))
     if isinstance(data, NDMap):
         error = delayed_kernel(matrices.boundary_mu, model, data.dt, data.T) - data.kernel
-        misfit = jnp.linalg.norm(error[1:]) / jnp.linalg.norm(data.kernel[1:])
+        misfit = rms(error[1:]) / rms(data.kernel[1:])
     else:
         bands = bands_of(ascending(Modes(*measured(data))), 8.0)
-        draw = noise_draw(data, rescaled(variances, jnp.ones(())), 0)
-        target, unit = jax.jvp(lambda *x: response(Modes(*x), bands), measured(data), draw)
-        misfit = jnp.sqrt(squared_norm(response(model, bands) - target) / squared_norm(unit))
+        draw = noise_draw(data, rescaled(variances, xp.ones(())), 0)
+        moved = (x + NUDGE * change for x, change in zip(measured(data), draw, strict=True))
+        target = response(Modes(*measured(data)), bands)
+        unit = (response(Modes(*moved), bands) - target) / NUDGE
+        misfit = xp.sqrt(
+            squared_norms(response(model, bands) - target).sum() / squared_norms(unit).sum()
+        )
     noise = level_of(variances)
-    explained = misfit <= jnp.maximum(SLACK * noise, ROUNDING_MISFIT)
+    explained = misfit <= xp.maximum(SLACK * noise, ROUNDING_MISFIT)
     flags = Flag.UNEXPLAINED.where(valid.all() & ~explained)
-    flags |= Flag.TOO_LARGE.where(jnp.isnan(given) & (noise > LARGEST_NOISE))
-    return jnp.where(valid.all(), misfit, jnp.nan), flags
+    flags |= Flag.TOO_LARGE.where(xp.isnan(given) & (noise > LARGEST_NOISE))
+    return xp.where(valid.all(), misfit, np.nan), flags

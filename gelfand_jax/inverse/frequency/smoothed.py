@@ -48,8 +48,8 @@ class SmoothedStage(NamedTuple):
 
 # For each route: the first and the last share of the band, and number of windows.
 ROUTES = {
-    "by a growing band": ((0.05, 1), (16, MOST_WINDOWS)),
-    "by a growing band, hardly smoothed": ((0.03, 1), (MOST_WINDOWS, MOST_WINDOWS)),
+    "by a growing band": ((0.05, 1), (MOST_WINDOWS, MOST_WINDOWS)),
+    "by a growing band, smoothed": ((0.04, 1), (16, MOST_WINDOWS)),
     "by a growing band, smoothed more": ((0.1, 1), (8, MOST_WINDOWS)),
     "by smoothing ever less": ((1, 1), (4, MOST_WINDOWS)),
 }

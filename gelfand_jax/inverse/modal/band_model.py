@@ -7,15 +7,12 @@ and no Jacobian is formed. Gains, and the static part of G, are left to the stag
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from ...core.arrays import kernel, pytree, xp
-from ...core.tracing import entry, when
-from ...forward.bands import NODES, Bands, bands_of, green, response, squared_norm
+from ...core.arrays import dense, pytree, xp
+from ...core.tracing import entry, summed, when
+from ...forward.bands import NODES, Bands, bands_of, green, response, squared_norms
 from ...forward.modes import Modes, eigenpairs
 from ...graph.condensation import Wiring, condense
 from ...graph.operators import Matrices
@@ -97,41 +94,42 @@ class BandModel(Model):
         return self.no_leverage()
 
 
-@kernel
+@dense
 def _view(data: Modes, sharpness: Array, share: Array) -> tuple[Bands, Complex[Array, "nodes b b"]]:
     bands = bands_of(data, sharpness, share)
     return bands, response(data, bands)
 
 
-@kernel
+@dense
 def _compare(matrices: Matrices, log_mu: Array, bands: Bands, target: Array) -> Comparison:
-    modes, vectors = eigenpairs(matrices, jnp.exp(log_mu))
+    modes, vectors = eigenpairs(matrices, xp.exp(log_mu))
     predicted = response(modes, bands)
     error = predicted - target
-    size, distance = (jnp.sqrt(jax.vmap(squared_norm)(x)) for x in (predicted, error))
+    size, distance = (xp.sqrt(squared_norms(x)) for x in (predicted, error))
     return Comparison(size, distance, _Detail(modes._replace(coupling=None), vectors, error))
 
 
-@kernel
+@dense
 def _normal(
     detail: _Detail, bands: Bands, log_mu: Float[Array, " n"], springs: Springs | None
 ) -> tuple[Float[Array, " p"], Float[Array, "p p"]]:
     components = detail.vectors
     if springs is not None:
-        components = jnp.vstack([components, springs.stretches(detail.vectors, log_mu)])
+        components = xp.vstack([components, springs.stretches(detail.vectors, log_mu)])
     p = len(components)
-    is_weight = jnp.arange(p) < len(log_mu)
+    is_weight = xp.arange(p) < len(log_mu)
 
-    def add_node(total: tuple[Array, Array], node: tuple) -> tuple[tuple[Array, Array], None]:
+    def of_node(node: tuple) -> tuple[Array, Array]:
         shift, vectors, error = node
         # With the root of its factor taken in, each change of F is plainly g g'.
-        g = jnp.where(is_weight, jnp.sqrt(shift), 1j)[:, None] * vectors
-        parts, cross = jnp.hstack([g.real, g.imag]), g.imag @ g.real.T
+        g = xp.where(is_weight, xp.sqrt(shift), 1j)[:, None] * vectors
+        parts, cross = xp.hstack([g.real, g.imag]), g.imag @ g.real.T
         real, imag = parts @ parts.T, cross - cross.T
         # Re(g' conj(error) g), by real products: XLA's complex ones are slow on the CPU.
-        form = jnp.block([[error.real, error.imag], [error.imag, -error.real]])
-        gradient = (parts @ form * parts).sum(axis=1)
-        return (total[0] + gradient, total[1] + real**2 - imag**2), None
+        form = xp.vstack(
+            [xp.hstack([error.real, error.imag]), xp.hstack([error.imag, -error.real])]
+        )
+        return (parts @ form * parts).sum(axis=1), real**2 - imag**2
 
     nodes = (bands.shifts, green(components[None], detail.modes, bands), detail.error)
-    return lax.scan(add_node, (jnp.zeros(p), jnp.zeros((p, p))), nodes)[0]
+    return summed(of_node, nodes, (xp.zeros(p), xp.zeros((p, p))))

@@ -13,18 +13,17 @@ stretch is 1, and the mixing is 1 / (lambda_j - lambda_l). Inside a cluster the 
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ...core.arrays import kernel, pytree, static, xp
+from ...core.arrays import dense, pytree, static, xp
 from ...core.derivatives import inverse_gaps
+from ...core.tracing import summed
 from ..fit.model import Comparison, Linear
 from .directions import Springs
 from .pairing import Pairing
 
 Table = Float[Array, "k columns"]
-BLOCK_ENTRIES = 20_000_000
+BLOCK_ENTRIES = 4_000_000
 
 
 @pytree
@@ -68,13 +67,13 @@ def _families(at: Linearisation) -> list[_Family]:
     pairing: Pairing = at.comparison.detail
     eigenvalues, slots, vectors = pairing.model.eigenvalues, pairing.slots, pairing.vectors
     gaps = inverse_gaps(eigenvalues, pairing.together).T[slots]
-    mixing = jnp.where(pairing.together[slots], -0.5, -eigenvalues[slots, None] * gaps)
+    mixing = xp.where(pairing.together[slots], -0.5, -eigenvalues[slots, None] * gaps)
     stretch = -at.comparison.predicted[:, 0]
     families = [_Family(vectors, pairing.turn @ vectors.T, mixing, stretch, None)]
     if at.springs is not None:
         across = at.springs.stretches(vectors, at.log_mu)
         own = pairing.turn @ across.T
-        families.append(_Family(across, own, gaps, jnp.ones(len(slots)), at.springs.yields))
+        families.append(_Family(across, own, gaps, xp.ones(len(slots)), at.springs.yields))
     return families
 
 
@@ -89,8 +88,8 @@ def _shape_factors(at: Linearisation) -> tuple[Table, Float[Array, "k b"], Float
 
 
 def _eigenvalue_rows(at: Linearisation, families: list[_Family]) -> Float[Array, "k p"]:
-    rows = jnp.hstack([family.stretch[:, None] * family.own**2 for family in families])
-    return jnp.pad(rows, ((0, 0), (0, at.gains * (at.weights.shape[1] - 1))))
+    rows = xp.hstack([family.stretch[:, None] * family.own**2 for family in families])
+    return xp.pad(rows, ((0, 0), (0, at.gains * (at.weights.shape[1] - 1))))
 
 
 def _shape_rows(
@@ -99,16 +98,17 @@ def _shape_rows(
     values, parts = at.comparison.detail.model.values, []
     weights, shapes = (x[modes] for x in _shape_factors(at)[1:])
     for family in families:
-        moved = (family.mixing[modes, None, :] * values.T[None]) @ family.components.T
+        mixed = family.mixing[modes, None, :] * values.T[None]
+        moved = (mixed.reshape(-1, len(values)) @ family.components.T).reshape(*mixed.shape[:2], -1)
         if family.yields is not None:
             moved -= family.yields.T[None]
         parts.append(moved * family.own[modes, None, :] * weights[:, :, None])
     if at.gains:
-        parts.append(shapes[:, :, None] * jnp.eye(shapes.shape[1])[None])
-    rows = jnp.concatenate(parts, axis=2)
+        parts.append(shapes[:, :, None] * xp.eye(shapes.shape[1])[None])
+    rows = xp.concatenate(parts, axis=2)
     if at.normalised:
         return rows
-    along = (shapes * lax.rsqrt((shapes**2).sum(axis=1, keepdims=True) + 1e-100))[:, :, None]
+    along = (shapes / xp.sqrt((shapes**2).sum(axis=1, keepdims=True) + 1e-100))[:, :, None]
     return rows - along * (along * rows).sum(axis=1, keepdims=True)
 
 
@@ -124,10 +124,10 @@ def gradient_of(at: Linearisation) -> Float[Array, " p"]:
         parts.append((moved * family.own).sum(axis=0))
     if at.gains:
         parts.append((shapes * residual[:, 1:]).sum(axis=0))
-    return jnp.concatenate(parts) + (weights * residual)[:, 0] @ _eigenvalue_rows(at, families)
+    return xp.concatenate(parts) + (weights * residual)[:, 0] @ _eigenvalue_rows(at, families)
 
 
-@kernel
+@dense
 def normal_equations(at: Linearisation, emphasis: Table) -> Linear:
     """The detail is the unweighted Jacobian of the eigenvalues. J is formed a block at a time."""
     families, (k, columns) = _families(at), emphasis.shape
@@ -140,20 +140,19 @@ def normal_equations(at: Linearisation, emphasis: Table) -> Linear:
         rows = (emphasis[..., None] * rows).reshape(-1, width)
         return residual.ravel() @ rows, rows.T @ rows
 
-    def add(total: tuple[Array, Array], modes: Array) -> tuple[tuple[Array, Array], None]:
-        inside, modes = (modes < k)[:, None], jnp.minimum(modes, k - 1)
+    def of_block(modes: Array) -> tuple[Array, Array]:
+        inside, modes = (modes < k)[:, None], xp.minimum(modes, k - 1)
         rows = _shape_rows(at, families, modes)
-        new = products(rows, residual[modes, 1:], inside * emphasis[modes, 1:])
-        return (total[0] + new[0], total[1] + new[1]), None
+        return products(rows, residual[modes, 1:], inside * emphasis[modes, 1:])
 
     first = products(at.weights[:, :1] * eigenvalue_rows, residual[:, 0], emphasis[:, 0])
-    modes = jnp.arange(blocks * -(-k // blocks)).reshape(blocks, -1)
-    return Linear(*lax.scan(add, first, modes)[0], eigenvalue_rows)
+    modes = xp.arange(blocks * -(-k // blocks)).reshape(blocks, -1)
+    return Linear(*summed(of_block, modes, first), eigenvalue_rows)
 
 
-@kernel
+@dense
 def whole_jacobian(at: Linearisation) -> Float[Array, "k columns p"]:
     families = _families(at)
     first = at.weights[:, :1] * _eigenvalue_rows(at, families)
-    shapes = _shape_rows(at, families, jnp.arange(len(first)))
-    return jnp.concatenate([first[:, None], shapes], axis=1)
+    shapes = _shape_rows(at, families, xp.arange(len(first)))
+    return xp.concatenate([first[:, None], shapes], axis=1)

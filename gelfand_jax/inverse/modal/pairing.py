@@ -2,14 +2,12 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ...core.arrays import kernel, xp
+from ...core.arrays import dense, xp
 from ...core.derivatives import polar_factor, same_cluster
 from ...core.linalg import solve_positive
-from ...core.tracing import frozen
+from ...core.tracing import either, frozen, loop
 from ...forward.modes import Modes, eigenpairs
 from ...graph.operators import Matrices
 from ..fit.model import Comparison
@@ -65,15 +63,15 @@ class Pairing(NamedTuple):
         return xp.take(xp.take(self.together, self.slots, 0), self.slots, 1)
 
 
-@kernel
+@dense
 def compare_modes(
     matrices: Matrices, log_mu: Float[Array, " n"], table: ModeTable, rules: Rules
 ) -> Comparison:
-    model, vectors = eigenpairs(matrices, jnp.exp(log_mu), rules.tolerance)
+    model, vectors = eigenpairs(matrices, xp.exp(log_mu), rules.tolerance)
     together, k = same_cluster(model.eigenvalues, rules.tolerance), len(table.values)
-    present = jnp.arange(k) < rules.active
+    present = xp.arange(k) < rules.active
     order = _assign(_costs(*frozen((model, table)), present, rules), rules.order)
-    chosen = (order[:k, None] == jnp.arange(len(log_mu))[None, :]).astype(float)
+    chosen = (order[:k, None] == xp.arange(len(log_mu))[None, :]).astype(float)
 
     # A cluster has a basis to compare only at the sensors where all its modes were measured.
     seen = present[:, None] & table.measured[:, 1:]
@@ -86,59 +84,59 @@ def compare_modes(
     # The basis is fitted under the cluster's pooled weights. A lone mode needs only its sign.
     pooled = near.astype(float) @ rules.variances[:, 1:] + 1e-300
     relative = pooled / pooled.mean(axis=1, keepdims=True)
-    weights = jnp.where(near.sum(axis=1, keepdims=True) > 1, lax.rsqrt(relative), 1)
-    rotation = lax.cond(
+    weights = xp.where(near.sum(axis=1, keepdims=True) > 1, relative**-0.5, 1)
+    rotation = either(
         (near.sum(axis=1) > 1).any(),
         lambda: _rotation(weights * measured, weights * shapes, near, table.normalised),
-        lambda: jnp.diag(jnp.where((measured * shapes).sum(axis=1) < 0, -1.0, 1.0)),
+        lambda: xp.diag(xp.where((measured * shapes).sum(axis=1) < 0, -1.0, 1.0)),
     )
-    turn, units = rotation @ chosen, jnp.ones(k)
+    turn, units = rotation @ chosen, xp.ones(k)
     turned = turn @ model.values
     if not table.normalised:
         own, other = ((table.measured[:, 1:] * x**2).sum(axis=1) for x in (table.shapes, turned))
-        units = frozen(jnp.where(own > 0, jnp.sqrt(own / (other + 1e-300)), 1))
+        units = frozen(xp.where(own > 0, xp.sqrt(own / (other + 1e-300)), 1))
     eigenvalues = (turn * model.times_eigenvalues(turn.T).T).sum(axis=1)
-    predicted = jnp.column_stack([eigenvalues, units[:, None] * turned])
-    used = jnp.column_stack([present, shaped])
+    predicted = xp.column_stack([eigenvalues, units[:, None] * turned])
+    used = xp.column_stack([present, shaped])
     pairing = Pairing(model._replace(coupling=None), vectors, together, order, turn, units, used)
-    return Comparison(predicted, jnp.where(used, predicted - table.values, 0), pairing)
+    return Comparison(predicted, xp.where(used, predicted - table.values, 0), pairing)
 
 
 def _costs(
     model: Modes, table: ModeTable, present: Bool[Array, " k"], rules: Rules
 ) -> Float[Array, "k n"]:
-    overlap = jnp.abs(table.shapes @ model.values.T)
+    overlap = xp.abs(table.shapes @ model.values.T)
     own = (table.shapes**2).sum(axis=1, keepdims=True)
     other = table.measured[:, 1:].astype(float) @ (model.values**2).T
     if not table.normalised:
-        overlap, other = overlap * jnp.sqrt(own / (other + 1e-300)), own
+        overlap, other = overlap * xp.sqrt(own / (other + 1e-300)), own
     # The second term keeps the rounding of this difference from deciding on exact data.
     variance = rules.variances[:, 1:].mean(axis=1, keepdims=True) + 1e-14 * own + 1e-300
-    distance = jnp.maximum(own + other - 2 * overlap, 0) / variance
+    distance = xp.maximum(own + other - 2 * overlap, 0) / variance
     shift = (table.eigenvalues[:, None] - model.eigenvalues[None, :]) ** 2
-    fit = shift / rules.variances[:, :1] + SHAPE_TAIL * jnp.log1p(distance / SHAPE_TAIL)
-    rows, places = jnp.indices(fit.shape)
-    displacement = jnp.abs(places - rows - rules.first)
+    fit = shift / rules.variances[:, :1] + SHAPE_TAIL * xp.log1p(distance / SHAPE_TAIL)
+    rows, places = xp.indices(fit.shape)
+    displacement = xp.abs(places - rows - rules.first)
     # Modes that are not compared yet queue up in their places, and yield to any that is.
-    return jnp.where(present[:, None], fit + rules.shift_cost * displacement, 1e-6 * displacement)
+    return xp.where(present[:, None], fit + rules.shift_cost * displacement, 1e-6 * displacement)
 
 
 def _assign(costs: Float[Array, "k n"], order: Int[Array, " n"]) -> Int[Array, " n"]:
     """Exchange pairs until none gains. From a fair start that takes a few parallel rounds."""
-    index = jnp.arange(len(order))
-    costs = jnp.pad(costs, ((0, len(order) - len(costs)), (0, 0)))
+    index = xp.arange(len(order))
+    costs = xp.pad(costs, ((0, len(order) - len(costs)), (0, 0)))
 
     def exchange(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         order, _, rounds = state
         table = costs[:, order]
-        change = table - jnp.diag(table)[:, None]
-        change += change.T
-        partner = jnp.argmin(change, axis=1)
-        agreed = (partner[partner] == index) & (change[index, partner] < -1e-9)
-        return order[jnp.where(agreed, partner, index)], agreed.any(), rounds + 1
+        change = table - xp.diag(table)[:, None]
+        change = change + change.T
+        partner = xp.argmin(change, axis=1)
+        agreed = (partner[partner] == index) & (change.min(axis=1) < -1e-9)
+        return order[xp.where(agreed, partner, index)], agreed.any(), rounds + 1
 
-    start = (order, jnp.array(True), jnp.array(0))
-    return lax.while_loop(lambda s: s[1] & (s[2] < MOST_EXCHANGES), exchange, start)[0]
+    start = (order, xp.array(True), xp.array(0))
+    return loop(lambda s: s[1] & (s[2] < MOST_EXCHANGES), exchange, start)[0]
 
 
 def _rotation(
@@ -148,16 +146,14 @@ def _rotation(
     normalised: bool,
 ) -> Float[Array, "k k"]:
     """The rotation within each cluster that brings the shapes nearest to the measured ones."""
-    cross, identity = jnp.where(near, measured @ shapes.T, 0), jnp.eye(len(near))
+    cross, identity = xp.where(near, measured @ shapes.T, 0), xp.eye(len(near))
     if not normalised:
         # Each measured mode is scaled so that its coefficients in its cluster have unit length.
-        gram = jnp.where(near, shapes @ shapes.T, 0)
-        ridge = jnp.diag(1e-13 * near.astype(float) @ jnp.diag(gram) + 1e-200)
+        gram = xp.where(near, shapes @ shapes.T, 0)
+        ridge = xp.diag(1e-13 * near.astype(float) @ xp.diag(gram) + 1e-200)
         squares = (solve_positive(gram + ridge, cross.T) ** 2).sum(axis=0)
-        cross *= lax.rsqrt(jnp.where(squares > 0, squares, 1))[:, None]
+        cross = cross / xp.sqrt(xp.where(squares > 0, squares, 1))[:, None]
     # Each cluster is brought to unit size, so that faint ones keep their digits in the SVD.
-    sizes = near.astype(float) @ frozen(jnp.abs(cross).sum(axis=0))
-    balanced = (
-        cross / (sizes[:, None] + 1e-300) + identity * jnp.where(sizes > 0, 1e-13, 1)[:, None]
-    )
-    return jnp.where(near | (identity > 0), polar_factor(balanced), 0)
+    sizes = near.astype(float) @ frozen(xp.abs(cross).sum(axis=0))
+    balanced = cross / (sizes[:, None] + 1e-300) + identity * xp.where(sizes > 0, 1e-13, 1)[:, None]
+    return xp.where(near | (identity > 0), polar_factor(balanced), 0)

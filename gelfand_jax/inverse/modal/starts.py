@@ -2,13 +2,12 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ...core.arrays import kernel, xp
+from ...core.arrays import dense, xp
 from ...core.linalg import solve_positive
+from ...core.tracing import loop, mapped
 from ...forward.modes import Modes
 from ...graph.marching import Plan
 from ...graph.operators import Matrices
@@ -68,17 +67,17 @@ def _median_or_zero(table: Float[Array, "rows k"]) -> Float[Array, " rows"]:
     return xp.nanmedian(xp.where(xp.isnan(table).all(axis=1, keepdims=True), 0, table), axis=1)
 
 
-@kernel
+@dense
 def stripped(
     matrices: Matrices, modes: Modes, plan: Plan, log_mu: Float[Array, " n"]
 ) -> Float[Array, " n"]:
     """Layer stripping where its rows stay nearly orthogonal, and `log_mu` elsewhere."""
     mu, defects, _ = strip(matrices, modes, plan)
-    lost = ~(jnp.linalg.norm(defects, axis=1) < LOST_DEFECT) | ~(mu > 0) | ~jnp.isfinite(mu)
-    return jnp.where((plan.rests_on & lost[None, :]).any(axis=1), log_mu, jnp.log(mu))
+    lost = ~((defects**2).sum(axis=1) < LOST_DEFECT**2) | ~(mu > 0) | ~xp.isfinite(mu)
+    return xp.where((plan.rests_on & lost[None, :]).any(axis=1), log_mu, xp.log(mu))
 
 
-@kernel
+@dense
 def from_equations(
     matrices: Matrices, table: ModeTable, log_mu: Float[Array, " n"]
 ) -> Float[Array, " n"]:
@@ -87,20 +86,26 @@ def from_equations(
     Where a shape was not measured it is filled in from the same equation, in turn with the weights.
     """
     stiffness, trace, _ = matrices
-    diagonal = jnp.diag(stiffness) + 1e-300
+    diagonal = xp.diag(stiffness) + 1e-300
 
-    def sweep(mu: Float[Array, " n"], _: None) -> tuple[Float[Array, " n"], None]:
-        def filled(mode: tuple[Array, Array, Array]) -> Float[Array, " n"]:
-            eigenvalue, shape, measured = mode
-            equations = (stiffness - eigenvalue * jnp.diag(mu)) / diagonal[:, None]
+    def sweep(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        mu, sweeps = state
+
+        def filled(mode: Array) -> Float[Array, " n"]:
+            eigenvalue, shape, measured = (
+                table.eigenvalues[mode],
+                table.shapes[mode],
+                table.measured[mode, 1:],
+            )
+            equations = (stiffness - eigenvalue * xp.diag(mu)) / diagonal[:, None]
             sensors = SENSOR_WEIGHT * measured[:, None] * trace
-            normal = equations.T @ equations + sensors.T @ sensors + 1e-10 * jnp.eye(len(mu))
+            normal = equations.T @ equations + sensors.T @ sensors + 1e-10 * xp.eye(len(mu))
             phi = solve_positive(normal, SENSOR_WEIGHT * shape @ sensors)
-            return phi / (jnp.linalg.norm(phi) + 1e-300)
+            return phi / ((phi @ phi) ** 0.5 + 1e-300)
 
-        phi = lax.map(filled, (table.eigenvalues, table.shapes, table.measured[:, 1:]))
+        phi = mapped(filled, xp.arange(len(table.values)))
         inertia = table.eigenvalues[:, None] * phi
         found = (inertia * (phi @ stiffness)).sum(axis=0) / (inertia**2).sum(axis=0)
-        return jnp.where(found > 0, found, mu), None
+        return xp.where(found > 0, found, mu), sweeps + 1
 
-    return jnp.log(lax.scan(sweep, jnp.exp(log_mu), length=SWEEPS)[0])
+    return xp.log(loop(lambda state: state[1] < SWEEPS, sweep, (xp.exp(log_mu), xp.asarray(0)))[0])
