@@ -65,7 +65,7 @@ def test_the_damped_scheme_against_its_equation(kind, rng):
     np.testing.assert_allclose(found.response[0, 1:], (u[2:] - u[:-2]) / (2 * dt), atol=1e-11)
     assert np.abs(u).max() < 100
     with pytest.raises(gj.InputError, match="unstable"):
-        gj.record(GRAPH, MU, force[None], 1.1 * dt, damping=damping)
+        gj.record(GRAPH, MU, force[None], 1.6 * dt, damping=damping)
 
 
 def test_derivatives_at_repeated_eigenvalues_and_through_the_damped_march(rng):

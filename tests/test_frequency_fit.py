@@ -136,5 +136,5 @@ def test_under_jit_and_grad(rng):
         return gj.reconstruct(GRAPH, response(scale * values), method, damping="rayleigh").mu.sum()
 
     value, slope = jax.jit(jax.value_and_grad(total))(1.0)
-    assert value == pytest.approx(total(1.0), rel=1e-5)
-    assert slope == pytest.approx((total(1 + 1e-6) - total(1 - 1e-6)) / 2e-6, rel=0.02)
+    np.testing.assert_allclose(value, total(1.0), rtol=1e-5)
+    np.testing.assert_allclose(slope, (total(1 + 1e-6) - total(1 - 1e-6)) / 2e-6, rtol=0.02)

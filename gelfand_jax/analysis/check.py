@@ -14,7 +14,7 @@ from ..graph.edges import Label
 from ..graph.forcing import Forcing, forcing_set
 from ..graph.graph import Graph, network_of, require_graph
 from ..graph.harmonic import RANK_TOLERANCE, harmonic_products
-from ..graph.marching import marching_plan, smallest_horizon
+from ..graph.marching import MOST_STAGES, marching_plan, smallest_horizon
 from ..graph.twins import twin_groups
 from .placement import DIGITS
 
@@ -67,7 +67,15 @@ class Report:
             lines.append(
                 f"Boundary control determines {len(self.boundary_control)} of {n} weights."
             )
-        lines.append(f"Layer stripping determines {len(self.layer_stripping)} of {n} weights.")
+        reach = f"{len(self.layer_stripping)} of {n} weights"
+        if self.stripping_stages is not None:
+            lines.append(f"Layer stripping determines {reach}.")
+        else:
+            limit = f"{DENSE_LIMIT} vertices" if n > DENSE_LIMIT else f"a depth of {MOST_STAGES}"
+            lines.append(
+                f"In principle the complete spectrum determines {reach}. But layer stripping stops "
+                f"at {limit}: fit a recording, or a few modes with groups or a smooth prior."
+            )
         if (self.stripping_stages or self.depth) > DEEP_STAGES:
             lines.append("The graph is deep: the explicit methods may lose its middle to rounding.")
         if self.undetermined:
@@ -81,9 +89,13 @@ class Report:
         return "\n".join(lines)
 
 
+def _can_plan(graph: Graph) -> bool:
+    return len(graph.interior) <= DENSE_LIMIT and graph.depth <= MOST_STAGES
+
+
 def stripping_reach(graph: Graph) -> Bool[np.ndarray, " n"]:
     """By the plan; or, on a graph too large for one, by zero forcing, which may find less."""
-    if len(graph.interior) <= DENSE_LIMIT:
+    if _can_plan(graph):
         return marching_plan(graph).reached
     forced = Forcing(network_of(graph), math.inf).spread(graph._topology.watched.tolist())
     return np.isin(np.arange(len(graph.interior)), list(forced))
@@ -100,9 +112,9 @@ def check(graph: Graph) -> Report:
 
     horizon = stages = rank = controlled = None
     reached = stripping_reach(graph)
-    if n <= DENSE_LIMIT:
+    if _can_plan(graph):
         stages, horizon = marching_plan(graph).stages, smallest_horizon(topology)
-    if n <= DENSE_LIMIT and n * n * max(topology.b**2 / 2, n) <= PRODUCT_WORK:
+    if _can_plan(graph) and n * n * max(topology.b**2 / 2, n) <= PRODUCT_WORK:
         _, values, right = np.linalg.svd(np.linalg.qr(np.asarray(harmonic_products(graph)).T, "r"))
         rank = int((values > RANK_TOLERANCE * values[0]).sum())
         controlled = labels(np.flatnonzero(np.linalg.norm(right[rank:], axis=0) < 1e-6))

@@ -41,6 +41,7 @@ class Tolerances(TypedDict, total=False):
     model_error: Any
     total_mu: Any
     groups: Any
+    smooth: float | None
     prior_std: Any
     normalised: bool
 
@@ -105,7 +106,7 @@ def cramer_rao(
 
     Relative noise is given a floor of a tenth of its size on a typical value. The basis at a
     repeated eigenvalue is taken to carry no information. The `tolerances` are `frequency_noise`,
-    `edge_std`, `gain_std`, `model_error`, `total_mu` and `groups` as in `reconstruct`, and
+    `edge_std`, `gain_std`, `model_error`, `total_mu`, `groups` and `smooth` as in `reconstruct`, and
     `prior_std` and `normalised` as in `ModalFit`.
     """
     require_graph(graph)

@@ -1,8 +1,8 @@
 """The `gelfand` command. Each command imports JAX only once it runs, to keep `--help` quick."""
 
-import os
 import sys
 import warnings
+from functools import partial
 from io import TextIOWrapper
 from typing import Annotated, Any
 
@@ -10,6 +10,8 @@ import typer
 
 from .. import __version__
 from ..errors import InputError
+from .cache import after_fault
+from .help import GroupedHelp
 from .plan import check, place_sensors
 from .recover import demo, reconstruct
 from .shared import with_flag_sets
@@ -23,7 +25,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for command in (demo, simulate, reconstruct, check, place_sensors, compare, sensitivity):
-    app.command()(with_flag_sets(command))
+    app.command(cls=GroupedHelp)(with_flag_sets(command))
 
 
 def _show_version(wanted: bool) -> None:
@@ -51,20 +53,23 @@ def _root(
     """
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    print(f"notice: {message}", file=sys.stderr)
+def _show_warning(said: set[str], message: Any, *_: Any, **__: Any) -> None:
+    if (text := after_fault(str(message)) or str(message)) not in said:
+        said.add(text)
+        print(f"notice: {text}", file=sys.stderr)
 
 
 def main(arguments: list[str] | None = None) -> None:
     if isinstance(sys.stdout, TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")  # as in files, whatever the locale
     with warnings.catch_warnings():
-        warnings.showwarning = _show_warning
+        warnings.showwarning = partial(_show_warning, set())
         try:
             app(arguments, prog_name="gelfand")
-        except BrokenPipeError:
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            sys.exit(141)
         except (InputError, OSError, MemoryError) as error:
-            print(f"error: {error or 'Out of memory. Try a smaller problem.'}", file=sys.stderr)
+            cause = error.strerror if isinstance(error, OSError) and not error.filename else error
+            print(
+                f"error: {str(cause or error) or 'Out of memory. Try a smaller problem.'}",
+                file=sys.stderr,
+            )
             sys.exit(2)

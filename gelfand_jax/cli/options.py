@@ -39,7 +39,7 @@ def file_option(text: str) -> Any:
     return Option(metavar="FILE", help=text)
 
 
-_GRAPH = "An edge list (u,v,w), or .graphml, .gml, .mtx or .mat."
+_GRAPH = "A table of edges (u,v,w), or .graphml, .gml, .mtx, .mat or a MATPOWER case; - for stdin."
 GraphFile = Annotated[Path, Argument(metavar="GRAPH", help=_GRAPH)]
 OptionalGraphFile = Annotated[Path | None, Argument(metavar="[GRAPH]", help=_GRAPH)]
 Boundary = Annotated[Path | None, file_option("Boundary vertices and their weights (vertex,mu).")]
@@ -55,7 +55,7 @@ Weight = Annotated[
     str | None,
     Option(
         metavar="NAME",
-        help="The column, attribute or MATLAB variable of the edge weights; or none.",
+        help="The column, attribute or MATLAB variable of the edge weights; 1/NAME; or none.",
     ),
 ]
 IndexBase = Annotated[
@@ -111,3 +111,21 @@ Band = Annotated[
     Option(metavar="LOW HIGH", help="The band of a frequency response, in Hz."),
 ]
 Reads = Annotated[Quantity | None, Option(help="What the sensors read.")]
+Smooth = Annotated[
+    float | None, Option(metavar="L", help="The weights vary smoothly, over about L edges.")
+]
+Columns = Annotated[
+    tuple[str, str] | None,
+    Option(metavar="U V", help="The columns that hold the ends of each edge."),
+]
+LabelName = Annotated[
+    str | None,
+    Option(metavar="NAME", help="The attribute or MATLAB variable of the labels; or id."),
+]
+Reversed = Annotated[
+    str | None, Option(metavar="add|once", help="How to count an edge that is listed both ways.")
+]
+MasslessLoads = Annotated[
+    bool,
+    Option("--massless-loads", help="In a MATPOWER case, buses with no generator have no weight."),
+]

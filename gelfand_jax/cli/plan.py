@@ -1,7 +1,7 @@
 """The commands that plan a measurement."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
@@ -9,7 +9,7 @@ import gelfand_jax as gj
 
 from ..errors import listing
 from . import options as o
-from .runtime import PICTURES, check_outputs, save, start, tell
+from .runtime import PICTURES, activity, check_outputs, outputs, save, start, tell, tell_read
 from .shared import Known, Reading
 
 
@@ -33,9 +33,9 @@ def check(
     from ..io.results import to_json
 
     check_outputs([graph_file, boundary, sensors, *reading.files], (plot, PICTURES))
-    network = reading.network(graph_file)
-    graph = gj.io.read_graph(network, boundary=boundary, sensors=sensors)
-    report = gj.check(graph)
+    graph = reading.graph(graph_file, boundary, sensors)
+    with activity("Checking"):
+        report = gj.check(graph)
     if plot is not None:
         save(gj.plot.coverage(graph, report), plot)
     print(to_json(report.as_dict()).rstrip() if json else report)
@@ -84,13 +84,22 @@ def place_sensors(
         [graph_file, sensors, mu, known.groups, *reading.files], (out, ()), (plot, PICTURES)
     )
     network = reading.network(graph_file)
+    tell_read(network)
     kept = list(read_vertex_table(sensors, network.vertices)) if sensors else None
     everywhere = gj.Graph.from_network(network, sensors=network.vertices)
     n, stated = len(everywhere.interior), known.of_study(everywhere)
     guess = gj.io.read_weights(mu, network) if mu else np.ones(n)
-    chosen = gj.place_sensors(
-        network, count, sensors=kept, modes=modes, mu=guess, digits=digits, noise=noise, **stated
-    )
+    with activity("Placing sensors"):
+        chosen = gj.place_sensors(
+            network,
+            count,
+            sensors=kept,
+            modes=modes,
+            mu=guess,
+            digits=digits,
+            noise=noise,
+            **stated,
+        )
     parts, watched = network.components(), set(chosen)
     if len(parts) > 1:
         tell(
@@ -109,10 +118,11 @@ def place_sensors(
         bound = gj.cramer_rao(whole, guess, noise, modes=modes, **stated) / np.asarray(guess)
         error = np.sqrt(np.mean(bound**2))
         summary += f" Predicted rms error at {100 * noise:g}% noise: {100 * error:.2g}%."
-    figure = plot and gj.plot.coverage(
-        whole := gj.Graph.from_network(network, sensors=chosen), gj.check(whole)
-    )
-    write_vertex_table(out, chosen)
-    if plot is not None:
-        save(figure, plot)
+
+    def picture() -> Any:
+        whole = gj.Graph.from_network(network, sensors=chosen)
+        return gj.plot.coverage(whole, gj.check(whole))
+
+    with outputs(plot, picture):
+        write_vertex_table(out, chosen)
     print(summary)

@@ -12,7 +12,18 @@ import gelfand_jax as gj
 
 from ..errors import InputError, listing
 from . import options as o
-from .runtime import PICTURES, activity, check_outputs, is_leader, print_table, save, start, tell
+from .runtime import (
+    PICTURES,
+    activity,
+    check_outputs,
+    is_leader,
+    outputs,
+    print_table,
+    save,
+    start,
+    tell,
+    tell_read,
+)
 from .shared import Known, Reading
 
 if TYPE_CHECKING:
@@ -41,7 +52,7 @@ def demo(
     noisy, rows, results = gj.add_noise(exact, 1e-3, jax.random.key(seed)), [], []
     with activity("Starting") as say:
         for method in (gj.BoundaryControl(), gj.LayerStripping(), gj.ModalFit()):
-            say(f"Compiling and running {method.name}")
+            say(f"Running {method.name}")
             for level, data in (("none", exact), ("0.1%", noisy)):
                 results.append(result := gj.reconstruct(graph, data, method))
                 error = 100 * np.linalg.norm(np.asarray(result.mu) - mu) / np.linalg.norm(mu)
@@ -73,6 +84,9 @@ def reconstruct(
     fixed: Annotated[Path | None, o.file_option("Weights known beforehand (vertex,mu).")] = None,
     known: Known,
     quantity: o.Reads = None,
+    direction: Annotated[
+        str | None, Option(metavar="X|Y|Z", help="The axis to take from a universal file.")
+    ] = None,
     band: o.Band = None,
     damping: Annotated[
         o.DampingName, Option(help="The damping to fit to responses.")
@@ -110,8 +124,13 @@ def reconstruct(
     check_outputs(inputs, (out, RESULT_SUFFIXES), (plot, PICTURES), (checkpoint, [".npz"]))
     network = reading.network(graph_file)
     graph, data = gj.io.read_problem(
-        network, data_file, boundary=boundary, quantity=quantity and quantity.value
+        network,
+        data_file,
+        boundary=boundary,
+        quantity=quantity and quantity.value,
+        direction=direction,
     )
+    tell_read(network, graph, data)
     data = _as_stated(data, band, continuous, substeps)
     settings = {
         "start": guess and gj.io.read_weights(guess, graph),
@@ -121,7 +140,7 @@ def reconstruct(
     chosen = _method(method, data, settings, shared)
     stated = known.of_network(graph) | {"damping": damping.value}
     saver = checkpoint and gj.io.Checkpoint(checkpoint, graph, data)
-    with activity("Compiling") as say:
+    with activity("Starting") as say:
 
         def progress(now: gj.Progress) -> None:
             say(
@@ -136,11 +155,9 @@ def reconstruct(
             graph, data, chosen, noise=noise, progress=progress, resume=resume, **stated
         )
     if is_leader():
-        figure = plot and gj.plot.result(graph, result, data=data)
-        if out is not None:
-            gj.io.write_result(out, graph, result)
-        if plot is not None:
-            save(figure, plot)
+        with outputs(plot, lambda: gj.plot.result(graph, result, data=data)):
+            if out is not None:
+                gj.io.write_result(out, graph, result)
         summary = _explain(graph, data, result)
         if json or out is None:
             tell(summary)

@@ -1,19 +1,71 @@
 """Setting JAX up for a command, and the command's dealings with the terminal."""
 
+import _thread
+import importlib
 import os
 import re
+import signal
 import sys
+import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
+from .cache import use_cache
 
 PICTURES = (".png", ".pdf", ".svg")
 MOST_CPU_DEVICES = 64
+INTERRUPTED, PIPE_CLOSED = 130, 141
+# Seconds between lines of progress in a log.
+LOG_INTERVAL = 20.0
 
 
+@contextmanager
+def _quitting_at_once() -> Iterator[None]:
+    """Imports swallow a KeyboardInterrupt, or turn it into another error. Nothing is at stake yet."""
+    if (
+        threading.current_thread() is not threading.main_thread()
+        or signal.getsignal(signal.SIGINT) is not signal.default_int_handler
+    ):
+        yield
+        return
+    signal.signal(signal.SIGINT, lambda *_: os._exit(INTERRUPTED))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def _repeat_interrupt(lost: Any) -> None:
+    """Ctrl-C is dropped if it lands in one of JAX's callbacks for the garbage collector."""
+    if isinstance(lost.exc_value, KeyboardInterrupt):
+        threading.Timer(0.01, _thread.interrupt_main).start()
+    else:
+        sys.__unraisablehook__(lost)
+
+
+@contextmanager
+def ending_quietly() -> Iterator[None]:
+    """Ends a command as a shell expects, after Ctrl-C or once its reader has gone."""
+    hook, sys.unraisablehook = sys.unraisablehook, _repeat_interrupt
+    try:
+        try:
+            yield
+        finally:
+            sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(PIPE_CLOSED)
+    except KeyboardInterrupt:
+        sys.exit(INTERRUPTED)
+    finally:
+        sys.unraisablehook = hook
+
+
+@_quitting_at_once()
 def start(device: str | None = None, devices: str | None = None, hosts: str | None = None) -> Any:
     """Turn on 64 bits and the compilation cache. Returns the devices to share work over."""
     # The factorisations are small, and idle BLAS threads would spin on the cores that XLA needs.
@@ -21,7 +73,9 @@ def start(device: str | None = None, devices: str | None = None, hosts: str | No
     import jax
 
     jax.config.update("jax_enable_x64", True)
-    _use_cache()
+    use_cache()
+    importlib.import_module("gelfand_jax.io")
+    importlib.import_module("gelfand_jax.inverse.reconstruct")
     if devices not in (None, "all") and not re.fullmatch(r"[1-9][0-9]*", devices or ""):
         raise InputError(f"--devices is {devices!r}. Give a positive number, or all.")
     count = None if devices in (None, "all") else int(devices or 0)
@@ -52,19 +106,6 @@ def start(device: str | None = None, devices: str | None = None, hosts: str | No
     return count and available[:count]
 
 
-def _use_cache() -> None:
-    import jax
-
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        try:
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "gelfand_jax")
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        except (OSError, RuntimeError):
-            return
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-
-
 def is_leader() -> bool:
     import jax
 
@@ -91,15 +132,40 @@ def save(figure: Any, path: Path) -> None:
         figure.savefig(scratch, dpi=110)
 
 
+@contextmanager
+def outputs(plot: Path | None, picture: Callable[[], Any]) -> Iterator[None]:
+    """The picture and all files written within this appear together, or not at all."""
+    from ..io.files import together
+
+    with together():
+        yield
+        if plot is not None:
+            save(picture(), plot)
+
+
+def tell_read(*found: Any) -> None:
+    from ..io.summary import in_words
+
+    if is_leader():
+        tell(in_words(*found))
+
+
 def tell(message: str) -> None:
     print(message, file=sys.stderr)
 
 
 @contextmanager
 def activity(first: str) -> Iterator[Callable[[str], None]]:
-    """A line of progress on standard error, if that is a terminal."""
+    """Progress on standard error: one live line on a terminal, and else a line now and then."""
     if not sys.stderr.isatty():
-        yield lambda _: None
+        said = [time.monotonic()]
+
+        def say(message: str) -> None:
+            if time.monotonic() - said[0] > LOG_INTERVAL:
+                said[0] = time.monotonic()
+                tell(message)
+
+        yield say
         return
     from rich.console import Console
 

@@ -10,6 +10,7 @@ from typing import Any
 import gelfand_jax as gj
 
 from . import options as o
+from .runtime import ending_quietly, tell_read
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,10 @@ class Reading:
     ground: o.Ground = None
     massless: o.Massless = None
     weight: o.Weight = None
+    columns: o.Columns = None
+    label: o.LabelName = None
+    reversed: o.Reversed = None
+    massless_loads: o.MasslessLoads = False
     index_base: o.IndexBase = None
     component: o.Component = None
 
@@ -28,6 +33,11 @@ class Reading:
 
     def network(self, path: Path) -> "gj.Network":
         return gj.io.read_network(path, **asdict(self))
+
+    def graph(self, path: Path, boundary: Path | None, sensors: Path | None) -> "gj.Graph":
+        graph = gj.io.read_graph(network := self.network(path), boundary=boundary, sensors=sensors)
+        tell_read(network, graph)
+        return graph
 
 
 @dataclass(frozen=True)
@@ -40,6 +50,7 @@ class Known:
     model_error: o.ModelError = None
     total_mu: o.TotalMu = None
     groups: o.Groups = None
+    smooth: o.Smooth = None
     prior_std: o.PriorStd = None
     unknown_scale: o.UnknownScale = False
 
@@ -80,7 +91,8 @@ def with_flag_sets(command: Callable[..., None]) -> Callable[..., None]:
     def run(**flags: Any) -> None:
         for name, kind in sets.items():
             flags[name] = kind(**{field.name: flags.pop(field.name) for field in fields(kind)})
-        command(**flags)
+        with ending_quietly():
+            command(**flags)
 
     shown = [parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in shown]
     run.__signature__ = inspect.Signature(shown)  # pyright: ignore[reportAttributeAccessIssue]

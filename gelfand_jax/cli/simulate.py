@@ -1,7 +1,7 @@
 """The command that makes data."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Option
 
@@ -43,6 +43,8 @@ def simulate(
     shared = start(device, devices, hosts)
     import jax
 
+    from ..io.summary import data_in_words, places_in_words
+
     in_time = bool(experiment.is_recording or experiment.horizon)
     if modes and (in_time or experiment.is_response):
         raise InputError("--modes and the flags for responses ask for different data. Give one.")
@@ -50,7 +52,7 @@ def simulate(
     check_outputs(
         [graph_file, mu, boundary, sensors, *reading.files, *experiment.files], (out, endings)
     )
-    graph = gj.io.read_graph(reading.network(graph_file), boundary=boundary, sensors=sensors)
+    graph = reading.graph(graph_file, boundary, sensors)
     weights = gj.io.read_weights(mu, graph)
     damping = experiment.damping(graph, weights)
     if (data := experiment.responses(graph, weights, damping, shared)) is None:
@@ -60,16 +62,4 @@ def simulate(
     data = gj.add_noise(data, noise, jax.random.key(seed), noise_kind.value)
     if is_leader():
         gj.io.write_data(out, graph, data)
-        print(f"Wrote {_in_words(data)}, at {len(graph.boundary)} vertices, to {out}.")
-
-
-def _in_words(data: Any) -> str:
-    if isinstance(data, gj.Recording):
-        return "a recording of {} shots and {} steps".format(*data.response.shape)
-    if isinstance(data, gj.FrequencyResponse):
-        return f"the {data.quantity} on {len(data.values)} lines from {data.values.shape[2]} drives"
-    return (
-        f"the ND map for T = {data.T}"
-        if isinstance(data, gj.NDMap)
-        else f"{len(data.eigenvalues)} modes"
-    )
+        print(f"Wrote {data_in_words(data)}, at {places_in_words(graph)}, to {out}.")

@@ -11,7 +11,7 @@ import gelfand_jax as gj
 from ..errors import InputError
 from . import options as o
 from .experiment import Experiment
-from .runtime import PICTURES, activity, check_outputs, is_leader, print_table, save, start, tell
+from .runtime import PICTURES, activity, check_outputs, is_leader, outputs, print_table, start, tell
 from .shared import Known, Reading
 
 
@@ -70,10 +70,9 @@ def compare(
         )
     if not is_leader():
         return
-    if out is not None:
-        write_table(out, [field.name for field in fields(scores[0])], map(astuple, scores))
-    if plot is not None:
-        save(gj.plot.comparison(scores), plot)
+    with outputs(plot, lambda: gj.plot.comparison(scores)):
+        if out is not None:
+            write_table(out, [field.name for field in fields(scores[0])], map(astuple, scores))
     header = (
         "method",
         "noise %",
@@ -143,13 +142,11 @@ def sensitivity(
             **experiment.of_study(graph, truth),
             **known.of_study(graph),
         )
-    if out is not None:
-        gains = {f"gain_{name}": gain for name, gain in study.gains.items()}
-        write_vertex_table(
-            out, graph.interior, level=graph.levels, mu=truth, relative_bound=study.bound, **gains
-        )
-    if plot is not None:
-        save(gj.plot.sensitivity(graph, study), plot)
+    with outputs(plot, lambda: gj.plot.sensitivity(graph, study)):
+        if out is not None:
+            columns = {"level": graph.levels, "mu": truth, "relative_bound": study.bound}
+            columns |= {f"gain_{name}": gain for name, gain in study.gains.items()}
+            write_vertex_table(out, graph.interior, **columns)
     if json:
         labels = {"vertex": graph.interior, "sensor": graph.boundary, "edge": graph.edges}
         print(to_json(labels | {k: x for k, x in asdict(study).items() if k != "jacobian"}), end="")
@@ -203,7 +200,7 @@ def _case(
         return gj.lattices.paper_experiment(paper)
     if paper is not None or graph_file is None:
         raise InputError("Give either GRAPH with its files, or --paper 1, 2 or 3 alone.")
-    graph = gj.io.read_graph(reading.network(graph_file), boundary=boundary, sensors=sensors)
+    graph = reading.graph(graph_file, boundary, sensors)
     if mu is not None:
         return graph, gj.io.read_weights(mu, graph)
     tell("notice: Without --mu, the weights are drawn at random between 0.5 and 1.5.")

@@ -7,9 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse as sp
 from jaxtyping import Array, Bool, Float
-from scipy.sparse.linalg import eigsh
 
 from ..core.arrays import dense, xp
 from ..core.checks import nan_unless
@@ -20,6 +18,7 @@ from ..graph.graph import Graph, all_weights
 from ..graph.operators import Matrices, host_matrices
 from ..graph.stencil import boundary_trace, push, springs_of, stencil_of
 from ..graph.topology import Topology
+from .sparse import lowest_modes
 
 # Eigenvalues closer than this, relatively, count as repeated.
 REPEATED = 1e-9
@@ -74,12 +73,8 @@ def sparse_modes(graph: Graph, mu: Float[Array, " n"], count: int) -> Modes:
 
 def _solve_on_host(topology: Topology, count: int, *arrays: Array) -> tuple[np.ndarray, ...]:
     weights, ground, mu = (np.asarray(array, float) for array in arrays)
-    root = sp.diags_array(mu**-0.5)
-    matrix = sp.csc_array(root @ host_matrices(topology, weights, ground)[0] @ root)
-    start = np.random.default_rng(0).standard_normal(len(mu))
-    values, vectors = eigsh(matrix, count, sigma=-1e-7 * matrix.diagonal().mean(), v0=start)
-    order = np.argsort(values)
-    return values[order].astype(arrays[2].dtype), vectors[:, order].astype(arrays[2].dtype)
+    found = lowest_modes(host_matrices(topology, weights, ground)[0], mu, count)
+    return tuple(x.astype(arrays[2].dtype) for x in found)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(2,))

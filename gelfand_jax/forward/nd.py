@@ -13,8 +13,8 @@ from ..core.arrays import to_host, xp
 from ..core.checks import as_count, as_positive, as_real, require_finite, require_shape
 from ..core.devices import Devices
 from ..errors import InputError
-from ..graph.graph import Graph, require_graph
-from ..graph.stencil import static_response, stencil_of
+from ..graph.graph import Coefficients, Graph, require_graph
+from ..graph.stencil import Stencil, coefficients_of, static_response, stencil_of
 from .damping import Damping
 from .modes import Modes
 from .spectrum import Spectrum, checked_modes
@@ -121,10 +121,16 @@ def modal_history(modes: Modes, dt: Float[Array, ""], lags: int) -> Float[Array,
     return lax.scan(step, (jnp.zeros_like(modes.values), -(dt**2) * modes.values), length=lags)[1]
 
 
-@jax.jit(static_argnames="T")
 def spectral_kernel(graph: Graph, modes: Modes, dt: Float[Array, ""], T: int) -> Kernel:
-    kernel = delayed_kernel(graph.boundary_mu, modes, dt, T)
-    direct = static_response(graph, stencil_of(graph._topology), jnp.diag(-graph.boundary_mu))
+    return _whole_kernel(coefficients_of(graph), stencil_of(graph._topology), modes, dt, T)
+
+
+@jax.jit(static_argnames="T")
+def _whole_kernel(
+    network: Coefficients, stencil: Stencil, modes: Modes, dt: Array, T: int
+) -> Kernel:
+    kernel = delayed_kernel(network.boundary_mu, modes, dt, T)
+    direct = static_response(network, stencil, jnp.diag(-network.boundary_mu))
     return kernel.at[0].set(direct.T)
 
 

@@ -11,8 +11,8 @@ from ..core.checks import as_count, as_positive, require_choice, require_shape
 from ..core.devices import Devices, as_mesh
 from ..errors import InputError
 from ..graph.condensation import Wiring, springs_in, wiring_of
-from ..graph.graph import Coefficients, Graph, checked_mu, coefficients_of, require_graph
-from ..graph.stencil import stencil_of
+from ..graph.graph import Coefficients, Graph, checked_mu, require_graph
+from ..graph.stencil import coefficients_of, stencil_of
 from .damping import UNDAMPED, Damping, Rates, rates_of
 from .lines import Clock, window_for
 from .transfer import QUANTITIES, Quantity, motion, require_room
@@ -24,7 +24,7 @@ class Recording(eqx.Module):
 
     Give `neumann` and `dirichlet` for a boundary. For sensors give `force`, and one of
     `displacement`, `velocity` and `acceleration`; a free decay has no force. They are kept as
-    `source` and `response`.
+    `source` and `response`. A trace that was not recorded, as at a drive with no sensor, is NaN.
 
     Args:
         continuous: Whether this samples real time, or is the discrete wave scheme. None leaves it
@@ -62,7 +62,9 @@ class Recording(eqx.Module):
                 "Give either neumann and dirichlet, or force and displacement. Velocity or "
                 "acceleration may stand for displacement, and a free decay has no force."
             )
-        *sources, self.response = (checked_signals(signals[name], name) for name in names)
+        *sources, self.response = (
+            checked_signals(signals[name], name, gaps=name in QUANTITIES) for name in names
+        )
         self.source = sources[0] if sources else None
         for source in sources:
             require_shape(self.response, source.shape, names[1], f"the shape of {names[0]}")

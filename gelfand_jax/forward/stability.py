@@ -10,8 +10,15 @@ from jaxtyping import Array, Float
 from ..core.checks import require
 from ..core.linalg import eigvalsh
 from ..core.tracing import frozen, when
-from ..graph.graph import Coefficients, Graph, checked_mu, coefficients_of
-from ..graph.stencil import Stencil, push, springs_of, stencil_of, stiffness_diagonal
+from ..graph.graph import Coefficients, Graph, checked_mu
+from ..graph.stencil import (
+    Stencil,
+    coefficients_of,
+    push,
+    springs_of,
+    stencil_of,
+    stiffness_diagonal,
+)
 from .damped_march import scaled
 from .damping import Damping, Rates, rates_of
 

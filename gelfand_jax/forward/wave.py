@@ -11,16 +11,25 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
 from ..core.checks import as_count, as_positive, as_real, require_finite, require_shape
 from ..core.devices import Devices, as_mesh, gather, scatter
+from ..core.tracing import on_host
 from ..errors import InputError
 from ..graph.condensation import condensed
-from ..graph.graph import Coefficients, Graph, checked_mu, coefficients_of
-from ..graph.stencil import Stencil, boundary_trace, springs_of, static_response, stencil_of
+from ..graph.graph import Coefficients, Graph, checked_mu, require_no_negative_edge
+from ..graph.stencil import (
+    Stencil,
+    boundary_trace,
+    coefficients_of,
+    springs_of,
+    static_response,
+    stencil_of,
+)
 from .damped_march import damped_leap, damped_march, losses_of, relaxed
 from .damping import Damping, Rates, rates_of
 from .march import Drive, Traces, leap, march
@@ -64,9 +73,13 @@ def boundary_response(
     return whole_response(network, *problem, stencil, substeps, as_mesh(devices), rates)
 
 
-def checked_signals(values: Any, name: str, b: int | None = None) -> Signals:
+def checked_signals(values: Any, name: str, b: int | None = None, gaps: bool = False) -> Signals:
+    """With `gaps`, a trace may be NaN throughout."""
     array = as_real(values, name)
     require_shape(array, (None, None, b), name, "an array of (shots, steps, boundary)")
+    if gaps and (host := on_host(array)) is not None and not np.isnan(host).all():
+        require_finite(np.where(np.isnan(host).all(axis=1, keepdims=True), 0, host), name)  # pyright: ignore[reportArgumentType]
+        return array
     return require_finite(array, name)
 
 
@@ -75,6 +88,7 @@ def checked_problem(
 ) -> tuple[Float[Array, " n"], Signals, Float[Array, ""], Rates | None]:
     """mu, the source, a stable dt and the rates of damping, in one precision."""
     mu = checked_mu(graph, mu)
+    require_no_negative_edge(graph, "the wave scheme")
     source = checked_signals(source, "The source", len(graph.boundary))
     require_samples(source.size, as_count(substeps, "substeps"))
     dtype = jnp.float32 if mu.dtype == source.dtype == jnp.float32 else float
@@ -85,6 +99,9 @@ def checked_problem(
             "The wave scheme takes dashpots on edges only where no vertex is massless and each "
             "boundary vertex has one neighbour. Use Rayleigh damping, or a record of real time."
         )
+    if rates is not None and len(rates.springs) > 1:
+        idle = np.full(len(coefficients_of(graph).weights) - len(graph.weights), len(graph.weights))
+        rates = rates._replace(springs=jnp.insert(rates.springs, idle, 0))
     network = stiffened(coefficients_of(graph), rates, step)
     largest = eigenvalue_ceiling(network, mu, stencil_of(graph._topology), step)
     return mu, source.astype(dtype), require_stable(step, largest) * substeps, rates

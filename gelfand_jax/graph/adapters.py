@@ -12,7 +12,7 @@ from .edges import Label
 
 Edges = list[tuple[Label, Label]]
 # Entries printed with six digits leave row sums of this relative size.
-PRINTING_ERROR = 1e-5
+PRINTING_ERROR, ROUNDING = 1e-5, 1e-14
 
 
 def edges_of_matrix(
@@ -32,13 +32,15 @@ def edges_of_matrix(
     entries.eliminate_zeros()
     if not np.isfinite(entries.data).all():
         raise InputError("The matrix holds NaN or infinity. Give finite values only.")
-    uneven = sp.coo_array(abs(entries - entries.T) > 1e-9 * abs(entries))
+    entries = _without_rounding(entries)
+    uneven = sp.coo_array(abs(entries - entries.T) > PRINTING_ERROR * abs(entries))
     if uneven.nnz:
         i, j = uneven.row[0], uneven.col[0]
         raise InputError(
             f"The matrix is asymmetric: entry ({names[i]}, {names[j]}) is {entries[i, j]:g}, and "
             f"({names[j]}, {names[i]}) is {entries[j, i]:g}. Give both triangles, equal."
         )
+    entries = (entries + entries.T) / 2
     upper = sp.coo_array(sp.triu(entries, k=1))
     edges = [(names[i], names[j]) for i, j in zip(upper.row, upper.col, strict=True)]
     diagonal = entries.diagonal()
@@ -59,6 +61,13 @@ def edges_of_matrix(
     return names, edges, np.negative(upper.data), np.where(sums > rounding * diagonal, sums, 0.0)
 
 
+def _without_rounding(entries: sp.csr_array) -> sp.csr_array:
+    """Drops what is left where terms cancelled: entries far below the largest in both their rows."""
+    listed, sizes = sp.coo_array(entries), abs(entries).max(axis=1).toarray().ravel()
+    kept = np.abs(listed.data) > ROUNDING * np.minimum(sizes[listed.row], sizes[listed.col])
+    return sp.csr_array((listed.data[kept], (listed.row[kept], listed.col[kept])), entries.shape)
+
+
 def edges_of_networkx(graph: Any, weight: str | None) -> tuple[Edges, list[float], Any]:
     """Edges, weights and, if every node has them, positions."""
     if not hasattr(graph, "is_multigraph"):
@@ -68,8 +77,9 @@ def edges_of_networkx(graph: Any, weight: str | None) -> tuple[Edges, list[float
     if weight is None:
         usual = [key for key in present if str(key).lower() in ("weight", "w")]
         weight = max(usual, key=lambda key: (len(key), key), default=None)
-        if weight is None and "value" in present:
-            warnings.warn("Edges have weight 1: their attribute 'value' was not used.", Notice, 3)
+        numbers = {k for *_, edge in rows for k, x in edge.items() if isinstance(x, float | int)}
+        if weight is None and (unused := sorted(map(repr, numbers - {"key", "id"}))):
+            warnings.warn(f"Edges have weight 1: their {listing(unused)} was not used.", Notice, 3)
     weights = []
     for u, v, attributes in rows:
         try:
@@ -79,10 +89,10 @@ def edges_of_networkx(graph: Any, weight: str | None) -> tuple[Edges, list[float
                 f"Edge {u}-{v} has no number under {weight!r}. Give one for every edge, or name "
                 f"another attribute; edges have: {listing(sorted(map(str, present))) or 'none'}."
             ) from None
-    return [(u, v) for u, v, _ in rows], weights, _node_positions(graph)
+    return [(u, v) for u, v, _ in rows], weights, node_positions(graph)
 
 
-def _node_positions(graph: Any) -> Float[np.ndarray, "vertices 2"] | None:
+def node_positions(graph: Any) -> Float[np.ndarray, "vertices 2"] | None:
     for keys in (("pos",), ("x", "y"), ("Longitude", "Latitude")):
         try:
             points = np.array([[node[k] for k in keys] for node in graph.nodes.values()], float)

@@ -48,8 +48,7 @@ class Condensed(NamedTuple):
 def wiring_of(topology: Topology) -> Wiring:
     wall, inside = len(topology.vertices), np.arange(topology.n)
     edges = topology.user_ends
-    # Edges between boundary vertices enter no equation.
-    edges = np.where(edges.min(axis=1, keepdims=True) < topology.n, edges, wall)
+    edges = np.where(np.isin(np.arange(len(edges)), topology.active)[:, None], edges, wall)
     ends = np.hstack([edges.T, [inside, np.full_like(inside, wall)]])
     observed = topology.n + np.arange(topology.b)
     if topology.has_sensors:

@@ -24,7 +24,7 @@ SECOND_SWEEP_LIMIT = 1500
 
 class Forcing:
     def __init__(self, network: Network, digits: float) -> None:
-        matrix = adjacency_matrix(network.ends, len(network.vertices), np.asarray(network.weights))
+        matrix = adjacency_matrix(network.ends, len(network.vertices), np.abs(network.weights))
         self.swings = (SWING * (matrix.sum(axis=1) + np.asarray(network.ground))).tolist()
         rows = (np.split(a, matrix.indptr[1:-1]) for a in (matrix.indices, matrix.data))
         self.edges = [

@@ -193,10 +193,6 @@ class Coefficients(NamedTuple):
     ground: Float[Array, " inside"]
 
 
-def coefficients_of(graph: Graph) -> Coefficients:
-    return Coefficients(graph.weights, graph.boundary_mu, graph.ground)
-
-
 def _checked_boundary_mu(values: Any, labels: tuple[Label, ...]) -> Float[Array, " b"]:
     array = by_label(values, labels, "boundary_mu", "boundary vertex")
     return require_positive(array, lambda z: f"boundary_mu at vertex {labels[z]}")
@@ -216,6 +212,15 @@ def require_graph(graph: Any) -> None:
         raise InputError(
             f"Expected a Graph, not {type(graph).__name__}. Build one with Graph.from_edges "
             "or Graph.from_network."
+        )
+
+
+def require_no_negative_edge(graph: Graph, user: str) -> None:
+    if (weights := on_host(graph.weights)) is not None and (weights < 0).any():
+        u, v = graph.edges[int(weights.argmin())]
+        raise InputError(
+            f"Edge {u}-{v} has a negative weight, which {user} cannot take. Use modes or a "
+            "frequency response, or merge that edge with one in series."
         )
 
 

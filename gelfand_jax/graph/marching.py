@@ -20,6 +20,8 @@ from .topology import Topology
 # A vertex waits for better equations while its error gain is above this, and far above the best.
 PATIENT_GAIN = 30.0
 HOPELESS_GAIN = 1e10
+# Rounding has long since won by so many stages, unless the weights are all alike.
+MOST_STAGES = 1000
 
 
 class Plan(NamedTuple):
@@ -55,7 +57,7 @@ def _plan(topology: Topology, weight_bytes: bytes | None) -> Plan:
     scale = sp.diags_array(1 / np.where(stiffness.diagonal() > 0, stiffness.diagonal(), 1))
     system = sp.csr_array(sp.vstack([trace, scale @ stiffness]))
     known, rests_on, stages = np.zeros(n, bool), np.eye(n, dtype=bool), []
-    while not known.all():
+    while not known.all() and len(stages) < MOST_STAGES:
         usable = np.concatenate([np.ones(b, bool), known])
         rows = np.flatnonzero(usable & (abs(system) @ ~known > 0))
         columns = np.setdiff1d(system[rows].indices, np.flatnonzero(known))

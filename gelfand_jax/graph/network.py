@@ -1,5 +1,6 @@
 """A network before anything is measured on it."""
 
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,9 +12,11 @@ from scipy.sparse import csgraph
 
 from ..core.arrays import set_at, to_device, to_host, xp
 from ..core.checks import as_real, require_positive, require_shape
-from ..errors import InputError, listing
+from ..core.tracing import on_host
+from ..errors import InputError, Notice, listing
 from .adapters import edges_of_matrix, edges_of_networkx
 from .edges import Ends, Label, index_edges, plain_labels, positions_of, simplify
+from .negative import stays_stable
 from .topology import adjacency_matrix
 
 
@@ -42,8 +45,14 @@ def by_label(
 
 
 def checked_weights(weights: Any, labels: Sequence[Label], ends: Ends) -> Float[Array, " edges"]:
+    values = one_each(weights, len(ends), "weights", "edge")
+    if (host := on_host(values)) is not None and (host < 0).any() and stays_stable(ends, host):
+        names = listing(f"{labels[u]}-{labels[v]}" for u, v in ends[host < 0][:9])
+        message = f"Edge {names} has a negative weight, which the others outweigh. It is kept."
+        warnings.warn(message, Notice, 4)
+        return values
     return require_positive(
-        one_each(weights, len(ends), "weights", "edge"),
+        values,
         lambda e: f"The weight of edge {labels[ends[e, 0]]}-{labels[ends[e, 1]]}",
     )
 
@@ -58,7 +67,7 @@ class Network:
     """Vertices, weighted edges and grounding, with no boundary or sensors yet.
 
     Make one with a `from_*` method, and observe it with `Graph.from_network`. `ends` holds the
-    edges as indices into `vertices`.
+    edges as indices into `vertices`, and `origin` says where in a file the weights came from.
     """
 
     vertices: tuple[Label, ...]
@@ -67,6 +76,7 @@ class Network:
     ground: Float[Array, " vertices"]
     positions: Float[np.ndarray, "vertices 2"] | None
     massless: tuple[Label, ...] = ()
+    origin: str = ""
 
     def __repr__(self) -> str:
         return f"Network({len(self.vertices)} vertices, {len(self.ends)} edges)"
@@ -83,12 +93,7 @@ class Network:
         massless: Iterable[Label] | None = None,
     ) -> "Network":
         """See `Graph.from_edges`."""
-        labels, ends = index_edges(edges, vertices)
-        if not labels:
-            raise InputError("The graph has no vertices. Give at least one edge.")
-        ends, simple = simplify(labels, ends, checked_weights(weights, labels, ends))
-        ground, positions = checked_ground(ground, labels), _plane(positions, labels)
-        return with_massless(cls(labels, ends, simple, ground, positions), massless)
+        return indexed_network(*index_edges(edges, vertices), weights, ground, positions, massless)
 
     @classmethod
     def from_matrix(cls, matrix: Any, *, labels: Iterable[Label] | None = None) -> "Network":
@@ -122,7 +127,23 @@ class Network:
             to_device(to_host(self.ground)[keep]),
             None if self.positions is None else self.positions[keep],
             tuple(label for label in vertices if label in massless),
+            self.origin,
         )
+
+
+def indexed_network(
+    labels: tuple[Label, ...],
+    ends: Ends,
+    weights: Any,
+    ground: Any = None,
+    positions: Any = None,
+    massless: Iterable[Label] | None = None,
+) -> Network:
+    if not labels:
+        raise InputError("The graph has no vertices. Give at least one edge.")
+    ends, simple = simplify(labels, ends, checked_weights(weights, labels, ends))
+    ground, positions = checked_ground(ground, labels), _plane(positions, labels)
+    return with_massless(Network(labels, ends, simple, ground, positions), massless)
 
 
 def with_massless(network: Network, massless: Iterable[Label] | None) -> Network:

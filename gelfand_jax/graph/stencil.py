@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.sparse import csgraph
 
+from ..core.arrays import to_device, to_host, xp
 from .condensation import Condensed, Wiring, condense, wiring_of
 from .graph import Coefficients, Graph
 from .topology import Topology, adjacency_matrix
@@ -20,6 +21,9 @@ from .topology import Topology, adjacency_matrix
 # An entry of the overflow list costs about this many padded slots.
 OVERFLOW_COST = 12
 MOST_SLOTS = 24
+LEAST_PADDING, MOST_PADDING = 32, 4096
+# Up to so many vertices, compiling costs more than a spare slot does.
+SMALL_GRAPH = 500
 
 
 class Elimination(NamedTuple):
@@ -56,6 +60,21 @@ class Springs(NamedTuple):
     shared: Float[Array, " links"] | None
 
 
+def padded_size(size: int) -> int:
+    """Rounded up by at most a half when small, and hardly at all when large, where time matters
+    more than compiling. Graphs of about one size then share their compiled code."""
+    unit = min(max(2 ** (size.bit_length() - 2), LEAST_PADDING), MOST_PADDING)
+    return -(-size // unit) * unit
+
+
+def coefficients_of(graph: Graph) -> Coefficients:
+    """With the weights padded as the stencil expects them."""
+    weights, edges = graph.weights, len(graph.weights)
+    if not graph.massless:
+        weights = to_device(xp.pad(to_host(weights), (0, padded_size(edges) - edges)))
+    return Coefficients(weights, graph.boundary_mu, graph.ground)
+
+
 @lru_cache(maxsize=16)
 def stencil_of(topology: Topology) -> Stencil:
     if topology.massless:
@@ -63,7 +82,10 @@ def stencil_of(topology: Topology) -> Stencil:
         inner: Any = rest.ends[rest.inner].T
         links: Any = np.stack([rest.link_boundary, rest.link_interior])
         return stencil_of(rest)._replace(elimination=Elimination(wiring_of(topology), inner, links))
-    n, ends = topology.n, topology.ends[topology.inner]
+    n, ends, given = topology.n, topology.ends[topology.inner], len(topology.user_ends)
+    # The sensors' own edges follow the padding, and then comes a zero.
+    link_edges = topology.links + (topology.links >= given) * (padded_size(given) - given)
+    zero = padded_size(given) + topology.b
     order = csgraph.reverse_cuthill_mckee(adjacency_matrix(ends, n), symmetric_mode=True)
     row_of = np.argsort(order)
     if np.abs(np.diff(ends)).sum() <= 2 * np.abs(np.diff(row_of[ends])).sum():
@@ -74,16 +96,21 @@ def stencil_of(topology: Topology) -> Stencil:
     degree = np.bincount(rows, minlength=n)
     slot = np.arange(len(rows)) - (np.cumsum(degree) - degree)[rows]
     width = min(MOST_SLOTS, int((np.bincount(slot) * OVERFLOW_COST > n).sum()))
+    if 1 < width < MOST_SLOTS and n <= SMALL_GRAPH:
+        width += width % 2
     fits = slot < width
     # An empty slot points at its own row, through the last weight, which is zero.
     slot_columns = np.tile(np.arange(n), (width, 1))
-    slot_edges = np.full((width, n), len(topology.user_ends) + topology.b)
+    slot_edges = np.full((width, n), zero)
     slot_columns[slot[fits], rows[fits]] = columns[fits]
     slot_edges[slot[fits], rows[fits]] = edges[fits]
     by_boundary = np.argsort(topology.link_boundary, kind="stable")
-    links = (row_of[topology.link_interior], topology.link_boundary, topology.links)
+    links = (row_of[topology.link_interior], topology.link_boundary, link_edges)
     tables = (order, row_of, tuple(slot_columns), tuple(slot_edges))
-    tables += (rows[~fits], columns[~fits], edges[~fits], *(a[by_boundary] for a in links))
+    padding = 0, padded_size(int((~fits).sum())) - (~fits).sum()
+    extras = ((rows, 0), (columns, 0), (edges, zero))
+    tables += tuple(np.pad(a[~fits], padding, constant_values=fill) for a, fill in extras)
+    tables += tuple(a[by_boundary] for a in links)
     with jax.ensure_compile_time_eval():
         return Stencil(*jax.tree.map(lambda a: jax.device_put(a.astype(np.int32)), tables))
 
@@ -116,6 +143,7 @@ def springs_of(graph: Graph | Coefficients, stencil: Stencil, dtype: Any) -> Spr
 
 
 def _with_pendants(weights: Float[Array, " edges"], b: int) -> Float[Array, " more"]:
+    weights = jnp.pad(weights, (0, padded_size(len(weights)) - len(weights)))
     return jnp.concatenate([weights, jnp.ones(b, weights.dtype), jnp.zeros(1, weights.dtype)])
 
 

@@ -27,8 +27,8 @@ class Topology:
     """Vertices 0 to n-1 are interior, and n to n+b-1 are the boundary.
 
     The first `weighted` interior vertices have a weight, and the others are massless.
-    `ends` lists the user's edges, then one pendant edge for each sensor. Edges between
-    boundary vertices are kept there, but enter no equation and no distance.
+    `ends` lists the user's edges, then one pendant edge for each sensor. Loops, and edges
+    between boundary vertices, are kept there, but enter no equation and no distance.
     """
 
     def __init__(
@@ -45,7 +45,7 @@ class Topology:
         self.n, self.b = len(interior), len(boundary)
         self.massless, self.weighted = massless, self.n - massless
         low, high = self.ends.min(axis=1), self.ends.max(axis=1)
-        self.inner = np.flatnonzero(high < self.n)
+        self.inner = np.flatnonzero((high < self.n) & (low < high))
         # A link is an edge from an interior vertex to a boundary vertex.
         self.links = np.flatnonzero((low < self.n) & (high >= self.n))
         self.link_interior, self.link_boundary = low[self.links], high[self.links] - self.n

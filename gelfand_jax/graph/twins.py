@@ -95,7 +95,7 @@ def _shape_colours(topology: Topology, marks: Marks) -> Colours:
 def _rounded_ranks(values: np.ndarray) -> np.ndarray:
     order = np.argsort(values)
     ranks = np.empty(len(values), int)
-    ranks[order] = np.cumsum(np.diff(values[order], prepend=0) > 1e-9 * values[order])
+    ranks[order] = np.cumsum(np.diff(values[order], prepend=0) > 1e-9 * np.abs(values[order]))
     return ranks
 
 

@@ -59,7 +59,7 @@ def describe(entry: Entry, index: int) -> str:
 
 
 def explain_doubts(
-    layout: Layout, problem: Problem, best: Best, monitor: Monitor
+    layout: Layout, problem: Problem, best: Best, monitor: Monitor, springs: bool
 ) -> Float[Array, "p k"]:
     """Leave hints and faults with the monitor. Returns what the tolerance that best explains the
     residual adds to the spread of x."""
@@ -67,9 +67,9 @@ def explain_doubts(
     monitor.hints += _strained(layout, problem.unknowns, best)
     if not int(assessment.flags) & MISFITS or assessment.inverse is None:
         return nothing
-    suspects = layout.suspects(thorough=True)
+    suspects = layout.suspects(thorough=True, springs=springs)
     if sum(len(entry.labels) for entry in suspects) > MOST_SUSPECT_UNKNOWNS:
-        suspects = layout.suspects(thorough=False)
+        suspects = layout.suspects(thorough=False, springs=springs)
     unknowns, wider = detached(
         (layout.attached(problem.unknowns), layout.attached(problem.unknowns, suspects))
     )

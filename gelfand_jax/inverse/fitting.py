@@ -64,6 +64,10 @@ class FitMethod(Method):
     @abc.abstractmethod
     def _predicted(self, setup: Setup, data: Data, fit: Fit) -> Data | None: ...
 
+    def _screens_springs(self, problem: Problem) -> bool:
+        """Whether the model has a Jacobian in the springs."""
+        return True
+
     def _fixed(self) -> Mapping | None:
         return self.fixed
 
@@ -125,9 +129,10 @@ class FitMethod(Method):
         flags, sound = assessment.flags, assessment.flags == 0
         converged = flags & int(Flag.NOT_CONVERGED | Flag.UNSTABLE | Flag.INTERRUPTED) == 0
         if monitor.diagnoses and not is_traced(best) and converged:
-            wider = layout.widened() if not sound and problem.dense else layout
+            springs = self._screens_springs(problem)
+            wider = layout.widened() if not sound and problem.dense and springs else layout
             rewired = self._rewired(problem.model, frozen(wider.graph))
-            further = explain_doubts(wider, problem._replace(model=rewired), best, monitor)
+            further = explain_doubts(wider, problem._replace(model=rewired), best, monitor, springs)
             monitor.hints += free_directions(layout, unknowns, best)
             spread = xp.hstack([spread, further])
             std = xp.sqrt(std**2 + (unknowns.log_mu_change(x, further) ** 2).sum(axis=1))
@@ -135,7 +140,9 @@ class FitMethod(Method):
         mu, resolved = xp.exp(unknowns.log_mu(x)), resolution > RESOLVED
         rivalled = sound & (best.rival_gap > RIVAL_ERRORS * std + 1e-6)
         # Where a weight rests on the weak prior alone, an error bar would be our own invention.
-        meaningful = converged & (resolved | (self.prior_std is not None))
+        meaningful = converged & (
+            resolved | (self.prior_std is not None or layout.knowledge.smooth is not None)
+        )
         fitted = layout.fitted(unknowns, x, xp.where(converged, spread, np.nan))
         sound &= ~(growing := gains_energy(fitted))
         return Estimate(

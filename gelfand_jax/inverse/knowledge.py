@@ -33,6 +33,7 @@ class Knowledge:
     total_mu: Float[Array, ""] | None
     groups: tuple[int, ...] | None = static()
     damping: str = static(default="auto")
+    smooth: float | None = static(default=None)
 
     @property
     def plausible_misfit(self) -> Float[Array, ""]:
@@ -50,7 +51,7 @@ class Knowledge:
 
     def stated(self) -> list[str]:
         """The names of what was given, the plain noise aside."""
-        names = ["edge_std", "gain_std", "model_error", "total_mu", "groups"]
+        names = ["edge_std", "gain_std", "model_error", "total_mu", "groups", "smooth"]
         level = on_host(self.frequency_noise)
         given = [name for name in names if getattr(self, name) is not None]
         given += ["damping"] * (self.damping not in ("auto", "none"))
@@ -72,6 +73,7 @@ def checked_knowledge(
     total_mu: Any = None,
     groups: Any = None,
     damping: str = "auto",
+    smooth: Any = None,
 ) -> Knowledge:
     require_choice(damping, ("auto", *DAMPINGS), "damping")
 
@@ -92,8 +94,9 @@ def checked_knowledge(
     settings += tuple(map(_unless_zero, (edge_std, gain_std, model_error)))
     total = None if total_mu is None else as_positive(total_mu, "total_mu")
     numbers: Any = to_host((*frozen(settings), total))
+    length = None if smooth is None else float(as_positive(smooth, "smooth"))
     groups = None if groups is None else _group_numbers(graph, groups)
-    return Knowledge(*numbers, groups=groups, damping=str(damping))
+    return Knowledge(*numbers, groups=groups, damping=str(damping), smooth=length)
 
 
 def _require_tolerance(value: Any, name: str) -> None:

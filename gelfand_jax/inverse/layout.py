@@ -19,12 +19,14 @@ from ..graph.condensation import springs_in
 from ..graph.edges import Label, plain_labels, positions_of
 from ..graph.graph import Graph, checked_mu
 from ..graph.network import by_label
+from ..graph.stencil import padded_size
 from ..graph.twins import Marks
 from .damping import FIRST_UNITS, NO_DAMPING, RATES, DampingPlan, fitted_damping, rate_entries
 from .fit.unknowns import WEAK_PRIOR_STD, Parameters, Unknowns, Vector
 from .knowledge import Knowledge
 from .method import Minimum
 from .result import Fitted
+from .smooth import smoothed
 from .tolerances import (
     Entry,
     gain_entry,
@@ -34,6 +36,7 @@ from .tolerances import (
     not_zero,
     spring_entry,
     with_idle_edges,
+    with_idle_loops,
 )
 
 # Every minimum is screened against errors in at most so many springs.
@@ -42,7 +45,8 @@ SCREENED_SPRINGS = 400
 
 class Layout:
     """`graph` is the user's, with idle edges where springs may be missing. `idle_edges` adds
-    those in any case. `drives` are the vertices that have gains as drives, apart from the sensors'."""
+    those in any case. `drives` are the vertices that have gains as drives, apart from the sensors'.
+    If `padded`, idle loops round the number of edges up, so that graphs share compiled code."""
 
     def __init__(
         self,
@@ -53,12 +57,15 @@ class Layout:
         drives: tuple[Label, ...] = (),
         damping: DampingPlan = NO_DAMPING,
         idle_edges: bool = False,
+        padded: bool = False,
     ) -> None:
         self.given, self.knowledge, self.fixed, self.drives = graph, knowledge, fixed, drives
         self.graph, self.pairs = graph, None
         if idle_edges or knowledge.model_error is not None:
             self.pairs = near_pairs(graph._topology)
             self.graph = with_idle_edges(graph, self.pairs)
+        if padded and not graph.massless:
+            self.graph = with_idle_loops(self.graph, padded_size(len(self.graph.weights)))
         self.owner, self.log_fixed = owners(graph, knowledge, fixed)
         self.groups = int(self.owner.max()) + 1
         rates, self.rates = (
@@ -107,9 +114,9 @@ class Layout:
             entries.append(missing_entry(self.graph, self.pairs, knowledge.model_error))
         return entries + ([] if knowledge.gain_std is None else self._gains(knowledge.gain_std))
 
-    def suspects(self, thorough: bool) -> list[Entry]:
+    def suspects(self, thorough: bool, springs: bool = True) -> list[Entry]:
         """What might be wrong beyond the stated tolerances. Their own priors are not used."""
-        among = np.concatenate(self._springs())
+        among = np.concatenate(self._springs())[: None if springs else 0]
         if not thorough:
             among = np.sort(np.random.default_rng(0).permutation(among)[:SCREENED_SPRINGS])
         ones: Any = np.ones(len(springs_in(self.graph)))
@@ -140,6 +147,10 @@ class Layout:
             tolerances=(),
             moving=xp.arange(0),
         )
+        if (length := self.knowledge.smooth) is not None:
+            if self.groups < len(self.owner):
+                raise InputError("smooth cannot go with groups or fixed weights. Choose one.")
+            unknowns = smoothed(unknowns, self.given._topology, length)
         return self.attached(unknowns)
 
     def _nominal(self) -> Parameters:
@@ -155,8 +166,8 @@ class Layout:
         moving: Any = np.unique(np.concatenate([np.arange(0), *rows]))
         return replace(unknowns, nominal=self._nominal(), tolerances=tolerances, moving=moving)
 
-    def with_suspects(self, unknowns: Unknowns, thorough: bool) -> Unknowns:
-        return self.attached(unknowns, self.suspects(thorough))
+    def with_suspects(self, unknowns: Unknowns, thorough: bool, springs: bool = True) -> Unknowns:
+        return self.attached(unknowns, self.suspects(thorough, springs))
 
     def marks(self, data: Data) -> Marks:
         return marks_of(self.given, data, self.owner)
@@ -176,7 +187,7 @@ class Layout:
 
     def point_near(self, unknowns: Unknowns, minimum: Minimum) -> Vector:
         """The x nearest to the minimum of another variant, which may have other damping."""
-        parts = [xp.zeros(self.groups)]
+        parts = [xp.zeros(unknowns.groups)]
         for tolerance in unknowns.tolerances:
             y = minimum.others.get(tolerance.name, xp.full(1, -FIRST_UNITS))
             parts.append(y if y.shape == tolerance.std.shape else y.mean() + 0 * tolerance.std)

@@ -56,6 +56,7 @@ def reconstruct(
     model_error: Any = None,
     total_mu: Any = None,
     groups: Any = None,
+    smooth: float | None = None,
     damping: str = "auto",
     covariance: bool = False,
     progress: Callable[[Progress], None] | None = None,
@@ -81,6 +82,8 @@ def reconstruct(
         total_mu: The sum of the interior weights.
         groups: Vertices that share one weight: a mapping from labels to the names of groups,
             or lists of labels.
+        smooth: The weights vary smoothly, over about so many edges. By how much is the fit's
+            `prior_std`, or 0.5 in log mu.
         damping: The damping to fit to responses: "none", "rayleigh", "vertices" or "edges"; or
             "auto", the simplest of those that explains the data.
         covariance: Whether to fill `result.covariance`.
@@ -109,6 +112,7 @@ def reconstruct(
         total_mu=total_mu,
         groups=groups,
         damping=damping,
+        smooth=smooth,
     )
     if any(leaf.dtype not in (np.float64, np.complex128) for leaf in jax.tree.leaves(data)):
         data = jax.tree.map(lambda leaf: leaf.astype(np.result_type(leaf.dtype, float)), data)

@@ -51,7 +51,7 @@ def spring_entry(name: str, graph: Graph, std: Array, among: Int[np.ndarray, " s
     """Relative errors of some springs, which are numbered as in `Wiring`."""
     springs = springs_in(graph)
     among = among[not_zero(springs[among] * std[among])]
-    labels = graph.edges + list(graph._topology.interior)
+    labels = graph.edges + list(graph._topology.interior) if len(among) else []
     columns: Any = np.arange(len(among))
     tolerance = Tolerance(
         name, "springs", True, xp.asarray(among), columns, springs[among], std[among]
@@ -91,8 +91,16 @@ def _edge_numbers(topology: Topology, pairs: Ends) -> Int[np.ndarray, " pairs"]:
 
 def with_idle_edges(graph: Graph, pairs: Ends) -> Graph:
     """The graph with an edge of weight zero for each pair that has none."""
+    return _with_zero_edges(graph, pairs[_edge_numbers(graph._topology, pairs) < 0])
+
+
+def with_idle_loops(graph: Graph, edges: int) -> Graph:
+    """The graph with loops of weight zero, up to so many edges in all."""
+    return _with_zero_edges(graph, np.zeros((edges - len(graph.weights), 2), int))
+
+
+def _with_zero_edges(graph: Graph, new: Ends) -> Graph:
     old = graph._topology
-    new = pairs[_edge_numbers(old, pairs) < 0]
     ends = np.insert(old.ends, len(old.user_ends), new, axis=0)
     topology = Topology(old.interior, old.boundary, ends, old.has_sensors, None, old.massless)
     weights = xp.pad(springs_in(graph)[: len(graph.weights)], (0, len(new)))

@@ -1,14 +1,15 @@
 """Named arrays in .npz and .mat files. No pickle is ever loaded."""
 
 import math
+import warnings
 import zipfile
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.io
 import scipy.sparse as sp
 
-from ..errors import InputError
+from ..errors import InputError, Notice
 from .files import (
     FORMAT_VERSION,
     MOST_BYTES,
@@ -20,19 +21,24 @@ from .files import (
     writing,
 )
 from .labels import clean
+from .sources import plain_file
 
 ARRAY_SUFFIXES = (".npz", ".mat")
+LABELS, DEEPEST_STRUCT = ("labels", "drives", "quantity"), 3
 
 
 def read_arrays(path: PathLike) -> dict[str, Any]:
     """`format_version` is there only if this package wrote the file."""
-    arrays = _read_npz(path) if suffix_of(path) == ".npz" else _read_mat(path)
+    with plain_file(path) as file:
+        arrays = _read_npz(file) if suffix_of(path) == ".npz" else _read_mat(file)
     if "format_version" in arrays:
         require_version(np.asarray(arrays["format_version"]).item())
     return arrays
 
 
 def write_arrays(path: PathLike, arrays: dict[str, Any]) -> None:
+    import scipy.io
+
     arrays = {"format_version": FORMAT_VERSION} | {
         name: np.asarray(x) for name, x in arrays.items()
     }
@@ -78,31 +84,80 @@ def _read_npz(path: PathLike) -> dict[str, Any]:
         return dict(arrays)
 
 
-def _read_mat(path: PathLike) -> dict[str, Any]:
+def _read_mat(path: Path) -> dict[str, Any]:
+    """A field of a struct is there as struct.field, and under its own name if that is free."""
     import h5py
 
     if h5py.is_hdf5(path):
         with h5py.File(path) as file:
-            links = {name: file.get(name, getlink=True) for name in file}
-            names = [
-                k
-                for k, link in links.items()
-                if isinstance(link, h5py.HardLink) and str(k)[0] != "#"
-            ]
-            found = {str(name): _from_hdf5(file[name]) for name in names}
-        return {name: value for name, value in found.items() if value is not None}
-    for _, shape, kind in scipy.io.whosmat(path):
+            found = _members(file)
+    else:
+        found = _read_classic(path)
+    if unread := [name for name, value in found.items() if value is None and name.endswith(LABELS)]:
+        message = f"{unread[0]} is a MATLAB string or object, which cannot be read. Use cellstr."
+        warnings.warn(message, Notice, 4)
+    arrays = {name: value for name, value in found.items() if value is not None}
+    fields = [name.rpartition(".")[2] for name in arrays]
+    return {
+        k: x for k, x in zip(fields, arrays.values(), strict=True) if fields.count(k) == 1
+    } | arrays
+
+
+def _read_classic(path: Path) -> dict[str, Any]:
+    import scipy.io
+    from scipy.io.matlab import MatlabOpaque
+
+    with path.open("rb") as file:
+        if (start := file.read(128)) and b"\0" not in start and not start.startswith(b"MATLAB"):
+            raise InputError(
+                "This is a text file, and no MAT-file. Write it with save -v7, or name it .txt."
+            )
+    try:
+        declared = scipy.io.whosmat(path)
+    except TypeError:  # it cannot list an object
+        declared = []
+    for _, shape, kind in declared:
         if kind == "sparse":
             require_sane(max(shape), MOST_VERTICES, "rows")
         else:
             require_sane(8 * math.prod(shape), MOST_BYTES, "bytes")
-    arrays = {
-        k: x for k, x in scipy.io.loadmat(path, spmatrix=False).items() if not k.startswith("__")
-    }
-    # The SuiteSparse collection wraps each matrix in a struct.
-    if "Problem" in arrays and "A" in (arrays["Problem"].dtype.names or ()):
-        arrays["A"] = arrays.pop("Problem")["A"].item()
-    return arrays
+
+    def flattened(name: str, value: Any) -> dict[str, Any]:
+        if isinstance(value, MatlabOpaque):
+            return {as_texts(value.ravel()[0][0])[0] if name == "None" else name: None}
+        if not value.dtype.names:
+            return {name: value}
+        fields = value.dtype.names if value.size == 1 else ()
+        return {
+            k: x
+            for field in fields
+            for k, x in flattened(f"{name}.{field}", value[field].item()).items()
+        }
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", 'Duplicate variable name "None"')  # several objects
+        variables = scipy.io.loadmat(path, spmatrix=False)
+    named = (flattened(k, x) for k, x in variables.items() if not k.startswith("__"))
+    return {name: value for found in named for name, value in found.items()}
+
+
+def _members(group: Any, prefix: str = "") -> dict[str, Any]:
+    import h5py
+
+    found: dict[str, Any] = {}
+    for name in group:
+        if name[0] == "#" or not isinstance(group.get(name, getlink=True), h5py.HardLink):
+            continue
+        item = group[name]
+        if "MATLAB_object_decode" in item.attrs:
+            found[prefix + name] = None
+        elif isinstance(item, h5py.Group) and "MATLAB_sparse" not in item.attrs:
+            found |= (
+                _members(item, f"{prefix}{name}.") if prefix.count(".") < DEEPEST_STRUCT else {}
+            )
+        else:
+            found[prefix + name] = _from_hdf5(item)
+    return found
 
 
 def _from_hdf5(item: Any) -> Any:

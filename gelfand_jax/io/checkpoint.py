@@ -28,7 +28,7 @@ class Checkpoint:
         for array in (graph._topology.ends, *jax.tree.leaves((graph, data))):
             digest.update(np.asarray(array, "<f8").tobytes())
         self._path, self._interval, self._problem = path, interval, digest.hexdigest()
-        self._written = -np.inf
+        self._written, self._size = -np.inf, len(graph.interior)
         self.load()  # so that a file of another kind is refused before it is overwritten
 
     def __call__(self, progress: Progress) -> None:
@@ -37,7 +37,28 @@ class Checkpoint:
             self._written = time.monotonic()
 
     def load(self) -> Progress | None:
-        """The last snapshot, or None if there is no file yet."""
+        """The last snapshot, or None if there is no file yet. Every host gets that of host 0."""
+        if jax.process_count() == 1:
+            return self._read()
+        from jax.experimental.multihost_utils import broadcast_one_to_all
+
+        # Hosts need not share a disk, and host 0 may overwrite the file before the others read it.
+        numbers, fault = np.zeros(5 + self._size), None
+        try:
+            if jax.process_index() == 0 and (found := self._read()) is not None:
+                numbers = np.r_[1, found.attempt, found.stage, found.steps, found.misfit, found.mu]
+        except InputError as error:
+            numbers[0], fault = -1, error
+        state, attempt, stage, steps, misfit, *mu = np.asarray(broadcast_one_to_all(numbers))
+        if state < 0:
+            raise fault or InputError(f"Host 0 cannot resume from {self._path}.")
+        return (
+            Progress("", int(attempt), int(stage), int(steps), misfit, np.array(mu))
+            if state
+            else None
+        )
+
+    def _read(self) -> Progress | None:
         if not Path(self._path).exists():
             return None
         with reading(self._path, "a checkpoint"):

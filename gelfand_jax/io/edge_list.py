@@ -1,94 +1,195 @@
-"""Graphs as lists of edges."""
+"""Graphs as tables: a list of edges, a table of branches, or a matrix."""
 
+import ast
+import io
 import re
+import warnings
+from collections.abc import Sequence
+from typing import Any
 
+import numpy as np
+
+from ..errors import InputError, Notice, listing
 from ..graph.network import Network
+from .cells import as_number, key, looks_numeric
+from .choices import REACTANCE, WEIGHT, Choices, Weight, choose_weight
+from .edges import Listed, listed_by_attribute, network_from
 from .files import PathLike
 from .labels import from_cell, is_whole, typed
-from .table import Row, Table, as_number, key, read_table, without_title
+from .matrices import matrix_in, network_of_matrix
+from .sources import read_text
+from .table import Row, Table, parse_table, without_title
 
-ENDS = [
-    ("u", "v"),
-    ("source", "target"),
-    ("from", "to"),
-    ("src", "dst"),
-    ("i", "j"),
-    ("tail", "head"),
-]
-ENDS += [("start", "end"), ("fbus", "tbus"), ("frombus", "tobus"), ("fromnode", "tonode")]
-ENDS += [("fromnodeid", "tonodeid"), ("source", "destination")]
-ENDS += [(f"{word}1", f"{word}2") for word in ("node", "vertex", "bus", "v", "n")]
-WEIGHT = ("w", "weight", "weights", "edgeweight", "stiffness", "conductance")
-COUNTERS = re.compile(r"(edge|row)?(id|index|number|no|nr)?|unnamed[0-9]*")
+ENDS = [("u", "v"), ("source", "target"), ("from", "to"), ("src", "dst"), ("i", "j")]
+ENDS += [("tail", "head"), ("start", "end"), ("source", "destination"), ("fbus", "tbus")]
+_PAIRS = [*ENDS, ("1", "2"), ("0", "1"), ("a", "b")]
+_STEMS = ("node", "vertex", "bus", "nodeid", "busid", "joint", "v", "n")
+ENDS += [(f"{x}{stem}", f"{y}{stem}") for x, y in ENDS for stem in _STEMS]
+ENDS += [(f"{stem}{x}", f"{stem}{y}") for x, y in _PAIRS for stem in _STEMS]
+STATUS = ("status", "brstatus", "inservice")
+# A file this long is first tried as plain numbers, which is twenty times as quick.
+LONG_FILE = 200_000
 
 
-def read_edge_list(path: PathLike, weight: str | None) -> Network:
-    table = read_table(path, lambda cells: _end_names(cells) is not None)
-    rows, ends, column = (
-        _positional(table, weight) if table.header is None else _named(table, table.header, weight)
-    )
-    labels = typed([table.label(row, k) for row in rows for k in ends])
-    edges = list(zip(labels[::2], labels[1::2], strict=True))
-    if column is None:
-        return Network.from_edges(edges)
-    weights = [table.number(row, column) for row in rows]
-    for row, (u, v), value in zip(rows, edges, weights, strict=True):
-        if value <= 0:
-            raise table.error(
-                row,
-                f"edge {u}-{v} has the weight {value:g}. It must be positive; correct or remove "
-                "it.",
-            )
-    return Network.from_edges(edges, weights)
+def read_edge_list(path: PathLike, choices: Choices) -> Network:
+    text = read_text(path)
+    if len(text) > LONG_FILE and (listed := _plain_numbers(text, choices)) is not None:
+        return network_from(listed, choices.reversed)
+    if re.search(r"^\S+ \S+ \{.*\}\s*$", text[:LONG_FILE], re.M):
+        return network_from(_with_attributes(text, choices), choices.reversed)
+    table = parse_table(path, text, lambda cells: _end_columns(cells, choices.columns) is not None)
+    if table.header is not None:
+        return _named(table, table.header, choices)
+    if choices.columns is None and (found := matrix_in(table)) is not None:
+        return network_of_matrix(path, *found, choices, "the matrix")
+    return network_from(_positional(table, choices), choices.reversed)
 
 
-def _end_names(cells: list[str]) -> tuple[str, str] | None:
-    names = {key(cell) for cell in cells}
-    if any(as_number(cell) is not None for cell in cells):
+def _end_columns(cells: list[str], given: Sequence[str] | None) -> list[int] | None:
+    names = [key(cell) for cell in cells]
+    if given is None and any(as_number(cell) is not None for cell in cells):
         return None
-    return next((pair for pair in ENDS if names.issuperset(pair)), None)
+    pairs = ENDS if given is None else [[key(name) for name in given]]
+    pair = next((pair for pair in pairs if all(name in names for name in pair)), None)
+    return None if pair is None else [names.index(name) for name in pair]
 
 
-def _named(
-    table: Table, header: Row, weight: str | None
-) -> tuple[list[Row], list[int], int | None]:
-    ends = [table.column([name]) or 0 for name in _end_names(header.cells) or ()]
-    if weight == "none":
-        return table.rows, ends, None
-    if (column := table.column([key(weight)] if weight else WEIGHT)) is not None:
-        return table.rows, ends, column
-    if weight:
-        raise table.error(
-            header, f"no column is named {weight!r}. Choose from {', '.join(header.cells)}."
-        )
-    for k, name in enumerate(header.cells):
-        if k not in ends and table.is_numeric(k) and not COUNTERS.fullmatch(key(name)):
-            raise table.error(
-                header,
-                f"no column is named w or weight, but {name!r} holds numbers. Say --weight "
-                f"{name} to use them, or --weight none for weights of 1.",
-            )
-    return table.rows, ends, None
+def _listed(
+    table: Table, rows: list[Row], ends: list[int], column: int | None, weight: Weight
+) -> Listed:
+    labels = typed([table.label(row, k) for row in rows for k in ends])
+    values = np.array([1.0 if column is None else table.number(row, column) for row in rows])
+    edges = list(zip(labels[::2], labels[1::2], strict=True))
+    return Listed(
+        edges, values, lambda k: f"line {rows[k].line}", weight.words("column"), weight.inverted
+    )
 
 
-def _positional(table: Table, weight: str | None) -> tuple[list[Row], list[int], int | None]:
+def _named(table: Table, header: Row, choices: Choices) -> Network:
+    ends = _end_columns(header.cells, choices.columns) or []
+    for name in ends:
+        table.column([key(header.cells[name])])  # refuses a name that is there twice
+    status, given = table.column(STATUS), choices.weight
+    numeric = {
+        name: float(any(looks_numeric(row.at(k)) for row in table.rows))
+        for k, name in enumerate(header.cells)
+        if k not in (*ends, status)
+    }
+    reactance = table.column(REACTANCE) if key(header.cells[ends[0]]) == "fbus" else None
+    if given is None and reactance is not None and table.column(WEIGHT) is None:
+        given = f"1/{header.cells[reactance]}"
+    try:
+        weight = choose_weight(numeric, given, "column")
+    except InputError as error:
+        raise table.error(header, str(error)) from None
+    if weight.name is not None and header.cells.count(weight.name) > 1:
+        raise table.error(header, f"two columns are named {weight.name!r}. Keep one of them.")
+    rows = table.rows if status is None else _in_service(table, status, weight)
+    column = None if weight.name is None else header.cells.index(weight.name)
+    # Circuits between two buses add, whichever way each is listed.
+    reversed = choices.reversed or ("add" if weight.inverted or reactance is not None else None)
+    return network_from(_listed(table, rows, ends, column, weight), reversed)
+
+
+def _in_service(table: Table, column: int, weight: Weight) -> list[Row]:
+    """Only among branches is a status sure to mean that."""
+    out = [row for row in table.rows if table.flag(row, column) is False]
+    if weight.inverted and (odd := [row for row in table.rows if table.flag(row, column) is None]):
+        raise table.error(odd[0], f"the status is {odd[0].at(column)!r}. Give 1 or 0.")
+    if out:
+        fate = "were left out" if weight.inverted else "were kept; remove them if that is wrong"
+        lines = listing(row.line for row in out)
+        warnings.warn(f"Lines {lines} of {table.path} are out of service, and {fate}.", Notice, 4)
+    return [row for row in table.rows if not weight.inverted or table.flag(row, column)]
+
+
+def _positional(table: Table, choices: Choices) -> Listed:
     rows = without_title(table)
     width, first = len(rows[0].cells), rows[0]
-    numbered = len(rows) > 1 and all(
-        is_whole(from_cell(cell)) for row in rows[1:] for cell in row.cells[:2]
-    )
-    wordy = numbered and all(as_number(cell) is None for cell in first.cells)
-    if width not in (2, 3) or wordy or weight not in (None, "none"):
+    rest = {from_cell(cell) for row in rows[1:] for cell in row.cells[:2]}
+    worded = bool(rest) and all(as_number(cell) is None for cell in first.cells)
+    is_header = worded and (all(map(is_whole, rest)) or rest.isdisjoint(first.cells) or width == 3)
+    if width not in (2, 3) or is_header or choices.columns or choices.weight not in (None, "none"):
         raise table.error(
             first,
-            "this is neither a known header nor an edge. Name the columns u,v,w (or source,"
-            "target,weight), or give two labels and an optional weight on each line.",
+            f"{listing(first.cells)} is neither a known header nor an edge. Name the columns u,v,w "
+            "(or source,target,weight), say which are the ends with --columns, or give two labels "
+            "and an optional weight on each line.",
         )
     for row in rows:
-        if width == 2 and (as_number(row.cells[1]) or 0) % 1:
-            raise table.error(
-                row,
-                f"{row.cells[1]} looks like a weight, not a label. Give the columns u,v,w, with a "
-                "header.",
+        for cell in row.cells[:2]:
+            if (as_number(cell) or 0) % 1 and (
+                width == 2 or all(is_whole(from_cell(r.cells[2])) for r in rows)
+            ):
+                raise table.error(
+                    row,
+                    f"{cell} looks like a weight, not a label. Give the columns u,v,w, with a header.",
+                )
+    if first.cells == ["0", "1", "2"][:width] and rest and (width == 3 or "0" not in rest):
+        message = (
+            f"Line {first.line} of {table.path} was read as edge 0-1. If it is a header, remove it."
+        )
+        warnings.warn(message, Notice, 4)
+    if table.comment is not None and len(re.findall(r"[^\s,;]+", table.comment.cells[0])) == width:
+        message = f"The columns of {table.path} were read as {'u, v, w'[: 3 * width - 2]}, not by line {table.comment.line}."
+        warnings.warn(message, Notice, 4)
+    weighted = width == 3 and choices.weight is None
+    return _listed(table, rows, [0, 1], 2 if weighted else None, Weight("3" if weighted else None))
+
+
+def _plain_numbers(text: str, choices: Choices) -> Listed | None:
+    """Whole numbers as labels and at most a weight, with nothing to wonder about; else None."""
+    first, _, body = text.partition("\n")
+    delimiter = next((mark for mark in ",\t" if mark in first), " ")
+    names = [key(name) for name in first.strip().split(delimiter)]
+    headed = tuple(names[:2]) in ENDS and len(names) <= 3 and all(x in WEIGHT for x in names[2:])
+    row = (
+        rf"(?:0|[1-9][0-9]{{0,14}}){delimiter}(?:0|[1-9][0-9]{{0,14}})"
+        + rf"{delimiter}[0-9.eE+-]+" * (len(names) == 3)
+    )
+    body = body if headed else text
+    if (
+        choices.weight
+        or choices.columns
+        or not re.fullmatch(rf"(?:{row}\r?\n)*+(?:{row})?\s*", body)
+    ):
+        return None
+    try:
+        numbers = np.loadtxt(io.StringIO(body), delimiter=delimiter, ndmin=2)
+    except ValueError:
+        return None
+    if not np.isfinite(numbers).all() or first.strip() == delimiter.join("012"):
+        return None
+    name = None if len(names) < 3 else first.strip().split(delimiter)[2] if headed else "3"
+    values = np.ones(len(numbers)) if name is None else numbers[:, 2]
+    return Listed(
+        numbers[:, :2].astype(np.int64),
+        values,
+        lambda k: f"line {k + 1 + headed}",
+        Weight(name).words("column"),
+    )
+
+
+def _with_attributes(text: str, choices: Choices) -> Listed:
+    """NetworkX's default edge list: two labels and a dictionary on each line."""
+    lines, labels, attributes = [], [], []
+    for number, line in enumerate(text.splitlines(), 1):
+        if not line.strip() or line.startswith("#"):
+            continue
+        parts = re.fullmatch(
+            r"(\S+) (\S+) (\{.*\})\s*", re.sub(r"np\.\w+\(([^()]*)\)", r"\1", line)
+        )
+        try:
+            attributes.append(
+                {str(k): x for k, x in ast.literal_eval(parts[3] if parts else "").items()}
             )
-    return rows, [0, 1], 2 if width == 3 and weight is None else None
+        except (ValueError, SyntaxError, AttributeError):
+            raise InputError(
+                f"line {number}: this is not two labels and a dictionary of NetworkX's."
+            ) from None
+        assert parts is not None
+        lines.append(number)
+        labels += [from_cell(parts[1]), from_cell(parts[2])]
+    ends: Any = typed(labels)
+    edges = list(zip(ends[::2], ends[1::2], strict=True))
+    return listed_by_attribute(edges, attributes, choices, lambda k: f"line {lines[k]}")

@@ -1,67 +1,56 @@
 """Opening files safely: clear errors on the way in, all or nothing on the way out."""
 
-import codecs
 import os
+import re
 import secrets
-import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
-from ..errors import InputError, Notice
+from ..errors import InputError
 
 PathLike = str | os.PathLike[str]
 FORMAT_VERSION = 1
 MOST_VERTICES = 20_000_000
 MOST_BYTES = 8_000_000_000
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
+_SHEET = re.compile(r"(.+\.(?:xlsx|xlsm|xlsb|xls|ods)):(.+)", re.I)
+# Files that are written but not yet in place, while several are written together.
+_pending: ContextVar[list[tuple[Path, Path]] | None] = ContextVar("pending", default=None)
+
+
+def split_sheet(path: PathLike) -> tuple[Path, str | None]:
+    """book.xlsx:Edges is a sheet of a workbook."""
+    parts = _SHEET.fullmatch(str(path))
+    return (
+        (Path(path), None) if parts is None or Path(path).exists() else (Path(parts[1]), parts[2])
+    )
 
 
 def suffix_of(path: PathLike) -> str:
-    return Path(path).suffix.lower()
+    """That of a compressed file is the one before .gz."""
+    return Path(split_sheet(path)[0].name.lower().removesuffix(".gz")).suffix
 
 
 @contextmanager
 def reading(path: PathLike, form: str) -> Iterator[None]:
     """Name the file in every error. Third-party readers raise all sorts on a damaged one."""
-    if not Path(path).exists() or Path(path).is_dir():
-        problem = "is a folder" if Path(path).is_dir() else "does not exist"
+    file = split_sheet(path)[0]
+    if (not file.exists() and str(path) != "-") or file.is_dir():
+        problem = "is a folder" if file.is_dir() else "does not exist"
         raise InputError(f"{path} {problem}. Give the path of a file.")
     try:
         yield
     except InputError as error:
         named = str(error).startswith(str(path))
-        raise InputError(str(error) if named else f"{path}: {error}") from None
+        raise InputError(
+            str(error)
+            if named
+            else f"{path}{', ' if str(error).startswith('line ') else ': '}{error}"
+        ) from None
     except Exception as error:
         cause = str(error) or type(error).__name__
         raise InputError(f"{path} cannot be read as {form}: {cause}") from error
-
-
-def read_text(path: PathLike) -> str:
-    raw = Path(path).read_bytes()
-    for mark, encoding in _MARKS:
-        if raw.startswith(mark):
-            return raw.decode(encoding)
-    even, odd = raw[0::2].count(0), raw[1::2].count(0)
-    if 4 * max(even, odd) > len(raw) and 10 * min(even, odd) < max(even, odd):
-        return raw.decode("utf-16-le" if odd > even else "utf-16-be")
-    if even or odd or raw.startswith((b"PK\x03\x04", b"\x1f\x8b", b"\x80")):
-        raise InputError("This is a binary file, not text. Export the table as CSV.")
-    try:
-        return raw.decode("utf-8")
-    except UnicodeDecodeError:
-        message = (
-            f"{path} is not UTF-8, and was read as Windows-1252. If labels look wrong, save it as "
-            "UTF-8."
-        )
-        warnings.warn(message, Notice, 2)
-        return "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in raw)
 
 
 def require_sane(size: float, limit: int, unit: str) -> None:
@@ -87,11 +76,13 @@ def check_output(
     target = Path(path).resolve()
     if target.exists() and not target.is_file():
         raise InputError(f"{path} is a folder or a device. Give the name of a file.")
-    if suffixes and suffix_of(path) not in suffixes:
+    if Path(path).suffix.lower() in (".gz", ".xlsx", ".uff", ".unv") and not suffixes:
+        raise InputError(f"{path} has an ending that is read but not written. Use .csv.")
+    if suffixes and Path(path).suffix.lower() not in suffixes:
         raise InputError(f"{path} has no known ending. Use one of {', '.join(suffixes)}.")
     if not target.parent.is_dir():
         raise InputError(f"{path} cannot be written: its folder does not exist. Create it.")
-    for other in (Path(other) for other in others if other is not None):
+    for other in (split_sheet(other)[0] for other in others if other is not None):
         if other.resolve() == target or (
             target.exists() and other.exists() and other.samefile(target)
         ):
@@ -104,20 +95,40 @@ def check_output(
 
 
 @contextmanager
+def together() -> Iterator[list[tuple[Path, Path]]]:
+    """No file that is written within this replaces an earlier one until all have been written."""
+    if (files := _pending.get()) is not None:
+        yield files
+        return
+    token = _pending.set(files := [])
+    try:
+        yield files
+        for scratch, target in files:
+            scratch.replace(target)
+    finally:
+        _pending.reset(token)
+        for scratch, _ in files:
+            scratch.unlink(missing_ok=True)
+
+
+@contextmanager
 def writing(path: PathLike, suffixes: Collection[str] = ()) -> Iterator[Path]:
     """A scratch path that replaces `path` once it has been written in full."""
     check_output(path, suffixes=suffixes)
     target = Path(path).resolve()
     scratch = _beside(target)
-    try:
-        yield scratch
-        with scratch.open("rb+") as file:
-            os.fsync(file.fileno())
-        if target.exists():
-            scratch.chmod(target.stat().st_mode)
-        scratch.replace(target)
-    finally:
-        scratch.unlink(missing_ok=True)
+    with together() as files:
+        files.append((scratch, target))
+        try:
+            yield scratch
+            with scratch.open("rb+") as file:
+                os.fsync(file.fileno())
+            if target.exists():
+                scratch.chmod(target.stat().st_mode)
+        except OSError as error:
+            raise OSError(
+                error.errno, f"{path} cannot be written: {error.strerror or error}."
+            ) from None
 
 
 def _beside(target: Path) -> Path:

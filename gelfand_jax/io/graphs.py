@@ -1,22 +1,22 @@
 """Graph files, by their ending."""
 
-import re
-import warnings
+from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
-from typing import Any
 
 import numpy as np
-import scipy.io
 
 from ..core.arrays import to_device, to_host
-from ..errors import InputError, Notice, listing
+from ..core.checks import require_choice
+from ..errors import InputError, listing
 from ..graph.graph import Graph
 from ..graph.network import Network, checked_ground, with_massless
-from .arrays import as_texts, read_arrays
+from .arrays import read_arrays
+from .choices import Choices
 from .edge_list import read_edge_list
-from .files import MOST_BYTES, MOST_VERTICES, PathLike, read_text, reading, require_sane, suffix_of
-from .labels import clean, require_writable, to_cell, typed
+from .files import PathLike, reading, suffix_of, together
+from .labels import require_writable, to_cell
+from .matpower import network_of_case, read_case_tables
+from .matrices import network_of_matrix, network_of_variables, read_matrix_market
 from .table import write_table
 from .vertices import GROUND, MU, read_vertex_table, write_vertex_table
 
@@ -31,31 +31,35 @@ def read_network(
     index_base: int | None = None,
     component: int | None = None,
     massless: PathLike | None = None,
+    columns: Sequence[str] | None = None,
+    label: str | None = None,
+    reversed: str | None = None,
+    massless_loads: bool = False,
 ) -> Network:
-    """Read .graphml, .gml, .mtx or .mat; any other ending is an edge list.
+    """Read .graphml, .gml, .mtx, .mat or a MATPOWER case; any other ending is a table.
 
     Labels are integers if all of them are written as such, and text otherwise.
 
     Args:
         ground: A `vertex,ground` table, added to any grounding in a stiffness matrix.
         weight: The column, edge attribute or MATLAB variable that holds the edge weights;
-            "none" for weights of 1.
+            "1/x" for the reciprocals of x; "none" for weights of 1.
         index_base: The label of a matrix's first row, 0 or 1. By default 1, with a notice.
         component: Keep only this connected part, counted from 1 for the largest.
         massless: A `vertex` table of the vertices that have no weight.
+        columns: The names of the two columns that hold the ends of each edge.
+        label: The node attribute or MATLAB variable that holds the labels; or "id".
+        reversed: Whether an edge that is listed both ways should "add" up, or count "once".
+        massless_loads: In a MATPOWER case, make every bus with no running generator massless.
     """
     suffix = suffix_of(path)
+    require_choice(reversed or "add", ("add", "once"), "reversed")
+    if columns is not None and (isinstance(columns, str) or len(set(columns)) != 2):
+        raise InputError(f"columns is {columns!r}. Give the names of two columns.")
     if index_base not in (None, 0, 1):
         raise InputError(f"The index base is {index_base}. Give 0 or 1.")
     with reading(path, f"a {suffix or 'text'} graph"):
-        if suffix in PICKLES:
-            raise InputError("A pickle is never loaded. Save the graph as GraphML or CSV.")
-        if suffix in (".graphml", ".gml"):
-            network = _read_networkx(path, weight)
-        elif suffix in (".mtx", ".mm", ".mat"):
-            network = _read_matrix(path, weight, index_base)
-        else:
-            network = read_edge_list(path, weight)
+        network = _read(path, Choices(weight, columns, label, reversed, index_base, massless_loads))
     if ground is not None:
         springs = read_vertex_table(ground, network.vertices, GROUND)
         network = replace(
@@ -97,6 +101,7 @@ def read_graph(
     )
 
 
+@together()
 def write_graph(
     path: PathLike,
     graph: Graph,
@@ -123,76 +128,30 @@ def write_graph(
         write_vertex_table(massless, graph.massless)
 
 
-def _read_networkx(path: PathLike, weight: str | None) -> Network:
-    import networkx as nx
+def _read(path: PathLike, choices: Choices) -> Network:
+    suffix = suffix_of(path)
+    if suffix in PICKLES:
+        raise InputError("A pickle is never loaded. Save the graph as GraphML or CSV.")
+    arrays = read_arrays(path) if suffix == ".mat" else {}
+    if suffix == ".m" or "branch" in arrays:
+        return network_of_case(arrays or read_case_tables(path), choices)
+    is_markup = suffix in (".graphml", ".gml")
+    for flag, given, applies in (
+        ("--massless-loads", choices.massless_loads, False),
+        ("--label", choices.label, is_markup or suffix == ".mat"),
+        ("--columns", choices.columns, not is_markup and suffix not in (".mat", ".mtx", ".mm")),
+        ("--weight", choices.weight not in (None, "none"), suffix not in (".mtx", ".mm")),
+    ):
+        if given and not applies:
+            raise InputError(f"{flag} does not apply to a file of this kind. Leave it out.")
+    if is_markup:
+        from .markup import read_markup
 
-    if suffix_of(path) == ".graphml":
-        graph: Any = nx.read_graphml(Path(path), force_multigraph=True)
-        names = list(graph)
-    else:
-        # NetworkX wants ASCII, and refuses parallel edges unless the file announces them.
-        text = read_text(path).encode("ascii", "xmlcharrefreplace").decode()
-        text = re.sub(r"\bmultigraph\s+[01]\b", "", text)
-        by_id: Any = None
-        graph = nx.parse_gml(
-            re.sub(r"\bgraph\s*\[", "graph [ multigraph 1 ", text, count=1), label=by_id
-        )
-        names = [node.get("label", x) for x, node in graph.nodes.items()]
-        if len(set(map(clean, names))) < len(names):
-            warnings.warn(f"Labels repeat in {path}, so its vertices go by their ids.", Notice, 3)
-            names = list(graph)
-    require_writable(names)
-    for *_, attributes in graph.edges(data=True):
-        attributes |= graph.graph.get("edge_default", {}) | attributes
-        if weight == "none":
-            attributes["none"] = 1
-    renamed = nx.relabel_nodes(
-        graph, dict(zip(graph, typed([clean(x) for x in names]), strict=True))
+        return read_markup(path, choices)
+    if suffix in (".mtx", ".mm"):
+        return network_of_matrix(path, read_matrix_market(path), [], choices, "the matrix")
+    return (
+        network_of_variables(path, arrays, choices)
+        if suffix == ".mat"
+        else read_edge_list(path, choices)
     )
-    return Network.from_networkx(renamed, weight=weight)
-
-
-def _read_matrix(path: PathLike, variable: str | None, index_base: int | None) -> Network:
-    arrays: dict[str, Any] = {}
-    if suffix_of(path) == ".mat":
-        arrays = read_arrays(path)
-        matrix: Any = arrays[_matrix_name(arrays, variable)]
-    else:
-        rows, columns, entries, *_ = scipy.io.mminfo(path)
-        require_sane(max(rows, columns), MOST_VERTICES, "rows")
-        require_sane(entries, min(MOST_BYTES // 16, 2 * Path(path).stat().st_size), "entries")
-        matrix = scipy.io.mmread(path, spmatrix=False)
-    size = np.shape(matrix)[0]
-    labels = typed(as_texts(arrays.get("labels", [])))
-    if len(labels) != size or len(set(labels)) != size:
-        if labels:
-            warnings.warn(
-                f"The labels in {path} are not one for each row and distinct, so they were not "
-                "used.",
-                Notice,
-                3,
-            )
-        if index_base is None:
-            warnings.warn(
-                f"The rows of {path} are vertices 1 to {size}; --index-base 0 counts from 0.",
-                Notice,
-                3,
-            )
-        labels = range(first := 1 if index_base is None else index_base, first + size)
-    network = Network.from_matrix(matrix, labels=labels)
-    points = next(
-        (arrays[k] for k in ("xy", "coords") if np.shape(arrays.get(k, 0)) == (size, 2)), None
-    )
-    return network if points is None else replace(network, positions=np.array(points, float))
-
-
-def _matrix_name(arrays: dict[str, Any], variable: str | None) -> str:
-    square = [k for k, x in arrays.items() if x.ndim == 2 and x.shape[0] == x.shape[1] > 1]
-    usual = [name for name in square if name in ("A", "K", "W")]
-    choices = [name for name in square if name == variable] if variable else usual or square
-    if len(choices) != 1:
-        raise InputError(
-            "Say which square matrix is the graph, with --weight NAME. The file has: "
-            f"{listing(square) or 'none'}."
-        )
-    return choices[0]

@@ -10,13 +10,14 @@ from ..graph.edges import Label
 
 _WHOLE = re.compile(r"-?(0|[1-9][0-9]{0,17})")
 _SAVED_AS_FLOAT = re.compile(r"-?[0-9]+[.,]0+|-?[0-9]([.,][0-9]+)?[eEdD]\+[0-9]{2}")
+_ODD_SPACES = re.compile("[\u00a0\u2000-\u200a\u202f\u205f\u3000]")
 # A spreadsheet runs a cell that starts so. An apostrophe before it keeps it text.
 _FORMULA = re.compile(r"'*[=+\-@]")
 
 
 def clean(label: object) -> str:
     """The text of a label from a file: 7.0 is 7."""
-    text = unicodedata.normalize("NFC", str(label)).strip()
+    text = _ODD_SPACES.sub(" ", unicodedata.normalize("NFC", str(label))).strip()
     if _SAVED_AS_FLOAT.fullmatch(text):
         value = float(text.replace(",", ".").lower().replace("d", "e"))
         return str(int(value)) if value.is_integer() else text

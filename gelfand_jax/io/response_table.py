@@ -1,15 +1,17 @@
 """Frequency responses as tables: a row for each value."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ..graph.edges import Label
+from .cells import key, unit_in
 from .files import PathLike
 from .labels import to_cell
-from .spectrum_table import HERTZ, VAGUE
-from .table import Row, Table, key, write_table
+from .table import Row, Table, write_table
+from .units import frequency_in
 
 DRIVE = ("drive", "input", "reference", "ref", "excitation")
 SENSOR = ("sensor", "output", "response", "resp")
@@ -20,26 +22,32 @@ MOST_VALUES = 100_000_000
 
 def is_response_header(cells: list[str]) -> bool:
     names = {key(cell) for cell in cells}
-    return not any(names.isdisjoint(choices) for choices in (HERTZ + VAGUE, DRIVE, SENSOR))
+    return not any(names.isdisjoint(choices) for choices in (DRIVE, SENSOR)) and any(
+        map(frequency_in, cells)
+    )
 
 
 def read_response_table(table: Table, header: Row) -> tuple[list[str], dict[str, Any]]:
     """The sensors' labels, and the arrays of an .npz file."""
-    wanted = {
-        "frequency_hz": HERTZ,
-        "drive": DRIVE,
-        "sensor": SENSOR,
-        "real": REAL,
-        "imag": IMAGINARY,
-    }
-    columns = {}
+    wanted, columns = {"drive": DRIVE, "sensor": SENSOR, "real": REAL, "imag": IMAGINARY}, {}
     for name, choices in wanted.items():
         if (column := table.column(choices)) is None:
             raise table.error(
-                header, f"no column is named {name}. The header is {','.join(wanted)}."
+                header, f"no column is named {name}. The header is frequency_hz,{','.join(wanted)}."
             )
         columns[name] = column
-    hertz = np.array([table.number(row, columns["frequency_hz"]) for row in table.rows])
+    clock, unit = next((k, x) for k, cell in enumerate(header.cells) if (x := frequency_in(cell)))
+    if unit.hertz is None:
+        raise table.error(header, unit.fault or "give frequencies, and not eigenvalues.")
+    if scaled := [
+        header.cells[k]
+        for k in (columns["real"], columns["imag"])
+        if re.search(r"\bg\b|mm|kn|db", unit_in(header.cells[k]))
+    ]:
+        raise table.error(
+            header, f"{scaled[0]!r} has a unit of its own. Convert it to that of the edges."
+        )
+    hertz = unit.hertz * np.array([table.number(row, clock) for row in table.rows])
     lines, line = np.unique(hertz, return_inverse=True)
     (sensors, sensor), (drives, drive) = (_labels(table, columns[k]) for k in ("sensor", "drive"))
     shape = len(lines), len(sensors), len(drives)

@@ -12,9 +12,10 @@ from ..forward.noise import measured
 from ..graph.graph import Graph
 from ..inverse.result import OF_PAIRS, Result
 from .arrays import as_texts, read_arrays, write_arrays
-from .data import data_arrays, label_array
-from .files import FORMAT_VERSION, PathLike, read_text, reading, require_version, suffix_of, writing
+from .data_arrays import data_arrays, label_array
+from .files import FORMAT_VERSION, PathLike, reading, require_version, suffix_of, writing
 from .labels import require_writable, to_cell, typed
+from .sources import read_text
 from .table import read_table, to_csv
 
 RESULT_SUFFIXES = (".csv", ".json", ".mat", ".graphml")

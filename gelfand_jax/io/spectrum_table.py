@@ -7,80 +7,80 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, Notice
+from ..errors import Notice
 from ..graph.edges import Label
+from .cells import as_number, key
 from .files import PathLike
 from .labels import Lookup, from_cell, to_cell
-from .table import Row, Table, as_number, key, read_table, write_table
+from .table import Row, Table, write_table
+from .units import frequency_in
 
-EIGENVALUE = ("eigenvalue", "eigenvalues", "lambda", "\u03bb")
-HERTZ = ("frequencyhz", "freqhz", "fhz")
-VAGUE = ("frequency", "freq", "omega", "f")
 STD = re.compile(r"(?P<label>.+)[_ .-](std|sd|sigma)|(std|sd|sigma)[_ .(-](?P<after>.+?)\)?", re.I)
+# Two columns of frequencies, printed with few digits, give eigenvalues this alike.
+AGREEMENT = 0.05
 REMARKS = re.compile(
     r"(mode|row)?(id|index|number|no|nr)?|j|unnamed[0-9]*|damping.*|notes?|comments?"
 )
 
 
-def from_hertz(frequencies: np.ndarray) -> np.ndarray:
-    # Some solvers print a slightly negative eigenvalue as a negative frequency.
-    return np.sign(frequencies) * (2 * np.pi * frequencies) ** 2
+def is_spectrum_header(cells: list[str]) -> bool:
+    return any(frequency_in(cell) is not None for cell in cells)
 
 
-def hertz_std_to_eigenvalue(std: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
-    """Exact for Gaussian errors, so that it holds at a frequency of zero too."""
-    return (2 * np.pi) ** 2 * np.sqrt(4 * frequencies**2 * std**2 + 2 * std**4)
+def transposed(table: Table, lookup: Lookup) -> Table | None:
+    """From a table with no header: that with a row for each mode, if this has one for each sensor."""
+    names = [from_cell(row.at(0)) for row in table.rows]
+    place = next((k for k, name in enumerate(names) if frequency_in(name) is not None), None)
+    if place is None or any(as_number(cell) is None for cell in table.rows[place].cells[1:]):
+        return None
+    rows = [row for name, row in zip(names, table.rows, strict=True) if len(row.cells) > 1 and name]
+    across = all(lookup.get(from_cell(cell)) is not None for cell in table.rows[place].cells[1:])
+    if across or not any(lookup.get(name) is not None for name in names):
+        return None
+    width, line = len(table.rows[place].cells), table.rows[place].line
+    if odd := [row for row in rows if not row.width >= width >= len(row.cells)]:
+        raise table.error(odd[0], f"there is not a cell for each of the {width - 1} modes.")
+    header, *modes = (Row(line, [row.at(k) for row in rows], len(rows)) for k in range(width))
+    return Table(f"{table.path} (transposed)", table.delimiter, header, modes)
 
 
-def read_frequency_table(path: PathLike) -> Table:
-    """A table whose header names frequencies or eigenvalues, if it has one."""
-    names = EIGENVALUE + HERTZ + VAGUE
-    table = read_table(path, lambda cells: len(cells) > 1 and any(key(c) in names for c in cells))
-    # A lone name heads a list of frequencies only if it is not the title of a wider table.
-    if table.header is None:
-        table = read_table(path, lambda cells: any(key(c) in names for c in cells))
-    return table
-
-
-def read_spectrum_table(table: Table, lookup: Lookup) -> tuple[list[str], dict[str, np.ndarray]]:
+def read_spectrum_table(
+    table: Table, header: Row, lookup: Lookup
+) -> tuple[list[str], dict[str, np.ndarray]]:
     """Column labels, and the arguments of a `Spectrum`. Plain remarks are left out."""
-    if (header := table.header) is None:
-        raise InputError(
-            f"{table.path}, line {table.rows[0].line}: there is no column named eigenvalue or "
-            "frequency_hz. The header is eigenvalue,LABEL,LABEL,... with a row for each mode."
-        )
-    first, hertz = table.column(EIGENVALUE), table.column(HERTZ)
-    column = hertz if first is None else first
-    if column is None:
-        raise table.error(
-            header,
-            "the frequencies have no unit. Name the column frequency_hz, or give (2 pi f)^2 as "
-            "eigenvalue.",
-        )
-    by_rows = all(lookup.get(from_cell(row.at(column))) is not None for row in table.rows)
-    others = [from_cell(cell) for k, cell in enumerate(header.cells) if k != column]
-    if (
-        by_rows
-        and all(as_number(x) is not None for x in others)
-        and any(lookup.get(x) is None for x in others)
-    ):
-        raise table.error(
-            header, "the table is transposed. Give a row to each mode, and a column to each vertex."
-        )
-    values, errors = _columns(table, header, lookup, (first, hertz))
+    named = {k: found for k, cell in enumerate(header.cells) if (found := frequency_in(cell))}
+    if len(named) > 1:
+        named = {
+            k: x for k, x in named.items() if not x.fault or lookup.get(header.cells[k]) is None
+        } or named
+    usable = sorted(
+        (k for k, x in named.items() if not x.fault), key=lambda k: named[k].hertz is not None
+    )
+    if not usable:
+        raise table.error(header, next(iter(named.values())).fault or "")
+    values, errors = _columns(table, header, lookup, tuple(named))
     _require_whole_rows(table, list(values))
-    given = np.array([table.number(row, column) for row in table.rows])
-    arrays = {"eigenvalues": from_hertz(given) if first is None else given}
-    arrays["boundary_values"] = _readings(table, list(values))
-    for text in list(errors):
-        if key(text) in EIGENVALUE + HERTZ + VAGUE:
-            std = np.array([table.number(row, errors[text]) for row in table.rows])
-            del errors[text]
-            if (key(text) in EIGENVALUE) != (first is not None) or (std < 0).any():
-                raise table.error(
-                    header, f"the errors of {text} must be positive, and in the unit of its column."
-                )
-            arrays["eigenvalue_std"] = hertz_std_to_eigenvalue(std, given) if first is None else std
+    given = {k: np.array([table.number(row, k) for row in table.rows]) for k in usable}
+    frequency, eigenvalues = named[usable[0]], named[usable[0]].eigenvalues(given[usable[0]])
+    for k in usable[1:]:
+        if not np.allclose(
+            named[k].eigenvalues(given[k]), eigenvalues, AGREEMENT, AGREEMENT**2 * eigenvalues.max()
+        ):
+            both = f"{header.cells[usable[0]]!r} and {header.cells[k]!r}"
+            raise table.error(header, f"the columns {both} disagree. Keep the one that is right.")
+    arrays = {"eigenvalues": eigenvalues, "boundary_values": _readings(table, list(values))}
+    for text in [text for text in errors if frequency_in(text) and lookup.get(text) is None]:
+        std, own = (
+            np.array([table.number(row, errors[text]) for row in table.rows]),
+            frequency_in(text),
+        )
+        del errors[text]
+        assert own is not None
+        if (std < 0).any() or (frequency.hertz is None if own.fault else own != frequency):
+            raise table.error(
+                header, f"the errors of {text} must be positive, and in the unit of its column."
+            )
+        arrays["eigenvalue_std"] = frequency.eigenvalue_std(std, given[usable[0]])
     if errors:
         if odd := sorted(errors.keys() ^ set(values.values())):
             raise table.error(

@@ -4,28 +4,31 @@ import csv
 import io
 import math
 import re
+import warnings
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-from ..errors import InputError
-from .files import PathLike, read_text, writing
+from ..errors import InputError, Notice
+from .cells import as_number, key
+from .files import PathLike, writing
 from .labels import from_cell
+from .sources import read_text
 
+Lines = list[tuple[int, str]]
 DELIMITERS = ("\t", ";", ",", "|", " ")
 HEADER_SEARCH = 40
 _COMMENT = re.compile(r"\s*(#+|%+|//)")
-_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
-_GROUPED = re.compile(
-    r"[+-]?[1-9][0-9]{0,2}([,. '])[0-9]{3}(\1[0-9]{3})*(?P<rest>(?!\1)[.,][0-9]*)?"
-)
 _PART = r"[0-9.,]+(?:[eEdD][+-]?[0-9]+)?"
 _COMPLEX = re.compile(
     rf"\(? *(?:(?P<real>[+-]?{_PART}) *(?=[+-]))?(?P<imaginary>[+-]? *{_PART}) *\*?[ijIJ] *\)?"
 )
 _UNMEASURED = re.compile(r"|#?n/?a|\(?[+-]?nan([+-](nan|0)[ij])?\)?", re.I)
+_FLAGS = dict.fromkeys(("1", "yes", "y", "true", "x", "on"), True)
+_FLAGS |= dict.fromkeys(("0", "no", "n", "false", "off"), False)
+_REMARK = re.compile(r"\s+#\s.*")
 _THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}[,.][0-9]{3}")
 
 
@@ -40,26 +43,15 @@ class Row(NamedTuple):
         return self.cells[column] if column < len(self.cells) else ""
 
 
-def key(name: str) -> str:
-    """A header name without case, spacing, or a unit in brackets."""
-    return re.sub(r"[\W_]+", "", re.sub(r"[(\[](?!hz).*[)\]]", "", name.casefold()))
-
-
-def as_number(text: str) -> float | None:
-    """The value of a cell, with either decimal mark; None if it is no number."""
-    text = text.replace("\u2212", "-").replace("\u00a0", " ").replace("\u202f", " ")
-    if (groups := _GROUPED.fullmatch(text)) and (groups["rest"] or groups[2] or groups[1] in " '"):
-        text = text.replace(groups[1], "")
-    text = text.replace(",", ".").replace("D", "e").replace("d", "e")
-    return float(text) if _NUMBER.fullmatch(text) else None
-
-
 @dataclass
 class Table:
+    """`comment` is the last one above the rows, where there is no header."""
+
     path: PathLike
     delimiter: str
     header: Row | None
     rows: list[Row]
+    comment: Row | None = None
 
     def error(self, row: Row, cause: str) -> InputError:
         return InputError(f"{self.path}, line {row.line}: {cause}")
@@ -77,6 +69,14 @@ class Table:
     def is_numeric(self, column: int) -> bool:
         return any(as_number(row.at(column)) is not None for row in self.rows)
 
+    def flag(self, row: Row, column: int) -> bool | None:
+        """None if the cell is no yes or no."""
+        return _FLAGS.get(from_cell(row.at(column)).lower())
+
+    def _title(self, column: int) -> str:
+        name = "" if self.header is None else self.header.at(column)
+        return f"column {column + 1}" + f" ({name})" * bool(name)
+
     def label(self, row: Row, column: int) -> str:
         if not (text := from_cell(row.at(column))):
             raise self.error(row, f"column {column + 1} has no vertex label. Fill it in.")
@@ -86,7 +86,7 @@ class Table:
         text = row.at(column)
         if (value := as_number(text)) is None or not math.isfinite(value):
             found = f"{text!r}, which is not a finite number" if text else "no value"
-            raise self.error(row, f"column {column + 1} has {found}. Correct it.")
+            raise self.error(row, f"{self._title(column)} has {found}. Correct it.")
         if _THOUSANDS.fullmatch(text) and not self._is_decimal(text[-4]):
             raise self.error(
                 row,
@@ -125,30 +125,70 @@ class Table:
 
 
 def read_table(path: PathLike, is_header: Callable[[list[str]], bool]) -> Table:
+    return parse_table(path, read_text(path), is_header)
+
+
+def parse_table(path: PathLike, text: str, is_header: Callable[[list[str]], bool]) -> Table:
     """Find the delimiter and the header; `header` is None if no line passes for one."""
-    lines, comment = _content_lines(read_text(path))
+    lines, comments = _content_lines(text)
     if not lines:
         raise InputError(f"{path} is empty. Give a table with a header and at least one row.")
+    above = [(number, line) for number, line in comments if number < lines[0][0]]
+    comment = Row(above[-1][0], [_COMMENT.sub("", above[-1][1], count=1)]) if above else None
+    table = _find_header(path, lines, comment, is_header)
+    if table is None:
+        delimiter = _delimiter_of(lines)
+        table = _checked(Table(path, delimiter, None, _split(lines, delimiter), comment))
+    _notice_rows_among(comments, table)
+    return table
+
+
+def _find_header(
+    path: PathLike, lines: Lines, comment: Row | None, is_header: Callable[[list[str]], bool]
+) -> Table | None:
     for index, (number, line) in enumerate(lines[:HEADER_SEARCH]):
         if table := _headed(path, Row(number, [line]), lines[index + 1 :], is_header):
             _require_no_data_above(table, _split(lines[:index], table.delimiter))
             return table
     # NumPy writes its header as a comment.
-    if comment and (table := _headed(path, comment, lines, is_header, exact=True)):
-        return table
-    delimiter = _delimiter_of(lines)
-    return _checked(Table(path, delimiter, None, _split(lines, delimiter)))
+    return comment and _headed(path, comment, lines, is_header, exact=True)
 
 
-def _content_lines(text: str) -> tuple[list[tuple[int, str]], Row | None]:
-    lines, comment = [], None
+def _content_lines(text: str) -> tuple[Lines, Lines]:
+    """The lines that hold cells, and the comments."""
+    lines, comments = [], []
     for number, line in enumerate(re.split(r"\r\n|\r|\n", text.rstrip("\x1a")), 1):
         line = line.replace("\ufeff", "").replace("\u200b", "")
-        if (mark := _COMMENT.match(line)) and not re.match(r"#[,;\t]", line):
-            comment = comment if lines else Row(number, [line[mark.end() :]])
+        if _COMMENT.match(line) and not re.match(r"#[,;\t]", line):
+            comments.append((number, line))
         elif re.search(r'[^\s,;|"]', line) and not re.fullmatch(r'"?sep=.?"?\s*', line, re.I):
-            lines.append((number, line if '"' in line else re.sub(r"\s+#\s.*", "", line)))
-    return lines, comment
+            lines.append((number, line))
+    return lines, comments
+
+
+def _notice_rows_among(comments: Lines, table: Table) -> None:
+    """A label may begin as a comment does."""
+
+    def pattern(row: Row) -> list[bool]:
+        return [as_number(cell) is not None for cell in row.cells[1:]]
+
+    first = 0 if table.header is None else table.header.line
+    tight = [
+        (k, line) for k, line in comments if k > first and re.match(r"\s*(#|%|//)[^\s#%]", line)
+    ]
+    for row in _split(tight, table.delimiter):
+        if pattern(row) == pattern(table.rows[0]):
+            message = f"Line {row.line} of {table.path} was taken for a comment. If {row.cells[0]} is a label, put it in quotes."
+            warnings.warn(message, Notice, 4)
+
+
+def _without_remark(line: str, delimiter: str) -> str:
+    """After a word, a # may be part of a label, as in Pier # 1."""
+    if '"' in line or "#" not in line or (remark := _REMARK.search(line)) is None:
+        return line
+    before = line[: remark.start()]
+    is_remark = delimiter == " " or as_number(before.rpartition(delimiter)[2].strip()) is not None
+    return before if is_remark else line
 
 
 def _split(lines: Iterable[tuple[int, str]], delimiter: str) -> list[Row]:
@@ -156,7 +196,7 @@ def _split(lines: Iterable[tuple[int, str]], delimiter: str) -> list[Row]:
     held = ""
     for number, line in lines:
         # A quoted cell may run over several lines.
-        line, held = held + line, ""
+        line, held = _without_remark(held + line, delimiter), ""
         if line.count('"') % 2 and re.search(rf'(^|{re.escape(delimiter)})\s*"[^"]*$', line):
             held = line + " "
             continue
@@ -173,7 +213,9 @@ def _split(lines: Iterable[tuple[int, str]], delimiter: str) -> list[Row]:
 
 
 def _delimiter_of(lines: Sequence[tuple[int, str]]) -> str:
-    sample = [re.sub(r'"[^"]*"', "x", line).strip() for _, line in lines[-HEADER_SEARCH:]]
+    sample = [
+        _REMARK.sub("", re.sub(r'"[^"]*"', "x", line)).strip() for _, line in lines[-HEADER_SEARCH:]
+    ]
     for delimiter in DELIMITERS:
         spaced = delimiter == "," and all(
             re.fullmatch(r"([^\s,]+\s+)+\S+,[0-9]\S*", s) or "," not in s for s in sample
@@ -199,7 +241,9 @@ def _headed(
         [" ", ","] if _delimiter_of(rest) == " " and " " in text.strip() else [_single(rest)]
     )
     for delimiter in options:
-        header = _split([(first.line, text)], delimiter)[0]
+        header = _split([(first.line, text := first.cells[0])], delimiter)[0]
+        if not is_header(header.cells):
+            header = _split([(first.line, text := _REMARK.sub("", text))], delimiter)[0]
         if is_header(header.cells):
             rows = [row for row in _split(rest, delimiter) if row.cells != header.cells]
             if rows and (exact or delimiter == " ") and len(rows[0].cells) != len(header.cells):

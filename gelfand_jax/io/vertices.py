@@ -11,12 +11,16 @@ from ..errors import InputError, Notice, listing
 from ..graph.edges import Label
 from ..graph.graph import Graph, checked_mu
 from ..graph.network import Network
+from .cells import as_number, key
 from .files import PathLike, reading
 from .labels import Lookup, from_cell, require_writable, to_cell
-from .table import Row, Table, as_number, key, read_table, without_title, write_table
+from .table import Row, Table, read_table, without_title, write_table
 
-VERTEX = ("vertex", "vertices", "node", "nodes", "bus", "sensor", "sensors", "label", "name", "id")
-VERTEX += ("vertexid", "nodeid", "busid")
+# In order of preference. The last few may name something else, such as an instrument.
+VERTEX = ("vertex", "vertices", "node", "nodes", "bus", "vertexid", "nodeid", "busid", "location")
+VERTEX += ("sensor", "sensors", "drive", "drives", "label", "name", "id")
+# A column of yes and no under such a name says which rows count.
+CHOSEN = ("sensor", "issensor", "hassensor", "massless", "measured", "observed", "selected", "use")
 MU = ("mu", "\u03bc", "mass", "weight", "inertia", "capacity", "value")
 GROUP = ("group", "groups")
 DAMPING = ("damping", "dashpot", "c", "value")
@@ -31,7 +35,10 @@ def _listed(
 
     def is_header(cells: list[str]) -> bool:
         names = {key(cell) for cell in cells if lookup.get(cell) is None or len(cells) > 1}
-        return not names.isdisjoint(VERTEX) and all(as_number(cell) is None for cell in cells)
+        indexed = len(cells) > 1 and not key(cells[0]) and not names.isdisjoint(values)
+        return (indexed or not names.isdisjoint(VERTEX)) and all(
+            as_number(cell) is None for cell in cells
+        )
 
     table = read_table(path, is_header)
     rows, vertex, value = table.rows, 0, 1
@@ -42,11 +49,15 @@ def _listed(
                 rows[0], "the columns have no names. Add a header, and give a row to each vertex."
             )
     else:
-        vertex = next(k for name in VERTEX if (k := table.column([name])) is not None)
+        vertex = _vertex_column(table, table.header, lookup)
+        rows = rows if values else _chosen_rows(table, table.header, vertex)
         named = [k for name in values if (k := table.column([name])) is not None]
         if values and not named:
             raise table.error(table.header, f"no column is named {next(iter(values))}. Add one.")
         value = named[0] if named else 0
+        if len(named) > 1:
+            used, other = (table.header.cells[k] for k in named[:2])
+            warnings.warn(f"In {path}, column {used!r} was used, and not {other!r}.", Notice, 4)
     seen: set[Label] = set()
     for row in rows:
         text = table.label(row, vertex)
@@ -56,6 +67,48 @@ def _listed(
             raise table.error(row, f"vertex {text} is listed twice. List it once.")
         seen.add(label)
         yield label, table, row, value
+
+
+def _vertex_column(table: Table, header: Row, lookup: Lookup) -> int:
+    """With no such name it is the first, which is how pandas writes an index."""
+    first, *others = [k for name in VERTEX if (k := table.column([name])) is not None] or [0]
+    for other in others if key(header.cells[first]) not in ("vertex", "vertices") else ():
+        pairs = [
+            (lookup.get(from_cell(row.at(first))), lookup.get(from_cell(row.at(other))))
+            for row in table.rows
+        ]
+        if all(y is not None for _, y in pairs) and any(x != y for x, y in pairs):
+            names = f"{header.cells[first]!r}, and not from {header.cells[other]!r}"
+            message = f"The vertices in {table.path} come from column {names}. Name one vertex to be sure."
+            warnings.warn(message, Notice, 5)
+    return first
+
+
+def _chosen_rows(table: Table, header: Row, vertex: int) -> list[Row]:
+    """For a plain list of vertices, in a table that may list others too."""
+    flags = {
+        k: [table.flag(row, k) for row in table.rows]
+        for k in range(len(header.cells))
+        if k != vertex and key(header.cells[k])
+    }
+    mixed = {
+        k: x
+        for k, x in flags.items()
+        if True in x
+        and not all(x)
+        and all(y is not None or not row.at(k) for y, row in zip(x, table.rows, strict=True))
+    }
+    deciding = [k for k in mixed if key(header.cells[k]) in CHOSEN]
+    for k in mixed if len(deciding) != 1 else ():
+        message = f"Every row of {table.path} was used, whatever its {header.cells[k]!r} says."
+        warnings.warn(message, Notice, 5)
+    if len(deciding) != 1:
+        return table.rows
+    name = header.cells[deciding[0]]
+    warnings.warn(
+        f"Only the rows of {table.path} that say yes under {name!r} were used.", Notice, 5
+    )
+    return [row for row, flag in zip(table.rows, mixed[deciding[0]], strict=True) if flag]
 
 
 def read_vertex_table(

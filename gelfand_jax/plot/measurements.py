@@ -170,11 +170,12 @@ def _traces(data: Any) -> np.ndarray:
 def _draw_waves(place: SubplotSpec, graph: Graph, data: Any, predicted: Any) -> None:
     measured, model = _traces(data), _traces(predicted)
     _, sensors, steps = measured.shape
-    errors = np.nansum((model - measured) ** 2, axis=2).ravel()
+    heard = np.flatnonzero(~np.isnan(measured).all(axis=2))
+    errors = np.nansum((model - measured) ** 2, axis=2).ravel()[heard]
     chosen, time = _spread_out(errors, MOST_PANELS), float(data.dt) * np.arange(steps)
     dots: dict[str, Any] = MEASURED | {"markersize": 2}
     for axes, index in zip(_panels(place, len(chosen)), chosen, strict=True):
-        shot, sensor = divmod(index, sensors)
+        shot, sensor = divmod(heard[index], sensors)
         axes.plot(time, measured[shot, sensor], label="measured", **dots)
         axes.plot(time, model[shot, sensor], label="model", **MODEL)
         worst = ", the worst fitted" * int(index == errors.argmax())

@@ -75,8 +75,10 @@ def sandwich(
     covariance = inverse @ (scatter + unknowns.prior_matrix()) @ inverse
     spread = square_root(covariance + unseen @ unseen.T + xp.outer(left, left))
     std = xp.sqrt((unknowns.log_mu_change(x, spread) ** 2).sum(axis=1))
-    variance = xp.diag(unknowns.log_mu_change(x, unknowns.log_mu_change(x, inverse).T))
-    undecided = xp.take(unknowns.precision, unknowns.owner) * variance
+    slopes = unknowns.log_mu_change(x, xp.eye(len(x)))
+    undecided = unknowns.vertex_precision() * (unknowns.log_mu_change(x, inverse) * slopes).sum(
+        axis=1
+    )
     undecided += (unknowns.log_mu_change(x, unseen) ** 2).sum(axis=1)
     return Posterior(spread, std, xp.clip(1 - undecided, 0, 1), np.True_)  # pyright: ignore[reportArgumentType]
 
@@ -109,7 +111,9 @@ def sampled(objective: Objective, x: Vector, draw: Callable[[Any], Table]) -> Po
     variance = jnp.maximum(objective.model.pooled(own, unknowns.nominal), own / 4) * (
         unknowns.owner >= 0
     )
-    resolution = jnp.clip(1 - variance / widths[unknowns.owner] ** 2, 0, 1)
+    resolution = jnp.clip(
+        1 - variance * xp.maximum(variation**-2, unknowns.vertex_precision()), 0, 1
+    )
     return Posterior(spread, jnp.sqrt(variance), resolution, at_rest.all())
 
 

@@ -101,8 +101,15 @@ class Unknowns:
     def frees(self, field: str) -> bool:
         return any(tolerance.field == field for tolerance in self.tolerances)
 
+    def at_vertices(self, entries: Float[Array, "p ..."]) -> Float[Array, "n ..."]:
+        return xp.take(entries, self.owner, axis=0)
+
+    def vertex_precision(self) -> Float[Array, " n"]:
+        """That of the prior on each log weight."""
+        return self.at_vertices(self.precision)
+
     def log_mu(self, x: Vector) -> Float[Array, " n"]:
-        free, logs = self.owner >= 0, xp.take(x, self.owner)
+        free, logs = self.owner >= 0, self.at_vertices(x)
         if self.total is not None:
             logs = logs + xp.log(self.total / (free * xp.exp(logs)).sum())
         return xp.where(free, logs, self.nominal.log_mu)
@@ -143,15 +150,15 @@ class Unknowns:
     def log_mu_change(self, x: Vector, changes: Float[Array, "p k"]) -> Float[Array, "n k"]:
         """What small changes of x do to log mu."""
         free = (self.owner >= 0)[:, None]
-        moved = free * xp.take(changes, self.owner, axis=0)
+        moved = free * self.at_vertices(changes)
         if self.total is None:
             return moved
         return moved - free * (xp.exp(self.log_mu(x)) / self.total @ moved)[None, :]
 
-    def slopes(self, x: Vector) -> Parameters:
-        """The Jacobian of `parameters`: each field gains a last axis over x."""
+    def slopes(self, x: Vector, names: tuple[str, ...] = Parameters._fields) -> Parameters:
+        """The Jacobian of `parameters`: each of these fields gains a last axis over x."""
         fields = {
-            name: xp.zeros_like(x, shape=(len(values), self.size))
+            name: xp.zeros_like(x, shape=(len(values) * (name in names), self.size))
             for name, values in self.nominal._asdict().items()
         }
         fields["log_mu"] = self.log_mu_change(x, xp.diag(xp.ones_like(x)))

@@ -1,25 +1,22 @@
 """Maximum likelihood on a frequency response."""
 
-from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any, ClassVar, NamedTuple
+from functools import partial
+from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float
 
 from ...core.arrays import detached, to_device, xp
 from ...core.checks import as_count, require_dense_size, require_shape
-from ...core.linalg import eigh
 from ...core.tracing import is_hidden
 from ...errors import InputError
 from ...forward.noise import Data, with_measured
 from ...forward.response import FrequencyResponse, driven_wiring
 from ...forward.transfer import require_room
-from ...graph.condensation import condense, wiring_of
 from ...graph.graph import Graph
 from ...graph.twins import swaps
-from ..damping import DampingPlan, damping_axis, damping_unknowns, damping_words
+from ..damping import DampingPlan, damping_axis
 from ..fit.assessment import Problem
 from ..fit.model import Fit
 from ..fit.moves import Plan
@@ -27,39 +24,14 @@ from ..fitting import UNKNOWN_LIMIT, FitMethod, Setup
 from ..knowledge import Knowledge
 from ..layout import Layout
 from ..method import Estimate, Minimum, Monitor
-from ..variants import Alternative, Candidate, Fitter, choose_variant
+from ..variants import Fitter, choose_variant
+from .bands import Variant, band_axis
 from .model import ResponseModel, predict
 from .routes import ResponseRoutes, best_constant
 from .slopes import Rig
 from .table import tabulate
 
 RESTARTS = 12
-# The band that holds the modes runs from this share of the lowest to this multiple of the highest.
-BELOW_MODES, ABOVE_MODES = 0.75, 1.1
-# It is worth a trial if it leaves out more than this share of the lines, and keeps so many.
-LEFT_OUT, FEWEST_LINES = 0.1, 12
-
-
-class Variant(NamedTuple):
-    """`band` is a range of the sorted lines, and `hertz` their ends."""
-
-    graph: Graph
-    damping: str
-    band: tuple[int, int]
-    hertz: Float[np.ndarray, " lines"]
-
-    @property
-    def unknowns(self) -> int:
-        return damping_unknowns(self.graph, self.damping)
-
-    @property
-    def words(self) -> list[str]:
-        (first, stop), total = self.band, len(self.hertz)
-        ends = f"{self.hertz[first]:.4g} to {self.hertz[stop - 1]:.4g} Hz"
-        if stop - first == total:
-            return [f"Band: {ends}, all {total} lines.", damping_words(self.damping)]
-        band = f"Band: {ends}, around the modes. The other {total - stop + first} lines do not fit."
-        return [band, damping_words(self.damping)]
 
 
 class FrequencyFit(FitMethod):
@@ -99,7 +71,7 @@ class FrequencyFit(FitMethod):
         if is_hidden((graph, data, knowledge, self)):
             return fitter.fit(first, None, monitor)
         early, late = (
-            [_band_axis] * (not data._is_band),
+            [partial(band_axis, fitter)] * (not data._is_band),
             [damping_axis] * (knowledge.damping == "auto"),
         )
         return choose_variant(fitter, first, early, late, monitor)
@@ -168,26 +140,3 @@ def response_model(graph: Graph, data: Data, knowledge: Knowledge) -> ResponseMo
     return ResponseModel(
         Rig(wiring, b, len(drives), data.quantity), table, stated, knowledge.plausible_in_responses
     )
-
-
-def _band_axis(best: Callable[[], Candidate]) -> Iterator[Alternative]:
-    """Lines far from the modes say little, and often hold other physics or only noise."""
-    if best().is_sound:
-        return
-    variant: Variant = best().variant
-    modes = _natural_frequencies(variant.graph, best().estimate)
-    band = np.searchsorted(variant.hertz, [BELOW_MODES * modes[0], ABOVE_MODES * modes[-1]])
-    if FEWEST_LINES <= band[1] - band[0] < (1 - LEFT_OUT) * (variant.band[1] - variant.band[0]):
-        narrower = variant._replace(band=tuple(band.tolist()))
-        yield Alternative(narrower, cold=True, comparable=False)
-
-
-def _natural_frequencies(graph: Graph, estimate: Estimate) -> Float[Array, " modes"]:
-    """In hertz, without any zero mode."""
-    assert estimate.minimum is not None
-    at, wiring = estimate.minimum, wiring_of(graph._topology)
-    springs = np.concatenate([at.springs[: len(graph.weights)], at.springs[-len(graph.ground) :]])
-    root = np.exp(-at.log_mu / 2)
-    eigenvalues = eigh(condense(wiring, springs).stiffness * np.outer(root, root))[0]  # pyright: ignore[reportArgumentType]
-    moving = eigenvalues[eigenvalues > 1e-10 * eigenvalues[-1]]
-    return xp.sqrt(moving if len(moving) else np.zeros(1)) / (2 * np.pi)

@@ -128,16 +128,22 @@ def gradient_of(at: Linearisation) -> Float[Array, " p"]:
 
 
 @dense
-def normal_equations(at: Linearisation, emphasis: Table) -> Linear:
-    """The detail is the unweighted Jacobian of the eigenvalues. J is formed a block at a time."""
+def normal_equations(
+    at: Linearisation, emphasis: Table, to_x: Float[Array, "p few"] | None = None
+) -> Linear:
+    """The detail is the unweighted Jacobian of the eigenvalues. J is formed a block at a time, and
+    `to_x` takes each to far fewer unknowns at once."""
     families, (k, columns) = _families(at), emphasis.shape
     residual = weighted_residual(at.comparison, at.weights, at.normalised)
     eigenvalue_rows = _eigenvalue_rows(at, families)
     width = eigenvalue_rows.shape[1]
     blocks = min(k, -(-k * columns * width // BLOCK_ENTRIES))
 
+    def narrowed(rows: Array) -> Array:
+        return rows if to_x is None else rows @ to_x
+
     def products(rows: Array, residual: Array, emphasis: Array) -> tuple[Array, Array]:
-        rows = (emphasis[..., None] * rows).reshape(-1, width)
+        rows = narrowed((emphasis[..., None] * rows).reshape(-1, width))
         return residual.ravel() @ rows, rows.T @ rows
 
     def of_block(modes: Array) -> tuple[Array, Array]:
@@ -147,7 +153,7 @@ def normal_equations(at: Linearisation, emphasis: Table) -> Linear:
 
     first = products(at.weights[:, :1] * eigenvalue_rows, residual[:, 0], emphasis[:, 0])
     modes = xp.arange(blocks * -(-k // blocks)).reshape(blocks, -1)
-    return Linear(*summed(of_block, modes, first), eigenvalue_rows)
+    return Linear(*summed(of_block, modes, first), narrowed(eigenvalue_rows))
 
 
 @dense

@@ -9,10 +9,10 @@ import numpy as np
 
 from ...core.arrays import detached, to_device, xp
 from ...core.checks import as_count, require_dense_size
-from ...core.tracing import frozen, on_host
+from ...core.tracing import frozen, is_staging, is_traced, on_host
 from ...forward.modes import Modes
 from ...forward.noise import Data
-from ...forward.spectrum import Spectrum, checked_modes, has_every_value
+from ...forward.spectrum import SPARSE_FROM, Spectrum, checked_modes, has_every_value
 from ...graph.condensation import wiring_of
 from ...graph.graph import Graph
 from ...graph.marching import marching_plan
@@ -23,14 +23,19 @@ from ..fit.moves import Plan
 from ..fit.unknowns import Vector
 from ..fitting import UNKNOWN_LIMIT, FitMethod, Setup
 from ..knowledge import Knowledge, checked_knowledge
-from ..layout import Layout
+from ..layout import Layout, owners
 from ..method import Estimate, Monitor
 from .jacobian import best_scales
 from .model import ModalModel
 from .routes import ModalRoutes
+from .sparse_model import SparseModalModel
 from .table import tabulate
 
-SIZE_LIMIT = 3000
+SIZE_LIMIT, SPARSE_UNKNOWNS = 3000, 1000
+TOO_LARGE = (
+    f"Beyond it, a few modes can be fitted with up to {SPARSE_UNKNOWNS} groups or with a smooth "
+    "prior, exact edges, and outside of jit and grad. Or fit a recording."
+)
 # The default number of restarts is this over the number of weights, within these limits.
 RESTART_WORK, FEWEST_RESTARTS, MOST_RESTARTS = 6000, 3, 150
 # With fewer values than this for each weight, a second minimum may explain them too. So many
@@ -63,9 +68,13 @@ class ModalFit(FitMethod):
     ) -> Estimate:
         modes, n = checked_modes(graph, data), len(graph.interior)
         assert isinstance(data, Spectrum)
-        require_dense_size(n, "ModalFit", SIZE_LIMIT)
+        is_sparse = _suits_sparse(graph, data, knowledge, self.fixed)
+        if not is_sparse:
+            require_dense_size(n, "ModalFit", SIZE_LIMIT, TOO_LARGE)
         layout = Layout(graph, knowledge, self.fixed)
         model = modal_model(layout.graph, modes, data, knowledge, self.normalised)
+        if is_sparse:
+            model = SparseModalModel(**vars(model), topology=graph._topology)
         held, unknowns = detached((model, layout.unknowns()))
         require_dense_size(unknowns.size, "ModalFit", UNKNOWN_LIMIT, "State fewer tolerances.")
 
@@ -77,14 +86,16 @@ class ModalFit(FitMethod):
         )
         centre = routes.constant if guess is None else guess
         routes.unknowns = unknowns = self._with_prior(graph, unknowns, centre)
-        suspects = detached(layout.with_suspects(unknowns, thorough=False))
+        suspects = detached(layout.with_suspects(unknowns, thorough=False, springs=not is_sparse))
         problem = Problem(held, unknowns, True, suspects, knowledge.plausible_misfit)
 
         restarts, scouts = self._effort(n)
         scouts *= not _has_one_answer(graph, model, layout)
         marks = layout.marks(data)
-        exchanges = swaps(graph._topology, marks)[: 4 * restarts]
-        log_stiffness = xp.log(xp.diag(held.matrices(unknowns.nominal).stiffness) + 1e-300)
+        exchanges = (
+            np.zeros((0, n), int) if is_sparse else swaps(graph._topology, marks)[: 4 * restarts]
+        )
+        log_stiffness = xp.log(held.stiffness_diagonal(unknowns.nominal) + 1e-300)
         setup = Setup(
             layout, model, problem, routes, Plan(restarts, scouts, exchanges, log_stiffness)
         )
@@ -100,6 +111,9 @@ class ModalFit(FitMethod):
     def _rewired(self, model: Any, graph: Graph) -> ModalModel:
         return replace(model, wiring=wiring_of(graph._topology))
 
+    def _screens_springs(self, problem: Problem) -> bool:
+        return not isinstance(problem.model, SparseModalModel)
+
     def _tidied(self, setup: Setup, x: Vector) -> Vector:
         assert isinstance(setup.routes, ModalRoutes)
         return setup.routes.glance(x)
@@ -107,6 +121,17 @@ class ModalFit(FitMethod):
     def _predicted(self, setup: Setup, data: Data, fit: Any) -> Spectrum:
         assert isinstance(setup.problem.model, ModalModel)
         return as_spectrum(setup.problem.model, fit.point.comparison, fit.weights)
+
+
+def _suits_sparse(graph: Graph, spectrum: Spectrum, knowledge: Knowledge, fixed: Any) -> bool:
+    n, springs = len(graph.interior), (knowledge.edge_std, knowledge.model_error)
+    if n <= SPARSE_FROM or graph.massless or any(std is not None for std in springs):
+        return False
+    few = knowledge.smooth is not None or owners(graph, knowledge, fixed)[0].max() < SPARSE_UNKNOWNS
+    listed = 2 * len(spectrum.eigenvalues) + len(graph.boundary)
+    return bool(
+        few and listed < n // 4 and not is_traced((graph, spectrum, knowledge)) and not is_staging()
+    )
 
 
 def modal_model(
@@ -153,7 +178,7 @@ def _has_one_answer(graph: Graph, model: ModalModel, layout: Layout) -> bool:
     """Whether the data are ample, or layer stripping proves that they have a single answer."""
     measured = on_host(model.table.measured)
     count = model.table.shapes.size if measured is None else measured[:, 1:].sum()
-    if count >= AMPLE_DATA * layout.groups:
+    if count >= AMPLE_DATA * layout.groups or isinstance(model, SparseModalModel):
         return True
     plain = model.is_complete and not layout.tolerances
     return plain and bool(marching_plan(frozen(graph)).reached.all())

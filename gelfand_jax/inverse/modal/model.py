@@ -82,12 +82,20 @@ class ModalModel(Model):
         network, gains = condense(self.wiring, parameters.springs), xp.exp(parameters.sensor_gains)
         return Matrices(network.stiffness, gains[:, None] * network.trace, xp.ones_like(gains))
 
+    @property
+    def list_length(self) -> int:
+        """How many of the model's modes a measured one may be paired with."""
+        return self.wiring.weighted
+
+    def stiffness_diagonal(self, parameters: Parameters) -> Float[Array, " n"]:
+        return xp.diag(self.matrices(parameters).stiffness)
+
     def compare(self, parameters: Parameters, stage: ModalStage) -> Comparison:
         return compare_modes(self.matrices(parameters), parameters.log_mu, self.table, stage.rules)
 
     def exact_stage(self) -> ModalStage:
         """A final stage for the lowest modes of the model itself."""
-        n, (count, _), zero = self.wiring.weighted, self.table.values.shape, xp.asarray(0)
+        n, (count, _), zero = self.list_length, self.table.values.shape, xp.asarray(0)
         tolerance, variances = xp.full(n - 1, LEAST_TOLERANCE), xp.ones(self.table.values.shape)
         rules = Rules(zero + count, zero, xp.asarray(NO_SHIFTS), xp.arange(n), variances, tolerance)
         return ModalStage(zero, xp.asarray(True), xp.asarray(0.0), zero, rules)

@@ -67,11 +67,16 @@ class Pairing(NamedTuple):
 def compare_modes(
     matrices: Matrices, log_mu: Float[Array, " n"], table: ModeTable, rules: Rules
 ) -> Comparison:
-    model, vectors = eigenpairs(matrices, xp.exp(log_mu), rules.tolerance)
+    return paired(*eigenpairs(matrices, xp.exp(log_mu), rules.tolerance), table, rules)
+
+
+def paired(
+    model: Modes, vectors: Float[Array, "vertices n"], table: ModeTable, rules: Rules
+) -> Comparison:
     together, k = same_cluster(model.eigenvalues, rules.tolerance), len(table.values)
     present = xp.arange(k) < rules.active
     order = _assign(_costs(*frozen((model, table)), present, rules), rules.order)
-    chosen = (order[:k, None] == xp.arange(len(log_mu))[None, :]).astype(float)
+    chosen = (order[:k, None] == xp.arange(len(order))[None, :]).astype(float)
 
     # A cluster has a basis to compare only at the sensors where all its modes were measured.
     seen = present[:, None] & table.measured[:, 1:]

@@ -87,7 +87,7 @@ class ModalRoutes:
 
     def _plain_routes(self) -> list[_Route]:
         model, nominal = self.model, self.unknowns.nominal
-        diagonal = xp.diag(model.matrices(nominal).stiffness)
+        diagonal = model.stiffness_diagonal(nominal)
         ones, following = xp.zeros_like(diagonal), xp.log(xp.where(diagonal > 0, diagonal, 1))
         self.first = np.int64(0)
 
@@ -115,7 +115,7 @@ class ModalRoutes:
         return self._stage(self.first, np.int64(0))
 
     def _stage(self, first: Any, kind: Any) -> ModalStage:
-        table, n = self.model.table, self.model.wiring.weighted
+        table, n = self.model.table, self.model.list_length
         count, eigenvalues = len(table.values), xp.abs(table.eigenvalues)
         active = xp.where(kind & GROW != 0, min(FIRST_MODES, count), count)
         sizes = xp.maximum(eigenvalues, 0.1 * xp.take(eigenvalues, active // 2)) + 1e-100

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ...core.checks import DENSE_LIMIT
 from ...forward.modes import dense_modes
 from ...forward.spectrum import Spectrum, has_every_value
 from ...graph.graph import Graph
@@ -26,7 +27,7 @@ NO_ZERO_MODE = 0.02
 
 def likely_slips(graph: Graph, spectrum: Spectrum, unscaled: bool) -> list[str]:
     """`unscaled` says that the scale of the modes was not relied on."""
-    if not has_every_value(spectrum):
+    if not has_every_value(spectrum) or len(graph.interior) > DENSE_LIMIT:
         return []
     order = np.argsort(spectrum.eigenvalues)
     eigenvalues = np.asarray(spectrum.eigenvalues)[order]

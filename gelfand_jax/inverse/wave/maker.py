@@ -9,6 +9,7 @@ from jax.sharding import Mesh
 
 from ...core.arrays import detached, to_host, xp
 from ...core.checks import require, require_shape
+from ...core.tracing import on_host
 from ...errors import InputError
 from ...forward.lines import Clock
 from ...forward.nd import NDMap, checked_horizon, impulses, spectral_kernel
@@ -20,9 +21,9 @@ from ...forward.stability import step_for
 from ...forward.transfer import MOTION_ENTRIES
 from ...forward.wave import Signals, require_samples, takes_dashpots
 from ...graph.condensation import wiring_of
-from ...graph.graph import Coefficients, Graph, coefficients_of
+from ...graph.graph import Graph, require_no_negative_edge
 from ...graph.marching import smallest_horizon
-from ...graph.stencil import stencil_of
+from ...graph.stencil import coefficients_of, stencil_of
 from ..damping import NO_DAMPING, DampingPlan, damping_axis
 from ..frequency.slopes import Rig
 from ..knowledge import DAMPINGS, Knowledge
@@ -31,7 +32,15 @@ from ..variants import Alternative, Axis
 from .from_spectrum import SpectralWaveModel, as_signals
 from .line_model import LineModel
 from .model import WaveModel
-from .readings import Best, Reading, clock_axis, first_reading, offset_axis, start_axis
+from .readings import (
+    Best,
+    Reading,
+    clock_axis,
+    first_reading,
+    is_only_a_hit,
+    offset_axis,
+    start_axis,
+)
 from .resampling import Resampling, warped
 from .schedules import Content, content_of
 from .scheme_model import SchemeModel
@@ -134,7 +143,9 @@ class ModelMaker:
         at_edge = bool(detached(plain).courant(detached(lighter)) >= 4)
         for substeps in SUBSTEPS if at_edge or self.is_small else ():
             before = best()
-            finer = before.variant._replace(clock=Clock("scheme", substeps), hit=False)
+            finer = before.variant._replace(
+                clock=Clock("scheme", substeps), hit=is_only_a_hit(data)
+            )
             yield Alternative(finer, cold=at_edge and before.variant.clock.kind == "scheme")
             if best().is_sound or (best() is before and (substeps > 4 or not self.is_small)):
                 return
@@ -142,7 +153,7 @@ class ModelMaker:
     @cached_property
     def _content(self) -> Content:
         if isinstance(self.data, Recording):
-            return content_of(detached(self.data.response), self.data.quantity)
+            return content_of(detached(self._observed(self.data)), self.data.quantity)
         assert isinstance(self.data, NDMap)
         return content_of(detached(as_signals(self.data.kernel)), "displacement")
 
@@ -151,22 +162,30 @@ class ModelMaker:
         if reading.damping != "none":
             assert isinstance(data, Recording | NDMap)
             plan = DampingPlan(reading.damping, self._content.top / 2 / detached(data.dt))
+        by_lines = self._takes_lines(reading)
         is_driven = isinstance(data, NDMap | Recording) and not reading.unforced
         layout = Layout(
-            graph, self.knowledge, self.fixed, drives=graph.boundary * is_driven, damping=plan
+            graph,
+            self.knowledge,
+            self.fixed,
+            drives=graph.boundary * is_driven,
+            damping=plan,
+            padded=not by_lines,
         )
         fields: dict[str, Any] = {
             "stated": xp.reshape(self.knowledge.noise, 1),
             "plausible": self.knowledge.plausible_misfit
             if reading.is_plain
             else self.knowledge.plausible_in_responses,
+            "heard": self._heard,
             "n": len(graph.interior),
             "is_measured": not reading.is_plain,
             "offsets": reading.offsets,
             "skipped": reading.skipped,
         }
-        if self._takes_lines(reading):
+        if by_lines:
             return layout, self._line_model(layout, reading, fields)
+        require_no_negative_edge(graph, "the wave scheme")
         if reading.damping == "edges" and not takes_dashpots(graph):
             raise InputError(
                 "On these data, dashpots on edges can be fitted only if no vertex is massless and "
@@ -181,6 +200,17 @@ class ModelMaker:
         if isinstance(data, Recording):
             return layout, self._scheme_model(data, reading, fields)
         return layout, self._nd_model(layout, fields | {"substeps": 1, "resampling": None})
+
+    @cached_property
+    def _heard(self) -> Any:
+        first = on_host(self.data.response) if isinstance(self.data, Recording) else None
+        return (
+            None if first is None or not np.isnan(first[:, :1]).any() else ~np.isnan(first[:, :1])
+        )
+
+    def _observed(self, recording: Recording) -> Signals:
+        response = to_host(recording.response)
+        return response if self._heard is None else xp.where(self._heard, response, 0)
 
     def _source(self, recording: Recording, reading: Reading) -> Signals:
         if recording.source is None or reading.unforced:
@@ -201,7 +231,7 @@ class ModelMaker:
         b, force = len(graph.boundary), self._source(data, reading)
         return LineModel(
             source=force if data.forced else -to_host(graph.boundary_mu)[None, None] * force,
-            observed=to_host(data.response),
+            observed=self._observed(data),
             dt=to_host(data.dt),
             rig=Rig(driven_wiring(graph, loaded), b, b, data.quantity),
             content=self._content,
@@ -224,10 +254,10 @@ class ModelMaker:
             resampling = warped(source.shape[1], substeps, data.quantity)
         elif reading.hit or data.quantity != "displacement":
             resampling = Resampling(None, None, data.quantity)
-        network: Coefficients = to_host(coefficients_of(self.graph))
+        network = to_host(coefficients_of(self.graph))
         return SchemeModel(
             source=as_neumann(network, source) if data.forced else source,
-            observed=data.response,
+            observed=self._observed(data),
             dt=to_host(data.dt),
             direct="sensors" if data.forced else "boundary",
             substeps=substeps,

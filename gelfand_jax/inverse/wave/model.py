@@ -57,6 +57,7 @@ class WaveModel(Model):
     """
     Attributes:
         plausible: A misfit up to which the stated tolerances excuse a correlated residual.
+        heard: Which traces were recorded, if not all. The others are zero in `observed`.
         is_measured: Whether the data may be more than the wave scheme with one kind of noise. A
             correlated residual then counts for less, and each trace may have its own noise.
         offsets: Whether each trace may have a constant added.
@@ -68,6 +69,7 @@ class WaveModel(Model):
     dt: Float[Array, ""]
     stated: Float[Array, " 1"]
     plausible: Float[Array, ""]
+    heard: Bool[Array, "shots 1 b"] | None
     n: int = static()
     is_measured: bool = static()
     offsets: bool = static()
@@ -108,7 +110,8 @@ class WaveModel(Model):
             source, target, offset = map(chosen.apply, (self.source, self.observed, raw[3]))
             return source, target, chosen.taper(self.source, self.skipped), offset
 
-        signals, alike = when(~final, filtered, raw), np.ones((shots, 1, b))
+        (source, target, taper, offset), alike = when(~final, filtered, raw), np.ones((shots, 1, b))
+        signals = source, target, taper if self.heard is None else self.heard * taper, offset
         restraint = ~final * WEAK_PRIOR_STD**-2
         return WaveStage(index, final, restraint, schedule, *signals, xp.asarray(1.0), alike)  # pyright: ignore[reportArgumentType]
 
@@ -156,7 +159,11 @@ class WaveModel(Model):
         typical = (signal**2).mean() + 1e-300
         relative = xp.where(stage.final, comparison.predicted**2, typical)
         worth = xp.where(stage.final, stage.worth, EARLY_WORTH * self.n / relative.size)
-        used = True if self.skipped is None else ~stage.final | (stage.taper + 0 * relative > 0)
+        used = (
+            True
+            if self.skipped is None and self.heard is None
+            else ~stage.final | (stage.taper + 0 * relative > 0)
+        )
         additive = typical * stage.unevenness if self.is_measured else typical
         return Scales(relative, additive, FLOOR * additive, used, worth=worth)
 
@@ -186,6 +193,7 @@ def _series(signals: Signals) -> Float[Array, "traces steps"]:
 
 def _unevenness(errors: Signals, worth: Float[Array, ""]) -> Float[Array, "shots 1 b"]:
     variances = (errors**2).mean(axis=1, keepdims=True)
-    shares = xp.maximum(variances / variances.mean(), FLOOR**2)
+    heard = variances > 0
+    shares = xp.where(heard, xp.maximum(variances * heard.sum() / variances.sum(), FLOOR**2), 1)
     is_uneven = xp.log(shares).var() > UNEVEN * 2 / (worth * errors.shape[1])
     return choose(is_uneven, on_ladder(shares, 4), xp.ones_like(shares))

@@ -81,8 +81,8 @@ def clock_axis(recording: Recording, by_lines: bool, best: Best) -> Iterator[Alt
     is_open = by_lines and recording.source is not None
     choices: list[tuple[Clock, bool]] = []
     if recording.continuous is not True:
-        choices += [(scheme, False)] * (not _is_only_a_hit(recording))
-        may_hit = recording.continuous is None or _is_only_a_hit(recording)
+        choices += [(scheme, False)] * (not is_only_a_hit(recording))
+        may_hit = recording.continuous is None or is_only_a_hit(recording)
         choices += [(scheme, True)] * (may_hit and starts_with_force(recording))
     if recording.continuous is not False:
         choices += [(Clock("smooth"), True), *[(Clock("linear"), True)] * is_open]
@@ -116,7 +116,7 @@ def start_axis(recording: Recording, best: Best) -> Iterator[Alternative]:
         yield Alternative(reading, cold=True, comparable=False, last_resort=True)
 
 
-def _is_only_a_hit(recording: Recording) -> bool:
+def is_only_a_hit(recording: Recording) -> bool:
     return starts_with_force(recording) and not np.asarray(frozen(recording.source))[:, 1:-1].any()
 
 
@@ -134,5 +134,5 @@ def first_reading(graph: Graph, recording: Recording, damping: str, open_minded:
     )
     if not is_real:
         scheme = Clock("scheme", recording.substeps or 1)
-        reading = reading._replace(clock=scheme, hit=_is_only_a_hit(recording))
+        reading = reading._replace(clock=scheme, hit=is_only_a_hit(recording))
     return reading._replace(skipped=0, unforced=True) if recording.source is None else reading

@@ -1,0 +1,70 @@
+"""A few modes of a large graph, with few unknowns: groups, or a smooth prior.
+
+The model's list holds its lowest modes, and then a residual vector for each sensor in place of all
+the others. The pairing and the closed-form Jacobian take that list as they would a complete one.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Array, Float
+
+from ...core.arrays import pytree, static
+from ...forward.modes import Modes
+from ...forward.sparse import lowest_modes
+from ...graph.operators import host_matrices
+from ...graph.topology import Topology
+from ..fit.model import Comparison, Fit, Linear, Objective, Point
+from ..fit.unknowns import Parameters
+from .jacobian import Linearisation, normal_equations
+from .model import ModalModel, ModalStage
+from .pairing import paired
+
+# The list has so many times the measured modes, and so many more, before its residual vectors.
+MODES_EACH, SPARE_MODES = 1.5, 8
+
+
+@pytree
+class SparseModalModel(ModalModel):
+    topology: Topology = static()
+
+    @property
+    def _computed(self) -> int:
+        return int(MODES_EACH * len(self.table.values)) + SPARE_MODES
+
+    @property
+    def list_length(self) -> int:
+        return self._computed + self.topology.b
+
+    def _matrices(self, parameters: Parameters) -> tuple[sp.csr_array, sp.csr_array]:
+        topology, springs = self.topology, np.asarray(parameters.springs)
+        weights = np.pad(springs[: -topology.n], (0, topology.b), constant_values=1)
+        return host_matrices(topology, weights, springs[-topology.n :])
+
+    def stiffness_diagonal(self, parameters: Parameters) -> Float[Array, " n"]:
+        return self._matrices(parameters)[0].diagonal()  # pyright: ignore[reportReturnType]
+
+    def compare(self, parameters: Parameters, stage: ModalStage) -> Comparison:
+        (stiffness, trace), mu = self._matrices(parameters), np.exp(parameters.log_mu)
+        eigenvalues, vectors = lowest_modes(stiffness, mu, self._computed, trace)
+        # Sensors that read alike share a residual vector. Idle entries keep the list's length.
+        idle = self.list_length - len(eigenvalues)
+        eigenvalues = np.append(eigenvalues, eigenvalues[-1] * (2.0 + np.arange(idle)))
+        vectors = np.pad(vectors, ((0, 0), (0, idle)))
+        values = np.exp(parameters.sensor_gains)[:, None] * (
+            trace @ (vectors / np.sqrt(mu)[:, None])
+        )
+        model: Any = Modes(eigenvalues, values.T), vectors  # pyright: ignore[reportArgumentType]
+        return paired(*model, self.table, stage.rules)
+
+    def linearise(self, objective: Objective, point: Point, emphasis: Any = 1.0) -> Linear:
+        unknowns, gains = objective.unknowns, objective.unknowns.frees("sensor_gains")
+        slopes = unknowns.slopes(point.x, ("log_mu", "sensor_gains"))
+        to_x = np.vstack([slopes.log_mu, *[slopes.sensor_gains] * gains])
+        log_mu, normalised = unknowns.log_mu(point.x), self.table.normalised
+        at = Linearisation(point.comparison, objective.weights, log_mu, None, gains, normalised)
+        return normal_equations(at, emphasis + np.zeros_like(at.weights), to_x)
+
+    def repair(self, fit: Fit, log_mu: Array, log_stiffness: Array, rank: Any) -> None:  # pyright: ignore[reportIncompatibleMethodOverride]
+        """No single vertex is free to take a mode."""

@@ -1,0 +1,138 @@
+"""Graphs as adjacency or stiffness matrices: Matrix Market, MATLAB, or a table."""
+
+import io
+import re
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..errors import InputError, Notice, listing
+from ..graph.network import Network
+from .arrays import as_texts
+from .cells import as_number
+from .choices import Choices
+from .files import MOST_VERTICES, PathLike, require_sane
+from .labels import from_cell, typed
+from .sources import read_text
+from .table import Table
+
+_INDEX, _VALUE = r"\+?[0-9]+", r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
+
+
+def network_of_matrix(
+    path: PathLike, matrix: Any, texts: list[str], choices: Choices, name: str
+) -> Network:
+    size, labels = np.shape(matrix)[0], typed(texts)
+    if len(labels) != size or len(set(labels)) != size:
+        if labels:
+            message = (
+                f"The labels in {path} are not one for each row and distinct, and were not used."
+            )
+            warnings.warn(message, Notice, 3)
+        if choices.index_base is None:
+            message = f"The rows of {path} are vertices 1 to {size}; --index-base 0 counts from 0."
+            warnings.warn(message, Notice, 3)
+        first = 1 if choices.index_base is None else choices.index_base
+        labels = range(first, first + size)
+    if choices.weight == "none":
+        pattern = sp.csr_array(sp.csr_array(matrix) != 0).astype(float)
+        pattern = pattern - sp.diags_array(pattern.diagonal())
+        return replace(Network.from_matrix(pattern, labels=labels), origin="weights of 1")
+    return replace(Network.from_matrix(matrix, labels=labels), origin=f"weights from {name}")
+
+
+def network_of_variables(path: PathLike, arrays: dict[str, Any], choices: Choices) -> Network:
+    square = [k for k, x in arrays.items() if x.ndim == 2 and x.shape[0] == x.shape[1] > 1]
+    given = None if choices.weight == "none" else choices.weight
+    # A field of a struct is there under its own name too.
+    plain = [name for name in square if name.rpartition(".")[2] not in square or "." not in name]
+    usual = [name for name in plain if name in ("A", "K", "W")]
+    names = [name for name in square if name == given] if given else usual or plain
+    if len(names) != 1:
+        raise InputError(
+            "Say which square matrix is the graph, with --weight NAME. The file has: "
+            f"{listing(plain) or 'none'}."
+        )
+    texts = as_texts(arrays.get(choices.label or "labels", []))
+    if choices.label and not texts:
+        raise InputError(
+            f"There are no labels named {choices.label!r}. Choose from {listing(arrays)}."
+        )
+    network = network_of_matrix(path, arrays[names[0]], texts, choices, f"variable {names[0]!r}")
+    shape = len(network.vertices), 2
+    points = next(
+        (arrays[k] for k in ("xy", "coords") if np.shape(arrays.get(k, 0)) == shape), None
+    )
+    return network if points is None else replace(network, positions=np.array(points, float))
+
+
+def matrix_in(table: Table) -> tuple[np.ndarray, list[str]] | None:
+    """The matrix and any labels, if a table with no header of edges is square and symmetric."""
+    rows, first, skip = table.rows, table.rows[0].cells, 0
+    if len(first) < 2:
+        return None
+    texts = [from_cell(cell) for cell in first[-(len(rows) - 1) :]] if len(rows) > 2 else []
+    is_named = len(first) < len(rows) or as_number(first[0]) is None
+    if (
+        is_named
+        and texts == [from_cell(row.at(0)) for row in rows[1:]]
+        and len(rows[1].cells) == len(rows)
+    ):
+        rows, skip = rows[1:], 1
+    elif len(rows) == len(first) + 1 and (len(first) > 3 or as_number(first[0]) is None):
+        rows = rows[1:]
+    else:
+        texts = []
+    size = len(rows)
+    cells = [
+        [row.at(skip + k) for k in range(size)] for row in rows if len(row.cells) <= size + skip
+    ]
+    if len(cells) < size or any(as_number(cell) is None for row in cells for cell in row):
+        return None
+    matrix = np.array([[table.number(row, skip + k) for k in range(size)] for row in rows])
+    could_be_edges = not texts and (size == 2 or (size == 3 and (matrix[:, 2] > 0).all()))
+    is_lopsided = size <= 3 and not texts and not np.allclose(matrix, matrix.T)
+    return None if could_be_edges or is_lopsided else (matrix, texts)
+
+
+def read_matrix_market(path: PathLike) -> Any:
+    """SciPy reads a number as far as it can and says nothing, so each line is checked first."""
+    import scipy.io
+
+    lines = read_text(path).splitlines()
+    banner = lines[0].lower().split() if lines else []
+    if len(banner) != 5 or banner[0] != "%%matrixmarket" or banner[3] == "complex":
+        raise InputError(
+            "line 1: give a banner such as %%MatrixMarket matrix coordinate real symmetric."
+        )
+    is_sparse, has_values = banner[2] == "coordinate", banner[3] != "pattern"
+    size, entry = (
+        re.compile(r"\s+".join(x))
+        for x in ([_INDEX] * (2 + is_sparse), [_INDEX] * 2 * is_sparse + [_VALUE] * has_values)
+    )
+    body: list[str] = []
+    for number, line in enumerate(lines, 1):
+        if (text := line.strip()) and not text.startswith("%"):
+            text = text.replace("D", "e").replace("d", "e")
+            if not (entry if body else size).fullmatch(text):
+                raise InputError(
+                    f"line {number}: {line.strip()!r} does not fit the banner. Give plain numbers, "
+                    "with decimal points."
+                )
+            body.append(text.removeprefix("+").replace(" +", " "))
+    require_sane(max(map(int, body[0].split()[:2])), MOST_VERTICES, "rows")
+    declared = int(body[0].split()[2]) if is_sparse else int(body[0].split()[0]) ** 2 // 2
+    require_sane(declared, len(body), "entries")
+    is_folded = is_sparse and banner[4] == "symmetric"
+    banner = f"%%MatrixMarket matrix {banner[2]} {'real' if has_values else 'pattern'} {'general' if is_folded else banner[4]}"
+    matrix = scipy.io.mmread(io.StringIO("\n".join([banner, *body, ""])), spmatrix=False)
+    if is_sparse and sp.csr_array(matrix).nnz < len(body) - 1:
+        warnings.warn(f"Entries that {path} lists more than once were summed.", Notice, 3)
+    if not is_folded:
+        return matrix
+    # An entry may stand in either triangle, or in both.
+    matrix = sp.csr_array(matrix)
+    return matrix + matrix.T - matrix.T.multiply(matrix != 0)

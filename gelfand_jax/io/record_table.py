@@ -1,0 +1,106 @@
+"""Time records as tables: a row for each sample, and a column for each force and each sensor."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..forward.transfer import QUANTITIES
+from .cells import key, unit_in
+from .labels import Lookup, from_cell
+from .table import Row, Table
+from .units import SECONDS, time_unit_in
+
+_KINDS = {"force": "force|f", "displacement": "displacement|disp", "velocity": "velocity|vel"}
+_KINDS["acceleration"] = "acceleration|accel|acc"
+GRAVITY = 9.80665
+# Times may stray from an even spacing by this share of a step, as printed ones do.
+JITTER = 0.05
+
+
+def is_record_header(cells: list[str]) -> bool:
+    return len(cells) > 1 and any(time_unit_in(cell) is not None for cell in cells)
+
+
+def read_record_table(
+    table: Table, header: Row, lookup: Lookup
+) -> tuple[list[str], dict[str, Any]]:
+    """The labels, and the arrays of an .npz file. A motion with no name is under "motion"."""
+    clock = next(k for k, cell in enumerate(header.cells) if time_unit_in(cell) is not None)
+    if (unit := time_unit_in(header.cells[clock])) not in SECONDS:
+        raise table.error(header, f"the time is in {unit!r}. Give it in s or ms.")
+    shots: dict[str, list[Row]] = {}
+    shot = table.column(["shot"]) if lookup.get("shot") is None else None
+    for row in table.rows:
+        shots.setdefault("" if shot is None else table.label(row, shot), []).append(row)
+    if len({len(rows) for rows in shots.values()}) > 1:
+        raise table.error(header, "the shots differ in length. Cut them to the shortest.")
+    times = np.array([[table.number(row, clock) for row in rows] for rows in shots.values()])
+    dt = (times[0, -1] - times[0, 0]) / max(times.shape[1] - 1, 1)
+    strays = np.abs(times - times[:, :1] - dt * np.arange(times.shape[1])[None, :])
+    if not dt > 0 or strays.max() > JITTER * dt:
+        steps = np.abs(
+            np.diff(times, prepend=times[:, :1] - dt) - np.median(np.diff(times, prepend=0))
+        )
+        raise table.error(
+            [row for rows in shots.values() for row in rows][steps.argmax()],
+            "the times do not rise evenly. Resample the record, or number its parts in a column shot.",
+        )
+    channels = []
+    for k, cell in enumerate(header.cells):
+        if k not in (clock, shot) and (key(cell) or lookup.get(cell) is not None):
+            kind, text = _channel(table, header, cell, lookup)
+            values = [[table.number(row, k) for row in rows] for rows in shots.values()]
+            channels.append((kind, text, _scale(table, header, cell) * np.array(values)))
+    return laid_out(channels, dt * SECONDS[unit or ""])
+
+
+def _channel(table: Table, header: Row, cell: str, lookup: Lookup) -> tuple[str, str]:
+    if lookup.get(from_cell(cell)) is not None:
+        return "motion", from_cell(cell)
+    bare = re.sub(r"\s*[(\[].*[)\]]$", "", cell)
+    for kind, names in _KINDS.items():
+        parts = re.fullmatch(rf"(?:{names})[_ :.-]?(.+)|(.+?)[_ :.-](?:{names})", bare, re.I)
+        if parts and lookup.get(text := from_cell(parts[1] or parts[2])) is not None:
+            return kind, text
+    if lookup.get(from_cell(bare)) is not None:
+        return "motion", from_cell(bare)
+    raise table.error(
+        header,
+        f"in a time record, {cell!r} names no vertex. The header is "
+        "time,force_LABEL,acceleration_LABEL,... with the graph's labels.",
+    )
+
+
+def _scale(table: Table, header: Row, cell: str) -> float:
+    scales = dict.fromkeys(("", "n", "m", "m/s", "m/s2", "m/s^2", "m/s\u00b2"), 1.0)
+    scales |= {"g": GRAVITY, "kn": 1e3} | dict.fromkeys(("mm", "mm/s", "mm/s2", "mm/s^2"), 1e-3)
+    if (unit := unit_in(cell)) not in scales:
+        raise table.error(
+            header, f"the unit of {cell!r} is not known. Convert it, and drop the unit."
+        )
+    return scales[unit]
+
+
+def laid_out(
+    channels: list[tuple[str, str, np.ndarray]], dt: float
+) -> tuple[list[str], dict[str, Any]]:
+    """From a kind, a label and (shots, steps) values for each channel. A drive with no sensor
+    gets a trace of NaN."""
+    kinds = {kind for kind, _, _ in channels} - {"force"}
+    if len(kinds) != 1:
+        raise InputError(
+            f"The sensors of a time record must all read one of {', '.join(QUANTITIES)}."
+        )
+    labels = list(
+        dict.fromkeys(text for kind, text, _ in sorted(channels, key=lambda x: x[0] == "force"))
+    )
+    arrays, seen = {}, set()
+    for kind, text, values in channels:
+        if (kind, text) in seen:
+            raise InputError(f"The {kind} at {text} is given twice. Keep one.")
+        seen.add((kind, text))
+        blank = np.full((*values.shape, len(labels)), 0.0 if kind == "force" else np.nan)
+        arrays.setdefault(kind, blank)[..., labels.index(text)] = values
+    return labels, arrays | {"dt": dt}
