@@ -127,6 +127,7 @@ def summary(name, trials):
 
 def simulated(trial, families, options):
     trials = [trial(name, k, options.seed) for name in families for k in range(options.problems)]
+    save_table(options.out / f"{trial.__name__}s.csv", trials, show=False)
     rows = [summary(name, [t for t in trials if t["family"] == name]) for name in families]
     return [*rows, summary("all", trials)]
 

@@ -24,6 +24,8 @@ MOST_SLOTS = 24
 LEAST_PADDING, MOST_PADDING = 32, 4096
 # Up to so many vertices, compiling costs more than a spare slot does.
 SMALL_GRAPH = 500
+# From so many vertices, one or two shots are bound by memory, and slices then beat gathers.
+BANDED_FROM, MOST_BANDS, BANDED_SHOTS = 100_000, 6, 2
 
 
 class Elimination(NamedTuple):
@@ -35,7 +37,11 @@ class Elimination(NamedTuple):
 
 
 class Stencil(NamedTuple):
-    """Index tables. They are arguments of jitted code: as constants they slow compilation."""
+    """Index tables. They are arguments of jitted code: as constants they slow compilation.
+
+    On a large lattice, `band_edges` also lists the edges from each row to the one that is a fixed
+    number further on. That offset is n less the length of the table.
+    """
 
     order: Int[Array, " n"]
     row_of: Int[Array, " n"]
@@ -48,6 +54,7 @@ class Stencil(NamedTuple):
     link_boundary: Int[Array, " links"]
     link_edges: Int[Array, " links"]
     elimination: Elimination | None = None
+    band_edges: tuple[Int[Array, " n_less_offset"], ...] = ()
 
 
 class Springs(NamedTuple):
@@ -58,6 +65,7 @@ class Springs(NamedTuple):
     extra: Float[Array, " extra"]
     shares: Float[Array, " links"]
     shared: Float[Array, " links"] | None
+    bands: tuple[Float[Array, " n_less_offset"], ...] = ()
 
 
 def padded_size(size: int) -> int:
@@ -111,8 +119,21 @@ def stencil_of(topology: Topology) -> Stencil:
     extras = ((rows, 0), (columns, 0), (edges, zero))
     tables += tuple(np.pad(a[~fits], padding, constant_values=fill) for a, fill in extras)
     tables += tuple(a[by_boundary] for a in links)
+    tables += (None, _band_edges(n, rows, columns, edges, zero) if fits.all() else ())
     with jax.ensure_compile_time_eval():
         return Stencil(*jax.tree.map(lambda a: jax.device_put(a.astype(np.int32)), tables))
+
+
+def _band_edges(
+    n: int, rows: np.ndarray, columns: np.ndarray, edges: np.ndarray, zero: int
+) -> tuple:
+    offsets = np.unique((columns - rows)[columns > rows]) if n >= BANDED_FROM else np.arange(0)
+    if not 0 < len(offsets) <= MOST_BANDS or offsets[-1] > n // 20:
+        return ()
+    tables = tuple(np.full(n - offset, zero) for offset in offsets)
+    for table, offset in zip(tables, offsets, strict=True):
+        table[rows[columns - rows == offset]] = edges[columns - rows == offset]
+    return tables
 
 
 def rows_at(array: Array, rows: Int[Array, " k"]) -> Array:
@@ -139,7 +160,8 @@ def springs_of(graph: Graph | Coefficients, stencil: Stencil, dtype: Any) -> Spr
         # These links are C itself, and what passes through the boundary is in the edges.
         return Springs(diagonal, slots, extra, links, jnp.zeros_like(links))
     shares = links / jax.ops.segment_sum(links, stencil.link_boundary, b)[stencil.link_boundary]
-    return Springs(diagonal, slots, extra, shares, None if len(links) == b else links)
+    bands = tuple(rows_at(weights, edges) for edges in stencil.band_edges)
+    return Springs(diagonal, slots, extra, shares, None if len(links) == b else links, bands)
 
 
 def _with_pendants(weights: Float[Array, " edges"], b: int) -> Float[Array, " more"]:
@@ -184,10 +206,28 @@ def push(
     load: Float[Array, "b shots"],
 ) -> Float[Array, "n shots"]:
     """base + scale (C' load - K u), as one fused pass and then small updates in place."""
-    pull = -springs.diagonal[:, None] * u
-    for columns, weights in zip(stencil.columns, springs.slots, strict=True):
-        pull += weights[:, None] * rows_at(u, columns)
-    out = base + scale[:, None] * pull
+
+    def by_gathers(rows: slice) -> Array:
+        pull = -springs.diagonal[rows, None] * u[rows]
+        for columns, weights in zip(stencil.columns, springs.slots, strict=True):
+            pull += weights[rows, None] * rows_at(u, columns[rows])
+        return base[rows] + scale[rows, None] * pull
+
+    def by_slices(first: int, stop: int) -> Array:
+        pull = -springs.diagonal[first:stop, None] * u[first:stop]
+        for weights in springs.bands:
+            k = len(u) - len(weights)
+            pull += weights[first:stop, None] * u[first + k : stop + k]
+            pull += weights[first - k : stop - k, None] * u[first - k : stop - k]
+        return base[first:stop] + scale[first:stop, None] * pull
+
+    if springs.bands and u.shape[1] <= BANDED_SHOTS:
+        stop = len(springs.bands[-1])
+        rim = len(u) - stop
+        out = jnp.pad(by_slices(rim, stop), ((rim, rim), (0, 0)))
+        out = out.at[:rim].set(by_gathers(slice(rim))).at[stop:].set(by_gathers(slice(stop, None)))
+    else:
+        out = by_gathers(slice(None))
     if len(stencil.extra_rows):
         weights = springs.extra * rows_at(scale, stencil.extra_rows)
         out = add_rows(

@@ -6,7 +6,7 @@ the data. All else has a default that it may refine. The data form one table, of
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -67,6 +67,17 @@ class KnownNoise(NamedTuple):
     draw: Callable[[Any], Table]
 
 
+class Preconditioner(Protocol):
+    """A pytree that applies about the inverse of J'J, up to a factor."""
+
+    def __call__(self, gradients: Float[Array, "p k"], /) -> Float[Array, "p k"]: ...
+
+
+class Identity(NamedTuple):
+    def __call__(self, gradients: Float[Array, "p k"], /) -> Float[Array, "p k"]:
+        return gradients
+
+
 class Model(abc.ABC):
     """Subclasses are pytrees. `stated` is the given level of each group of noise, or NaN."""
 
@@ -94,6 +105,12 @@ class Model(abc.ABC):
     def gradient(self, objective: "Objective", x: Vector) -> Vector:
         """J'r, in a form that can be differentiated."""
         return jax.grad(lambda x: (objective.residual(x) ** 2).sum() / 2)(x)
+
+    def preconditioner(
+        self, objective: "Objective", x: Vector, pulled_noise: Callable[[], Vector]
+    ) -> "Preconditioner":
+        """`pulled_noise()` is J' times white noise, whose squares show the diagonal of J'J."""
+        return Identity()
 
     def tempered(self, comparison: Comparison, variance: Table) -> Table:
         """The variances to weight by, where they should differ from those of the noise."""

@@ -162,8 +162,10 @@ def _averaged(fitted: Variances, squares: Table, scales: Scales, share: Table) -
     groups, candidates = len(fitted), [fitted]
     for kind in (RELATIVE, ADDITIVE):
         unit: Any = np.tile(kind, (groups, 1))
-        ratios = squares / (variance_table(scales, unit) + 1e-300)
-        total, count = _sums_by_group([ratios, share + 0 * ratios], scales, groups)
+        floored, plain = (variance_table(scales, unit, x) + 1e-300 for x in (True, False))
+        # A value under the floor adds less than its share, so it must count for less.
+        terms = [squares / floored, share * plain / floored + 0 * squares]
+        total, count = _sums_by_group(terms, scales, groups)
         candidates.append((total / (count + 1e-300))[:, None] * unit + LEAST_VARIANCE)
     tables = (variance_table(scales, variances) + 1e-300 for variances in candidates)
     terms = [share * xp.log(table) + squares / table for table in tables]

@@ -1,4 +1,4 @@
-"""Any Optax optimiser as a solver, for problems whose Jacobian is too large to form."""
+"""Any Optax optimiser as a solver."""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -13,13 +13,12 @@ from jaxtyping import Array, Bool, Float, Int
 from ...core.arrays import to_host
 from .descent import Goal
 from .model import Comparison, Objective, Point
+from .quasi_newton import FALL_PER_UNKNOWN
 from .unknowns import Unknowns, Vector
 
 LBFGS = optax.lbfgs(memory_size=20)
 # Progress is judged over this many steps: with a line search, and without one.
 SEARCH_PATIENCE, PLAIN_PATIENCE = 5, 100
-# A fall in chi-squared of less than this for each unknown moves none by much of its error.
-FALL_PER_UNKNOWN = 0.05
 # A trial whose log cost has risen by this much has gone unstable.
 WILD = 3.0
 # Without a line search, steps shrink by this factor on a plateau, down to the least.

@@ -101,8 +101,12 @@ def sampled(objective: Objective, x: Vector, draw: Callable[[Any], Table]) -> Po
 
     def refit(index: Array) -> tuple[Vector, Bool[Array, ""]]:
         offset = random_signs(index + draws, x.shape)
-        pull = pull_back(draw(index))[0] + jnp.sqrt(precisions) * offset
-        return _conjugate_gradients(normal, pull, widths * offset)
+        pulled = pull_back(draw(index))[0]
+        inverse = objective.model.preconditioner(objective, x, lambda: pulled)
+        rhs = pulled + jnp.sqrt(precisions) * offset
+        return _conjugate_gradients(
+            normal, lambda v: inverse(v[:, None])[:, 0], rhs, widths * offset
+        )
 
     refits, at_rest = lax.map(refit, jnp.arange(draws))
     spread = refits.T / draws**0.5
@@ -121,27 +125,33 @@ class _Refit(NamedTuple):
     steps: Any
     x: Vector
     residual: Vector
+    squared: Float[Array, ""]
     direction: Vector
     earlier: Vector
     at_rest: Bool[Array, ""]
 
 
 def _conjugate_gradients(
-    normal: Callable[[Vector], Vector], rhs: Vector, start: Vector
+    normal: Callable[[Vector], Vector],
+    preconditioned: Callable[[Vector], Vector],
+    rhs: Vector,
+    start: Vector,
 ) -> tuple[Vector, Bool[Array, ""]]:
     """Stops by the change in the solution: an error bar needs one digit, not a small residual."""
 
     def step(state: _Refit) -> _Refit:
-        image, squared = normal(state.direction), state.residual @ state.residual
-        length = squared / (state.direction @ image + 1e-300)
+        image = normal(state.direction)
+        length = state.squared / (state.direction @ image + 1e-300)
         x, residual = state.x + length * state.direction, state.residual - length * image
-        direction = residual + residual @ residual / (squared + 1e-300) * state.direction
+        squared = residual @ (slope := preconditioned(residual))
+        direction = slope + squared / (state.squared + 1e-300) * state.direction
         due = (state.steps + 1) % CG_CHECK_EVERY == 0
         at_rest = due & (jnp.linalg.norm(x - state.earlier) <= CG_AT_REST * jnp.linalg.norm(x))
         earlier = jnp.where(due, x, state.earlier)
-        return _Refit(state.steps + 1, x, residual, direction, earlier, at_rest)
+        return _Refit(state.steps + 1, x, residual, squared, direction, earlier, at_rest)
 
     residual = rhs - normal(start)
-    first = _Refit(0, start, residual, residual, start, jnp.array(False))
+    slope = preconditioned(residual)
+    first = _Refit(0, start, residual, residual @ slope, slope, start, jnp.array(False))
     last = lax.while_loop(lambda s: ~s.at_rest & (s.steps < MOST_CG_STEPS), step, first)
     return last.x, last.at_rest

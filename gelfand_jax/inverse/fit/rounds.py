@@ -41,6 +41,10 @@ GOOD_ENOUGH = 1e-9
 STEADY = 1.5
 ESCAPE = 2.0**2
 WEIGHT_RUNGS = 4
+# The noise of a very large table is estimated from so many of its values.
+NOISE_SAMPLE = 200_000
+# A misfit above this is no noise, so a descent that has slowed down there need not be finished.
+LOST = 0.3
 
 Report = Callable[[Stage, Float[Array, ""], Vector], None]
 
@@ -80,7 +84,24 @@ def read_noise(
     variance = variance_table(scales, last)
     weights = scales.used / xp.sqrt(model.tempered(comparison, variance))
     squares = model.residual(comparison, weights) ** 2 * variance
+    if squares.size > 2 * NOISE_SAMPLE and not np.ndim(leverage.each):
+        return _from_sample(model, squares, scales, last, leverage)
     return estimate_noise(squares, scales, last, leverage, model.stated, model.quiet_mix)
+
+
+def _from_sample(
+    model: Model, squares: Table, scales: Scales, last: Variances, leverage: Leverage
+) -> Noise:
+    places = np.unravel_index(
+        np.random.default_rng(0).integers(squares.size, size=NOISE_SAMPLE), squares.shape
+    )
+    sample = Scales(
+        *(xp.broadcast_to(x, squares.shape)[places] if np.ndim(x) else x for x in scales)
+    )
+    share = NOISE_SAMPLE / squares.size
+    leverage = leverage._replace(rest=share * leverage.rest)
+    noise = estimate_noise(squares[places], sample, last, leverage, model.stated, model.quiet_mix)
+    return noise._replace(freedom=noise.freedom / share)
 
 
 def _weights(model: Model, comparison: Comparison, scales: Scales, variances: Variances) -> Table:
@@ -123,10 +144,11 @@ def descend(
         last = stage.final & (learnt | no_more)
         first_cost = objective.cost(x, comparison)
         steps_left = budget.final_steps - carry.final_steps
+        is_lost = noise.misfit > xp.maximum(LOST, 2 * xp.nan_to_num(model.stated).max())
         goal = Goal(
             xp.where(stage.final, xp.minimum(budget.round_steps, steps_left), budget.stage_steps),
             xp.where(last, POLISHED, SETTLED),
-            xp.where(stage.final, 0, budget.stage_gain),
+            xp.where(stage.final & ~is_lost, 0, budget.stage_gain),
             first_cost * (GOOD_ENOUGH / noise.misfit) ** 2,
         )
 

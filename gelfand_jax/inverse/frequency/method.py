@@ -91,7 +91,7 @@ class FrequencyFit(FitMethod):
         start = best_constant(held, unknowns) if guess is None else guess
         unknowns, nearby = self._with_prior(graph, unknowns, start), None
         if near is not None:
-            nearby = "with these choices", layout.point_near(unknowns, near), near.worth
+            nearby = "from the best of the trials", layout.point_near(unknowns, near), near.worth
         elif monitor.resume is not None:
             nearby = "resumed", unknowns.at(xp.log(monitor.resume.mu)), 1.0
         report = self._reporter(unknowns, monitor)

@@ -4,6 +4,7 @@ The model's list holds its lowest modes, and then a residual vector for each sen
 the others. The pairing and the closed-form Jacobian take that list as they would a complete one.
 """
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -37,17 +38,14 @@ class SparseModalModel(ModalModel):
     def list_length(self) -> int:
         return self._computed + self.topology.b
 
-    def _matrices(self, parameters: Parameters) -> tuple[sp.csr_array, sp.csr_array]:
-        topology, springs = self.topology, np.asarray(parameters.springs)
-        weights = np.pad(springs[: -topology.n], (0, topology.b), constant_values=1)
-        return host_matrices(topology, weights, springs[-topology.n :])
-
     def stiffness_diagonal(self, parameters: Parameters) -> Float[Array, " n"]:
-        return self._matrices(parameters)[0].diagonal()  # pyright: ignore[reportReturnType]
+        return _matrices(self.topology, np.asarray(parameters.springs))[0].diagonal()  # pyright: ignore[reportReturnType]
 
     def compare(self, parameters: Parameters, stage: ModalStage) -> Comparison:
-        (stiffness, trace), mu = self._matrices(parameters), np.exp(parameters.log_mu)
-        eigenvalues, vectors = lowest_modes(stiffness, mu, self._computed, trace)
+        mu, springs = np.exp(parameters.log_mu), np.asarray(parameters.springs)
+        eigenvalues, vectors, trace = _solved(
+            self.topology, springs.tobytes(), mu.tobytes(), self._computed
+        )
         # Sensors that read alike share a residual vector. Idle entries keep the list's length.
         idle = self.list_length - len(eigenvalues)
         eigenvalues = np.append(eigenvalues, eigenvalues[-1] * (2.0 + np.arange(idle)))
@@ -68,3 +66,15 @@ class SparseModalModel(ModalModel):
 
     def repair(self, fit: Fit, log_mu: Array, log_stiffness: Array, rank: Any) -> None:  # pyright: ignore[reportIncompatibleMethodOverride]
         """No single vertex is free to take a mode."""
+
+
+def _matrices(topology: Topology, springs: np.ndarray) -> tuple[sp.csr_array, sp.csr_array]:
+    weights = np.pad(springs[: -topology.n], (0, topology.b), constant_values=1)
+    return host_matrices(topology, weights, springs[-topology.n :])
+
+
+@lru_cache(maxsize=2)
+def _solved(topology: Topology, springs: bytes, mu: bytes, count: int) -> tuple[Any, Any, Any]:
+    """Each round of a descent begins where the last one ended, and need not solve again."""
+    stiffness, trace = _matrices(topology, np.frombuffer(springs))
+    return *lowest_modes(stiffness, np.frombuffer(mu), count, trace), trace

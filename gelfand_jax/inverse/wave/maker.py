@@ -56,6 +56,8 @@ SUBSTEPS, WARP_SUBSTEPS = (2, 4, 8, 16), 2
 # compiling. Up to the second, one that is more than the plain scheme is.
 SMALL, AFFORDABLE = 4e6, 1e8
 MOST_LINE_VERTICES = 1500
+# From so many updates of a vertex, a march is dear enough to choose its stages with care.
+LONG_MARCH = 4_000_000
 
 
 class ModelMaker:
@@ -254,6 +256,7 @@ class ModelMaker:
             resampling = warped(source.shape[1], substeps, data.quantity)
         elif reading.hit or data.quantity != "displacement":
             resampling = Resampling(None, None, data.quantity)
+        is_long = len(self.graph.interior) * source.size // source.shape[2] >= LONG_MARCH
         network = to_host(coefficients_of(self.graph))
         return SchemeModel(
             source=as_neumann(network, source) if data.forced else source,
@@ -262,6 +265,7 @@ class ModelMaker:
             direct="sensors" if data.forced else "boundary",
             substeps=substeps,
             resampling=resampling,
+            content=self._content if is_long else None,
             **fields,
         )
 

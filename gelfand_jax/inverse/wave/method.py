@@ -1,16 +1,15 @@
 """Fitting log mu to wave data."""
 
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array, Float
 
-from ...core.arrays import detached, to_device, xp
+from ...core.arrays import detached, host_arithmetic, to_device, xp
 from ...core.checks import as_count, require
 from ...core.devices import Devices, as_mesh
 from ...core.tracing import is_hidden
@@ -35,6 +34,9 @@ from .readings import Reading
 from .routes import Nearby, Options, WaveRoutes
 from .scheme_model import SchemeModel
 
+if TYPE_CHECKING:
+    import optax
+
 # The default number of restarts, with Gauss-Newton and without.
 QUICK_RESTARTS, SLOW_RESTARTS = 6, 2
 
@@ -58,7 +60,7 @@ class NDFit(FitMethod):
     """
 
     name: ClassVar[str] = "nd-fit"
-    optimiser: optax.GradientTransformation | str | None = eqx.field(default=None, static=True)
+    optimiser: "optax.GradientTransformation | str | None" = eqx.field(default=None, static=True)
     bounds: tuple[Any, Any] | None = eqx.field(default=None, kw_only=True)
     continuation: bool = eqx.field(default=True, static=True, kw_only=True)
     T: int | None = eqx.field(default=None, static=True, kw_only=True)
@@ -72,7 +74,7 @@ class NDFit(FitMethod):
 
     def __check_init__(self) -> None:
         named = self.optimiser in (None, "lbfgs", "gauss-newton")
-        if not (named or isinstance(self.optimiser, optax.GradientTransformation)):
+        if not (named or all(hasattr(self.optimiser, x) for x in ("init", "update"))):
             raise InputError('optimiser must be an Optax optimiser, "lbfgs" or "gauss-newton".')
         if self.bounds is not None and (
             not isinstance(self.bounds, tuple | list) or len(self.bounds) != 2
@@ -100,7 +102,9 @@ class NDFit(FitMethod):
         first = maker.first_reading()
         if hidden or isinstance(data, Spectrum):
             return fitter.fit(first, None, monitor)
-        return choose_variant(fitter, first, *maker.axes(), monitor, not maker.is_small)
+        # Between marches there is only a little algebra, and idle BLAS threads would take a core.
+        with host_arithmetic(0):
+            return choose_variant(fitter, first, *maker.axes(), monitor, not maker.is_small)
 
     def _setup(
         self, layout: Layout, model: WaveModel, data: Data, near: Minimum | None, monitor: Monitor
@@ -113,13 +117,13 @@ class NDFit(FitMethod):
         start = held.best_constant(unknowns) if guess is None else guess
         unknowns, nearby = self._with_prior(graph, unknowns, start), None
         if near is not None:
-            nearby = Nearby("with these choices", layout.point_near(unknowns, near))
+            nearby = Nearby("from the best of the trials", layout.point_near(unknowns, near))
         elif (resume := monitor.resume) is not None:
             nearby = Nearby("resumed", unknowns.at(xp.log(resume.mu)), resume.attempt, resume.stage)
         options = Options(self.optimiser, self.continuation, self.max_steps)
         report = self._reporter(unknowns, monitor)
         routes = WaveRoutes(held, unknowns, unknowns.at(start), nearby, options, report)
-        problem = Problem(held, unknowns, routes.dense, None, held.plausible)
+        problem = Problem(routes.rough_model, unknowns, routes.dense, None, held.plausible)
         restarts = QUICK_RESTARTS if routes.quick else SLOW_RESTARTS
         restarts = (restarts if self.restarts is None else self.restarts) * monitor.diagnoses
         exchanges = swaps(graph._topology, layout.marks(data)) if restarts else []

@@ -1,20 +1,21 @@
 """The routes by which a wave fit descends: which solver, through which stages."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import optax
 
 from ...core.arrays import xp
-from ...core.tracing import entry
+from ...core.tracing import entry, when
 from ...errors import InputError
 from ..fit.descent import GAUSS_NEWTON
 from ..fit.model import Fit
-from ..fit.optimisers import LBFGS, optax_solver
+from ..fit.quasi_newton import QUASI_NEWTON
 from ..fit.rounds import Budget, Report, descend
 from ..fit.unknowns import Unknowns, Vector
 from .line_model import LineModel
 from .model import WaveModel, WaveStage
+from .scheme_model import SchemeModel
 
 JACOBIAN_ENTRIES = 100_000_000
 # Beyond this many vertex updates for one Jacobian, L-BFGS is quicker than Gauss-Newton. Up to so
@@ -24,7 +25,12 @@ NEWTON_BUDGET = Budget(
     stage_steps=25, stage_gain=0.03, final_rounds=6, round_steps=30, final_steps=180
 )
 POLISH_BUDGET = NEWTON_BUDGET._replace(final_rounds=1, round_steps=6)
-# A first-order solver gets so many looks at its progress in a filtered stage, and must gain this.
+QUASI_NEWTON_BUDGET = Budget(
+    stage_steps=30, stage_gain=0.15, final_rounds=2, round_steps=1000, final_steps=2000
+)
+# Rounding to 32 bits is far below a misfit above this.
+SINGLE_MISFIT = 2e-3
+# An Optax optimiser gets so many looks at its progress in a filtered stage, and must gain this.
 LOOKS, FIRST_ORDER_GAIN = 6, 0.1
 SEARCHING_STEPS, PLAIN_STEPS = 1000, 5000
 # The first route hurries through its stages. If it fails, the others take this much longer.
@@ -34,7 +40,7 @@ PATIENCE = 10
 class Options(NamedTuple):
     """As in `NDFit`."""
 
-    optimiser: optax.GradientTransformation | str | None
+    optimiser: Any
     continuation: bool
     max_steps: int | None
 
@@ -99,11 +105,19 @@ class WaveRoutes:
         self.polish = optimiser is None and self.dense and not self.quick
         if self.quick:
             self.solver, self.budget = GAUSS_NEWTON, NEWTON_BUDGET
+        elif isinstance(optimiser, str | None) and self.unknowns.bounds is None:
+            self.solver, self.budget = QUASI_NEWTON, QUASI_NEWTON_BUDGET
         else:
-            named = optimiser is None or isinstance(optimiser, str)
-            self.solver = solver = optax_solver(LBFGS if named else optimiser)
+            from ..fit.optimisers import LBFGS, optax_solver
+
+            self.solver = solver = optax_solver(
+                LBFGS if isinstance(optimiser, str | None) else optimiser
+            )
             most = SEARCHING_STEPS if solver.searches else PLAIN_STEPS
             self.budget = Budget(LOOKS * solver.patience, FIRST_ORDER_GAIN, 2, most, 2 * most)
+        self.rough_model = self.model
+        if self.solver is QUASI_NEWTON and isinstance(self.model, SchemeModel) and not self.dense:
+            self.rough_model = replace(self.model, single=True)
         self.patience = 1 if self.quick else PATIENCE
         self.most_steps = max_steps
 
@@ -120,7 +134,15 @@ class WaveRoutes:
             final_steps = most * budget.final_rounds
             budget = budget._replace(stage_steps=most, round_steps=most, final_steps=final_steps)
         stage = model.stage(entry(self.schedules, route), entry(self.firsts, route))
-        fit = descend(model, unknowns, self.solver, x, stage, budget, self.report)
+        fit = descend(self.rough_model, unknowns, self.solver, x, stage, budget, self.report)
+        if self.rough_model is not model:
+
+            def in_full(fit: Fit) -> Fit:
+                return descend(
+                    model, unknowns, self.solver, fit.point.x, fit.stage, budget, self.report
+                )
+
+            fit = when(fit.noise.misfit < SINGLE_MISFIT, in_full, fit)
         if not self.polish:
             return fit
         x, stage = fit.point.x, fit.stage

@@ -21,6 +21,8 @@ BANDS, ABOVE_NOISE, BELOW_TOP = 64, 4.0, 0.98
 # Differences are taken until the mean frequency that passes a filter is this over its width.
 CENTRED = 0.4
 LONG_STAGES = 12
+# A band with more than this share of noise is not worth a stage.
+NOISY = 0.5
 
 
 def by_length(steps: int, stages: int = FILTERED_STAGES) -> Schedules:
@@ -37,11 +39,20 @@ def by_length(steps: int, stages: int = FILTERED_STAGES) -> Schedules:
 
 
 class Content(NamedTuple):
-    """The `power` that a record has above its noise at these `angles`, in radians for each step."""
+    """The `power` that a record has above its noise at these `angles`, in radians for each step.
+    `whole` is all its power, and `floor` that of its noise, or zero if no band is quiet."""
 
     angles: Float[np.ndarray, " bins"]
     power: Float[Array, " bins"]
     top: Float[Array, ""]
+    whole: Float[Array, " bins"]
+    floor: Float[Array, ""]
+
+    def noise_shares(self, widths: Float[Array, " stages"]) -> Float[Array, " stages"]:
+        """How much of what passes each filter is noise."""
+        passed = xp.exp(-(xp.outer(widths, self.angles) ** 2))
+        passed = passed * self.angles[None, :] ** (2 * self.differences_for(widths)[:, None])
+        return self.floor * passed.sum(axis=1) / (passed @ self.whole)
 
     def differences_for(self, widths: Float[Array, " stages"]) -> Float[Array, " stages"]:
         passed = self.power[None, :] * xp.exp(-(xp.outer(widths, self.angles) ** 2))
@@ -65,10 +76,33 @@ def content_of(observed: Signals, quantity: Quantity) -> Content:
     means = members @ power / members.sum(axis=1)
     # With no quiet band, it is all signal.
     floor = xp.where(means.max() > ABOVE_NOISE**2 * means.min(), means.min(), 0)
-    power = power * xp.take(means > ABOVE_NOISE * floor, band)
+    whole, power = power, power * xp.take(means > ABOVE_NOISE * floor, band)
     kinetic = power * np.maximum(angles, 8 * angles[0]) ** (2.0 - 2 * QUANTITIES.index(quantity))
     kinetic = xp.cumsum(kinetic * (angles > 4 * angles[0]))
-    return Content(angles, power, xp.take(angles, xp.argmax(kinetic >= BELOW_TOP * kinetic[-1])))
+    top = xp.take(angles, xp.argmax(kinetic >= BELOW_TOP * kinetic[-1]))
+    return Content(angles, power, top, whole, floor)
+
+
+def by_signal(content: Content) -> Schedules:
+    """For a large graph, where a stage is dear: few of them, from the lowest band that shows more
+    signal than noise."""
+    steps, last = len(content.angles), LAST_WIDTH / xp.minimum(content.top, 1)
+    stages = max(int(np.ceil(np.log2(steps * FIRST_SHARE))) - 2, 3)
+    candidates = last * (xp.maximum(steps * FIRST_SHARE / last, 1)) ** np.linspace(0, 1, 32)
+    first = xp.take(candidates, xp.cumprod(content.noise_shares(candidates[1:]) < NOISY).sum())
+    widths, shares = (
+        first * (last / first) ** np.linspace(0, 1, stages),
+        np.geomspace(2 * FIRST_SHARE, 1, stages),
+    )
+    routes = {
+        "by opening the band": [widths, np.ones(stages)],
+        BY_WINDOW: [last + 0 * widths, shares],
+        "by band and window": [xp.maximum(widths / 2, last), shares**0.5],
+    }
+    return {
+        name: xp.column_stack([*route, content.differences_for(route[0])])
+        for name, route in routes.items()
+    }
 
 
 def by_content(content: Content, n: int, least_steps: float) -> Schedules:

@@ -1,28 +1,39 @@
 """Waves by the wave scheme: the way for large graphs, and for ND maps."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import field, replace
 from typing import Any, Literal
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
 from ...core.arrays import kernel, pytree, static, to_host, xp
+from ...core.tracing import entry
 from ...forward.damping import Rates
 from ...forward.nd import impulses
 from ...forward.recording import as_neumann
 from ...forward.stability import eigenvalue_ceiling, stiffened, vertex_stiffness
 from ...forward.wave import Signals, direct_term, interior_response, wave_field, whole_response
 from ...graph.graph import Coefficients, Graph
-from ...graph.stencil import Stencil, push, springs_of, stencil_of, stiffness_diagonal
+from ...graph.stencil import Stencil, stencil_of
 from ..damping import rates_in
-from ..fit.model import Comparison, Linear, Objective, Point, normal_equations
+from ..fit.model import (
+    Comparison,
+    Identity,
+    Linear,
+    Objective,
+    Point,
+    Preconditioner,
+    normal_equations,
+)
 from ..fit.unknowns import Parameters, Unknowns, Vector
 from .model import WaveModel, WaveStage
+from .preconditioner import diffused, sharpener
 from .resampling import Resampling
-from .schedules import BY_WINDOW, Schedules, by_length
+from .schedules import BY_WINDOW, Content, Schedules, by_length, by_signal
 from .starts import stable_constant
 
 # The closed-form Jacobian is the cheaper one while the record has at most so many steps for each
@@ -35,7 +46,8 @@ SMOOTHING_ROUNDS = 12
 class SchemeModel(WaveModel):
     """`source` is Neumann data. `direct` says which instant term the `observed` signals hold: none,
     that on a boundary, or that at sensors. A `resampling` leads from the record's clock and
-    quantity to the scheme's, and back."""
+    quantity to the scheme's, and back. `content` is that of a long record, and `single` makes the
+    waves run in 32 bits."""
 
     stencil: Stencil
     boundary_mu: Float[Array, " b"]
@@ -44,6 +56,8 @@ class SchemeModel(WaveModel):
     direct: Literal["none", "boundary", "sensors"] = static()
     substeps: int = static()
     mesh: Mesh | None = static()
+    content: Content | None = field(default=None, kw_only=True)
+    single: bool = static(default=False, kw_only=True)
 
     def rewired(self, graph: Graph) -> "SchemeModel":
         return replace(self, stencil=stencil_of(graph._topology), edges=len(graph.weights))
@@ -58,7 +72,7 @@ class SchemeModel(WaveModel):
 
     @property
     def step(self) -> Float[Array, ""]:
-        return self.dt / self.substeps
+        return to_host(self.dt) / self.substeps
 
     def predict(self, parameters: Parameters, source: Signals) -> Signals:
         network, rates, (sensors, drives) = (
@@ -67,16 +81,19 @@ class SchemeModel(WaveModel):
             self.gains(parameters),
         )
         source, dt, substeps = drives[None, None] * source, self.dt, self.substeps
+        dtype = jnp.float32 if self.single else source.dtype
+        rates = jax.tree.map(lambda x: x.astype(dtype), rates)
         if self.resampling is not None:
             source, dt, substeps = self.resampling.to_scheme(source, dt, substeps)
-        problem = network, jnp.exp(parameters.log_mu), source, dt, self.stencil, substeps, self.mesh
+        mu, source, dt = (x.astype(dtype) for x in (jnp.exp(parameters.log_mu), source, dt))
+        problem = network, mu, source, dt, self.stencil, substeps, self.mesh
         if self.direct == "none":
             response = interior_response(*problem, rates)
         else:
             response = whole_response(*problem, rates, self.direct == "sensors")
         if self.resampling is not None:
             response = self.resampling.to_record(response, self.dt)
-        return sensors[None, None] * response
+        return sensors[None, None] * response.astype(sensors.dtype)
 
     def with_instant_term(self, parameters: Parameters, predicted: Signals) -> Signals:
         if self.direct != "none":
@@ -96,12 +113,12 @@ class SchemeModel(WaveModel):
 
     def schedules(self) -> Schedules:
         shots, steps, b = self.source.shape
-        routes = by_length(steps)
+        routes = by_length(steps) if self.content is None else by_signal(self.content)
         # With a shot from every vertex, a growing window peels the graph layer by layer.
         return {BY_WINDOW: routes[BY_WINDOW]} | routes if shots == b else routes
 
     def best_constant(self, unknowns: Unknowns) -> Float[Array, " n"]:
-        return stable_constant(self, unknowns)
+        return stable_constant(replace(self, single=self.content is not None), unknowns)
 
     def log_stiffness(self, parameters: Parameters) -> Float[Array, " n"]:
         return xp.log(to_host(vertex_stiffness(self.network(parameters), self.stencil)) + 1e-300)
@@ -124,18 +141,22 @@ class SchemeModel(WaveModel):
             return _by_reciprocity(objective, point.x, point.comparison.error, emphasis)
         return super().linearise(objective, point, emphasis)
 
+    def preconditioner(
+        self, objective: Objective, x: Vector, pulled_noise: Callable[[], Vector]
+    ) -> Preconditioner:
+        unknowns, stage = to_host(objective.unknowns), objective.stage
+        if unknowns.groups < self.n or self.content is None:
+            return Identity()
+        schedule, number, final = to_host((stage.schedule, stage.number, stage.final))
+        width = xp.where(final, 0, entry(schedule, xp.minimum(number, len(schedule) - 1))[0])
+        parameters, steps = unknowns.parameters(x), self.source.shape[1] * self.substeps
+        scale, network = self.step**2 * xp.exp(-parameters.log_mu), self.network(parameters)
+        return sharpener(network, self.stencil, scale, steps, width * self.substeps, pulled_noise())
+
     def pooled(self, variance: Float[Array, " n"], parameters: Parameters) -> Float[Array, " n"]:
-        network, stencil = self.network(parameters), self.stencil
-        network = network._replace(ground=0 * network.ground)
-        springs = springs_of(network, stencil, variance.dtype)
-        rate = 0.5 / (stiffness_diagonal(stencil, springs) + 1e-300)
-        no_load = jnp.zeros((len(self.boundary_mu), 1))
-
-        def diffuse(_: int, field: Array) -> Array:
-            return push(stencil, springs, rate, field, field, no_load)
-
-        field = lax.fori_loop(0, SMOOTHING_ROUNDS, diffuse, variance[stencil.order, None])
-        return field[stencil.row_of, 0]
+        return diffused(
+            self.network(parameters), self.stencil, variance, xp.asarray(SMOOTHING_ROUNDS)
+        )
 
 
 _direct_term = kernel(direct_term)

@@ -1,0 +1,135 @@
+"""L-BFGS about a model's own preconditioner, for problems whose Jacobian is too large to form.
+
+A step is one gradient, the only thing that is compiled. A trial that does not lower the cost is
+shortened, and there is no other line search.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ...core.arrays import kernel, to_device, xp
+from ...core.signs import random_signs
+from ...core.tracing import choose, either, folded, when
+from .descent import Goal
+from .model import Comparison, Objective, Point, Preconditioner
+from .unknowns import Vector
+
+MEMORY, PATIENCE = 30, 4
+# The largest change of any unknown: in a step with no memory behind it, and in any other.
+FIRST_RADIUS, TRUST_RADIUS = 0.03, 0.5
+SHORTEN, LEAST_STRIDE = 0.25, 1e-4
+# A fall in chi-squared of less than this for each unknown moves none by much of its error.
+FALL_PER_UNKNOWN = 0.05
+# Noise that probes the Jacobian is so many times the residual, to stand clear of its rounding.
+PROBE = 100.0
+
+Pairs = Float[Array, "memory 2 p"]
+
+
+class _State(NamedTuple):
+    """`pairs` are recent moves with their changes of the gradient, newest first. `earlier` are the
+    costs after the last few moves. `objective` is the copy on the device."""
+
+    x: Vector
+    cost: Float[Array, ""]
+    gradient: Vector
+    move: Vector
+    stride: Float[Array, ""]
+    pairs: Pairs
+    earlier: Float[Array, " patience"]
+    preconditioner: Preconditioner
+    objective: Objective
+
+
+@kernel
+def _cost_and_gradient(
+    objective: Objective, x: Vector, probe: Array
+) -> tuple[Float[Array, ""], Vector]:
+    """The gradient gains J' times white noise of the size `probe`."""
+    residual, pull_back = jax.vjp(objective.residual, x)
+    penalty, pull = jax.value_and_grad(objective.unknowns.penalty)(x)
+    noise = either(
+        probe > 0, lambda: probe * random_signs(probe > 0, residual.shape), lambda: 0 * residual
+    )
+    return (residual**2).sum() + penalty, pull_back(2 * residual + noise)[0] + pull
+
+
+class QuasiNewton:
+    def init(self, objective: Objective, x: Vector, comparison: Comparison, damping: Any) -> _State:
+        objective = to_device(objective)
+        cost, gradient = _cost_and_gradient(objective, x, xp.asarray(0.0))
+        size = PROBE * xp.sqrt(cost / objective.weights.size)
+
+        def pulled_noise() -> Vector:
+            return _cost_and_gradient(objective, x, size)[1] - gradient
+
+        state = _State(
+            x=x,
+            cost=cost,
+            gradient=gradient,
+            move=x,
+            stride=xp.asarray(1.0),
+            pairs=xp.zeros_like(x, shape=(MEMORY, 2, len(x))),
+            earlier=xp.full(PATIENCE, np.inf),
+            preconditioner=objective.model.preconditioner(objective, x, pulled_noise),
+            objective=objective,
+        )
+        return state._replace(move=_next_move(state))
+
+    def step(self, objective: Objective, state: _State, goal: Goal) -> _State:
+        x = state.x + state.stride * state.move
+        cost, gradient = _cost_and_gradient(state.objective, x, xp.asarray(0.0))
+
+        def accept(_: _State) -> _State:
+            pair = xp.stack([x - state.x, gradient - state.gradient])
+            remembered = xp.concatenate([pair[None], state.pairs[:-1]])
+            new = state._replace(
+                x=x,
+                cost=cost,
+                gradient=gradient,
+                stride=xp.asarray(1.0),
+                pairs=choose(pair[0] @ pair[1] > 0, remembered, state.pairs),
+                earlier=xp.append(state.cost, state.earlier[:-1]),
+            )
+            return new._replace(move=_next_move(new))
+
+        is_lower = (cost < state.cost) & xp.isfinite(gradient).all()
+        return when(is_lower, accept, state._replace(stride=SHORTEN * state.stride))
+
+    def terminate(self, state: _State, goal: Goal) -> Bool[Array, ""]:
+        unseen = FALL_PER_UNKNOWN * len(state.x) / state.objective.weights.size * state.cost
+        flat = state.earlier[-1] - state.cost <= xp.maximum(unseen, goal.relative * state.cost)
+        return flat | (state.stride < LEAST_STRIDE) | ~(state.cost > goal.negligible)
+
+    def conclude(self, objective: Objective, state: _State) -> tuple[Point, Any]:
+        return Point(state.x, objective.compare(state.x), None), 0.0
+
+
+def _next_move(state: _State) -> Vector:
+    """By the two-loop recursion. Empty pairs have no effect."""
+    moves, changes = xp.moveaxis(state.pairs, 1, 0)
+    curvatures = (moves * changes).sum(axis=1)
+    inverses = xp.where(curvatures > 0, 1 / xp.where(curvatures > 0, curvatures, 1), 0)
+
+    def project(carry: tuple[Vector, Array], pair: tuple) -> tuple[Vector, Array]:
+        (rest, shares), (move, change, inverse) = carry, pair
+        share = inverse * (move @ rest)
+        return rest - share * change, xp.append(share, shares[:-1])
+
+    def restore(step: Vector, pair: tuple) -> Vector:
+        move, change, inverse, share = pair
+        return step + (share - inverse * (change @ step)) * move
+
+    rest, shares = folded(project, (state.gradient, 0 * inverses), (moves, changes, inverses))
+    step, of_change = state.preconditioner(xp.column_stack([rest, changes[0]])).T
+    # With no memory: the step that would bring the cost to zero, if it is short enough.
+    first = xp.minimum(state.cost / (rest @ step), FIRST_RADIUS / xp.abs(step).max())
+    step = step * xp.where(inverses[0] > 0, curvatures[0] / (changes[0] @ of_change), first)
+    step = folded(restore, step, (moves[::-1], changes[::-1], inverses[::-1], shares))
+    return -step * xp.minimum(1, TRUST_RADIUS / xp.abs(step).max())
+
+
+QUASI_NEWTON = QuasiNewton()

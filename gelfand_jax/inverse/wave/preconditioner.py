@@ -1,0 +1,114 @@
+"""A preconditioner for the weights of a large graph.
+
+A smooth change of the weights delays every wave that crosses it, and a rough one only scatters a
+little. So the curvature of the misfit falls as 1 / wavenumber, up to the shortest wave in the band.
+Its inverse is a function of A = dt^2 K / mu, and is applied as a Chebyshev series. The curvature
+also varies with how much of the waves each place gets, which a probe of the Jacobian shows.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from ...core.arrays import kernel, xp
+from ...graph.graph import Coefficients
+from ...graph.stencil import Stencil, push, springs_of, stiffness_diagonal
+
+# A filter passes angles up to this over its width.
+PASSED = 2.0
+# No change is smoother, to the waves, than one that they cross so many times in the record.
+CROSSINGS = 2.0
+MOST_TERMS = 1000
+# The probe's squares are averaged over about five edges. No place counts as darker than this share
+# of a typical one.
+POOLING_ROUNDS, DARKEST = 80, 0.02
+
+
+class Sharpener(NamedTuple):
+    """Unknowns other than the weights get the mean of what those do."""
+
+    network: Coefficients
+    stencil: Stencil
+    scale: Float[Array, " n"]
+    coefficients: Float[Array, " terms"]
+    dimness: Float[Array, " n"]
+
+    def __call__(self, gradients: Float[Array, "p k"], /) -> Float[Array, "p k"]:
+        dimness, n = self.dimness[:, None], len(self.scale)
+        of_weights = dimness * _sharpened(*self[:4], dimness * gradients[:n])
+        return xp.concatenate([of_weights, self.coefficients[0] * gradients[n:]])
+
+
+def sharpener(
+    network: Coefficients,
+    stencil: Stencil,
+    scale: Float[Array, " n"],
+    steps: int,
+    width: Float[Array, ""],
+    pulled_noise: Float[Array, " p"],
+) -> Sharpener:
+    """For a record of so many steps of the scheme, under a filter of this width."""
+    probe = xp.tile(pulled_noise[: len(scale), None], 2)  # the shape that is compiled anyway
+    whitened = _sharpened(network, stencil, scale, _series(steps, width, 0.25), probe)[:, 0]
+    light = diffused(network, stencil, whitened**2, xp.asarray(POOLING_ROUNDS))
+    light = light / (xp.median(light) + DARKEST**2 * light.mean() + 1e-300)
+    return Sharpener(network, stencil, scale, _series(steps, width, 0.5), (light + DARKEST) ** -0.5)
+
+
+@kernel
+def diffused(
+    network: Coefficients, stencil: Stencil, values: Float[Array, " n"], rounds: Array
+) -> Float[Array, " n"]:
+    """In each round a vertex takes half its value from its neighbours."""
+    springs = springs_of(network._replace(ground=0 * network.ground), stencil, values.dtype)
+    rate, no_load = (
+        0.5 / (stiffness_diagonal(stencil, springs) + 1e-300),
+        jnp.zeros((len(network.boundary_mu), 1)),
+    )
+
+    def diffuse(_: int, field: Array) -> Array:
+        return push(stencil, springs, rate, field, field, no_load)
+
+    return lax.fori_loop(0, rounds, diffuse, values[stencil.order, None])[stencil.row_of, 0]
+
+
+@kernel
+def _sharpened(
+    network: Coefficients,
+    stencil: Stencil,
+    scale: Float[Array, " n"],
+    coefficients: Float[Array, " terms"],
+    changes: Float[Array, "n k"],
+) -> Float[Array, "n k"]:
+    """`scale` is dt^2 / mu, for weights at which dt is stable."""
+    springs, root = springs_of(network, stencil, changes.dtype), jnp.sqrt(scale[stencil.order] / 2)
+    no_load = jnp.zeros((len(network.boundary_mu), changes.shape[1]))
+
+    def shifted(v: Array) -> Array:
+        """A / 2 - 1, made symmetric, whose eigenvalues lie between -1 and 1."""
+        return push(stencil, springs, -root, -v, root[:, None] * v, no_load)
+
+    def term(pair: tuple[Array, Array], coefficient: Array) -> tuple[tuple[Array, Array], None]:
+        return (coefficient * v + 2 * shifted(pair[0]) - pair[1], pair[0]), None
+
+    v = changes[stencil.order]
+    last, before = lax.scan(term, (0 * v, 0 * v), coefficients, reverse=True)[0]
+    return (last - shifted(before))[stencil.row_of]
+
+
+def _series(steps: int, width: Float[Array, ""], power: float) -> Float[Array, " terms"]:
+    terms = int(np.clip(steps // 3, 8, MOST_TERMS))
+    orders, angles = np.arange(terms), np.pi * (np.arange(terms) + 0.5) / terms
+    squares = 2 + 2 * np.cos(angles)
+    values = (
+        squares / (1 + squares * (width / PASSED) ** 2) + (2 * np.pi * CROSSINGS / steps) ** 2
+    ) ** power
+    # Jackson's factors keep the series of a positive function positive.
+    turn = np.pi / (terms + 1)
+    jackson = (
+        (terms - orders + 1) * np.cos(turn * orders) + np.sin(turn * orders) / np.tan(turn)
+    ) / (terms + 1)
+    return np.where(orders, 2, 1) * jackson / terms * (np.cos(np.outer(orders, angles)) @ values)
