@@ -1,8 +1,12 @@
 """What a competent user would write with NumPy, SciPy and Numba."""
 
+import jax
 import numpy as np
 import scipy.optimize
+import scipy.signal
 import scipy.sparse as sp
+
+import gelfand_jax as gj
 
 
 def sparse_form(graph):
@@ -140,4 +144,66 @@ def least_squares_wave_fit(graph, nd, start):
     for lags in np.geomspace(2, len(kernel), 6).round().astype(int):
         fit = scipy.optimize.least_squares(residual, theta, bounds=(-1, 1), ftol=0.02, args=(lags,))
         theta = fit.x
+    return np.exp(theta)
+
+
+def least_squares_response_fit(graph, response, edge_std):
+    """Weights, edges and Rayleigh damping, through the first route's stages and the likelihood."""
+    n, edges, nominal = len(graph.interior), np.array(graph.edges), np.asarray(graph.weights)
+    omega, values = 2 * np.pi * np.asarray(response.frequencies), np.asarray(response.values)
+    incidence, middle = np.eye(n)[edges[:, 0]] - np.eye(n)[edges[:, 1]], np.median(omega)
+    order = ["displacement", "velocity", "acceleration"].index(response.quantity)
+
+    def predict(x, lines):
+        root, s = np.exp(-x[:n] / 2), 1j * omega[:lines, None]
+        stiffness = (incidence.T * nominal * np.exp(x[n:-2])) @ incidence
+        eigenvalues, vectors = np.linalg.eigh(stiffness * np.outer(root, root))
+        modes, (mass, spring) = root[:, None] * vectors, 0.04 * x[-2:] * [middle, 1 / middle]
+        gains = s**order / (s**2 + mass * s + eigenvalues * (1 + spring * s))
+        return (modes[list(graph.boundary)] * gains[:, None]) @ modes[list(response.drives)].T
+
+    def smoothed(x, windows, weight):
+        lines = windows.shape[1]
+        model, data = (windows @ h.reshape(lines, -1) for h in (predict(x, lines), values[:lines]))
+        return np.r_[weight * np.log(model / data).ravel().view(float), x[n:-2] / edge_std]
+
+    def likelihood(x):
+        errors = (predict(x, len(omega)) - values) / np.abs(values) / (0.02 / 2**0.5)
+        return np.r_[errors.ravel().view(float), x[n:-2] / edge_std]
+
+    x = np.r_[np.zeros(n + len(edges)), 0.5, 0.5]
+    for share in np.r_[np.geomspace(0.05, 1, 17), 1]:
+        line = np.arange(max(int(np.ceil(share * len(omega))), 8))
+        windows = np.exp(-(((line[:, None] - line) / 0.7) ** 2) / 2) * omega[line] ** (1.0 - order)
+        weight = np.sqrt(20 * n / (smoothed(x, windows, 1)[: -len(edges)] ** 2).sum())
+        x = scipy.optimize.least_squares(smoothed, x, ftol=0.03, args=(windows, weight)).x
+    return np.exp(scipy.optimize.least_squares(likelihood, x, ftol=1e-6).x[:n])
+
+
+def plain_wave_loop(graph, recording):
+    """From mu = 1 in 32 bits: ten low-pass stages of 15 L-BFGS steps, then 45 on the raw data."""
+    source, observed, dt = *map(np.asarray, (recording.source, recording.response)), recording.dt
+
+    @jax.jit
+    @jax.value_and_grad
+    def misfit(theta, source, observed):
+        error = gj.boundary_response(graph, jax.numpy.exp(theta), source, dt) - observed
+        return (error**2).sum() / (observed**2).sum()
+
+    def in_doubles(theta, *signals):
+        with gj.nan_on_error():
+            value, gradient = misfit(theta.astype("f4"), *signals)
+        return float(np.nan_to_num(value, nan=10)), np.nan_to_num(np.asarray(gradient, float))
+
+    theta = np.zeros(len(graph.interior))
+    for width, steps in [*((w, 15) for w in np.geomspace(16, 0.8, 10)), (0.01, 45)]:
+        bell = np.exp(-(((np.arange(int(5 * width) + 1) - int(2.5 * width)) / width) ** 2) / 2)
+        signals = (
+            scipy.signal.oaconvolve(x, bell[None, :, None], axes=1) for x in (source, observed)
+        )
+        signals = tuple(jax.numpy.asarray(x[:, : source.shape[1]], "f4") for x in signals)
+        options = {"maxiter": steps, "ftol": 0, "gtol": 0}
+        theta = scipy.optimize.minimize(
+            in_doubles, theta, signals, "L-BFGS-B", True, options=options
+        ).x
     return np.exp(theta)

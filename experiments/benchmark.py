@@ -17,7 +17,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from common import arguments
-from problems import error, mesh, rough
+from problems import error, mesh, path, rough
+from responses import EDGE_STD, OF_40, response_problem
 
 import gelfand_jax as gj
 
@@ -120,7 +121,7 @@ def fit():
     mu = rough(graph, rng)
     data = gj.add_noise(gj.boundary_spectrum(graph, mu), 1e-3, jax.random.key(0))
 
-    def race(name, ours, theirs):
+    def race(name, ours, theirs, mu=mu):
         (seconds, compiling, result), (slow, _, found) = timed(ours, 5), timed(theirs, 0)
         remark = f"{slow / seconds:.0f}x SciPy; {errors(mu, result.mu, found)}"
         show(name, seconds, compiling, remark)
@@ -144,29 +145,60 @@ def fit():
         lambda: gj.reconstruct(graph, nd),
         lambda: baselines.least_squares_wave_fit(graph, nd, np.full(90, 1.2)),
     )
-    with tempfile.TemporaryDirectory() as folder:
-        files = [f"{folder}/{name}.csv" for name in "gdb"]
-        gj.io.write_graph(files[0], graph, boundary=files[2])
-        gj.io.write_data(files[1], graph, data)
-        command = [
-            sys.executable,
-            "-m",
-            "gelfand_jax",
-            "reconstruct",
-            *files[:2],
-            "--boundary",
-            files[2],
-        ]
-        cache = os.environ | {"XDG_CACHE_HOME": folder}
-        warm, compiling, _ = timed(
-            lambda: subprocess.run(command, check=True, capture_output=True, env=cache), 1
-        )
-    show(
-        "`gelfand reconstruct`, 90 weights",
-        warm,
-        compiling,
-        f"{warm + compiling:.1f} s with an empty cache",
+    shape, truth, _, lines = response_problem(OF_40["mesh of 40"], rng)
+    race(
+        "`FrequencyFit`, mesh of 40 and its edges, from a constant",
+        lambda: gj.reconstruct(shape, lines, edge_std=EDGE_STD),
+        lambda: baselines.least_squares_response_fit(shape, lines, EDGE_STD),
+        truth,
     )
+
+
+def first_answer():
+    """Whole processes, against one that only starts JAX and runs one operation."""
+    start_jax = [sys.executable, "-c", "import jax.numpy as j; (j.ones(3) + 1).block_until_ready()"]
+    baseline = timed(lambda: subprocess.run(start_jax, check=True), 3)[0]
+    show("starting JAX", baseline, 0, "")
+    small, large = path(5, (0, 4)), gj.lattices.rectangular(10, 9)
+    mu, damping = rough(small, rng), gj.Damping(0.02, 0.01)
+    blow = np.outer(np.exp(-((np.arange(300) / 2 - 7) ** 2) / 2), [1, 0])[None]
+    cases = {
+        "5 weights from modes": (small, gj.boundary_spectrum(small, mu)),
+        "90 weights from modes": (large, gj.boundary_spectrum(large, rough(large, rng))),
+        "5 weights from a frequency response": (
+            small,
+            gj.frequency_response(small, mu, np.linspace(0.02, 0.4, 160), damping=damping),
+        ),
+        "5 weights from a recording": (
+            small,
+            gj.record(small, mu, blow, 0.4, damping=damping, continuous=True),
+        ),
+    }
+
+    def run(name, folder, *words):
+        command, cache = [sys.executable, "-m", "gelfand_jax", *words], {"XDG_CACHE_HOME": folder}
+        options = {"check": True, "capture_output": True, "env": os.environ | cache, "cwd": folder}
+        warm, more, _ = timed(lambda: subprocess.run(command, **options), 2)
+        cached, cold = warm / baseline, (warm + more) / baseline
+        show(name, warm, more, f"{cached:.1f}x starting JAX; {cold:.1f}x with an empty cache")
+
+    for name, (graph, data) in cases.items():
+        with tempfile.TemporaryDirectory() as folder:
+            gj.io.write_graph(f"{folder}/g.csv", graph, boundary=f"{folder}/b.csv")
+            gj.io.write_data(f"{folder}/d.npz", graph, gj.add_noise(data, 1e-3, jax.random.key(0)))
+            flags = [] if graph.has_sensors else ["--boundary", "b.csv"]
+            run(f"`gelfand reconstruct`, {name}", folder, "reconstruct", "g.csv", "d.npz", *flags)
+    with tempfile.TemporaryDirectory() as folder:
+        run("`gelfand demo`", folder, "demo")
+
+
+def show_fit(what, mu, timing):
+    seconds, compiling, result = timing
+    covered = np.mean(np.abs(result.mu - mu) < 1.96 * result.std)
+    remark = (
+        f"error {error(result.mu, mu):.2g}%, {result.status}, 95% intervals cover {covered:.0%}"
+    )
+    show(what, seconds, compiling, remark)
 
 
 def recording():
@@ -180,12 +212,40 @@ def recording():
     source = np.zeros((8, 512, 256))
     source[np.arange(8), 1, 16 + 32 * np.arange(8)] = 1
     data = gj.add_noise(gj.record(graph, mu, source), 0.01, jax.random.key(0))
-    seconds, compiling, result = timed(lambda: gj.reconstruct(graph, data), 1)
-    covered = np.mean(np.abs(result.mu - mu) < 1.96 * result.std)
-    remark = (
-        f"error {error(result.mu, mu):.2g}%, {result.status}, 95% intervals cover {covered:.0%}"
+    timing = timed(lambda: gj.reconstruct(graph, data), 0)
+    show_fit("64x64 grid, 8 shots, 512 steps, 1% noise; cold", mu, timing)
+
+
+def pulses(side=128):
+    graph = gj.lattices.rectangular(side, side)
+    graph, n = graph.replace(weights=rng.uniform(0.8, 1.2, len(graph.weights))), side**2
+    x, y = graph.positions[:n].T / side
+    bump = np.exp(-((x - 0.35) ** 2 + (y - 0.6) ** 2) / 0.02)
+    hole = np.maximum(abs(x - 0.7), abs(y - 0.3)) < 0.1
+    mu, source = (
+        (1 + 0.4 * bump - 0.2 * hole) * rng.normal(1, 0.05, n),
+        np.zeros((8, 8 * side, 4 * side)),
     )
-    show("64x64 grid, 8 shots, 512 steps, 1% noise", seconds, compiling, remark)
+    source[np.arange(8), 1:4, side // 4 + side // 2 * np.arange(8)] = [1, -2, 1]
+    data = gj.add_noise(gj.record(graph, mu, source, 0.5), 0.01, jax.random.key(0), "additive")
+    timing = timed(lambda: gj.reconstruct(graph, data), 0)
+    show_fit(f"{side}x{side} grid, 8 pulses, {8 * side} steps, 1% noise; cold", mu, timing)
+    seconds, _, found = timed(lambda: baselines.plain_wave_loop(graph, data), 0)
+    show(
+        "the same by a plain loop; cold",
+        seconds,
+        0,
+        f"error {error(found, mu):.2g}%, no error bars",
+    )
+
+
+def few_modes():
+    graph = mesh(20_000, rng, 40)
+    groups = (4 * graph.positions).astype(int) @ [4, 1]
+    mu = rng.uniform(0.6, 1.6, 16)[groups]
+    data = gj.add_noise(gj.boundary_spectrum(graph, mu, 30), 0.002, jax.random.key(0))
+    timing = timed(lambda: gj.reconstruct(graph, data, groups=groups), 0)
+    show_fit("30 modes of a mesh of 20,000 in 16 groups; cold", mu, timing)
 
 
 def million():
@@ -193,6 +253,8 @@ def million():
     show("building a grid of 10^6", seconds, 0, "")
     mu, source = wave_problem(graph, 1, 1000)
     gradient = jax.grad(lambda mu: jnp.sum(gj.boundary_response(graph, mu, source) ** 2))
+    forward = timed(lambda: gj.boundary_response(graph, mu, source), 1)
+    show("its waves, 1 shot, 1000 steps", *forward[:2], "")
     show("its gradient, 1 shot, 1000 steps", *timed(lambda: gradient(mu), 1)[:2], "")
 
 
@@ -203,7 +265,31 @@ def sensors():
     show("placing sensors, mesh of 3000", seconds, 0, f"{len(chosen)} sensors")
 
 
-PARTS = {f.__name__: f for f in (waves, scaling, control, fit, recording, million, sensors)}
+def files():
+    show("`check`, path of 5,000", timed(lambda: gj.check(path(5000)), 0)[0], 0, "")
+    edges = np.column_stack([np.arange(10**6), np.arange(10**6) + rng.integers(1, 999, 10**6)])
+    with tempfile.TemporaryDirectory() as folder:
+        table = np.column_stack([edges, rng.uniform(1, 2, len(edges))])
+        np.savetxt(name := f"{folder}/g.csv", table, "%d,%d,%.8g", header="u,v,w", comments="")
+        show("reading 10^6 edges", timed(lambda: gj.io.read_network(name), 0)[0], 0, "")
+
+
+PARTS = {
+    f.__name__: f
+    for f in (
+        waves,
+        scaling,
+        control,
+        fit,
+        first_answer,
+        recording,
+        pulses,
+        few_modes,
+        million,
+        sensors,
+        files,
+    )
+}
 
 if __name__ == "__main__":
     options = arguments(__doc__, part=None)

@@ -38,7 +38,7 @@ EDGE_STD, LINES = 0.05, 160
 
 
 def response_problem(build, rng, order=2, noise=0.02):
-    """The graph as drawn, the weights, their damping, and a noisy response of the graph as built."""
+    """The graph as drawn, the weights, their damping, and a noisy response as it was built."""
     graph = build(rng)
     built, mu = as_built(graph, EDGE_STD, rng), 3 ** rng.uniform(-0.5, 0.5, len(graph.interior))
     low, high = natural_hertz(built, mu)

@@ -101,7 +101,7 @@ def test_the_bound_against_finite_differences():
     )
 
 
-def test_sensitivity_and_its_gains_against_monte_carlo(tmp_path):
+def test_sensitivity_and_its_gains_against_monte_carlo():
     graph, mu = uneven()
     methods, spectrum = [gj.BoundaryControl(), gj.ModalFit()], gj.boundary_spectrum(graph, mu)
     study = gj.sensitivity(graph, mu, methods=methods)
@@ -114,10 +114,12 @@ def test_sensitivity_and_its_gains_against_monte_carlo(tmp_path):
     change = np.log(gj.reconstruct(nudged, spectrum, gj.ModalFit(start=mu, restarts=0)).mu / mu)
     assert_allclose(study.edge_effect[:, 7], change / 1e-6, atol=1e-4)
     assert study.by_horizon[max(study.by_horizon)] < study.by_horizon[2]
-    gj.plot.sensitivity(graph, study).savefig(tmp_path / "study.png")
+    panels = {axes.get_title(): axes for axes in gj.plot.sensitivity(graph, study).axes}
+    heights = [bar.get_height() for bar in panels["Which modes matter"].patches]
+    assert_allclose(heights, 100 * study.mode_share)
 
 
-def test_compare_is_a_batch_of_single_runs(tmp_path):
+def test_compare_scores_single_runs():
     graph, mu = uneven()
     method = gj.ModalFit(restarts=0)
     exact, score = gj.compare(graph, mu, [0, 1e-3], draws=3, seed=4, methods=[method])
@@ -128,4 +130,5 @@ def test_compare_is_a_batch_of_single_runs(tmp_path):
         [score.error_q10, score.error_median, score.error_q90], sorted(errors), rtol=1e-5
     )
     assert exact.error_median < 1e-12 and score.flagged == 0 and 0.3 < score.bound_ratio < 2
-    gj.plot.comparison([exact, score]).savefig(tmp_path / "scores.png")
+    drawn = gj.plot.comparison([exact, score]).axes[0].lines[0].get_ydata()
+    assert drawn[1] == pytest.approx(100 * score.error_median)

@@ -1,3 +1,4 @@
+import errno
 import json
 import re
 import shlex
@@ -91,6 +92,11 @@ def test_check(gelfand, truth):
         ),
         ("place-sensors g.csv --count 999 --out r.csv", "only 68"),
         ("compare", "--paper"),
+        ("compare --paper 1 --draws 1000000000", "the limit is"),
+        ("simulate g.csv --mu mu.csv --boundary b.csv --lines 999999999 --out r.csv", "limit"),
+        ("simulate g.csv --mu mu.csv --boundary b.csv --rayleigh 1 1 --out r.csv", "no damping"),
+        ("reconstruct g.csv d.csv --band 1 2 --out r.csv", "frequency response only"),
+        ("reconstruct g.csv d.csv --damping edges --out r.csv", "not to modes"),
     ],
 )
 def test_bad_input_writes_nothing(gelfand, truth, line, message):
@@ -153,3 +159,37 @@ def test_what_a_user_knows(gelfand):
     light, mu = gj.io.read_graph(light, sensors="s.csv"), np.array([1.4, 1.4, 1.2, 0.8, 0.6])
     assert found["bound"] * mu == pytest.approx(gj.cramer_rao(light, mu, 1e-3, edge_std=0.1))
     assert set(found["tolerance_share"]) == {"edges", "ground"}
+
+
+def test_responses_from_files_to_studies(gelfand):
+    graph, mu = tower()
+    gj.io.write_graph("g.csv", graph, boundary="s.csv", ground="k.csv")
+    gj.io.write_weights("mu.csv", graph, mu)
+    Path("hit.csv").write_text("vertex\n5\n")
+    case = "g.csv --ground k.csv --sensors s.csv --mu mu.csv --damping-ratio 0.02"
+    lines = "--lines 60 --drives hit.csv --quantity acceleration"
+    gelfand(f"simulate {case} {lines} --noise 0.01 --out h.csv")
+    gelfand(f"simulate {case} --continuous --shots 1 --steps 150 --noise 0.01 --out y.mat")
+    assert "--quantity" in gelfand("reconstruct g.csv h.csv --ground k.csv")[2]
+    for data in ("h.csv --quantity acceleration --band 0.03 0.3", "y.mat"):
+        code, out, err = gelfand(f"reconstruct g.csv {data} --ground k.csv --json --out r.mat")
+        found = json.loads(out)
+        assert code == 0 and err.startswith("Read 6 vertices (1 grounded) and 5 edges")
+        assert error(found["mu"], mu) < 0.3
+        assert found["fitted"]["damping_ratios"]["value"][::5] == pytest.approx([0.02] * 2, 0.05)
+    assert gelfand(f"compare {case} {lines} --noise 0.01 --draws 3 --out c.csv")[0] == 0
+    assert 0.3 < float(Path("c.csv").read_text().split(",")[-1]) < 2
+    study = json.loads(gelfand(f"sensitivity {case} {lines} --json")[1])
+    ratios = 1e-3 * np.array(study["gains"]["frequency-fit"]) / study["bound"]
+    assert ratios == pytest.approx(1, abs=0.15) and len(study["along"]["frequency_hz"]) == 60
+
+
+def test_no_output_appears_unless_all_do(gelfand, truth, monkeypatch):
+    def full(*_, **__):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    Path("r.csv").write_text("old")
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", full)
+    code, _, err = gelfand("reconstruct g.csv d.csv --boundary b.csv --out r.csv --plot p.png")
+    assert code == 2 and "p.png cannot be written: No space" in err
+    assert Path("r.csv").read_text() == "old" and not list(Path().glob(".gelfand*"))

@@ -8,6 +8,7 @@ from problems import path
 from reference import Dense
 
 import gelfand_jax as gj
+from gelfand_jax.graph import stencil
 
 
 @pytest.mark.parametrize("case", [uneven, lambda: tangled(0), lambda: tangled(1)])
@@ -124,3 +125,16 @@ def test_noise(kind):
 def test_bad_input(call, message):
     with pytest.raises(gj.InputError, match=message):
         call(*uniform())
+
+
+def test_slices_on_a_large_lattice_give_what_gathers_do(rng, monkeypatch):
+    monkeypatch.setattr(stencil, "BANDED_FROM", 0)
+    graph = gj.lattices.triangular(3, 25)
+    graph, mu = (
+        graph.replace(weights=rng.uniform(0.5, 1.5, len(graph.weights))),
+        rng.uniform(1, 2, 75),
+    )
+    assert len(stencil.stencil_of(graph._topology).band_edges) == 3
+    source = rng.normal(size=(12, 56))
+    found = gj.boundary_response(graph, mu, source[None], 0.4)[0]
+    np.testing.assert_allclose(found, Dense(graph).wave(mu, source, 0.4)[:, 75:], atol=1e-12)

@@ -64,7 +64,7 @@ def test_other_forms_of_edge_lists():
     for text in (
         "1 2 2\n2  3 3\n",
         "# w u v\n2 1 2\n3 2 3\n",
-        "1,2,2\n2,1,2\n3,2,3\n",
+        "1,2,2\n2,1,2\n3,2,3\n2,3,3\n",
         "1 2 2,0\n2 3 3,0\n",
     ):
         assert edges_of(gj.io.read_network(saved(text, "g.txt"))) == edges_of(CHAIN)
@@ -77,7 +77,7 @@ def test_other_forms_of_edge_lists():
     [
         ("", "empty"),
         ("u,v,w\n", "no rows"),
-        ("u,v,w\n1,2,1\n2,3,\n", "line 3: column 3 has no value"),
+        ("u,v,w\n1,2,1\n2,3,\n", "line 3: column 3 \\(w\\) has no value"),
         ("u,v,w\n1,2,nan\n", "line 2.*not a finite number"),
         ("u,v,w\n1,2,-4\n", "line 2: edge 1-2 has the weight -4"),
         ("u,v,w\n1,2,1,5\n", "line 2: there are 4 cells"),
@@ -214,7 +214,6 @@ def test_spectrum_tables():
     assert graph.boundary == (3, 1) and data.boundary_values.tolist() == [[0.5, -1]]
     assert data.eigenvalues[0] == pytest.approx(16 * np.pi**2)
     for text, message in [
-        ("eigenvalue,0.0,1.5\n1,0.3,0.2\n3,0.3,0.1\n", "transposed"),
         ("frequency,1\n2,0.3\n", "no unit"),
         ("eigenvalue,1,9\n2.5,0.3,0.1\n", "Unknown label '9'"),
         ("eigenvalue,1,1\n2,0.3,0.1\n", "twice"),

@@ -1,7 +1,7 @@
 import numpy as np
 from cases import tower, tower_modes
 from numpy.testing import assert_allclose
-from problems import as_built
+from problems import as_built, numpy_response
 
 import gelfand_jax as gj
 
@@ -19,3 +19,15 @@ def test_the_model_is_drawn_over_the_measurement(rng):
     assert_allclose(third.lines[-1].get_ydata(), data.boundary_values[2])
     moved = panels["How far the edges moved"].collections[0].get_array()
     assert_allclose(moved, 100 * (real.weights / graph.weights - 1), atol=2)
+
+
+def test_a_response_is_drawn_in_magnitude_and_phase(rng):
+    (graph, mu), hertz = tower(), np.linspace(0.02, 0.4, 60)
+    values = numpy_response(graph, mu, hertz, [5], gj.Damping(0.02, 0.02))
+    data = gj.FrequencyResponse(hertz, values * rng.normal(1, 0.01, values.shape), [5])
+    figure = gj.plot.result(graph, gj.reconstruct(graph, data), data=data)
+    first = next(
+        k for k, axes in enumerate(figure.axes) if axes.get_title().startswith("From 5 to 0")
+    )
+    magnitude, phase = (figure.axes[k].lines[-1].get_ydata() for k in (first, first + 3))
+    assert_allclose(magnitude * np.exp(1j * np.radians(phase)), values[:, 0, 0], rtol=0.02)

@@ -62,7 +62,7 @@ class Design(NamedTuple):
         if not isinstance(model, ModalModel):
             most = JACOBIAN_ENTRIES // len(x)
             require_dense_size(weights.size, "The Jacobian", most, "Plan for fewer values.")
-            return np.moveaxis(_columns(self.objective, x), 0, -1)
+            return xp.moveaxis(_columns(self.objective, x), 0, -1)
         most = JACOBIAN_ENTRIES // (unknowns.size * weights.shape[1])
         require_dense_size(len(weights), "The Jacobian of these modes", most)
         at, slopes = model.linearisation(self.objective, x, comparison)
@@ -106,8 +106,8 @@ def cramer_rao(
 
     Relative noise is given a floor of a tenth of its size on a typical value. The basis at a
     repeated eigenvalue is taken to carry no information. The `tolerances` are `frequency_noise`,
-    `edge_std`, `gain_std`, `model_error`, `total_mu`, `groups` and `smooth` as in `reconstruct`, and
-    `prior_std` and `normalised` as in `ModalFit`.
+    `edge_std`, `gain_std`, `model_error`, `total_mu`, `groups` and `smooth` as in `reconstruct`,
+    and `prior_std` and `normalised` as in `ModalFit`.
     """
     require_graph(graph)
     with host_arithmetic(len(graph.interior)):

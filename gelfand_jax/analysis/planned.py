@@ -43,7 +43,7 @@ def planned_data(
         options: dict[str, Any] = {"drives": like.drives, "quantity": like.quantity}
         hertz = np.where(np.asarray(like.frequencies) > 0, like.frequencies, like.frequencies.max())
         values = frequency_response(graph, mu, hertz, damping=damping, **options).values
-        return with_measured(like, (to_device(np.where(np.isnan(like.values), np.nan, values)),))
+        return with_measured(like, (to_device(xp.where(np.isnan(like.values), np.nan, values)),))
     if not isinstance(like, Recording) or like.source is None:
         raise InputError(
             "like must be a FrequencyResponse, an NDMap, or a Recording that has a source."

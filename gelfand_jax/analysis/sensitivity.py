@@ -89,8 +89,9 @@ def sensitivity(
 ) -> Sensitivity:
     """Study the problem around the weights mu. `methods` are by default all that apply.
 
-    `like`, `damping` and the `tolerances` are those of `cramer_rao`. The last enter the Fisher information, the bound and
-    the shares. The Jacobian, the gains and the study of the ND map take the model as exact.
+    `like`, `damping` and the `tolerances` are those of `cramer_rao`. The last enter the Fisher
+    information, the bound and the shares. The Jacobian, the gains and the study of the ND map take
+    the model as exact.
     """
     mu, noise = checked_mu(graph, mu).astype(float), float(as_positive(noise, "noise"))
     say = progress or (lambda _: None)

@@ -114,7 +114,7 @@ def reconstruct(
 
     \b
     Example:
-      gelfand reconstruct edges.csv modes.csv --out mu.csv --plot mu.png
+      gelfand reconstruct edges.csv modes.csv --out found.csv --plot found.png
     """
     shared = start(device, devices, hosts)
     from ..io.results import RESULT_SUFFIXES, result_csv, result_json
@@ -127,7 +127,7 @@ def reconstruct(
         network,
         data_file,
         boundary=boundary,
-        quantity=quantity and quantity.value,
+        quantity=quantity.value if quantity else None,
         direction=direction,
     )
     tell_read(network, graph, data)
@@ -138,7 +138,7 @@ def reconstruct(
     } | known.of_fit()
     settings = {name: value for name, value in settings.items() if value is not None}
     chosen = _method(method, data, settings, shared)
-    stated = known.of_network(graph) | {"damping": damping.value}
+    stated: dict[str, Any] = known.of_network(graph) | {"damping": damping.value}
     saver = checkpoint and gj.io.Checkpoint(checkpoint, graph, data)
     with activity("Starting") as say:
 
@@ -229,7 +229,8 @@ def _movement(name: str, found: "gj.Fitted") -> str:
     if "damping" in name:
         unit, scale = ("%", 100) if name == "damping_ratios" else ("", 1)
         low, high = scale * np.nanmin(value), scale * np.nanmax(value)
-        return f"Fitted {name.replace('_', ' ')}: {len(value)}, from {low:.3g}{unit} to {high:.3g}{unit}."
+        what = name.replace("_", " ")
+        return f"Fitted {what}: {len(value)}, from {low:.3g}{unit} to {high:.3g}{unit}."
     k = int(np.argmax(np.abs(value - nominal) / np.where(nominal > 0, nominal, 1)))
     label = found.labels[k]
     where = "-".join(map(str, label)) if name in ("edges", "stiffness_errors") else label

@@ -25,7 +25,7 @@ LOG_INTERVAL = 20.0
 
 @contextmanager
 def _quitting_at_once() -> Iterator[None]:
-    """Imports swallow a KeyboardInterrupt, or turn it into another error. Nothing is at stake yet."""
+    """Imports swallow a KeyboardInterrupt, or turn it into another error. And nothing is lost."""
     if (
         threading.current_thread() is not threading.main_thread()
         or signal.getsignal(signal.SIGINT) is not signal.default_int_handler

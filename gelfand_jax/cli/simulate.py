@@ -33,7 +33,7 @@ def simulate(
     devices: o.Devices = None,
     hosts: o.Hosts = None,
 ) -> None:
-    """Make modes, an ND map (--T), a recording (--shots, --steps) or a frequency response (--lines).
+    """Make modes, a frequency response (--lines), a recording (--shots) or an ND map (--T).
 
     \b
     Example:

@@ -123,6 +123,13 @@ def set_at(array: Any, index: Any, values: Any) -> Any:
     return changed
 
 
+def fft_length(least: int) -> int:
+    """A length at which the FFT is quick."""
+    from scipy.fft import next_fast_len
+
+    return next_fast_len(least, real=True) or least
+
+
 def static(**options: Any) -> Any:
     """Marks a field of a `pytree` that compiled code may branch on."""
     return field(metadata={"static": True}, **options)

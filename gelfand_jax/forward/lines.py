@@ -11,10 +11,9 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Complex, Float
-from scipy.fft import next_fast_len
 from scipy.special import erfc
 
-from ..core.arrays import xp
+from ..core.arrays import fft_length, xp
 from .transfer import Lines, Symbols
 
 # The padded record is this many times as long, and the window falls by exp(-DECAY) over it. More
@@ -48,7 +47,7 @@ class Clock(NamedTuple):
 
 
 def _padded_length(steps: int) -> int:
-    return 2 * next_fast_len(math.ceil(PADDING * (steps + REACH) / 2), real=True)
+    return 2 * fft_length(math.ceil(PADDING * (steps + REACH) / 2))
 
 
 class Window(NamedTuple):

@@ -68,7 +68,7 @@ class Recording(eqx.Module):
         self.source = sources[0] if sources else None
         for source in sources:
             require_shape(self.response, source.shape, names[1], f"the shape of {names[0]}")
-        self.quantity = next((x for x in QUANTITIES if x in names), "displacement")
+        self.quantity = QUANTITIES[next((k for k, x in enumerate(QUANTITIES) if x in names), 0)]
         self.dt = as_positive(dt, "dt")
         self.substeps = None if substeps is None else as_count(substeps, "substeps")
         if continuous not in (None, True, False):
@@ -78,7 +78,8 @@ class Recording(eqx.Module):
         self.continuous = False if substeps else None if continuous is None else bool(continuous)
 
     def with_substeps(self, substeps: int | None) -> "Recording":
-        return Recording(**arguments_of(self) | {"substeps": substeps})
+        arguments: dict[str, Any] = arguments_of(self) | {"substeps": substeps}
+        return Recording(**arguments)
 
 
 def arguments_of(recording: Recording) -> dict[str, Any]:

@@ -63,7 +63,7 @@ class FrequencyResponse(eqx.Module):
         require_choice(quantity, QUANTITIES, "quantity")
         self.frequencies, self.drives = _checked_frequencies(frequencies), _checked_drives(drives)
         values = require_finite(as_numbers(values, "values"), "values", or_nan=True)
-        shape = len(self.frequencies), None, self.drives and len(self.drives)
+        shape = len(self.frequencies), None, len(self.drives) if self.drives else None
         require_shape(values, shape, "values", "an array of (lines, sensors, drives)")
         self.values = values if jnp.iscomplexobj(values) else to_device(to_host(values) + 0j)
         if std is not None and coherence is not None:
@@ -82,7 +82,8 @@ class FrequencyResponse(eqx.Module):
         if not (kept := np.flatnonzero((hertz >= low) & (hertz <= high))).size:
             raise InputError(
                 f"No line lies from {low:g} to {high:g} Hz: the response runs from "
-                f"{hertz.min():g} to {hertz.max():g} Hz. Give a band within that, the lower end first."
+                f"{hertz.min():g} to {hertz.max():g} Hz. Give a band within that, "
+                "the lower end first."
             )
         band = jax.tree.map(lambda x: to_device(to_host(x)[kept]), self)
         object.__setattr__(band, "_is_band", True)

@@ -34,10 +34,8 @@ def lowest_modes(
     shift = SHIFT * matrix.diagonal().mean()
     options: dict[str, Any] = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
     solve = splu(sp.csc_array(matrix + shift * sp.eye_array(n)), "MMD_AT_PLUS_A", **options).solve
-    inverse, start = (
-        LinearOperator((n, n), solve, dtype=float),
-        np.random.default_rng(0).standard_normal(n),
-    )  # pyright: ignore[reportCallIssue]
+    options = {"matvec": solve, "shape": (n, n), "dtype": float}
+    inverse, start = LinearOperator(**options), np.random.default_rng(0).standard_normal(n)
     values, vectors = eigsh(matrix, count, sigma=-shift, OPinv=inverse, v0=start)
     order = np.argsort(values)
     values, vectors = values[order], vectors[:, order]
@@ -47,7 +45,7 @@ def lowest_modes(
     def deflated(columns: np.ndarray) -> np.ndarray:
         return columns - vectors @ (vectors.T @ columns)
 
-    responses = deflated(solve(deflated((loads @ root).T.toarray())))
+    responses = deflated(solve(deflated(loads.toarray().T / np.sqrt(mu)[:, None])))
     energies, mixes = np.linalg.eigh(responses.T @ responses)
     kept = energies > DEPENDENT * energies[-1]
     basis = responses @ (mixes[:, kept] / np.sqrt(energies[kept]))

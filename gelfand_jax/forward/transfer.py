@@ -2,7 +2,8 @@
 
     (s^2 M + s D + K) u = load
 
-With Rayleigh damping one eigendecomposition serves every line. Other damping takes a solve for each.
+With Rayleigh damping one eigendecomposition serves every line. Other damping takes a solve
+for each.
 """
 
 from typing import Any, Literal, NamedTuple

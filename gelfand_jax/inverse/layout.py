@@ -12,9 +12,10 @@ from ..core.arrays import to_host, xp
 from ..core.checks import require
 from ..core.tracing import on_host
 from ..errors import InputError
-from ..forward.noise import Data
+from ..forward.nd import NDMap
+from ..forward.noise import Data, measured
+from ..forward.recording import Recording
 from ..forward.response import FrequencyResponse
-from ..forward.spectrum import Spectrum
 from ..graph.condensation import springs_in
 from ..graph.edges import Label, plain_labels, positions_of
 from ..graph.graph import Graph, checked_mu
@@ -189,7 +190,7 @@ class Layout:
         """The x nearest to the minimum of another variant, which may have other damping."""
         parts = [xp.zeros(unknowns.groups)]
         for tolerance in unknowns.tolerances:
-            y = minimum.others.get(tolerance.name, xp.full(1, -FIRST_UNITS))
+            y: Any = minimum.others.get(tolerance.name, xp.full(1, -FIRST_UNITS))
             parts.append(y if y.shape == tolerance.std.shape else y.mean() + 0 * tolerance.std)
         return unknowns.at(minimum.log_mu, xp.concatenate(parts))
 
@@ -221,17 +222,30 @@ def owners(
     return owner, logs[np.where(source < 0, np.arange(n), source)]
 
 
+def channels_of(graph: Graph, data: Data) -> tuple[set[Label], set[Label]]:
+    """The sensors that were heard, and the vertices that were driven; all, where `jit` hides it."""
+    sensors, values = graph.boundary, on_host(measured(data)[-1])
+    drives = (isinstance(data, FrequencyResponse) and data.drives) or sensors
+    if values is None or isinstance(data, NDMap):
+        return set(sensors), set(drives)
+    present: Any = ~np.isnan(values)
+    driven: Any = np.zeros(len(drives))
+    if isinstance(data, FrequencyResponse):
+        present, driven = (
+            (present & (values != 0)).any(axis=2),
+            (present & (values != 0)).any(axis=(0, 1)),
+        )
+    elif isinstance(data, Recording) and data.source is not None:
+        source = on_host(data.source)
+        driven = driven + 1 if source is None else source.any(axis=(0, 1))
+    heard: Any = present.any(axis=tuple(range(present.ndim - 1)))
+    return set(itertools.compress(sensors, heard)), set(itertools.compress(drives, driven))
+
+
 def marks_of(graph: Graph, data: Data, owner: Int[np.ndarray, " n"]) -> Marks:
-    silent: Any = []
-    values = on_host(data.boundary_values) if isinstance(data, Spectrum) else None
-    if values is not None and graph.has_sensors:
-        unheard = np.isnan(values).all(axis=0) if values.size else np.ones(len(graph.boundary))
-        silent = np.flatnonzero(unheard).tolist()
-    known = owner < 0
-    if isinstance(data, FrequencyResponse) and (values := on_host(data.values)) is not None:
-        measured = ~np.isnan(values) & (values != 0)
-        driven = set(itertools.compress(data.drives or graph.boundary, measured.any(axis=(0, 1))))
-        unheard = ~measured.any(axis=(0, 2)) & [label not in driven for label in graph.boundary]
-        silent = np.flatnonzero(unheard).tolist()
-        known = known | [label in driven for label in graph.interior]
+    known, (heard, driven) = owner < 0, channels_of(graph, data)
+    active = heard | driven
+    silent = [z for z, x in enumerate(graph.boundary) if x not in active] * graph.has_sensors
+    if unwatched := driven - set(graph.boundary):
+        known = known | [label in unwatched for label in graph.interior]
     return Marks(tuple(np.flatnonzero(known).tolist()), tuple(silent))

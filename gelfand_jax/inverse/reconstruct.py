@@ -204,4 +204,6 @@ def _suits_stripping(graph: Graph, data: Spectrum, knowledge: Knowledge) -> bool
     if n > SIZE_LIMIT:
         return True
     is_noisy = knowledge.noise > 0 or len(jax.tree.leaves(data)) > len(measured(data))
-    return not (is_noisy or knowledge.stated()) and evident_level(matrices_of(graph), modes) < EXACT
+    return not (is_noisy or knowledge.stated()) and bool(
+        evident_level(matrices_of(graph), modes) < EXACT
+    )

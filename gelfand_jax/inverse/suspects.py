@@ -151,9 +151,9 @@ def misreadings_of(case: Trial) -> Iterator[Trial]:
     if isinstance(data, Spectrum | NDMap) or (isinstance(data, Recording) and not data.forced):
         return
     others = [quantity for quantity in QUANTITIES[::-1] if quantity != data.quantity]
-    values = np.asarray(measured(data)[-1])
+    values: Any = np.asarray(measured(data)[-1])
     if isinstance(data, Recording):
-        arguments = arguments_of(data) | {data.quantity: None}
+        arguments: dict[str, Any] = arguments_of(data) | {data.quantity: None}
         for quantity in others:
             words = f"The record holds {quantity}, not {data.quantity}. Name it so."
             yield _worded(case, Recording(**arguments | {quantity: values}), words, gross=True)
@@ -169,8 +169,8 @@ def misreadings_of(case: Trial) -> Iterator[Trial]:
                 words.append(
                     f"The response holds {quantity}, not {data.quantity} (--quantity {quantity})."
                 )
-            changed = with_measured(data, (values.conj() if conjugated else values,))  # pyright: ignore[reportArgumentType]
+            changed = with_measured(data, (values.conj() if conjugated else values,))
             object.__setattr__(changed, "quantity", quantity)
             yield _worded(case, changed, " ".join(words), gross=True)
     words = "Every value has the wrong sign: the force and the sensors point opposite ways."
-    yield _worded(case, with_measured(data, (-values,)), words, gross=True)  # pyright: ignore[reportArgumentType]
+    yield _worded(case, with_measured(data, (-values,)), words, gross=True)

@@ -4,7 +4,7 @@ Each alternative is fitted from the best minimum so far. One with more unknowns 
 one with as many that fits about as well stays on as a rival, which widens the error bars.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -77,8 +77,8 @@ class _Interrupted(Exception):
 def choose_variant(
     fitter: Fitter,
     first: Variant,
-    early: list[Axis],
-    late: list[Axis],
+    early: Sequence[Axis],
+    late: Sequence[Axis],
     monitor: Monitor,
     search_first: bool = False,
 ) -> Estimate:
@@ -90,10 +90,10 @@ def choose_variant(
         if best.estimate.misfit < monitor.ceiling:
             best = choice.settled(best, early)
             found = best if best.is_sound else choice.searched(best)
-            best = choice.settled(found, early * _is_clearly_better(found, best) + late)
+            best = choice.settled(found, [*early] * _is_clearly_better(found, best) + [*late])
             found = choice.searched(best)
             best = (
-                choice.searched(choice.settled(found, early + late))
+                choice.searched(choice.settled(found, [*early, *late]))
                 if _is_clearly_better(found, best)
                 else found
             )

@@ -94,9 +94,8 @@ def choose_labels(
         return [clean(node[name]) for node in nodes.values()]
 
     if given is not None and given not in everywhere | {"id"}:
-        raise InputError(
-            f"Not every node has the attribute {given!r}. Choose from {listing(['id', *sorted(everywhere)])}."
-        )
+        names = listing(["id", *sorted(everywhere)])
+        raise InputError(f"Not every node has the attribute {given!r}. Choose from {names}.")
     if given is not None:
         labels = ids if given == "id" else under(given)
         if len(set(labels)) < len(labels):

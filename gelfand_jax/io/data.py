@@ -172,8 +172,8 @@ def _from_table(path: PathLike, lookup: Lookup) -> tuple[list[str], dict[str, An
             return read_record_table(table, header, lookup)
         return read_spectrum_table(table, header, lookup)
     raise InputError(
-        f"line {table.rows[0].line}: there is no column named eigenvalue, frequency_hz or time. For "
-        "modes the header is eigenvalue,LABEL,LABEL,... with a row for each."
+        f"line {parse_table(path, text, lambda _: False).rows[0].line}: there is no column named eigenvalue, frequency_hz or time. "
+        "For modes the header is eigenvalue,LABEL,LABEL,... with a row for each."
     )
 
 

@@ -100,7 +100,7 @@ def _frequency_response(arrays: dict[str, Any], order: list[int], width: int) ->
 def assemble(arrays: dict[str, Any], order: list[int], width: int) -> Data:
     def columns(name: str, axes: int) -> np.ndarray:
         convert = as_numbers if name == "boundary_values" else as_real
-        array = np.asarray(convert(need(arrays, name), name))
+        array: Any = np.asarray(convert(need(arrays, name), name))
         if width == 1 and array.ndim < axes:  # MATLAB drops a last axis of length 1
             array = array.reshape(array.shape + (1,) * (axes - array.ndim))
         if array.ndim != axes or array.shape[-1] != width:

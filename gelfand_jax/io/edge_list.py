@@ -108,7 +108,7 @@ def _positional(table: Table, choices: Choices) -> Listed:
     width, first = len(rows[0].cells), rows[0]
     rest = {from_cell(cell) for row in rows[1:] for cell in row.cells[:2]}
     worded = bool(rest) and all(as_number(cell) is None for cell in first.cells)
-    is_header = worded and (all(map(is_whole, rest)) or rest.isdisjoint(first.cells) or width == 3)
+    is_header = worded and (all(map(is_whole, rest)) or width == 3)
     if width not in (2, 3) or is_header or choices.columns or choices.weight not in (None, "none"):
         raise table.error(
             first,
@@ -123,15 +123,16 @@ def _positional(table: Table, choices: Choices) -> Listed:
             ):
                 raise table.error(
                     row,
-                    f"{cell} looks like a weight, not a label. Give the columns u,v,w, with a header.",
+                    f"{cell} looks like a weight, not a label. Give the header u,v,w.",
                 )
-    if first.cells == ["0", "1", "2"][:width] and rest and (width == 3 or "0" not in rest):
-        message = (
-            f"Line {first.line} of {table.path} was read as edge 0-1. If it is a header, remove it."
-        )
+    is_counting = first.cells == ["0", "1", "2"][:width] and (width == 3 or "0" not in rest)
+    if rest and (is_counting or (worded and rest.isdisjoint(first.cells))):
+        edge = f"Line {first.line} of {table.path} was read as edge {'-'.join(first.cells[:2])}"
+        message = f"{edge}. If it is a header, remove it or give --columns."
         warnings.warn(message, Notice, 4)
     if table.comment is not None and len(re.findall(r"[^\s,;]+", table.comment.cells[0])) == width:
-        message = f"The columns of {table.path} were read as {'u, v, w'[: 3 * width - 2]}, not by line {table.comment.line}."
+        order, line = ", ".join("uvw"[:width]), table.comment.line
+        message = f"The columns of {table.path} were read as {order}, and not by line {line}."
         warnings.warn(message, Notice, 4)
     weighted = width == 3 and choices.weight is None
     return _listed(table, rows, [0, 1], 2 if weighted else None, Weight("3" if weighted else None))

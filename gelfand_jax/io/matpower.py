@@ -41,8 +41,8 @@ def read_case_tables(path: PathLike) -> dict[str, np.ndarray]:
             continue
         if part or not literal or name in tables:
             raise InputError(
-                f"line {line_of(found.start(1))}: the case changes its {name} table by code, which is not "
-                "run here. Load it in MATPOWER, and write it out with savecase."
+                f"line {line_of(found.start(1))}: the case changes its {name} table by code, "
+                "which is not run here. Load it in MATPOWER, and write it out with savecase."
             )
         rows = [
             row.replace(",", " ").split()
@@ -55,7 +55,8 @@ def read_case_tables(path: PathLike) -> dict[str, np.ndarray]:
         ]
         if bad := [k for k, row in enumerate(rows) if None in row or len(row) != len(rows[0])]:
             raise InputError(
-                f"line {line_of(found.start(1))}: row {bad[0] + 1} of the {name} table is not plain numbers like the others."
+                f"line {line_of(found.start(1))}: row {bad[0] + 1} of the {name} table is not "
+                "plain numbers like the others."
             )
         tables[name] = np.array(rows)
     return tables

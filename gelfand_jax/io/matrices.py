@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from ..core.arrays import to_device
 from ..errors import InputError, Notice, listing
 from ..graph.network import Network
 from .arrays import as_texts
@@ -37,11 +38,11 @@ def network_of_matrix(
             warnings.warn(message, Notice, 3)
         first = 1 if choices.index_base is None else choices.index_base
         labels = range(first, first + size)
-    if choices.weight == "none":
-        pattern = sp.csr_array(sp.csr_array(matrix) != 0).astype(float)
-        pattern = pattern - sp.diags_array(pattern.diagonal())
-        return replace(Network.from_matrix(pattern, labels=labels), origin="weights of 1")
-    return replace(Network.from_matrix(matrix, labels=labels), origin=f"weights from {name}")
+    network = replace(Network.from_matrix(matrix, labels=labels), origin=f"weights from {name}")
+    if choices.weight != "none":
+        return network
+    ones, zeros = to_device((np.ones(len(network.weights)), np.zeros(size)))
+    return replace(network, weights=ones, ground=zeros, origin="weights of 1")
 
 
 def network_of_variables(path: PathLike, arrays: dict[str, Any], choices: Choices) -> Network:
@@ -82,7 +83,7 @@ def matrix_in(table: Table) -> tuple[np.ndarray, list[str]] | None:
         and len(rows[1].cells) == len(rows)
     ):
         rows, skip = rows[1:], 1
-    elif len(rows) == len(first) + 1 and (len(first) > 3 or as_number(first[0]) is None):
+    elif len(rows) == len(first) + 1 > 3 and (len(first) > 3 or as_number(first[0]) is None):
         rows = rows[1:]
     else:
         texts = []
@@ -94,7 +95,7 @@ def matrix_in(table: Table) -> tuple[np.ndarray, list[str]] | None:
         return None
     matrix = np.array([[table.number(row, skip + k) for k in range(size)] for row in rows])
     could_be_edges = not texts and (size == 2 or (size == 3 and (matrix[:, 2] > 0).all()))
-    is_lopsided = size <= 3 and not texts and not np.allclose(matrix, matrix.T)
+    is_lopsided = size <= 3 and not skip and not np.allclose(matrix, matrix.T)
     return None if could_be_edges or is_lopsided else (matrix, texts)
 
 
@@ -127,8 +128,9 @@ def read_matrix_market(path: PathLike) -> Any:
     declared = int(body[0].split()[2]) if is_sparse else int(body[0].split()[0]) ** 2 // 2
     require_sane(declared, len(body), "entries")
     is_folded = is_sparse and banner[4] == "symmetric"
-    banner = f"%%MatrixMarket matrix {banner[2]} {'real' if has_values else 'pattern'} {'general' if is_folded else banner[4]}"
-    matrix = scipy.io.mmread(io.StringIO("\n".join([banner, *body, ""])), spmatrix=False)
+    field, symmetry = "real" if has_values else "pattern", "general" if is_folded else banner[4]
+    head = f"%%MatrixMarket matrix {banner[2]} {field} {symmetry}"
+    matrix = scipy.io.mmread(io.StringIO("\n".join([head, *body, ""])), spmatrix=False)
     if is_sparse and sp.csr_array(matrix).nnz < len(body) - 1:
         warnings.warn(f"Entries that {path} lists more than once were summed.", Notice, 3)
     if not is_folded:

@@ -45,7 +45,7 @@ def read_record_table(
         )
         raise table.error(
             [row for rows in shots.values() for row in rows][steps.argmax()],
-            "the times do not rise evenly. Resample the record, or number its parts in a column shot.",
+            "the times do not rise evenly. Resample them, or number the shots in a column shot.",
         )
     channels = []
     for k, cell in enumerate(header.cells):

@@ -99,18 +99,19 @@ def _require_each_once(table: Table, cells: Any) -> None:
         earlier = table.rows[first[group[again[0]]]].line
         raise table.error(
             table.rows[again[0]],
-            f"this frequency, drive and sensor are also on line {earlier}. Keep one, or their mean.",
+            f"this frequency, drive and sensor are also on line {earlier}. Keep one of them.",
         )
 
 
 def write_response_table(path: PathLike, labels: Sequence[Label], arrays: dict[str, Any]) -> None:
     """Values that were not measured get no row."""
-    values, hertz = np.asarray(arrays["response"]), np.asarray(arrays["frequency_hz"])
+    values: Any = np.asarray(arrays["response"])
+    hertz = np.asarray(arrays["frequency_hz"])
     drive, sensor, line = np.nonzero(~np.isnan(values.T))
     columns = {
         "frequency_hz": hertz[line].tolist(),
         "drive": [to_cell(x) for x in arrays["drives"][drive].tolist()],
-        "sensor": [to_cell(labels[z]) for z in sensor],
+        "sensor": [to_cell(labels[z]) for z in sensor.tolist()],
     }
     numbers = {"real": values.real, "imag": values.imag} | {
         k: arrays[k] for k in WEIGHTS if k in arrays

@@ -28,7 +28,7 @@ def is_spectrum_header(cells: list[str]) -> bool:
 
 
 def transposed(table: Table, lookup: Lookup) -> Table | None:
-    """From a table with no header: that with a row for each mode, if this has one for each sensor."""
+    """The table with a row for each mode, if this headless one has a row for each sensor."""
     names = [from_cell(row.at(0)) for row in table.rows]
     place = next((k for k, name in enumerate(names) if frequency_in(name) is not None), None)
     if place is None or any(as_number(cell) is None for cell in table.rows[place].cells[1:]):

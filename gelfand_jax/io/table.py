@@ -26,7 +26,7 @@ _COMPLEX = re.compile(
     rf"\(? *(?:(?P<real>[+-]?{_PART}) *(?=[+-]))?(?P<imaginary>[+-]? *{_PART}) *\*?[ijIJ] *\)?"
 )
 _UNMEASURED = re.compile(r"|#?n/?a|\(?[+-]?nan([+-](nan|0)[ij])?\)?", re.I)
-_FLAGS = dict.fromkeys(("1", "yes", "y", "true", "x", "on"), True)
+_FLAGS: dict[str, bool] = dict.fromkeys(("1", "yes", "y", "true", "x", "on"), True)
 _FLAGS |= dict.fromkeys(("0", "no", "n", "false", "off"), False)
 _REMARK = re.compile(r"\s+#\s.*")
 _THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}[,.][0-9]{3}")
@@ -178,7 +178,10 @@ def _notice_rows_among(comments: Lines, table: Table) -> None:
     ]
     for row in _split(tight, table.delimiter):
         if pattern(row) == pattern(table.rows[0]):
-            message = f"Line {row.line} of {table.path} was taken for a comment. If {row.cells[0]} is a label, put it in quotes."
+            message = (
+                f"Line {row.line} of {table.path} was taken for a comment. If {row.cells[0]} is a "
+                "label, put it in quotes."
+            )
             warnings.warn(message, Notice, 4)
 
 
@@ -242,7 +245,10 @@ def _headed(
     )
     for delimiter in options:
         header = _split([(first.line, text := first.cells[0])], delimiter)[0]
-        if not is_header(header.cells):
+        # A remark after a header has words, and a label such as Pier # 1 has none.
+        if not is_header(header.cells) or re.search(
+            rf"\s#\s[^{re.escape(delimiter)}]*[^\W\d]{{2}}[^{re.escape(delimiter)}]*$", text
+        ):
             header = _split([(first.line, text := _REMARK.sub("", text))], delimiter)[0]
         if is_header(header.cells):
             rows = [row for row in _split(rest, delimiter) if row.cells != header.cells]

@@ -139,7 +139,8 @@ def _values(function: Set) -> np.ndarray:
     ]
     in_g = units[0] in ("g", "g's", "g/n")
     if any(re.search(r"mm|kn|lb|\bin\b|inch|mv|volt|^v$", unit) for unit in units):
-        message = f"The values are in {'/'.join(filter(None, units))}. The edge weights must be in matching units."
+        stated = "/".join(filter(None, units))
+        message = f"The values are in {stated}. The edge weights must be in matching units."
         warnings.warn(message, Notice, 5)
     return np.asarray(function["data"][: function["num_pts"]]) * (GRAVITY if in_g else 1)
 
@@ -191,7 +192,7 @@ def _responses(sets: list[Set], coherences: list[Set], namer: _Namer) -> Arrays:
         return values
 
     arrays = {"frequency_hz": hertz, "drives": np.array(drives), "response": table(sets, True)}
-    coherence = table(coherences, False).real
+    coherence = np.real(table(coherences, False))
     if not (np.isnan(coherence) & ~np.isnan(arrays["response"])).any():
         arrays["coherence"] = coherence
     elif coherences:
@@ -235,7 +236,7 @@ def _records(sets: list[Set], namer: _Namer) -> Arrays:
         )
     for function, shot, channel in zip(sets, keys, channels, strict=True):
         blank = np.full((len(shots), len(times)), 0.0 if channel[0] == "force" else np.nan)
-        traces.setdefault(channel, blank)[shots.index(shot)] = (
-            _sign(function["rsp_dir"]) * _values(function).real
+        traces.setdefault(channel, blank)[shots.index(shot)] = _sign(function["rsp_dir"]) * np.real(
+            _values(function)
         )
     return laid_out([(*channel, values) for channel, values in traces.items()], dt)

@@ -79,7 +79,7 @@ def _vertex_column(table: Table, header: Row, lookup: Lookup) -> int:
         ]
         if all(y is not None for _, y in pairs) and any(x != y for x, y in pairs):
             names = f"{header.cells[first]!r}, and not from {header.cells[other]!r}"
-            message = f"The vertices in {table.path} come from column {names}. Name one vertex to be sure."
+            message = f"The vertices in {table.path} come from column {names}."
             warnings.warn(message, Notice, 5)
     return first
 

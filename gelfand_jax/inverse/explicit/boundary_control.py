@@ -41,7 +41,7 @@ from .verify import forward_check
 # W is badly conditioned at the smallest T, and gains digits for about half as long again.
 SPARE_TIME = 4
 CONTROL_LIMIT = 12_000
-# Up to so many weights, solving again for each draw of noise is quicker than compiling a derivative.
+# Up to so many weights, solving again for each draw is quicker than compiling a derivative.
 QUICK_SOLVE = 60
 
 
@@ -94,6 +94,7 @@ class BoundaryControl(Method):
         source, dt, T = self._prepare(graph, data)
         monitor.log.append(f"Boundary control used T = {T}.")
         solution = _solve(self, graph, source, dt, T)
+        assert isinstance(data, Spectrum | NDMap)
         return _assess(*detached((self, graph, data, solution, knowledge.noise, dt)), T)._replace(
             mu=solution.x
         )

@@ -54,6 +54,7 @@ class LayerStripping(Method):
         self, graph: Graph, data: Data, knowledge: Knowledge, monitor: Monitor
     ) -> Estimate:
         modes = checked_modes(graph, data, "Layer stripping")
+        assert isinstance(data, Spectrum)
         plan, matrices = marching_plan(graph), matrices_of(graph)
         found = strip(matrices, modes, plan, self.reorthogonalise)
         monitor.log.append(

@@ -3,9 +3,8 @@ a model is not."""
 
 import numpy as np
 from jaxtyping import Array, Bool, Float
-from scipy.fft import next_fast_len
 
-from ...core.arrays import xp
+from ...core.arrays import fft_length, xp
 from .noise import on_ladder
 
 Series = Float[Array, "series length"]
@@ -29,7 +28,7 @@ def independent_share(residuals: Series) -> Float[Array, ""]:
     length = residuals.shape[1]
 
     def lagged_sums(values: Series) -> Float[Array, " length"]:
-        size = next_fast_len(2 * length, real=True)
+        size = fft_length(2 * length)
         return xp.fft.irfft((xp.abs(xp.fft.rfft(values, size)) ** 2).sum(axis=0), size)[:length]
 
     sums, by_chance = lagged_sums(residuals), lagged_sums(residuals**2)

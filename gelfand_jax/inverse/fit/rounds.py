@@ -95,9 +95,10 @@ def _from_sample(
     places = np.unravel_index(
         np.random.default_rng(0).integers(squares.size, size=NOISE_SAMPLE), squares.shape
     )
-    sample = Scales(
-        *(xp.broadcast_to(x, squares.shape)[places] if np.ndim(x) else x for x in scales)
-    )
+    parts: list[Any] = [
+        xp.broadcast_to(x, squares.shape)[places] if np.ndim(x) else x for x in scales
+    ]
+    sample = Scales(*parts)
     share = NOISE_SAMPLE / squares.size
     leverage = leverage._replace(rest=share * leverage.rest)
     noise = estimate_noise(squares[places], sample, last, leverage, model.stated, model.quiet_mix)

@@ -24,6 +24,7 @@ from ..fitting import UNKNOWN_LIMIT, FitMethod, Setup
 from ..knowledge import Knowledge
 from ..layout import Layout
 from ..method import Estimate, Minimum, Monitor
+from ..scouting import scouts_for
 from ..variants import Fitter, choose_variant
 from .bands import Variant, band_axis
 from .model import ResponseModel, predict
@@ -66,7 +67,7 @@ class FrequencyFit(FitMethod):
 
         fitter = Fitter(prepare, lambda setup, monitor: self._solve(setup, data, monitor))
         damping = "rayleigh" if knowledge.damping == "auto" else knowledge.damping
-        hertz = detached(whole.table.omega) / (2 * np.pi)
+        hertz: Any = detached(whole.table.omega) / (2 * np.pi)
         first = Variant(graph, damping, (0, len(hertz)), hertz)
         if is_hidden((graph, data, knowledge, self)):
             return fitter.fit(first, None, monitor)
@@ -97,10 +98,13 @@ class FrequencyFit(FitMethod):
         report = self._reporter(unknowns, monitor)
         routes = ResponseRoutes(held, unknowns, unknowns.at(start), nearby, self.max_steps, report)
         problem = Problem(held, unknowns, True, None, layout.knowledge.plausible_in_responses)
-        restarts = (RESTARTS if self.restarts is None else self.restarts) * monitor.diagnoses
+        scouts = scouts_for(layout, data) if monitor.diagnoses else 0
+        restarts = (
+            max(RESTARTS, scouts) if self.restarts is None else self.restarts
+        ) * monitor.diagnoses
         exchanges = swaps(graph._topology, layout.marks(data))[: 4 * restarts]
         # Where one route has failed, a minimum that passes may still not be the best.
-        scouts = len(routes.names) * (near is not None and not near.is_sound)
+        scouts = max(scouts, len(routes.names) * (near is not None and not near.is_sound))
         plan = Plan(restarts, scouts, exchanges, held.rig.log_stiffness(unknowns.nominal))
         return Setup(layout, model, problem, routes, plan, start)
 

@@ -50,7 +50,7 @@ def as_pairs(values: Complex[Array, "..."]) -> Float[Array, "... 2"]:
 def predict(rig: Rig, parameters: Parameters, omega: Array) -> Complex[Array, "lines b drives"]:
     symbols = Symbols.of_real_time(1j * omega)
     moved = rig.motion(
-        parameters, symbols, rig.driven(parameters, np.eye(rig.drives)[:, None] + 0j)
+        parameters, symbols, rig.driven(parameters, xp.eye(rig.drives)[:, None] + 0j)
     )
     return rig.read(parameters, symbols, moved).transpose(1, 0, 2)
 
@@ -58,7 +58,7 @@ def predict(rig: Rig, parameters: Parameters, omega: Array) -> Complex[Array, "l
 def columns_at(rig: Rig, unknowns: Unknowns, x: Vector, omega: Array) -> tuple[Columns, Array]:
     """The Jacobian on these lines, and the derivative of its columns' parameters in x."""
     parameters, symbols = unknowns.parameters(x), Symbols.of_real_time(1j * omega)
-    loads = rig.driven(parameters, np.eye(rig.drives)[:, None] + 0j)
+    loads = rig.driven(parameters, xp.eye(rig.drives)[:, None] + 0j)
     left, right, whole, to_x = rig.slopes(
         unknowns, x, symbols, rig.echoes(parameters, symbols), loads
     )

@@ -24,7 +24,7 @@ LEVEL_WINDOWS, LEVELS, LEVEL_MARGIN = 6, 17, 2.0
 
 def best_constant(model: ResponseModel, unknowns: Unknowns) -> Float[Array, " n"]:
     early, nominal = _smoothed(model), unknowns.nominal
-    stage = early.stage(np.array([[1, LEVEL_WINDOWS]]), np.int64(0))
+    stage = early.stage(xp.array([[1, LEVEL_WINDOWS]]), np.int64(0))
     stiffness, omega = model.rig.log_stiffness(nominal), model.table.omega
 
     def at(level: Array) -> Float[Array, " n"]:

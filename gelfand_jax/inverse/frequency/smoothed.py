@@ -57,7 +57,7 @@ ROUTES = {
 
 def schedules() -> Float[np.ndarray, "routes stages 2"]:
     """Each ends on its last stage twice, so that the noise of that is learnt."""
-    steps = np.array([np.geomspace(*np.transpose(route), STAGES - 1) for route in ROUTES.values()])
+    steps = np.array([xp.geomspace(*np.transpose(route), STAGES - 1) for route in ROUTES.values()])
     return np.pad(steps, ((0, 0), (0, 1), (0, 0)), "edge")
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ...core.arrays import xp
 from ...core.checks import DENSE_LIMIT
 from ...forward.modes import dense_modes
 from ...forward.spectrum import Spectrum, has_every_value
@@ -67,7 +68,7 @@ def _from_uniform_weights(
     graph: Graph, eigenvalues: np.ndarray, values: np.ndarray
 ) -> tuple[str, ...]:
     """Low modes hardly feel the detail of mu, so they resemble those of a constant."""
-    model = dense_modes(matrices_of(graph), np.ones(len(graph.interior)))
+    model = dense_modes(matrices_of(graph), xp.ones(len(graph.interior)))
     expected = np.asarray(model.eigenvalues)[: len(eigenvalues)]
     moving = (expected > 1e-9 * expected.max()) & (eigenvalues > 0)
     x, y = np.log(expected[moving]), np.log(eigenvalues[moving])

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, Float
 
-from ...core.arrays import pytree, static
+from ...core.arrays import pytree, static, xp
 from ...forward.modes import Modes
 from ...forward.sparse import lowest_modes
 from ...graph.operators import host_matrices
@@ -53,13 +53,13 @@ class SparseModalModel(ModalModel):
         values = np.exp(parameters.sensor_gains)[:, None] * (
             trace @ (vectors / np.sqrt(mu)[:, None])
         )
-        model: Any = Modes(eigenvalues, values.T), vectors  # pyright: ignore[reportArgumentType]
-        return paired(*model, self.table, stage.rules)
+        arrays: Any = eigenvalues, values.T
+        return paired(Modes(*arrays), xp.asarray(vectors), self.table, stage.rules)
 
     def linearise(self, objective: Objective, point: Point, emphasis: Any = 1.0) -> Linear:
         unknowns, gains = objective.unknowns, objective.unknowns.frees("sensor_gains")
         slopes = unknowns.slopes(point.x, ("log_mu", "sensor_gains"))
-        to_x = np.vstack([slopes.log_mu, *[slopes.sensor_gains] * gains])
+        to_x = xp.vstack([slopes.log_mu, *[slopes.sensor_gains] * gains])
         log_mu, normalised = unknowns.log_mu(point.x), self.table.normalised
         at = Linearisation(point.comparison, objective.weights, log_mu, None, gains, normalised)
         return normal_equations(at, emphasis + np.zeros_like(at.weights), to_x)

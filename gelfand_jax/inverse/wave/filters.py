@@ -4,9 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
-from scipy.fft import next_fast_len
 
-from ...core.arrays import xp
+from ...core.arrays import fft_length, xp
 from ...forward.wave import Signals
 
 # A Gaussian is delayed by so many of its widths, to make it causal.
@@ -27,7 +26,7 @@ class Filter(NamedTuple):
 
     def apply(self, signals: Signals) -> Signals:
         steps = signals.shape[1]
-        length = next_fast_len(2 * steps + 2, real=True)
+        length = fft_length(2 * steps + 2)
         offsets = (np.arange(steps) - xp.round(DELAY * self.width)) / (self.width + 1e-3)
         difference = 1 - np.exp(-2j * np.pi * np.fft.rfftfreq(length))
         response = xp.fft.rfft(xp.exp(-(offsets**2) / 2), length)
@@ -37,7 +36,7 @@ class Filter(NamedTuple):
         return xp.fft.irfft(spectrum, length, axis=1)[:, :steps]
 
     def taper(self, source: Signals, skipped: int | None = None) -> Float[Array, "shots steps 1"]:
-        """If some first samples are `skipped`, so is the time that the filter takes to forget them."""
+        """If some first samples are `skipped`, so are those in which the filter forgets them."""
         t = np.arange(source.shape[1])[None, :]
         energy = xp.cumsum((source**2).sum(axis=2), axis=1)
         onset = xp.argmax(energy > ONSET * energy[:, -1:], axis=1)[:, None] + DELAY * self.width

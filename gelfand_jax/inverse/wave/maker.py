@@ -16,7 +16,7 @@ from ...forward.nd import NDMap, checked_horizon, impulses, spectral_kernel
 from ...forward.noise import Data
 from ...forward.recording import Recording, as_neumann
 from ...forward.response import driven_wiring
-from ...forward.spectrum import checked_modes
+from ...forward.spectrum import Spectrum, checked_modes
 from ...forward.stability import step_for
 from ...forward.transfer import MOTION_ENTRIES
 from ...forward.wave import Signals, require_samples, takes_dashpots
@@ -113,7 +113,8 @@ class ModelMaker:
     def axes(self) -> tuple[list[Axis], list[Axis]]:
         """The early and the late. On a large problem every trial is dear, so most of them wait
         until the fit has failed."""
-        data, optional = self.data, []
+        data = self.data
+        optional: list[Axis] = []
         by_lines = self._takes_lines(Reading(self.graph, 0, Clock("smooth")))
         if self.knowledge.damping == "auto":
             kinds = DAMPINGS if by_lines else DAMPINGS[: 3 + takes_dashpots(self.graph)]
@@ -124,7 +125,7 @@ class ModelMaker:
         if not isinstance(data, Recording):
             return [], optional
         last = [partial(start_axis, data)] * by_lines
-        # A record that is said to be the scheme starts plain, and lacks damping sooner than a search.
+        # A record that is said to be the scheme starts undamped. Damping is cheaper than a search.
         simple = [partial(_if_failed, partial(damping_axis, kinds=DAMPINGS[1:2]))] * (
             self.knowledge.damping == "auto" and self.is_small
         )
@@ -198,10 +199,13 @@ class ModelMaker:
             "boundary_mu": graph.boundary_mu,
             "edges": len(layout.graph.weights),
             "mesh": self.mesh,
+            "single": False,
         }
         if isinstance(data, Recording):
             return layout, self._scheme_model(data, reading, fields)
-        return layout, self._nd_model(layout, fields | {"substeps": 1, "resampling": None})
+        return layout, self._nd_model(
+            layout, fields | {"substeps": 1, "resampling": None, "content": None}
+        )
 
     @cached_property
     def _heard(self) -> Any:
@@ -248,7 +252,8 @@ class ModelMaker:
         if reading.skipped is not None:
             raise InputError(
                 f"A free decay is fitted line by line, which needs more than {AFFORDABLE:.0e} "
-                f"numbers here, or over {MOST_LINE_VERTICES} vertices. Use fewer steps, or fit its modes."
+                f"numbers here, or over {MOST_LINE_VERTICES} vertices. Use fewer steps, or "
+                "fit its modes."
             )
         source, substeps, resampling = self._source(data, reading), reading.clock.substeps, None
         if reading.clock.kind != "scheme":
@@ -283,6 +288,8 @@ class ModelMaker:
                 **fields,
             )
         modes = checked_modes(graph, data, "NDFit")
+        assert isinstance(data, Spectrum)
+        fields["stated"] = np.full(1, np.nan)  # the given level is the spectrum's, not the map's
         T = checked_horizon(graph, self.horizon or 3 * smallest_horizon(graph._topology))
         dt = step_for(modes.eigenvalues.max(), SPECTRAL_COURANT)
         return SpectralWaveModel(
@@ -293,8 +300,7 @@ class ModelMaker:
             wiring=wiring_of(layout.graph._topology),
             spectrum=data,
             given=self.knowledge.noise,
-            # The given level is the spectrum's, not the map's.
-            **fields | {"stated": np.full(1, np.nan)},
+            **fields,
         )
 
 

@@ -27,6 +27,7 @@ from ..fitting import FitMethod, Setup
 from ..knowledge import Knowledge
 from ..layout import Layout
 from ..method import Estimate, Minimum, Monitor
+from ..scouting import scouts_for
 from ..variants import Fitter, choose_variant
 from .maker import ModelMaker
 from .model import WaveModel
@@ -124,12 +125,13 @@ class NDFit(FitMethod):
         report = self._reporter(unknowns, monitor)
         routes = WaveRoutes(held, unknowns, unknowns.at(start), nearby, options, report)
         problem = Problem(routes.rough_model, unknowns, routes.dense, None, held.plausible)
-        restarts = QUICK_RESTARTS if routes.quick else SLOW_RESTARTS
+        scouts = scouts_for(layout, data) * routes.quick if monitor.diagnoses else 0
+        restarts = max(QUICK_RESTARTS if routes.quick else SLOW_RESTARTS, scouts)
         restarts = (restarts if self.restarts is None else self.restarts) * monitor.diagnoses
         exchanges = swaps(graph._topology, layout.marks(data)) if restarts else []
         stiffness = held.log_stiffness(unknowns.nominal)
         exchanges = np.reshape(exchanges, (-1, len(stiffness)))
-        plan = Plan(restarts, 0, exchanges, stiffness, frugal=not routes.quick)
+        plan = Plan(restarts, scouts, exchanges, stiffness, frugal=not routes.quick)
         return Setup(layout, model, problem, routes, plan, start)
 
     def _rewired(self, model: Any, graph: Graph) -> WaveModel:

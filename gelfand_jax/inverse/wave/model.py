@@ -27,7 +27,7 @@ from .starts import stabilised
 
 # The residual of a filtered stage is worth this many independent values for each weight.
 EARLY_WORTH = 50.0
-# Sensors have noise levels of their own if their variances scatter so many times more than by chance.
+# Sensors have noise levels of their own if their variances scatter so many times beyond chance.
 UNEVEN = 4.0
 
 
@@ -103,7 +103,7 @@ class WaveModel(Model):
     def stage(self, schedule: Float[Array, "stages 3"], index: Any) -> WaveStage:
         (shots, steps, b), final = self.source.shape, index >= len(schedule)
         kept = np.ones((shots, 1, 1)) * (np.arange(steps) >= (self.skipped or 0))[None, :, None]
-        raw = self.source, self.observed, kept, np.ones((1, steps, 1))
+        raw: Any = self.source, self.observed, kept, np.ones((1, steps, 1))
 
         def filtered(_: tuple) -> tuple:
             chosen = Filter(*entry(schedule, xp.minimum(index, len(schedule) - 1)))

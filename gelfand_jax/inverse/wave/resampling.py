@@ -63,10 +63,10 @@ def warped(steps: int, substeps: int, quantity: Quantity) -> Resampling:
     omega = np.pi * (np.arange(count) + 0.5) / count
     theta, band = 2 * np.arcsin(omega / (2 * substeps)), erfc((omega / np.pi - EDGE) / ROLL_OFF) / 2
     real = np.exp(1j * np.outer(LEAD + np.arange(steps), omega))
-    scheme = np.exp(-1j * np.outer(np.arange(length), theta))
+    scheme: Any = np.exp(-1j * np.outer(np.arange(length), theta))
 
     def transform(factors: np.ndarray) -> Any:
-        weighted = real * (band * factors / count)[None, :]
+        weighted: Any = real * (band * factors / count)[None, :]
         return weighted.real @ scheme.real.T - weighted.imag @ scheme.imag.T
 
     fade = erfc((np.arange(length) / substeps - LEAD - steps - TAIL / 2) / (TAIL / 9)) / 2

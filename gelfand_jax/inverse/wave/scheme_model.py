@@ -1,7 +1,7 @@
 """Waves by the wave scheme: the way for large graphs, and for ND maps."""
 
 from collections.abc import Callable
-from dataclasses import field, replace
+from dataclasses import replace
 from typing import Any, Literal
 
 import jax
@@ -56,8 +56,8 @@ class SchemeModel(WaveModel):
     direct: Literal["none", "boundary", "sensors"] = static()
     substeps: int = static()
     mesh: Mesh | None = static()
-    content: Content | None = field(default=None, kw_only=True)
-    single: bool = static(default=False, kw_only=True)
+    content: Content | None
+    single: bool = static()
 
     def rewired(self, graph: Graph) -> "SchemeModel":
         return replace(self, stencil=stencil_of(graph._topology), edges=len(graph.weights))
@@ -171,8 +171,9 @@ def _compare(model: SchemeModel, parameters: Parameters, stage: WaveStage) -> Co
 def _courant(
     network: Coefficients, log_mu: Array, rates: Rates | None, stencil: Stencil, step: Array
 ) -> Array:
-    network = stiffened(network, rates, step)
-    return step**2 * eigenvalue_ceiling(network, jnp.exp(log_mu), stencil, step)
+    return step**2 * eigenvalue_ceiling(
+        stiffened(network, rates, step), jnp.exp(log_mu), stencil, step
+    )
 
 
 @kernel

@@ -1,0 +1,316 @@
+"""Files of other programs: read rightly, or refused with the flag that settles them."""
+
+import gzip
+from pathlib import Path
+
+import h5py
+import numpy as np
+import openpyxl
+import pytest
+import pyuff
+import scipy.io
+from cases import tower
+from numpy.testing import assert_allclose, assert_array_equal
+from problems import numpy_response, scipy_modes
+
+import gelfand_jax as gj
+from gelfand_jax.io import edge_list
+
+pytestmark = pytest.mark.filterwarnings("ignore:The rows of", "ignore:Parallel edges")
+CHAIN = gj.Network.from_edges([(1, 2), (2, 3)], [2.0, 3.0])
+KHZ = 1e-3 / np.pi
+MTX = "%%MatrixMarket matrix coordinate real symmetric\n"
+GML = "graph [ node [ id 1 {} ] node [ id 2 {} ] node [ id 3 {} ] edge [ source 1 target 2 {} ] edge [ source 2 target 3 {} ] ]"  # noqa: E501
+GRAPHML = '<graphml xmlns="http://graphml.graphdrawing.org/xmlns">{}<graph edgedefault="undirected"><node id="1"/><node id="2"/><node id="3"/><edge source="1" target="2"/><edge source="2" target="3">{}</edge></graph></graphml>'  # noqa: E501
+CASE = """function mpc = tiny
+mpc.bus = [1 3 0; 2 1 0; 3 2 0];
+mpc.gen = [
+  1 0 0 0 0 1 100 1;
+  3 0 0 0 0 1 100 1;
+  2 0 0 0 0 1 100 0; % not running
+];
+mpc.branch = [
+  1 2 0.01 1 0 0 0 0 0 0 1;
+  2 1 0.01 1 0 0 0 0 0 0 1;
+  2, 3, 0.01, 0.25, 0, 0, 0, 0, 0, 0, 1; 1 3 0.01 0.1 0 0 0 0 0 0 0;
+];
+"""
+
+
+@pytest.fixture(autouse=True)
+def in_scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def saved(name, content):
+    Path(name).write_bytes(content.encode() if isinstance(content, str) else content)
+    return name
+
+
+def edges_of(network):
+    pairs = zip(network.ends, network.weights.tolist(), strict=True)
+    return {"-".join(sorted(str(network.vertices[x]) for x in ends)): w for ends, w in pairs}
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "options"),
+    [
+        ("g.gml", GML.format("", "", "", "weight 2e0", "weight 0.3D+01"), {}),
+        ("g.gml", GML.format("", "", "", "stiffness 2", "stiffness 3"), {}),
+        ("g.gml", GML.format("", "", "", "x 0.5", f"x {1 / 3}"), {"weight": "1/x"}),
+        (
+            "g.graphml",
+            GRAPHML.format(
+                '<key id="d" for="all" attr.name="w" attr.type="int"><default>2</default></key>',
+                '<data key="d">3.0</data>',
+            ),
+            {},
+        ),
+        ("g.mtx", f"{MTX}3 3 2\n2 1 0.2D+01\n3 2 3\n", {}),
+        ("g.mtx", f"{MTX}3 3 3\n2 1 2\n1 2 2\n2 3 3\n", {}),
+        ("g.csv", "0,2,0\n2,0,3\n0,3,0\n", {}),
+        ("g.csv", ",3,2,1\n3,3,-3,1e-17\n2,-3,5,-2\n1,0,-2,2\n", {}),
+        ("g.csv", "a,b,k\n1,2,2\n2,3,3\n", {"columns": ("a", "b"), "weight": "k"}),
+        ("g.csv", "node_a,node_b,w # as drawn\n1,2,2 # measured\n2,3,3\n", {}),
+        ("g.csv", "u,v,w\n1,2,1\n2,1,1\n2,3,3\n", {"reversed": "add"}),
+        ("g.csv", f"fbus,tbus,r,x\n1,2,9,1\n2,1,9,1\n2,3,9,{1 / 3}\n", {}),
+        ("g.edgelist", "1 2 {'weight': np.float64(2.0)}\n2 3 {'weight': 3, 'colour': 'red'}\n", {}),
+        ("g.csv.gz", gzip.compress(b"u,v,w\n1,2,2\n2,3,3\n", mtime=0), {}),
+    ],
+    ids=range(14),
+)
+def test_one_chain_in_many_spellings(name, content, options):
+    assert edges_of(gj.io.read_network(saved(name, content), **options)) == edges_of(CHAIN)
+    plain = gj.io.read_network(name, **options | {"weight": "none"})
+    assert edges_of(plain).keys() == {"1-2", "2-3"} and edges_of(plain)["2-3"] == 1
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("g.gml", GML.format("", "", "", "k 2", "k 3"), "--weight k"),
+        ("g.gml", GML.format("", "", "", "weight 2", ""), "edge 2-3 has no number"),
+        ("g.mtx", f"{MTX}3 3 2\n2 1 2,5\n3 2 3\n", "line 3"),
+        ("g.csv", "u,v,k\n1,2,100 N/m\n", "--weight k"),
+        ("g.csv", "from_bus,to_bus,r,x\n1,2,0.1,0.2\n", "'r', 'x'.*--weight 1/x"),
+        ("g.csv", "u,v,w\n1,2,8\n2,1,8\n2,3,1\n3,4,1\n", "line 3.*--reversed add"),
+        ("g.csv", "left,right,k\nA,B,1\n", "line 1.*--columns"),
+        ("g.mat", " 3.0e+00 -2.0e+00\n-2.0e+00 2.0e+00\n", "save -v7"),
+        ("g.m", CASE + "mpc.branch(:, 4) = mpc.branch(:, 4) / 16;\n", "line 13.*savecase"),
+    ],
+    ids=range(9),
+)
+def test_what_could_be_misread_is_refused(name, content, message):
+    with pytest.raises(gj.InputError, match=f"{name}.*{message}"):
+        gj.io.read_network(saved(name, content))
+
+
+def test_labels():
+    def labels(name, text, **options):
+        return gj.io.read_network(saved(name, text), **options).vertices
+
+    assert labels("g.csv", "u,v\nPier # 1,Pier # 2\nPier\u00a0# 2,A\n") == (
+        "Pier # 1",
+        "Pier # 2",
+        "A",
+    )
+    named = GML.format('name "a"', 'name "b"', 'name "c"', "", "")
+    assert labels("g.gml", named) == ("a", "b", "c") and labels("g.gml", named, label="id") == (
+        1,
+        2,
+        3,
+    )
+    for text, notice in (
+        ("u,v,w\nA,B,1\n#3,B,2\n", "taken for a comment"),
+        ("0,1,2\n1,2,1.5\n", "header"),
+        ("left,right\nA,B\nB,C\n", "header"),
+    ):
+        with pytest.warns(gj.Notice, match=notice):
+            labels("g.csv", text)
+
+
+def test_lists_of_vertices():
+    for text in ("vertex,sensor\n1,yes\n2,no\n3,yes\n", "sensor,location\n1,1\n2,3\n"):
+        with pytest.warns(gj.Notice):
+            assert gj.io.read_graph(CHAIN, sensors=saved("s.csv", text)).boundary == (1, 3)
+    assert gj.io.read_weights(saved("mu.csv", ",mu\n3,5\n1,4\n2,6\n"), CHAIN).tolist() == [4, 6, 5]
+
+
+def test_the_quick_way_through_a_long_list_reads_the_same(rng, monkeypatch):
+    rows = [f"{k},{k + rng.integers(1, 9)},{rng.random():.3e}" for k in range(50)]
+    careful = gj.io.read_network(saved("g.csv", "\r\n".join(["u,v,w", *rows])))
+    monkeypatch.setattr(edge_list, "LONG_FILE", 0)
+    monkeypatch.setattr(edge_list, "parse_table", None)
+    quick = gj.io.read_network("g.csv")
+    assert edges_of(quick) == edges_of(careful) and quick.vertices == careful.vertices
+
+
+def test_a_matpower_case_and_a_series_capacitor():
+    with pytest.warns(gj.Notice, match="out of service.*1-3"):
+        network = gj.io.read_network(saved("g.m", CASE), massless_loads=True)
+    assert edges_of(network) == {"1-2": 2, "2-3": 4} and network.massless == (2,)
+    with pytest.warns(gj.Notice, match="1-3 has a negative weight"):
+        network = gj.io.read_network(saved("g.csv", "u,v,w\n1,2,2\n2,3,3\n1,3,-1\n"))
+    graph, mu = gj.Graph.from_network(network, sensors=[1, 2]), np.array([1, 2, 1.5])
+    assert_allclose(gj.reconstruct(graph, gj.Spectrum(*scipy_modes(graph, mu))).mu, mu)
+    with pytest.raises(gj.InputError, match="1-3 has a negative weight, which the wave scheme"):
+        gj.nd_map(graph, mu, 4)
+    with pytest.raises(gj.InputError, match="line 4: edge 1-3 has the weight -1.3"):
+        gj.io.read_network(saved("g.csv", "u,v,w\n1,2,2\n2,3,3\n1,3,-1.3\n"))
+
+
+def test_workbooks():
+    book = openpyxl.Workbook()
+    for row in (["u", "v", "w"], [1, 2, 2.0], [2, 3, 3]):
+        book.active.append(row)
+    book.save("g.xlsx")
+    assert edges_of(gj.io.read_network("g.xlsx")) == edges_of(CHAIN)
+    book.create_sheet("Other").append([7, 8, 1.125])
+    book.save("g.xlsx")
+    with pytest.raises(gj.InputError, match="g.xlsx:Sheet"):
+        gj.io.read_network("g.xlsx")
+    assert edges_of(gj.io.read_network("g.xlsx:Other")) == {"7-8": 1.125}
+
+
+def test_matlab_structs_and_a_dropped_axis():
+    adjacency = np.array([[0, 2.0, 0], [2, 0, 3], [0, 3, 0]])
+    scipy.io.savemat("old.mat", {"model": {"A": adjacency, "title": "a chain"}, "note": "text"})
+    with h5py.File("new.mat", "w", userblock_size=512) as file:
+        file["model/A"] = adjacency
+    for name in ("old.mat", "new.mat"):
+        assert edges_of(gj.io.read_network(name)) == edges_of(CHAIN)
+    scipy.io.savemat(
+        "r.mat", {"labels": 2, "dt": 0.1, "force": np.ones((1, 9)), "velocity": np.ones((1, 9))}
+    )
+    recording = gj.io.read_problem(CHAIN, "r.mat")[1]
+    assert recording.response.shape == (1, 9, 1) and recording.continuous is None
+
+
+def test_our_graphml_reads_back():
+    graph = gj.Graph.from_edges(
+        [(1, 2), (2, 3)], [2, 3], sensors=[1], ground={1: 0.5}, massless=[2]
+    )
+    gj.io.write_result(
+        "r.graphml", graph, gj.reconstruct(graph, gj.boundary_spectrum(graph, np.ones(2)))
+    )
+    network = gj.io.read_network("r.graphml")
+    assert edges_of(network) == edges_of(CHAIN) and network.massless == (2,)
+    assert network.ground[network.vertices.index(1)] == 0.5
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "omega (rad/s),1,3\n2,0.1,0.2\n4,0.3,0.4\n",
+        f"Mode # ,Natural Frequency [kHz],1,3\n1,{KHZ},0.1,0.2\n2,{2 * KHZ},0.3,0.4\n",
+        ",0,1\neigenvalue,4,16\n1,0.1,0.3\n3,0.2,0.4\n",
+    ],
+    ids=range(3),
+)
+def test_modes_in_other_units_or_by_rows(text):
+    graph, modes = gj.io.read_problem(CHAIN, saved("m.csv", text))
+    assert graph.boundary == (1, 3) and modes.boundary_values.tolist() == [[0.1, 0.2], [0.3, 0.4]]
+    assert_allclose(modes.eigenvalues, [4, 16])
+    with pytest.raises(gj.InputError, match="has the unit rad/s"):
+        gj.io.read_problem(CHAIN, saved("m.csv", "Eigenvalue (rad/s),1\n2,0.1\n"))
+
+
+def test_a_time_record_with_a_drive_that_has_no_sensor(rng):
+    graph, mu = gj.Graph.from_network(CHAIN, sensors=[3, 1]), np.array([1, 2, 1.5])
+    force = np.exp(-((np.arange(90) / 2 - 7) ** 2) / 2)
+    true = gj.record(
+        graph, mu, np.outer(force, [0, 1])[None], 0.3, continuous=True, quantity="acceleration"
+    )
+    columns = [
+        300 * np.arange(90),
+        force,
+        true.response[0, :, 0] / 9.80665 + 1e-5 * rng.normal(size=90),
+    ]
+    np.savetxt("y.csv", np.transpose(columns), delimiter=",", header="time (ms),force_1,acc_3 (g)")
+    result = gj.reconstruct(*gj.io.read_problem(CHAIN, "y.csv"))
+    # Between the ends of this chain, other weights give just the same response.
+    assert result.misfit < 1e-3 and "ambiguous" in result.status.codes
+    for text, message in (
+        ("time,1\n0,1\n1,2\n", "--quantity"),
+        ("t,vel_1\n0,1\n1,2\n3,2\n4,1\n", "line 4"),
+    ):
+        with pytest.raises(gj.InputError, match=message):
+            gj.io.read_problem(CHAIN, saved("y.csv", text))
+
+
+def test_responses_in_each_format(rng):
+    graph, values = (
+        gj.Graph.from_network(CHAIN, sensors=[3, 1]),
+        rng.normal(size=(4, 2, 1, 2)) @ [1, 1j],
+    )
+    values[2, 1] = np.nan
+    data = gj.FrequencyResponse([1, 2, 4, 7], values, [2], quantity="velocity", coherence=0.9)
+    for name in ("h.csv", "h.npz", "h.mat"):
+        gj.io.write_data(name, graph, data)
+        found = gj.io.read_data(name, graph, quantity="velocity")
+        assert_array_equal(found.values, values)
+        assert found.drives == (2,) and found.coherence.max() == 0.9
+    with pytest.raises(gj.InputError, match="says that it holds velocity"):
+        gj.io.read_data("h.npz", graph, quantity="acceleration")
+    with pytest.raises(gj.InputError, match="line 3.*also on line 2"):
+        gj.io.read_data(
+            saved("h.csv", "frequency_hz,drive,sensor,real,imag" + "\n1,2,3,0.5,0.5" * 2), graph
+        )
+
+
+@pytest.mark.parametrize("continuous", [None, True, False])
+def test_a_recording_keeps_its_clock(continuous):
+    graph, traces = gj.Graph.from_network(CHAIN, sensors=[1]), np.ones((1, 4, 1))
+    gj.io.write_data("y.npz", graph, gj.Recording(velocity=traces, continuous=continuous))
+    assert gj.io.read_data("y.npz", graph).continuous is continuous
+    np.savez("old.npz", format_version=1, labels=[1], dt=1, force=traces, displacement=traces)
+    assert gj.io.read_data("old.npz", graph).continuous is False
+
+
+def function(kind, node, x, data, **fields):
+    defaults = {"rsp_dir": 3, "ref_node": 6, "ref_dir": 3, "abscissa_spacing": 1, "binary": 0}
+    defaults |= {
+        "abscissa_spec_data_type": 18,
+        "ordinate_spec_data_type": 12,
+        "orddenom_spec_data_type": 13,
+    }
+    return (
+        {"type": 58, "func_type": kind, "rsp_node": node, "x": x, "data": data} | defaults | fields
+    )
+
+
+def test_universal_files_give_the_weights():
+    (shape, mu), nodes, hertz = tower(), np.arange(1, 7), np.arange(2, 42) / 100
+    edges = [(u + 1, v + 1) for u, v in shape.edges]
+    network = gj.Network.from_edges(edges, shape.weights, ground={1: 1.4})
+    values = numpy_response(shape, mu, hertz, [5], gj.Damping(0.02, 0.02), order=2)[..., 0]
+    responses = [
+        function(4, k, hertz, (-1) ** k * values[:, k - 1], rsp_dir=3 * (-1) ** k) for k in nodes
+    ]
+    modes = [
+        pyuff.prepare_55(
+            model_type=1, analysis_type=2, data_ch=2, spec_data_type=8, data_type=2,
+            n_data_per_node=3, r1=0 * phi, r2=0 * phi, r3=2 * phi, load_case=1, mode_n=k + 1,
+            modal_m=4.0, freq=value**0.5 / 2 / np.pi, node_nums=nodes,
+        )
+        for k, (value, phi) in enumerate(zip(*scipy_modes(shape, mu), strict=True))
+    ]  # fmt: skip
+    for sets in (modes, responses):
+        pyuff.UFF("d.uff").write_sets(sets, mode="overwrite")
+        assert_allclose(gj.reconstruct(*gj.io.read_problem(network, "d.uff")).mu, mu, rtol=1e-4)
+    pyuff.UFF("d.uff").write_sets([function(4, 1, hertz, values[:, 0], rsp_dir=1)], mode="add")
+    with pytest.raises(gj.InputError, match="along X, Z.*--direction"):
+        gj.io.read_problem(network, "d.uff")
+    assert_allclose(gj.io.read_problem(network, "d.uff", direction="z")[1].values[..., 0], values)
+
+
+def test_time_records_in_a_universal_file(rng):
+    times, (force, motion) = np.arange(24) / 8, rng.normal(size=(2, 24))
+    sets = [function(1, 1, times, force, ordinate_spec_data_type=13), function(1, 3, times, motion)]
+    pyuff.UFF("y.unv").write_sets(sets, mode="overwrite")
+    network = gj.Network.from_edges([("1Z", "2Z"), ("2Z", "3+z")])
+    graph, data = gj.io.read_problem(network, "y.unv")
+    assert (graph.boundary, data.quantity, data.dt) == (("3+z", "1Z"), "acceleration", 1 / 8)
+    assert_allclose([data.source[0, :, 1], data.response[0, :, 0]], [force, motion])
+    with pytest.raises(gj.InputError, match="cut short"):
+        gj.io.read_problem(network, saved("cut.unv", Path("y.unv").read_bytes()[:-90]))

@@ -1,0 +1,66 @@
+"""The ways that large graphs are fitted, on graphs just large enough to take them."""
+
+import jax
+import numpy as np
+import pytest
+from cases import noisy
+from problems import error, mesh, scipy_modes
+
+import gelfand_jax as gj
+from gelfand_jax.graph.stencil import coefficients_of, stencil_of
+from gelfand_jax.inverse.modal import method as modal
+
+GRAPH = mesh(240, np.random.default_rng(0), 10)
+X, Y = GRAPH.positions.T
+
+
+def lowest(mu, rng):
+    return gj.Spectrum(
+        *(x[:10] * rng.normal(1, 0.002, x[:10].shape) for x in scipy_modes(GRAPH, mu))
+    )
+
+
+def test_sparse_solves_give_what_dense_ones_do(rng, monkeypatch):
+    groups = (2 * X).astype(int) * 2 + (2 * Y).astype(int)
+    data = lowest(mu := np.array([1.0, 1.5, 0.7, 1.2])[groups], rng)
+    dense = gj.reconstruct(GRAPH, data, gj.ModalFit(restarts=0), groups=groups, gain_std=0.01)
+    monkeypatch.setattr(modal, "SPARSE_FROM", 0)
+    monkeypatch.setattr(modal, "SIZE_LIMIT", 0)
+    sparse = gj.reconstruct(GRAPH, data, groups=groups, gain_std=0.01)
+    assert sparse.status.ok and np.abs((sparse.mu - mu) / sparse.std).max() < 4
+    assert np.abs((sparse.mu - dense.mu) / dense.std).max() < 0.1
+    np.testing.assert_allclose(sparse.std, dense.std, rtol=0.05)
+    with pytest.raises(gj.InputError, match="groups or with a smooth prior"):
+        gj.reconstruct(GRAPH, data)
+
+
+def test_a_smooth_prior(rng):
+    graph = gj.lattices.rectangular(14, 14)
+    x, y = (graph.positions[:196].T - 0.5) * np.pi / 14
+    mu = np.exp(0.3 * np.cos(x) - 0.2 * np.cos(x) * np.cos(2 * y))
+    result = gj.reconstruct(graph, noisy(gj.boundary_spectrum(graph, mu, 8), 0.002), smooth=4)
+    assert result.status.ok and error(result.mu, mu) < 0.5
+    assert np.abs((result.mu - mu) / result.std).max() < 4
+    with pytest.raises(gj.InputError, match="cannot go with groups"):
+        gj.reconstruct(graph, gj.boundary_spectrum(graph, mu, 8), smooth=4, groups=[[0, 1]])
+
+
+def test_a_long_record_of_a_pulse_with_no_low_band(rng):
+    graph, source = gj.lattices.rectangular(36, 36), np.zeros((8, 400, 144))
+    x, y = graph.positions[:1296].T / 36
+    mu = (1 + 0.4 * np.exp(-((x - 0.4) ** 2 + (y - 0.6) ** 2) / 0.03)) * rng.normal(1, 0.05, 1296)
+    source[np.arange(8), 1:4, 9 + 18 * np.arange(8)] = [1, -2, 1]
+    result = gj.reconstruct(graph, noisy(gj.record(graph, mu, source, 0.5), 0.01, kind="additive"))
+    assert result.status.ok and error(result.mu, mu) < 0.02
+    assert 0.88 < np.mean(np.abs(result.mu - mu) < 1.96 * result.std) < 0.99
+
+
+def test_graphs_of_one_size_have_few_shapes(rng):
+    graphs = [mesh(60, rng, 12) for _ in range(40)]
+    arrays = (jax.tree.leaves((coefficients_of(g), stencil_of(g._topology))) for g in graphs)
+    assert len({tuple(x.shape for x in leaves) for leaves in arrays}) <= 4
+
+
+def test_check_promises_no_stripping_that_is_refused():
+    report = gj.check(gj.Graph.from_edges([(x, x + 1) for x in range(1200)], sensors=[0]))
+    assert "layer stripping stops at a depth" in str(report) and not report.undetermined
