@@ -137,7 +137,7 @@ class _Choice:
         flags, estimate = best.estimate.flags | int(Flag.INTERRUPTED), best.estimate
         return best._replace(estimate=estimate._replace(flags=flags, trusted=estimate.mu < 0))
 
-    def settled(self, best: Candidate, axes: list[Axis]) -> Candidate:
+    def settled(self, best: Candidate, axes: Sequence[Axis]) -> Candidate:
         """Goes through the axes until none has changed the variant since its last turn."""
         current, turns, unchanged = [best], 0, 0
         while unchanged < len(axes) and turns < 2 * len(axes):

@@ -171,9 +171,10 @@ def _from_table(path: PathLike, lookup: Lookup) -> tuple[list[str], dict[str, An
         if is_record_header(header.cells) and not usable:
             return read_record_table(table, header, lookup)
         return read_spectrum_table(table, header, lookup)
+    first = parse_table(path, text, lambda _: False).rows[0].line
     raise InputError(
-        f"line {parse_table(path, text, lambda _: False).rows[0].line}: there is no column named eigenvalue, frequency_hz or time. "
-        "For modes the header is eigenvalue,LABEL,LABEL,... with a row for each."
+        f"line {first}: there is no column named eigenvalue, frequency_hz or time. For modes the "
+        "header is eigenvalue,LABEL,LABEL,... with a row for each."
     )
 
 
