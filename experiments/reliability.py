@@ -1,112 +1,113 @@
-"""The default method on random problems: how often it solves, flags, or is wrong unflagged.
+"""Every method and kind of data on random problems: how often it solves, flags, or is wrong.
 
-python experiments/reliability.py [--problems 200] [--seed 0]
+python experiments/reliability.py [--unit 40] [--seed 0] [--only WORDS] [--workers 2]
+
+A family gets its share times the unit. Only determined weights are counted, whatever the status.
 """
 
-import itertools
+import multiprocessing
+import os
+import time
+import warnings
+import zlib
 
-import jax
-import networkx as nx
 import numpy as np
 from common import arguments, save_table
-from problems import error, mesh
+from problems import error
 
 import gelfand_jax as gj
+from gelfand_jax.cli.runtime import start
+
+# A problem is identifiable if it has no twins, and the bound on every weight is below this.
+IDENTIFIABLE = 0.03
+FAR = 6.0
 
 
-def lattice(make, *shape):
-    def build(rng):
-        graph = make(*shape)
-        return graph.replace(weights=rng.uniform(0.5, 1.5, len(graph.weights)))
+def trial(case):
+    from families import RIGHT, WRONG
 
-    return build
-
-
-def watched(make, sensors):
-    """A NetworkX family with random edge weights, watched at random vertices."""
-
-    def build(rng):
-        shape = make(int(rng.integers(2**31)))
-        weights = np.exp(rng.uniform(-1, 1, shape.number_of_edges()))
-        chosen = rng.choice(len(shape), sensors, replace=False)
-        return gj.Graph.from_edges(list(shape.edges), weights, sensors=chosen)
-
-    return build
-
-
-# name: (builder, modes). Sizes are fixed within a family, so that it compiles once.
-FAMILIES = {
-    "square 120": (lattice(gj.lattices.rectangular, 12, 10), None),
-    "triangular 56": (lattice(gj.lattices.triangular, 8, 7), None),
-    "hexagonal 56, lowest 20 modes": (lattice(gj.lattices.hexagonal, 7, 3), 20),
-    "mesh 100, 30 sensors": (lambda rng: mesh(100, rng), None),
-    "mesh 40, 8 sensors": (lambda rng: mesh(40, rng, 8), None),
-    "small world 40, 8 sensors": (
-        watched(lambda s: nx.connected_watts_strogatz_graph(40, 4, 0.2, seed=s), 8),
-        None,
-    ),
-    "scale-free 40, 8 sensors": (
-        watched(lambda s: nx.barabasi_albert_graph(40, 2, seed=s), 8),
-        None,
-    ),
-    "tree 40, 8 sensors": (watched(lambda s: nx.random_labeled_tree(40, seed=s), 8), None),
-    "tree 12, 2 sensors": (watched(lambda s: nx.random_labeled_tree(12, seed=s), 2), None),
-    "ring 12, 2 sensors": (watched(lambda _: nx.cycle_graph(12), 2), None),
-}
-
-
-def trial(family, index, seed):
-    build, modes = FAMILIES[family]
-    rng = np.random.default_rng([seed, list(FAMILIES).index(family), index])
-    graph, contrast, noise = build(rng), rng.uniform(1.5, 10), 10 ** rng.uniform(-4, -2)
-    mu, kind = contrast ** rng.random(len(graph.interior)), ("relative", "additive")[index % 2]
-    key = jax.random.key(rng.integers(2**31))
-    result = gj.reconstruct(
-        graph, gj.add_noise(gj.boundary_spectrum(graph, mu, modes), noise, key, kind)
-    )
-    bound = (
-        100
-        * np.linalg.norm(gj.cramer_rao(graph, mu, noise, modes=modes, kind=kind))
-        / np.linalg.norm(mu)
-    )
-    scores = np.abs(np.asarray((result.mu - mu) / result.std))[np.asarray(result.determined)]
+    family, index, seed = case
+    rng = np.random.default_rng([seed, zlib.crc32(family.encode()), index])
+    kind = "additive" if index % 2 or family.startswith("real time") else "relative"
+    graph, mu, data, noise, method, stated, plan = (RIGHT | WRONG)[family][0](rng, kind)
+    started = time.perf_counter()
+    with warnings.catch_warnings(action="ignore", category=gj.Notice):
+        result = gj.reconstruct(graph, data, method, **stated)
+    seconds, bound = time.perf_counter() - started, np.nan * mu
+    if plan is not None:
+        bound = np.asarray(gj.cramer_rao(graph, mu, noise, kind=kind, **plan, **stated))
+    known, missed = np.asarray(result.determined), np.abs(np.asarray(result.mu) - mu)
+    scores = (missed / np.asarray(result.std))[known]
+    is_explicit = result.method in ("layer-stripping", "boundary-control")
+    unreached = {"twins", "unreached", "projection"} & set(result.status.codes)
     return {
         "family": family,
         "index": index,
         "kind": kind,
-        "contrast": contrast,
         "noise": noise,
         "status": str(result.status),
         "codes": " ".join(result.status.codes),
-        "error": error(result.mu, mu),
-        "ratio": error(result.mu, mu) / bound,
-        "covered": np.mean(scores < 1.96) if len(scores) else np.nan,
+        "identifiable": not (unreached or (bound > IDENTIFIABLE * mu).any()),
+        "efficient": not is_explicit and method != gj.NDFit(),
+        "ratio": error(result.mu, mu) / error(mu + bound, mu),
+        "determined": len(scores),
+        "covered": int((scores < 1.96).sum()),
+        "far": int((scores > FAR).sum()),
         "worst": scores.max(initial=0),
+        "worst error": 100 * (missed / mu)[known].max(initial=0),
+        "seconds": seconds,
     }
 
 
-def summary(name, trials):
-    good = [t for t in trials if t["status"] == "ok"]
+def total(trials, name):
+    return sum(t[name] for t in trials)
+
+
+def of_determined(trials):
     return {
-        "family": name,
-        "problems": len(trials),
-        "ok": len(good),
-        "partial": sum(t["status"] == "partial" for t in trials),
-        "doubtful": sum(t["status"] == "doubtful" for t in trials),
-        "ok, beyond 10x bound": sum(t["ratio"] > 10 for t in good),
-        "median error / bound": np.median([t["ratio"] for t in good] or [np.nan]),
-        "95% coverage": np.mean([t["covered"] for t in good] or [np.nan]),
+        "determined weights": total(trials, "determined"),
+        "95% coverage": total(trials, "covered") / (total(trials, "determined") or np.nan),
+        "over 6 errors off": total(trials, "far"),
+        "worst, in errors": max(t["worst"] for t in trials),
     }
+
+
+def right_summary(name, trials):
+    identifiable = [t for t in trials if t["identifiable"]]
+    solved = [t for t in identifiable if t["status"] == "ok"]
+    additive = [t for t in solved if t["kind"] == "additive" and t["ratio"] > 0]
+    # The last row is over the methods that aim at the bound.
+    ratios = [t["ratio"] for t in additive if t["efficient"] or name != "all"]
+    counts = {"problems": len(trials), "identifiable": len(identifiable), "solved": len(solved)}
+    ratio = {"error / bound": np.median(ratios) if ratios else ""}
+    return {"family": name} | counts | of_determined(trials) | ratio
+
+
+def wrong_summary(name, trials):
+    counts = {"problems": len(trials), "got through": sum(t["determined"] > 0 for t in trials)}
+    worst = {"worst error %": max(t["worst error"] for t in trials)}
+    return {"fault": name} | counts | of_determined(trials) | worst
 
 
 if __name__ == "__main__":
-    options = arguments(__doc__, problems=200, seed=0)
-    cases = itertools.product(FAMILIES, range(options.problems // len(FAMILIES)))
-    trials = [trial(family, index, options.seed) for family, index in cases]
-    save_table(options.out / "reliability_trials.csv", trials, show=False)
-    rows = [
-        summary(name, [t for t in trials if t[key] == name])
-        for key, names in (("family", FAMILIES), ("kind", ("relative", "additive")))
-        for name in names
+    options = arguments(__doc__, unit=40, seed=0, only="", workers=2)
+    from families import RIGHT, WRONG
+
+    cases = [
+        (family, index, options.seed)
+        for family, (_, share) in (RIGHT | WRONG).items()
+        for index in range(round(share * options.unit))
+        if options.only in family
     ]
-    save_table(options.out / "reliability.csv", [*rows, summary("all", trials)])
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    with multiprocessing.get_context("spawn").Pool(options.workers, start) as pool:
+        trials = pool.map(trial, cases, chunksize=4)
+    save_table(options.out / "reliability_trials.csv", trials, show=False)
+    for name, families, summary in (
+        ("right", RIGHT, right_summary),
+        ("wrong", WRONG, wrong_summary),
+    ):
+        groups = {family: [t for t in trials if t["family"] == family] for family in families}
+        groups["all"] = [t for t in trials if t["family"] in families]
+        if rows := [summary(*group) for group in groups.items() if group[1]]:
+            save_table(options.out / f"reliability_{name}.csv", rows)

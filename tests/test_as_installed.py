@@ -78,12 +78,11 @@ def test_the_cache_drops_its_oldest_entries(tmp_path):
 
 @pytest.mark.parametrize("delay", [0.6, 1.5])
 def test_an_early_interrupt_ends_the_command(delay, tmp_path):
-    with subprocess.Popen(
-        [*GELFAND.split(), "compare", "--paper", "1", "--draws", "9999"],
-        cwd=tmp_path,
-        stderr=subprocess.DEVNULL,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    ) as process:
+    # A process in the background inherits a SIGINT that is ignored.
+    script = "import signal as s; s.signal(s.SIGINT, s.default_int_handler); "
+    script += "from gelfand_jax.cli import main; main()"
+    command = [sys.executable, "-c", script, "compare", "--paper", "1", "--draws", "9999"]
+    with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.DEVNULL) as process:
         time.sleep(delay)
         process.send_signal(signal.SIGINT)
         try:

@@ -26,6 +26,7 @@ def test_sparse_solves_give_what_dense_ones_do(rng, monkeypatch):
     dense = gj.reconstruct(GRAPH, data, gj.ModalFit(restarts=0), groups=groups, gain_std=0.01)
     monkeypatch.setattr(modal, "SPARSE_FROM", 0)
     monkeypatch.setattr(modal, "SIZE_LIMIT", 0)
+    monkeypatch.setattr(modal, "SPARSE_UNKNOWNS", 100)
     sparse = gj.reconstruct(GRAPH, data, groups=groups, gain_std=0.01)
     assert sparse.status.ok and np.abs((sparse.mu - mu) / sparse.std).max() < 4
     assert np.abs((sparse.mu - dense.mu) / dense.std).max() < 0.1

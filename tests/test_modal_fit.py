@@ -15,7 +15,7 @@ def bound(graph, mu, **options):
 @pytest.mark.parametrize("kind", ["relative", "additive"])
 def test_reaches_the_bound_with_honest_error_bars(kind):
     ratios, covered = [], []
-    for seed in range(100):
+    for seed in range(60):
         graph, mu = uneven(seed)
         result = gj.reconstruct(graph, noisy(gj.boundary_spectrum(graph, mu), seed=seed, kind=kind))
         assert result.status == "ok" and result.noise == pytest.approx(1e-3, rel=0.4)

@@ -58,7 +58,8 @@ def test_a_force_that_is_linear_between_samples(rng):
 
 def test_a_free_decay(rng):
     arrays = measured(rng, force=lambda t: 0 * blow(t), start=rng.normal(size=12), order=1)
-    assert_right(gj.reconstruct(GRAPH, gj.Recording(**arrays | {"force": None})), "real time")
+    data = gj.Recording(**arrays | {"force": None})
+    assert_right(gj.reconstruct(GRAPH, data, gj.NDFit(restarts=3)), "real time")
 
 
 def test_a_hit_at_the_first_sample_that_the_sampling_does_not_resolve(rng):

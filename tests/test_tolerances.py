@@ -1,5 +1,7 @@
 """Fits to networks that are not as drawn. Modes come from SciPy, not from the package."""
 
+import pickle
+
 import jax
 import numpy as np
 import pytest
@@ -31,6 +33,8 @@ def test_the_measured_frame():
     result = gj.reconstruct(graph, modes, unscaled, total_mu=15.6, noise=0.02, **tolerances)
     assert result.status.ok and abs(result.mu / 5.2 - 1).max() < 0.06
     assert result.mu.sum() == pytest.approx(15.6, rel=1e-12)
+    again = pickle.loads(pickle.dumps(result))
+    assert again.status == "ok" and again.fitted["edges"] == result.fitted["edges"]
 
 
 def test_error_bars_cover_weights_edges_and_gains():

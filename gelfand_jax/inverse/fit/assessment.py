@@ -13,7 +13,7 @@ from ...core.arrays import kernel, xp
 from ...core.signs import random_signs
 from ..result import Flag
 from .model import Fit, Model, Objective
-from .noise import EXACT, PRIOR_RESIDUALS, Noise, Table, Variances, level_of, variance_table
+from .noise import EXACT, FLOOR, PRIOR_RESIDUALS, Noise, Scales, Table, level_of, variance_table
 from .posterior import Posterior, inverse_where_seen, sampled, sandwich, student_factor
 from .rounds import read_noise
 from .screening import Evidence, screen
@@ -77,9 +77,9 @@ def assess(problem: Problem, fit: Fit) -> Assessment:
     scales = model.scales(comparison, fit.stage)
     noise = read_noise(model, comparison, scales, fit.noise.variances, fit.leverage)
     noise = noise._replace(freedom=noise.freedom * scales.worth)
-    cautious, level = _cautious_variances(noise, model.stated, problem.plausible)
+    cautious, level = _cautious_variances(noise, scales, model.stated, problem.plausible)
     # That of each weighted residual. The floor makes many of them less than 1.
-    variance = variance_table(scales, cautious, floored=False) * fit.weights**2 / scales.worth
+    variance = cautious * fit.weights**2 / scales.worth
 
     if (known := model.known_noise(objective, x)) is None:
         misfit, flags = noise.misfit, _misfit_flags(noise, model.stated, problem.plausible)
@@ -120,8 +120,8 @@ def assess(problem: Problem, fit: Fit) -> Assessment:
 
 
 def _cautious_variances(
-    noise: Noise, stated: Float[Array, " groups"], plausible: Any
-) -> tuple[Variances, Float[Array, ""]]:
+    noise: Noise, scales: Scales, stated: Float[Array, " groups"], plausible: Any
+) -> tuple[Table, Float[Array, ""]]:
     """The variances behind the error bars, which allow for being estimates; and their level."""
     estimated, levels = ~(stated > 0), level_of(noise.variances)
     # With too few residuals to estimate the noise, the stated tolerances suggest its level.
@@ -132,8 +132,11 @@ def _cautious_variances(
     sizes = believed * xp.where(estimated & ~guessed, student_factor(freedom), 1)
     # The other kind of noise may be hiding: as much of it as one residual stands for.
     doubt = xp.minimum(1 / (noise.freedom + 1), MOST_MIX_DOUBT)[:, None] * is_noisy(noise)
-    mix = (1 - doubt) * noise.variances / levels[:, None] ** 2 + doubt / 2
-    return sizes[:, None] ** 2 * mix, noise.pooled(believed)
+    seen = sizes[:, None] ** 2 * noise.variances / levels[:, None] ** 2
+    hedged = (1 - doubt) * seen + doubt / 2 * sizes[:, None] ** 2
+    # But values far below the floor would have shown it, if there are any.
+    most = variance_table(scales, seen * (1 + doubt / FLOOR))
+    return xp.minimum(variance_table(scales, hedged, floored=False), most), noise.pooled(believed)
 
 
 def is_noisy(noise: Noise) -> Any:
