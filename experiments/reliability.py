@@ -1,12 +1,13 @@
 """Every method and kind of data on random problems: how often it solves, flags, or is wrong.
 
-python experiments/reliability.py [--unit 40] [--seed 0] [--only WORDS] [--workers 2]
+python experiments/reliability.py [--unit 40] [--seed 0] [--only PATTERN] [--workers 2]
 
 A family gets its share times the unit. Only determined weights are counted, whatever the status.
 """
 
 import multiprocessing
 import os
+import re
 import time
 import warnings
 import zlib
@@ -18,7 +19,7 @@ from problems import error
 import gelfand_jax as gj
 from gelfand_jax.cli.runtime import start
 
-# A problem is identifiable if it has no twins, and the bound on every weight is below this.
+# A problem is identifiable if it has no twins or proven rival, and the bound on every weight is below this.
 IDENTIFIABLE = 0.03
 FAR = 6.0
 
@@ -39,7 +40,7 @@ def trial(case):
     known, missed = np.asarray(result.determined), np.abs(np.asarray(result.mu) - mu)
     scores = (missed / np.asarray(result.std))[known]
     is_explicit = result.method in ("layer-stripping", "boundary-control")
-    unreached = {"twins", "unreached", "projection"} & set(result.status.codes)
+    unreached = {"twins", "ambiguous", "unreached", "projection"} & set(result.status.codes)
     return {
         "family": family,
         "index": index,
@@ -50,6 +51,7 @@ def trial(case):
         "identifiable": not (unreached or (bound > IDENTIFIABLE * mu).any()),
         "efficient": not is_explicit and method != gj.NDFit(),
         "ratio": error(result.mu, mu) / error(mu + bound, mu),
+        "all determined": bool(known.all()),
         "determined": len(scores),
         "covered": int((scores < 1.96).sum()),
         "far": int((scores > FAR).sum()),
@@ -74,7 +76,7 @@ def of_determined(trials):
 
 def right_summary(name, trials):
     identifiable = [t for t in trials if t["identifiable"]]
-    solved = [t for t in identifiable if t["status"] == "ok"]
+    solved = [t for t in identifiable if t["all determined"]]
     additive = [t for t in solved if t["kind"] == "additive" and t["ratio"] > 0]
     # The last row is over the methods that aim at the bound.
     ratios = [t["ratio"] for t in additive if t["efficient"] or name != "all"]
@@ -97,11 +99,11 @@ if __name__ == "__main__":
         (family, index, options.seed)
         for family, (_, share) in (RIGHT | WRONG).items()
         for index in range(round(share * options.unit))
-        if options.only in family
+        if re.search(options.only, family)
     ]
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     with multiprocessing.get_context("spawn").Pool(options.workers, start) as pool:
-        trials = pool.map(trial, cases, chunksize=4)
+        trials = pool.map(trial, cases, chunksize=2)
     save_table(options.out / "reliability_trials.csv", trials, show=False)
     for name, families, summary in (
         ("right", RIGHT, right_summary),

@@ -12,7 +12,6 @@ from ..core.checks import as_positive, require_choice, require_dense_size, requi
 from ..errors import InputError
 from ..forward.damping import Damping
 from ..forward.noise import NOISE_KINDS, Data, NoiseKind
-from ..forward.response import FrequencyResponse
 from ..forward.spectrum import Spectrum, modes_of
 from ..graph.graph import Graph, checked_mu, require_graph
 from ..inverse.fit.model import Objective, Point
@@ -152,11 +151,7 @@ def design(
 
     comparison = model.compare(unknowns.parameters(x), stage)
     scales = model.scales(comparison, stage)
-    if isinstance(data, FrequencyResponse) and data.std is None and data.coherence is None:
-        # As in `add_noise`. The fit's own unit is the geometric mean.
-        scales = scales._replace(
-            additive=(scales.used * scales.relative).sum() / xp.sum(scales.used)
-        )
+    scales = scales._replace(additive=scales.additive / scales.additive_share)
     mix = np.eye(2)[NOISE_KINDS.index(kind)]
     exact = comparison._replace(error=0 * comparison.error)
     variance = model.tempered(exact, variance_table(scales, xp.outer(model.stated**2, mix)))

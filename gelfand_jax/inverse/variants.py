@@ -91,6 +91,8 @@ def choose_variant(
             best = choice.settled(best, early)
             found = best if best.is_sound else choice.searched(best)
             best = choice.settled(found, [*early] * _is_clearly_better(found, best) + [*late])
+            if not best.is_sound and best is not found:
+                best = choice.settled(best, early)
             found = choice.searched(best)
             best = (
                 choice.searched(choice.settled(found, [*early, *late]))

@@ -13,7 +13,16 @@ from ...core.arrays import kernel, xp
 from ...core.signs import random_signs
 from ..result import Flag
 from .model import Fit, Model, Objective
-from .noise import EXACT, FLOOR, PRIOR_RESIDUALS, Noise, Scales, Table, level_of, variance_table
+from .noise import (
+    EXACT,
+    PRIOR_RESIDUALS,
+    Noise,
+    Scales,
+    Table,
+    level_of,
+    mix_errors,
+    variance_table,
+)
 from .posterior import Posterior, inverse_where_seen, sampled, sandwich, student_factor
 from .rounds import read_noise
 from .screening import Evidence, screen
@@ -82,7 +91,8 @@ def assess(problem: Problem, fit: Fit) -> Assessment:
     variance = cautious * fit.weights**2 / scales.worth
 
     if (known := model.known_noise(objective, x)) is None:
-        misfit, flags = noise.misfit, _misfit_flags(noise, model.stated, problem.plausible)
+        shown = noise._replace(seen=noise.seen * noise.to_rms(scales))
+        misfit, flags = shown.misfit, _misfit_flags(shown, model.stated, problem.plausible)
     else:
         misfit, level, flags = known.misfit, known.level, known.flags
     flags = flags | model.own_flags(objective, fit, noise)
@@ -130,13 +140,13 @@ def _cautious_variances(
     # A level rests on its own residuals, and on a few borrowed from the other groups.
     freedom = xp.minimum(noise.freedom + 2 * PRIOR_RESIDUALS, (noise.freedom * estimated).sum())
     sizes = believed * xp.where(estimated & ~guessed, student_factor(freedom), 1)
-    # The other kind of noise may be hiding: as much of it as one residual stands for.
+    # The other kind of noise may be hiding: as much of it as one residual stands for, unless the
+    # values that it would swamp rule that out.
+    mix = noise.variances / levels[:, None] ** 2
     doubt = xp.minimum(1 / (noise.freedom + 1), MOST_MIX_DOUBT)[:, None] * is_noisy(noise)
-    seen = sizes[:, None] ** 2 * noise.variances / levels[:, None] ** 2
-    hedged = (1 - doubt) * seen + doubt / 2 * sizes[:, None] ** 2
-    # But values far below the floor would have shown it, if there are any.
-    most = variance_table(scales, seen * (1 + doubt / FLOOR))
-    return xp.minimum(variance_table(scales, hedged, floored=False), most), noise.pooled(believed)
+    hedged = (1 - doubt) * mix + xp.minimum(doubt / 2, mix_errors(scales, mix, noise.freedom))
+    table = variance_table(scales, sizes[:, None] ** 2 * hedged, floored=False)
+    return table, noise.pooled(believed * noise.to_rms(scales))
 
 
 def is_noisy(noise: Noise) -> Any:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ...core.arrays import add_at, xp
 from ...core.signs import random_signs
-from ...core.tracing import choose, entry
+from ...core.tracing import choose, entry, mapped, when
 from .assessment import Assessment, Problem
 from .model import Fit, Stage
 from .unknowns import Vector
@@ -20,6 +20,9 @@ from .unknowns import Vector
 SUSPECTS, KICKS, SHAKES = 4, np.array([0.8, 0.55, 0.3]), np.array([0.0, 0.3, 0.6])
 SHAKE = 0.5
 SUSPECT_PAIRS = np.array([[0, 1], [0, 2], [1, 2], [2, 3], [0, 3], [1, 3]])
+# A scout looks at so many exchanges, among at most so many vertices. Log weights that differ by
+# less than the third are not worth exchanging.
+EXCHANGES_SEEN, MOST_EXCHANGED, LEAST_EXCHANGE = 24, 40, 0.15
 SWAP, JUMP = -1, -2
 EXCHANGE, KICK, NUDGE, AFRESH = range(4)
 
@@ -52,13 +55,14 @@ class Plan(NamedTuple):
 class Best(NamedTuple):
     """`rival_gap` is how far an equally good minimum lies from it, in each log weight.
     `returns` counts the fresh starts that have led to it again, and `repairs` the model's own
-    attempts to leave it."""
+    attempts to leave it. `found` is the move that first reached it."""
 
     fit: Fit
     assessment: Assessment
     rival_gap: Float[Array, " n"]
     returns: Int[Array, ""]
     repairs: Int[Array, ""]
+    found: Int[Array, ""]
 
     @property
     def is_doubtful(self) -> Bool[Array, ""]:
@@ -73,21 +77,30 @@ class Start(NamedTuple):
 
 
 class Moves(NamedTuple):
-    """`routes` holds the route of each move, or SWAP or JUMP."""
+    """`routes` holds the route of each move, or SWAP or JUMP.
+
+    A move is made while the best minimum is doubtful if it `retries`. It is made to test a sound
+    one that was found at move `after` or later.
+    """
 
     routes: Int[np.ndarray, " moves"]
-    always: Any
+    retries: Bool[np.ndarray, " moves"]
+    after: Int[np.ndarray, " moves"]
     permutations: Int[np.ndarray, "moves n"]
 
 
 def list_moves(plan: Plan, routes: int) -> Moves:
-    tries = [k if k < routes else JUMP for k in range(1 + plan.restarts)]
-    swaps, always = [SWAP] * len(plan.swaps), np.arange(len(tries)) <= plan.scouts
-    first_jump = min(routes, len(tries))
-    order = np.insert(tries, first_jump, swaps).astype(int)
+    """A minimum that is found late gets its swaps and its scouts too."""
+    first_jump, swaps = min(routes, 1 + plan.restarts), [SWAP] * len(plan.swaps)
+    scouts, jumps = min(plan.scouts, plan.restarts), [JUMP] * (1 + plan.restarts - first_jump)
+    tries = [*range(first_jump), *swaps, *jumps]
+    order = np.array([*tries, *[JUMP] * scouts, *swaps * bool(jumps)], int)
+    places, others = np.arange(len(order)), np.flatnonzero(order != SWAP)
+    after = np.where(places < len(tries), 0, first_jump + len(swaps))
+    after[others] = others[np.maximum(np.arange(len(others)) - scouts, 0)]
     permutations = np.tile(np.arange(len(plan.log_stiffness)), (len(order), 1))
-    permutations[order == SWAP] = plan.swaps
-    return Moves(order, np.insert(always, first_jump, [True] * len(swaps)), permutations)
+    permutations[order == SWAP] = np.tile(plan.swaps, (1 + bool(jumps), 1))
+    return Moves(order, places < len(tries), after, permutations)
 
 
 def next_start(
@@ -98,10 +111,11 @@ def next_start(
     style, cycle = xp.where(kind == SWAP, EXCHANGE, move % 4), move // 4
     afar = entry(routes.from_afar, (cycle + style // 2) % len(routes.from_afar))
     suspicion = problem.model.suspicion(best.fit, posterior.std)
-    suspects = xp.argsort(-xp.where(unknowns.owner >= 0, suspicion, -1))[:SUSPECTS]
+    ranked = xp.argsort(-xp.where(unknowns.owner >= 0, suspicion, -1))
+    suspects = ranked[:SUSPECTS]
     signs = random_signs(move, log_mu.shape)
 
-    pair = xp.take(suspects, entry(SUSPECT_PAIRS, cycle % len(SUSPECT_PAIRS)) % len(suspects))
+    pair = xp.take(suspects, entry(SUSPECT_PAIRS, cycle // 2 % len(SUSPECT_PAIRS)) % len(suspects))
     exchange = add_at(np.arange(len(log_mu)), pair, pair[::-1] - pair)
     exchange = xp.where(kind == SWAP, entry(moves.permutations, move), exchange)
     # Vertices trade their natural frequencies, which is what the data see of them first.
@@ -118,12 +132,37 @@ def next_start(
     far = (style == AFRESH) | ((style == KICK) & (cycle % 2 == 1))
     route = xp.where(kind >= 0, kind, xp.where(far, afar, straight))
     x = xp.where(kind >= 0, entry(routes.starts, xp.maximum(kind, 0)), entry(jumps, style))
+    scouting = (kind == JUMP) & (style == EXCHANGE) & ~best.is_doubtful
+    if plan.scouts:
+        x = when(scouting, lambda _: _cheapest_exchange(problem, best, ranked, cycle), x)
     start = Start(route, x, (kind == JUMP) & (style == AFRESH), np.False_)
     repaired = problem.model.repair(best.fit, log_mu, plan.log_stiffness, best.repairs)
     if repaired is None:
         return start
-    # A nudge looks for a rival of a sound minimum, and seldom mends a wrong one.
-    due = ((style == NUDGE) & best.is_doubtful) | ((style == EXCHANGE) & (cycle % 2 == 1))
-    due &= kind == JUMP
+    # A nudge may find a rival of a sound minimum, and seldom mends a wrong one.
+    due = (style == NUDGE) | ((style == EXCHANGE) & (cycle % 2 == 1))
+    due = (kind == JUMP) & xp.where(best.is_doubtful, due, (style == NUDGE) & (cycle % 2 == 1))
     repair = Start(straight, unknowns.at(repaired, best.fit.point.x), np.False_, np.True_)
     return choose(due, repair, start)
+
+
+def _cheapest_exchange(problem: Problem, best: Best, ranked: Array, turn: Any) -> Vector:
+    """Two weights that trade places at little cost point to a rival. Each turn looks at the next
+    pairs of vertices, from the most suspect on."""
+    objective, unknowns, x = problem.objective(best.fit), problem.unknowns, best.fit.point.x
+    size = np.clip(len(ranked), 2, MOST_EXCHANGED)
+    log_mu, pairs = unknowns.log_mu(x), np.column_stack(np.tril_indices(size, -1))
+
+    def exchanged(number: Any) -> Vector:
+        pair = xp.take(ranked, entry(pairs, number % len(pairs)), mode="clip")
+        logs = xp.take(log_mu, pair)
+        return unknowns.at(add_at(log_mu, pair, logs[::-1] - logs), x)
+
+    def cost(number: Any) -> Float[Array, ""]:
+        trial = exchanged(number)
+        found = objective.cost(trial, objective.compare(trial))
+        return xp.where((xp.abs(trial - x).max() > LEAST_EXCHANGE) & (found >= 0), found, np.inf)
+
+    count = min(EXCHANGES_SEEN, -(-len(pairs) // 4))
+    numbers = turn * count + np.arange(count) + xp.zeros_like(x, int, shape=())
+    return exchanged(xp.take(numbers, xp.argmin(mapped(cost, numbers))))

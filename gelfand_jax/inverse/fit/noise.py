@@ -43,6 +43,7 @@ class Scales(NamedTuple):
         least: A variance that each is known to have at least.
         worth: How much each counts. A residual that is a smooth error of the model, as in an
             early stage, is worth far less than as many independent values.
+        additive_share: `additive` over the mean square of the data, where those differ.
     """
 
     relative: Table
@@ -52,6 +53,7 @@ class Scales(NamedTuple):
     group: Int[Array, "..."] | int = 0
     least: Table | float = 0.0
     worth: Table | float = 1.0
+    additive_share: Any = 1.0
 
 
 class Leverage(NamedTuple):
@@ -77,6 +79,11 @@ class Noise(NamedTuple):
     @property
     def misfit(self) -> Float[Array, ""]:
         return self.pooled(self.seen)
+
+    def to_rms(self, scales: Scales) -> Float[Array, " groups"]:
+        """The factor on each level that makes it a share of the data's root mean square."""
+        relative, additive = self.variances.T
+        return xp.sqrt((relative + scales.additive_share * additive) / (relative + additive))
 
 
 def level_of(variances: Float[Array, "... 2"]) -> Float[Array, "..."]:
@@ -123,6 +130,16 @@ def fit_variances(squares: Table, scales: Scales, share: Any, groups: int = 1) -
 
     start = (0, xp.ones_like(squares, shape=(groups, 2)))
     return loop(lambda state: state[0] < SCORING_ROUNDS, score, start)[1]
+
+
+def mix_errors(scales: Scales, mix: Variances, freedom: Float[Array, " groups"]) -> Variances:
+    """The standard error of each of the two variances, if the other were known."""
+    table = variance_table(scales, mix) + 1e-300
+    terms = [
+        scales.used * (part / table) ** 2 for part in (table, scales.relative, scales.additive)
+    ]
+    count, *information = _sums_by_group(terms, scales, len(mix))
+    return xp.sqrt(2 * count[:, None] / (freedom[:, None] * xp.column_stack(information) + 1e-300))
 
 
 def estimate_noise(

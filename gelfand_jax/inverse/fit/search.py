@@ -16,7 +16,7 @@ from ...core.arrays import xp
 from ...core.tracing import blank, choose, entry, is_traced, loop, when
 from .assessment import Assessment, Problem, assess
 from .model import Fit
-from .moves import Best, Plan, Routes, Start, list_moves, next_start
+from .moves import SWAP, Best, Plan, Routes, Start, list_moves, next_start
 from .noise import EXACT
 from .unknowns import Unknowns, Vector
 
@@ -42,9 +42,9 @@ def search(
 
     def attempt(move: Any, start: Start, best: Best) -> Best:
         near = choose(move == 0, routes.first_stage(), best.fit.stage)
-        ceiling = xp.where(move == 0, np.inf, HOPELESS * best.assessment.misfit)
+        ceiling = xp.where(move == 0, np.inf, HOPELESS * best.fit.noise.misfit)
         fit = follow(start.route, start.x, near, ceiling)
-        judged = _judge(problem, best, fit, appraise, move == 0, start)
+        judged = _judge(problem, best, fit, appraise, move, start)
         if not is_traced(judged):
             note(names[moves.routes[move]], judged, judged.fit is not best.fit)
         return judged
@@ -57,7 +57,9 @@ def search(
 
     def advance(state: tuple[Any, Best]) -> tuple[Any, Best]:
         move, best = state
-        due = (entry(moves.always, move) | best.is_doubtful) & (best.returns < RETURNS)
+        tests = (move == 0) | (best.found >= entry(moves.after, move))
+        due = xp.where(best.is_doubtful, entry(moves.retries, move), tests)
+        due &= (best.returns < RETURNS) | (entry(moves.routes, move) == SWAP)
         return move + 1, when(due, functools.partial(consider, move), best)
 
     first, none = (np.int64(0), routes.starts[0], routes.first_stage(), np.inf), xp.asarray(0)
@@ -65,10 +67,10 @@ def search(
         # From a blank state the loop can make the first attempt too, which halves the code.
         follow, appraise = jax.jit(follow), jax.jit(appraise)
         fit = blank(follow, *first)
-        state = np.int64(0), Best(fit, blank(appraise, fit), xp.zeros(n), none, none)
+        state = np.int64(0), Best(fit, blank(appraise, fit), xp.zeros(n), none, none, none)
     else:
         fit = follow(*first)
-        state = np.int64(1), Best(fit, appraise(fit), xp.zeros(n), none, none)
+        state = np.int64(1), Best(fit, appraise(fit), xp.zeros(n), none, none, none)
         note(names[0], state[1], True)
     return loop(lambda state: state[0] < len(moves.routes), advance, state)[1]
 
@@ -108,11 +110,11 @@ def _judge(
     best: Best,
     fit: Fit,
     appraise: Callable[[Fit], Assessment],
-    first: Any,
+    move: Any,
     start: Start,
 ) -> Best:
     old, new = best.fit.noise.misfit, fit.noise.misfit
-    exact, outright = (old < EXACT) & (new < EXACT), first | ~xp.isfinite(old)
+    exact, outright = (old < EXACT) & (new < EXACT), (move == 0) | ~xp.isfinite(old)
     deviance = _deviance(problem, best, fit)
     tie = ~outright & (exact | (xp.abs(deviance) < TIE))
     log_mu, std = problem.unknowns.log_mu, best.assessment.posterior.std
@@ -128,7 +130,8 @@ def _judge(
         gap = xp.where(tie, xp.maximum(best.rival_gap, distance), ~better * best.rival_gap)
         winner = choose(better, (fit, assessment), (best.fit, best.assessment))
         same = returned | ~better
-        return Best(*winner, gap, same * best.returns, same * best.repairs)
+        found = xp.where((same | tie) & ~(was_flagged & better), best.found, move)
+        return Best(*winner, gap, same * best.returns, same * best.repairs, found)
 
     nothing_new = tie & (distance <= std / 2).all() & best.fit.converged
     best = best._replace(repairs=best.repairs + start.repair)

@@ -105,17 +105,19 @@ class ResponseModel(Model):
         typical, beside = table.typical(squares), xp.pad(squares, ((1, 1), (0, 0), (0, 0)), "edge")
         # Far from a drive a response is faint on every line, so only a lone dip has a floor.
         floor = FLOOR * xp.sqrt(beside[2:] * beside[:-2])
-        relative, additive = squares, typical + 0 * squares
+        relative, additive, share = squares, typical + 0 * squares, 1.0
         if table.variances is not None:
             # The second kind of noise is then what the stated errors leave out.
             relative, additive, floor = table.variances, squares, 0 * floor
         elif table.spoilage is not None:
             relative, additive = table.spoilage * squares, squares + floor
+        else:
+            share = typical * table.measured.sum() / (table.measured * squares).sum()
         relative, additive, floor, used = (
             xp.stack([x, x], axis=-1)
             for x in (relative / 2, additive / 2, floor / 2, table.measured)
         )
-        return Scales(relative, additive, floor, used, worth=stage.worth)
+        return Scales(relative, additive, floor, used, worth=stage.worth, additive_share=share)
 
     def tempered(self, comparison: Comparison, variance: Table) -> Table:
         excess = (comparison.error**2 / variance).sum(axis=-1, keepdims=True) / OUTLIER

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...core.arrays import detached, to_device, xp
 from ...core.checks import as_count, require_dense_size
-from ...core.tracing import frozen, is_staging, is_traced, on_host
+from ...core.tracing import frozen, is_hidden, is_staging, is_traced, on_host
 from ...forward.modes import Modes
 from ...forward.noise import Data
 from ...forward.spectrum import SPARSE_FROM, Spectrum, checked_modes, has_every_value
@@ -17,6 +17,7 @@ from ...graph.condensation import wiring_of
 from ...graph.graph import Graph
 from ...graph.marching import marching_plan
 from ...graph.twins import swaps
+from ..explicit.layer_stripping import strip
 from ..fit.assessment import Problem
 from ..fit.model import Comparison
 from ..fit.moves import Plan
@@ -41,6 +42,8 @@ RESTART_WORK, FEWEST_RESTARTS, MOST_RESTARTS = 6000, 3, 150
 # With fewer values than this for each weight, a second minimum may explain them too. So many
 # attempts for each weight then look for one, but by default only one in so many restarts.
 AMPLE_DATA, SCOUTS_PER_WEIGHT, SCOUTING_SHARE = 10, 4, 3
+# Layer stripping is clean if no row is further than this from orthogonal.
+CLEAN_DEFECT = 0.05
 
 
 class ModalFit(FitMethod):
@@ -180,5 +183,12 @@ def _has_one_answer(graph: Graph, model: ModalModel, layout: Layout) -> bool:
     count = model.table.shapes.size if measured is None else measured[:, 1:].sum()
     if count >= AMPLE_DATA * layout.groups or isinstance(model, SparseModalModel):
         return True
-    plain = model.is_complete and not layout.tolerances
-    return plain and bool(marching_plan(frozen(graph)).reached.all())
+    if not model.is_complete or layout.tolerances:
+        return False
+    plan = marching_plan(frozen(graph))
+    held, nominal = detached((model, layout.unknowns().nominal))
+    if not plan.reached.all() or is_hidden(held):
+        return False
+    # Noise that spoils the march leaves room for a rival, deep inside.
+    defects = strip(held.matrices(nominal), held.table.modes, plan).defects
+    return bool(np.linalg.norm(defects, axis=1).max() < CLEAN_DEFECT)
