@@ -66,6 +66,23 @@ def wave_loop(graph, mu, source, step):
     return run
 
 
+def devito_loop(mu, steps):
+    """A function that marches five points with a weight on each edge, and no boundary."""
+    import devito
+
+    devito.configuration["language"], devito.configuration["log-level"] = "openmp", "ERROR"
+    grid = devito.Grid(mu.shape, dtype=np.float64)
+    (x, y), t = grid.dimensions, grid.stepping_dim
+    u = devito.TimeFunction(name="u", grid=grid, time_order=2, space_order=2)
+    scale, across, along = (devito.Function(name=k, grid=grid, space_order=2) for k in "sab")
+    scale.data[:], across.data[:], along.data[:] = 1 / mu, 0.25, 0.25
+    u.data[:] = np.random.default_rng(0).normal(size=u.data.shape)
+    flow = across * (u[t, x + 1, y] - u) + across[x - 1, y] * (u[t, x - 1, y] - u)
+    flow += along * (u[t, x, y + 1] - u) + along[x, y - 1] * (u[t, x, y - 1] - u)
+    step = devito.Operator(devito.Eq(u.forward, 2 * u - u.backward + scale * flow))
+    return lambda: step.apply(time_M=steps) and None
+
+
 def least_squares_bands(graph, spectrum, start):
     """The whitened resolvent misfit that leads up to the likelihood, stage by stage."""
     stiffness, watched = sparse_form(graph)

@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -38,8 +39,12 @@ def timed(function, repeats=9):
     return min(times), times[0] - min(times), output
 
 
+def peak_gigabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
 def show(what, seconds, compile_seconds, remark):
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    peak = peak_gigabytes()
     print(f"| {what} | {seconds:.3g} | {compile_seconds:.1f} | {peak:.2f} | {remark} |", flush=True)
 
 
@@ -216,36 +221,72 @@ def recording():
     show_fit("64x64 grid, 8 shots, 512 steps, 1% noise; cold", mu, timing)
 
 
-def pulses(side=128):
-    graph = gj.lattices.rectangular(side, side)
-    graph, n = graph.replace(weights=rng.uniform(0.8, 1.2, len(graph.weights))), side**2
-    x, y = graph.positions[:n].T / side
+def bump_and_hole(x, y):
     bump = np.exp(-((x - 0.35) ** 2 + (y - 0.6) ** 2) / 0.02)
     hole = np.maximum(abs(x - 0.7), abs(y - 0.3)) < 0.1
-    mu, source = (
-        (1 + 0.4 * bump - 0.2 * hole) * rng.normal(1, 0.05, n),
-        np.zeros((8, 8 * side, 4 * side)),
-    )
-    source[np.arange(8), 1:4, side // 4 + side // 2 * np.arange(8)] = [1, -2, 1]
-    data = gj.add_noise(gj.record(graph, mu, source, 0.5), 0.01, jax.random.key(0), "additive")
+    return (1 + 0.4 * bump - 0.2 * hole) * rng.normal(1, 0.05, len(x))
+
+
+def fit_pulses(name, graph, mu, places, steps, dt):
+    source = np.zeros((len(places), steps, len(graph.boundary)))
+    source[np.arange(len(places)), 1:4, places] = [1, -2, 1]
+    data = gj.add_noise(gj.record(graph, mu, source, dt), 0.01, jax.random.key(0), "additive")
     timing = timed(lambda: gj.reconstruct(graph, data), 0)
-    show_fit(f"{side}x{side} grid, 8 pulses, {8 * side} steps, 1% noise; cold", mu, timing)
-    seconds, _, found = timed(lambda: baselines.plain_wave_loop(graph, data), 0)
-    show(
-        "the same by a plain loop; cold",
-        seconds,
-        0,
-        f"error {error(found, mu):.2g}%, no error bars",
+    show_fit(f"{name}, {len(places)} pulses, {steps} steps, 1% noise; cold", mu, timing)
+    return data
+
+
+def pulses(side=128):
+    graph = gj.lattices.rectangular(side, side)
+    graph = graph.replace(weights=rng.uniform(0.8, 1.2, len(graph.weights)))
+    mu, places = (
+        bump_and_hole(*graph.positions[: side**2].T / side),
+        np.arange(1, 16, 2) * side // 4,
     )
+    data = fit_pulses(f"{side}x{side} grid", graph, mu, places, 8 * side, 0.5)
+    if side == 128:
+        seconds, _, found = timed(lambda: baselines.plain_wave_loop(graph, data), 0)
+        remark = f"error {error(found, mu):.2g}%, no error bars"
+        show("the same by a plain loop; cold", seconds, 0, remark)
+
+
+def more_pulses():
+    pulses(256)
+
+
+def mesh_pulses():
+    graph = mesh(20_000, rng)
+    mu, (x, y) = bump_and_hole(*graph.positions.T), graph.positions[list(graph.boundary)].T
+    around = np.argsort(np.arctan2(y - 0.5, x - 0.5))
+    places, dt = around[:: len(around) // 8][:8], 0.8 * gj.stable_step(graph, mu)
+    fit_pulses("mesh of 20,000", graph, mu, places, 1024, dt)
 
 
 def few_modes():
     graph = mesh(20_000, rng, 40)
-    groups = (4 * graph.positions).astype(int) @ [4, 1]
-    mu = rng.uniform(0.6, 1.6, 16)[groups]
-    data = gj.add_noise(gj.boundary_spectrum(graph, mu, 30), 0.002, jax.random.key(0))
-    timing = timed(lambda: gj.reconstruct(graph, data, groups=groups), 0)
-    show_fit("30 modes of a mesh of 20,000 in 16 groups; cold", mu, timing)
+    groups, (x, y) = (4 * graph.positions).astype(int) @ [4, 1], np.pi * graph.positions.T
+    for name, mu, known in (
+        ("in 16 groups", rng.uniform(0.6, 1.6, 16)[groups], {"groups": groups}),
+        ("with a smooth prior", np.exp(0.3 * np.cos(x) * np.cos(y)), {"smooth": 15}),
+    ):
+        data = gj.add_noise(gj.boundary_spectrum(graph, mu, 30), 0.002, jax.random.key(0))
+        timing = timed(partial(gj.reconstruct, graph, data, **known), 0)
+        show_fit(f"30 modes of a mesh of 20,000 {name}; cold", mu, timing)
+
+
+def sweep():
+    compilations, peaks, started = [], [], time.perf_counter()
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, *_, **__: compilations.append("backend_compile" in event)
+    )
+    for seed in range(200):
+        graph = mesh(30, rng, 16)
+        data = gj.add_noise(gj.nd_map(graph, rough(graph, rng), 8), 1e-3, jax.random.key(seed))
+        gj.reconstruct(graph, data)
+        peaks.append((sum(compilations), peak_gigabytes()))
+    (early, low), (late, high) = peaks[49], peaks[-1]
+    remark = f"{early} functions compiled after 50 and {late} after 200; {low:.2f} to {high:.2f} GB"
+    show("`NDFit` on 200 random meshes of 30; cold", time.perf_counter() - started, 0, remark)
 
 
 def million():
@@ -253,8 +294,12 @@ def million():
     show("building a grid of 10^6", seconds, 0, "")
     mu, source = wave_problem(graph, 1, 1000)
     gradient = jax.grad(lambda mu: jnp.sum(gj.boundary_response(graph, mu, source) ** 2))
-    forward = timed(lambda: gj.boundary_response(graph, mu, source), 1)
-    show("its waves, 1 shot, 1000 steps", *forward[:2], "")
+    forward = timed(lambda: gj.boundary_response(graph, mu, source), 3)
+    remark = ""
+    if find_spec("devito"):
+        theirs = timed(baselines.devito_loop(mu.reshape(1000, 1000), 1000), 3)[0]
+        remark = f"{theirs / forward[0]:.2f}x a Devito stencil"
+    show("its waves, 1 shot, 1000 steps", *forward[:2], remark)
     show("its gradient, 1 shot, 1000 steps", *timed(lambda: gradient(mu), 1)[:2], "")
 
 
@@ -283,7 +328,10 @@ PARTS = {
         fit,
         first_answer,
         recording,
+        sweep,
         pulses,
+        more_pulses,
+        mesh_pulses,
         few_modes,
         million,
         sensors,

@@ -21,9 +21,15 @@ def rough(graph, rng, low=0.5, high=1.5):
     return rng.uniform(low, high, len(graph.interior))
 
 
-def mesh(n, rng, sensors=None):
-    """A Delaunay mesh of random points. Sensors are the `sensors` outermost, or 3 sqrt(n)."""
+def mesh(n, rng, sensors=None, jitter=None):
+    """A Delaunay mesh of random points, or of points within `jitter` spacings of a grid's. Sensors
+    are the `sensors` outermost, or 3 sqrt(n)."""
     points = rng.random((n, 2))
+    if jitter is not None:
+        side = int(np.ceil(n**0.5))
+        points = (
+            np.column_stack(np.divmod(np.arange(n), side)) + 0.5 + jitter * (2 * points - 1)
+        ) / side
     corners = Delaunay(points).simplices
     sides = np.vstack([corners[:, :2], corners[:, 1:], corners[:, ::2]])
     edges = np.unique(np.sort(sides, axis=1), axis=0)

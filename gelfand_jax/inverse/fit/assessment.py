@@ -23,8 +23,15 @@ from .noise import (
     mix_errors,
     variance_table,
 )
-from .posterior import Posterior, inverse_where_seen, sampled, sandwich, student_factor
-from .rounds import read_noise
+from .posterior import (
+    MOST_CG_STEPS,
+    Posterior,
+    inverse_where_seen,
+    sampled,
+    sandwich,
+    student_factor,
+)
+from .rounds import is_lost, read_noise
 from .screening import Evidence, screen
 from .unknowns import Unknowns, Vector
 
@@ -116,7 +123,9 @@ def assess(problem: Problem, fit: Fit) -> Assessment:
             found = screen(objective, problem.suspects, fit, noise, inverse)
             flags |= Flag.STRUCTURED.where(_is_structured(found) & is_noisy(noise))
     else:
-        posterior = _sampled(objective, x, variance)
+        # Error bars are dear here, and mean nothing for a fit that is lost.
+        most_steps = xp.where(is_lost(noise, model.stated), 0, MOST_CG_STEPS)
+        posterior = _sampled(objective, x, variance, most_steps)
         converged &= posterior.settled
         kept = xp.zeros_like(x)
     decided = xp.clip(1 - unknowns.precisions() * kept, 0, 1)
@@ -215,8 +224,8 @@ def _weighted_draws(objective: Objective, x: Vector, variance: Any) -> Callable[
 
 
 @kernel
-def _sampled(objective: Objective, x: Vector, variance: Table) -> Posterior:
-    return sampled(objective, x, _weighted_draws(objective, x, variance))
+def _sampled(objective: Objective, x: Vector, variance: Table, most_steps: Any) -> Posterior:
+    return sampled(objective, x, _weighted_draws(objective, x, variance), most_steps)
 
 
 def probe_count(n: int) -> int:

@@ -83,7 +83,9 @@ def sandwich(
     return Posterior(spread, std, xp.clip(1 - undecided, 0, 1), np.True_)  # pyright: ignore[reportArgumentType]
 
 
-def sampled(objective: Objective, x: Vector, draw: Callable[[Any], Table]) -> Posterior:
+def sampled(
+    objective: Objective, x: Vector, draw: Callable[[Any], Table], most_steps: Any
+) -> Posterior:
     """Matrix-free: refit draws of weighted noise, and of the priors, by conjugate gradients.
 
     Each refit starts as far off as the unknowns vary, so that directions which it fails to
@@ -105,7 +107,7 @@ def sampled(objective: Objective, x: Vector, draw: Callable[[Any], Table]) -> Po
         inverse = objective.model.preconditioner(objective, x, lambda: pulled)
         rhs = pulled + jnp.sqrt(precisions) * offset
         return _conjugate_gradients(
-            normal, lambda v: inverse(v[:, None])[:, 0], rhs, widths * offset
+            normal, lambda v: inverse(v[:, None])[:, 0], rhs, widths * offset, most_steps
         )
 
     refits, at_rest = lax.map(refit, jnp.arange(draws))
@@ -136,6 +138,7 @@ def _conjugate_gradients(
     preconditioned: Callable[[Vector], Vector],
     rhs: Vector,
     start: Vector,
+    most_steps: Any,
 ) -> tuple[Vector, Bool[Array, ""]]:
     """Stops by the change in the solution: an error bar needs one digit, not a small residual."""
 
@@ -153,5 +156,5 @@ def _conjugate_gradients(
     residual = rhs - normal(start)
     slope = preconditioned(residual)
     first = _Refit(0, start, residual, residual @ slope, slope, start, jnp.array(False))
-    last = lax.while_loop(lambda s: ~s.at_rest & (s.steps < MOST_CG_STEPS), step, first)
+    last = lax.while_loop(lambda s: ~s.at_rest & (s.steps < most_steps), step, first)
     return last.x, last.at_rest

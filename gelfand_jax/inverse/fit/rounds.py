@@ -77,6 +77,10 @@ class _Carry(NamedTuple):
     final_steps: Any
 
 
+def is_lost(noise: Noise, stated: Float[Array, " groups"]) -> Any:
+    return noise.misfit > xp.maximum(LOST, 2 * xp.nan_to_num(stated).max())
+
+
 def read_noise(
     model: Model, comparison: Comparison, scales: Scales, last: Variances, leverage: Leverage
 ) -> Noise:
@@ -145,11 +149,10 @@ def descend(
         last = stage.final & (learnt | no_more)
         first_cost = objective.cost(x, comparison)
         steps_left = budget.final_steps - carry.final_steps
-        is_lost = noise.misfit > xp.maximum(LOST, 2 * xp.nan_to_num(model.stated).max())
         goal = Goal(
             xp.where(stage.final, xp.minimum(budget.round_steps, steps_left), budget.stage_steps),
             xp.where(last, POLISHED, SETTLED),
-            xp.where(stage.final & ~is_lost, 0, budget.stage_gain),
+            xp.where(stage.final & ~is_lost(noise, model.stated), 0, budget.stage_gain),
             first_cost * (GOOD_ENOUGH / noise.misfit) ** 2,
         )
 

@@ -8,8 +8,9 @@ from jaxtyping import Array, Float
 from ...core.arrays import fft_length, xp
 from ...forward.wave import Signals
 
-# A Gaussian is delayed by so many of its widths, to make it causal.
-DELAY = 2.5
+# A Gaussian is delayed by so many of its widths, to make it causal. What is cut off before that
+# leaks high frequencies, so a record that can spare the time takes the longer delay.
+DELAY, LONG_DELAY = 2.5, 4.0
 # A shot begins once this share of its source's energy has arrived.
 ONSET = 1e-2
 # The window falls to zero over this share of its length.
@@ -23,11 +24,12 @@ class Filter(NamedTuple):
     width: Any
     share: Any
     differences: Any
+    delay: float = DELAY
 
     def apply(self, signals: Signals) -> Signals:
         steps = signals.shape[1]
         length = fft_length(2 * steps + 2)
-        offsets = (np.arange(steps) - xp.round(DELAY * self.width)) / (self.width + 1e-3)
+        offsets = (np.arange(steps) - xp.round(self.delay * self.width)) / (self.width + 1e-3)
         difference = 1 - np.exp(-2j * np.pi * np.fft.rfftfreq(length))
         response = xp.fft.rfft(xp.exp(-(offsets**2) / 2), length)
         for order in (1, 2):
@@ -39,10 +41,14 @@ class Filter(NamedTuple):
         """If some first samples are `skipped`, so are those in which the filter forgets them."""
         t = np.arange(source.shape[1])[None, :]
         energy = xp.cumsum((source**2).sum(axis=2), axis=1)
-        onset = xp.argmax(energy > ONSET * energy[:, -1:], axis=1)[:, None] + DELAY * self.width
+        onset = (
+            xp.argmax(energy > ONSET * energy[:, -1:], axis=1)[:, None] + self.delay * self.width
+        )
         first = 0
         if skipped is not None:
-            first = xp.minimum(skipped + 2 * DELAY * self.width + self.differences, t.size // 2)
+            first = xp.minimum(
+                skipped + 2 * self.delay * self.width + self.differences, t.size // 2
+            )
         onset = xp.maximum(onset, first)
         length = self.share * xp.maximum(t.size - onset, 1) + 1
         fading = xp.sin(np.pi / 2 * xp.clip((1 - (t - onset) / length) / FADE, 0, 1)) ** 2

@@ -20,7 +20,7 @@ from ..fit.model import Comparison, Fit, Model, Objective, Point
 from ..fit.noise import FLOOR, QUIET, Leverage, Noise, Scales, on_ladder
 from ..fit.unknowns import WEAK_PRIOR_STD, Parameters, Unknowns, Vector
 from ..result import Flag
-from .filters import Filter
+from .filters import DELAY, Filter
 from .nuisance import Nuisance, without_nuisance
 from .schedules import Schedules
 from .starts import stabilised
@@ -100,13 +100,17 @@ class WaveModel(Model):
     def jacobian_work(self, unknowns: Unknowns) -> tuple[float, float]:
         """The work of one Jacobian, in updates of a vertex; and the numbers that it holds."""
 
+    @property
+    def delay(self) -> float:
+        return DELAY
+
     def stage(self, schedule: Float[Array, "stages 3"], index: Any) -> WaveStage:
         (shots, steps, b), final = self.source.shape, index >= len(schedule)
         kept = np.ones((shots, 1, 1)) * (np.arange(steps) >= (self.skipped or 0))[None, :, None]
         raw: Any = self.source, self.observed, kept, np.ones((1, steps, 1))
 
         def filtered(_: tuple) -> tuple:
-            chosen = Filter(*entry(schedule, xp.minimum(index, len(schedule) - 1)))
+            chosen = Filter(*entry(schedule, xp.minimum(index, len(schedule) - 1)), self.delay)
             source, target, offset = map(chosen.apply, (self.source, self.observed, raw[3]))
             return source, target, chosen.taper(self.source, self.skipped), offset
 

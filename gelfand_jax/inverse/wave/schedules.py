@@ -76,6 +76,10 @@ def content_of(observed: Signals, quantity: Quantity) -> Content:
     means = members @ power / members.sum(axis=1)
     # With no quiet band, it is all signal.
     floor = xp.where(means.max() > ABOVE_NOISE**2 * means.min(), means.min(), 0)
+    # The noise of the first sample has become an offset, which would pass for signal.
+    from_first = floor / ((fade**2).sum() * (2 * np.sin(angles / 2)) ** 2)
+    power = xp.maximum(power - from_first, xp.minimum(power, floor))
+    means = members @ power / members.sum(axis=1)
     whole, power = power, power * xp.take(means > ABOVE_NOISE * floor, band)
     kinetic = power * np.maximum(angles, 8 * angles[0]) ** (2.0 - 2 * QUANTITIES.index(quantity))
     kinetic = xp.cumsum(kinetic * (angles > 4 * angles[0]))

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ...core.arrays import kernel, pytree, static, to_host, xp
-from ...core.tracing import entry
+from ...core.tracing import entry, is_hidden
 from ...forward.damping import Rates
 from ...forward.nd import impulses
 from ...forward.recording import as_neumann
@@ -22,6 +22,7 @@ from ...graph.stencil import Stencil, stencil_of
 from ..damping import rates_in
 from ..fit.model import (
     Comparison,
+    Fit,
     Identity,
     Linear,
     Objective,
@@ -30,16 +31,19 @@ from ..fit.model import (
     normal_equations,
 )
 from ..fit.unknowns import Parameters, Unknowns, Vector
+from .filters import DELAY, LONG_DELAY, Filter
 from .model import WaveModel, WaveStage
 from .preconditioner import diffused, sharpener
 from .resampling import Resampling
 from .schedules import BY_WINDOW, Content, Schedules, by_length, by_signal
-from .starts import stable_constant
+from .starts import RECORD_SHARE, stable_constant
 
 # The closed-form Jacobian is the cheaper one while the record has at most so many steps for each
 # boundary vertex.
 SHORT_RECORD = 4
 SMOOTHING_ROUNDS = 12
+# A stage has failed if it leaves this share of its energy unexplained, beyond the noise.
+FAILED_SHARE = 0.4
 
 
 @pytree
@@ -73,6 +77,22 @@ class SchemeModel(WaveModel):
     @property
     def step(self) -> Float[Array, ""]:
         return to_host(self.dt) / self.substeps
+
+    @property
+    def delay(self) -> float:
+        return DELAY if self.content is None else LONG_DELAY
+
+    def next_stage(self, fit: Fit, steady: Bool[Array, ""]) -> WaveStage:
+        """In a long record, the stages after one that has failed are not worth their time."""
+        stage, last = fit.stage, len(fit.stage.schedule) - 1
+        if self.content is not None:
+            noise = self.content.noise_shares(
+                entry(stage.schedule, xp.minimum(stage.number, last))[:1]
+            )
+            left = (fit.point.comparison.error**2).sum() / ((stage.taper * stage.target) ** 2).sum()
+            failed = ~stage.final & (left > noise[0] + FAILED_SHARE)
+            fit = fit._replace(stage=stage._replace(number=xp.where(failed, last, stage.number)))
+        return super().next_stage(fit, steady)
 
     def predict(self, parameters: Parameters, source: Signals) -> Signals:
         network, rates, (sensors, drives) = (
@@ -118,7 +138,16 @@ class SchemeModel(WaveModel):
         return {BY_WINDOW: routes[BY_WINDOW]} | routes if shots == b else routes
 
     def best_constant(self, unknowns: Unknowns) -> Float[Array, " n"]:
-        return stable_constant(replace(self, single=self.content is not None), unknowns)
+        if self.content is None:
+            return stable_constant(self, unknowns, RECORD_SHARE)
+        if self.resampling is not None or is_hidden(self):
+            return stable_constant(replace(self, single=True), unknowns, RECORD_SHARE)
+        # A march is dear, so only the steps that count are run.
+        first = Filter(next(iter(self.schedules().values()))[0, 0], RECORD_SHARE, 0, self.delay)
+        steps = 1 + int(np.flatnonzero(first.taper(self.source).any(axis=(0, 2)))[-1])
+        source, observed = self.source[:, :steps], self.observed[:, :steps]
+        early = replace(self, source=source, observed=observed, single=True)
+        return stable_constant(early, unknowns, 1.0)
 
     def log_stiffness(self, parameters: Parameters) -> Float[Array, " n"]:
         return xp.log(to_host(vertex_stiffness(self.network(parameters), self.stencil)) + 1e-300)

@@ -19,8 +19,8 @@ FIRST_LIFT = 1 / 64
 # of so many levels, twice, from a little below the stable floor to far above it.
 BAND_SHARE, RECORD_SHARE, LEVELS, BELOW_FLOOR, ABOVE_FLOOR = 1 / 32, 0.15, 17, 2.0, 12.0
 IMMOVABLE = 40.0
-# Where a march is dear: so many levels, so many times.
-FEW_LEVELS = 7, 4
+# A long record has a narrow minimum, and takes more levels.
+MANY_LEVELS = 33
 
 
 def stable_floor(model: "WaveModel", parameters: Parameters) -> Float[Array, " n"]:
@@ -48,9 +48,9 @@ def stabilised(model: "WaveModel", unknowns: Unknowns, x: Vector) -> Vector:
     return loop(is_unstable, lift, (xp.asarray(FIRST_LIFT), x))[1]
 
 
-def stable_constant(model: "SchemeModel", unknowns: Unknowns) -> Float[Array, " n"]:
-    """The constant that best explains the early, low-passed data; raised where unstable."""
-    nominal, early = unknowns.nominal, [BAND_SHARE * model.source.shape[1], RECORD_SHARE, 2]
+def stable_constant(model: "SchemeModel", unknowns: Unknowns, share: float) -> Float[Array, " n"]:
+    """The constant that best explains this share of the data, low-passed; raised where unstable."""
+    nominal, early = unknowns.nominal, [BAND_SHARE * model.source.shape[1], share, 2]
     if model.content is not None:
         early[::2] = next(iter(model.schedules().values()))[0, ::2]
     stage, floor = model.stage(xp.array([early]), xp.asarray(0)), stable_floor(model, nominal)
@@ -65,9 +65,5 @@ def stable_constant(model: "SchemeModel", unknowns: Unknowns) -> Float[Array, " 
     # What is left with weights too heavy to move is the instant term, which says nothing of them.
     waves = -missed(floor.max() + IMMOVABLE) if model.direct != "none" or model.offsets else data
     low, high = xp.median(floor) - BELOW_FLOOR, floor.max() + ABOVE_FLOOR
-    count, rounds = (LEVELS, 2) if model.content is None else FEW_LEVELS
-    return at(
-        best_level(
-            lambda level: disagreement(missed(level) + waves, waves), low, high, count, rounds
-        )
-    )
+    count = LEVELS if model.content is None else MANY_LEVELS
+    return at(best_level(lambda x: disagreement(missed(x) + waves, waves), low, high, count))
