@@ -14,19 +14,18 @@ import zlib
 
 import numpy as np
 from common import arguments, save_table
+from families import RIGHT, WRONG
 from problems import error
 
 import gelfand_jax as gj
 from gelfand_jax.cli.runtime import start
 
-# A problem is identifiable if it has no twins or proven rival, and the bound on every weight is below this.
+# A problem is identifiable if no twins or rival were found, and each weight's bound is below this.
 IDENTIFIABLE = 0.03
 FAR = 6.0
 
 
 def trial(case):
-    from families import RIGHT, WRONG
-
     family, index, seed = case
     rng = np.random.default_rng([seed, zlib.crc32(family.encode()), index])
     kind = "additive" if index % 2 or family.startswith("real time") else "relative"
@@ -93,8 +92,6 @@ def wrong_summary(name, trials):
 
 if __name__ == "__main__":
     options = arguments(__doc__, unit=40, seed=0, only="", workers=2)
-    from families import RIGHT, WRONG
-
     cases = [
         (family, index, options.seed)
         for family, (_, share) in (RIGHT | WRONG).items()

@@ -80,6 +80,14 @@ def test_gaps_uneven_lines_and_spikes(rng):
     assert np.nanmedian(np.abs(result.predicted.values / values - 1)) < 0.03
 
 
+def test_a_noise_floor_that_drowns_the_faint_values(rng):
+    values = measured(rng, noise=0, hertz=(hertz := np.linspace(0.02, 0.6, 80)))
+    floor = 0.02 * np.sqrt(np.mean(np.abs(values) ** 2))
+    values += floor * rng.normal(size=(*values.shape, 2)) @ [1, 1j] / 2**0.5
+    result = gj.reconstruct(GRAPH, response(values, hertz).band(0, 1))
+    assert result.status.ok and result.noise == pytest.approx(0.02, rel=0.1)
+
+
 @pytest.mark.parametrize("weights", ["std", "coherence"])
 def test_weights_make_use_of_the_quiet_lines(weights, rng):
     noise = np.where(np.arange(80) % 2, 0.002, 0.03)[:, None, None] * np.ones((3, 2))

@@ -4,6 +4,8 @@ import re
 
 import numpy as np
 import pytest
+import reliability
+import responses
 from cases import noisy, tower, tower_modes, uneven
 
 import gelfand_jax as gj
@@ -92,3 +94,23 @@ def test_a_hopeless_search_ends_early(rng):
     seen, other = [], GRAPH.replace(weights=GRAPH.weights * rng.lognormal(0, 0.05, 5))
     result = gj.reconstruct(other, gj.Spectrum(*tower_modes(GRAPH, rng)), progress=seen.append)
     assert result.status == "doubtful" and seen[-1].attempt < 40
+
+
+@pytest.mark.parametrize(
+    ("family", "index"),
+    [("modes: ring 12, 2 sensors", 9), ("modes: tree 24, 6 sensors, lowest 10", 3)],
+)
+def test_a_rival_that_the_first_sound_minimum_hides(family, index):
+    found = reliability.trial((family, index, 100))
+    assert found["determined"] > 10 and found["worst"] < 4
+
+
+def test_error_bars_follow_a_curved_valley():
+    """To first order, weights at the end of this chain are ten standard errors off."""
+    found = responses.response_trial("chain of 40", 10, 1)
+    assert found["status"] == "partial" and found["worst"] < 5
+
+
+def test_an_attempt_that_gave_up_cannot_win():
+    found = responses.record_trial("chain of 8", 12, 1)
+    assert found["status"] == "ok" and found["worst"] < 4

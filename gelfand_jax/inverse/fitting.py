@@ -22,6 +22,7 @@ from .fit.assessment import Problem
 from .fit.derivative import differentiable_mu
 from .fit.model import Fit, Model, Objective
 from .fit.moves import Best, Plan, Routes
+from .fit.profile import profiled_std
 from .fit.rounds import Report
 from .fit.search import search
 from .fit.unknowns import Unknowns, Vector
@@ -135,6 +136,10 @@ class FitMethod(Method):
             further = explain_doubts(wider, problem._replace(model=rewired), best, monitor, springs)
             monitor.hints += free_directions(layout, unknowns, best)
             spread = xp.hstack([spread, further])
+            if sound and problem.dense:
+                std = profiled_std(
+                    problem.objective(best.fit), best.fit.point, assessment.posterior
+                )
             std = xp.sqrt(std**2 + (unknowns.log_mu_change(x, further) ** 2).sum(axis=1))
 
         mu, resolved = xp.exp(unknowns.log_mu(x)), resolution > RESOLVED

@@ -129,6 +129,10 @@ class Model(abc.ABC):
         """The nearest x from which a stage can start."""
         return x
 
+    def furthest(self, parameters: Parameters, stage: Stage) -> Stage:
+        """This stage, or a later one that is already within reach."""
+        return stage
+
     def own_stage(self, stage: Stage) -> Stage:
         """A final stage, with any data that it holds taken from this model."""
         return stage

@@ -135,8 +135,8 @@ def descend(
     least_level = LEAST_LEVEL_WITH_PRIOR if has_prior else LEAST_LEVEL
 
     def one_round(carry: _Carry) -> tuple[_Carry, Fit, Any]:
-        stage, x = carry.stage, model.admissible(unknowns, carry.x)
-        comparison = model.compare(unknowns.parameters(x), stage)
+        parameters = unknowns.parameters(x := model.admissible(unknowns, carry.x))
+        comparison = model.compare(parameters, stage := model.furthest(parameters, carry.stage))
         scales = model.scales(comparison, stage)
         noise = read_noise(model, comparison, scales, carry.variances, carry.leverage)
         variances = working_variances(noise, model.stated, model.quiet_mix, least_level)

@@ -115,7 +115,8 @@ def _judge(
 ) -> Best:
     old, new = best.fit.noise.misfit, fit.noise.misfit
     exact, outright = (old < EXACT) & (new < EXACT), (move == 0) | ~xp.isfinite(old)
-    deviance = _deviance(problem, best, fit)
+    # A descent that gave up may hold the small residual of filtered data.
+    deviance = xp.where(fit.stage.final | (new < old), _deviance(problem, best, fit), np.inf)
     tie = ~outright & (exact | (xp.abs(deviance) < TIE))
     log_mu, std = problem.unknowns.log_mu, best.assessment.posterior.std
     distance = xp.abs(log_mu(fit.point.x) - log_mu(best.fit.point.x))

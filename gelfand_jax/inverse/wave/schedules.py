@@ -1,6 +1,6 @@
 """Which filters a wave fit goes through, on each of its routes."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -20,7 +20,7 @@ FIRST_SHARE, LAST_WIDTH = 1 / 24, 0.8
 BANDS, ABOVE_NOISE, BELOW_TOP = 64, 4.0, 0.98
 # Differences are taken until the mean frequency that passes a filter is this over its width.
 CENTRED = 0.4
-LONG_STAGES = 12
+LONG_STAGES, STAGES_IN_OCTAVE = 12, 2.5
 # A band with more than this share of noise is not worth a stage.
 NOISY = 0.5
 
@@ -48,11 +48,14 @@ class Content(NamedTuple):
     whole: Float[Array, " bins"]
     floor: Float[Array, ""]
 
-    def noise_shares(self, widths: Float[Array, " stages"]) -> Float[Array, " stages"]:
-        """How much of what passes each filter is noise."""
+    def share_of(self, power: Any, widths: Float[Array, " stages"]) -> Float[Array, " stages"]:
+        """What passes each filter of this power, over what passes of the record's."""
         passed = xp.exp(-(xp.outer(widths, self.angles) ** 2))
         passed = passed * self.angles[None, :] ** (2 * self.differences_for(widths)[:, None])
-        return self.floor * passed.sum(axis=1) / (passed @ self.whole)
+        return passed @ (power + 0 * self.whole) / (passed @ self.whole)
+
+    def noise_shares(self, widths: Float[Array, " stages"]) -> Float[Array, " stages"]:
+        return self.share_of(self.floor, widths)
 
     def differences_for(self, widths: Float[Array, " stages"]) -> Float[Array, " stages"]:
         passed = self.power[None, :] * xp.exp(-(xp.outer(widths, self.angles) ** 2))
@@ -62,22 +65,30 @@ class Content(NamedTuple):
         return too_low[0] * (1.0 + too_low[1])
 
 
+def _fade(steps: int) -> Float[np.ndarray, " differences"]:
+    return np.sin(np.pi / 2 * np.clip(4 * np.linspace(1, 0, steps)[1:], 0, 1)) ** 2
+
+
+def power_of(signals: Signals) -> tuple[Float[np.ndarray, " bins"], Float[Array, " bins"]]:
+    """Angles, and the power there. Differences keep an offset or a drift out of other bands."""
+    steps = signals.shape[1]
+    changes = xp.diff(signals, axis=1) * _fade(steps)[None, :, None]
+    spectrum, angles = (
+        xp.fft.rfft(changes, 2 * steps, axis=1),
+        np.pi * np.arange(1, steps + 1) / steps,
+    )
+    return angles, (xp.abs(spectrum[:, 1:]) ** 2).sum(axis=(0, 2)) / (2 * np.sin(angles / 2)) ** 2
+
+
 def content_of(observed: Signals, quantity: Quantity) -> Content:
-    steps = observed.shape[1]
-    fade = np.sin(np.pi / 2 * np.clip(4 * np.linspace(1, 0, steps)[1:], 0, 1)) ** 2
-    # Differences first, so that neither an offset nor a drift leaks into the other bands.
-    spectrum = xp.fft.rfft(xp.diff(observed, axis=1) * fade[None, :, None], 2 * steps, axis=1)[
-        :, 1:
-    ]
-    angles = np.pi * np.arange(1, steps + 1) / steps
-    power = (xp.abs(spectrum) ** 2).sum(axis=(0, 2)) / (2 * np.sin(angles / 2)) ** 2
+    steps, (angles, power) = observed.shape[1], power_of(observed)
     band = np.arange(steps) * min(BANDS, max(steps // 8, 1)) // steps
     members = band[None, :] == np.arange(band[-1] + 1)[:, None]
     means = members @ power / members.sum(axis=1)
     # With no quiet band, it is all signal.
     floor = xp.where(means.max() > ABOVE_NOISE**2 * means.min(), means.min(), 0)
     # The noise of the first sample has become an offset, which would pass for signal.
-    from_first = floor / ((fade**2).sum() * (2 * np.sin(angles / 2)) ** 2)
+    from_first = floor / ((_fade(steps) ** 2).sum() * (2 * np.sin(angles / 2)) ** 2)
     power = xp.maximum(power - from_first, xp.minimum(power, floor))
     means = members @ power / members.sum(axis=1)
     whole, power = power, power * xp.take(means > ABOVE_NOISE * floor, band)
@@ -88,10 +99,10 @@ def content_of(observed: Signals, quantity: Quantity) -> Content:
 
 
 def by_signal(content: Content) -> Schedules:
-    """For a large graph, where a stage is dear: few of them, from the lowest band that shows more
-    signal than noise."""
+    """For a large graph, where a stage is dear: from the lowest band that shows more signal than
+    noise, in small steps of which a fit may skip many."""
     steps, last = len(content.angles), LAST_WIDTH / xp.minimum(content.top, 1)
-    stages = max(int(np.ceil(np.log2(steps * FIRST_SHARE))) - 2, 3)
+    stages = max(int(np.ceil(STAGES_IN_OCTAVE * np.log2(steps * FIRST_SHARE))), 3)
     candidates = last * (xp.maximum(steps * FIRST_SHARE / last, 1)) ** np.linspace(0, 1, 32)
     first = xp.take(candidates, xp.cumprod(content.noise_shares(candidates[1:]) < NOISY).sum())
     widths, shares = (

@@ -35,15 +35,16 @@ from .filters import DELAY, LONG_DELAY, Filter
 from .model import WaveModel, WaveStage
 from .preconditioner import diffused, sharpener
 from .resampling import Resampling
-from .schedules import BY_WINDOW, Content, Schedules, by_length, by_signal
+from .schedules import BY_WINDOW, Content, Schedules, by_length, by_signal, power_of
 from .starts import RECORD_SHARE, stable_constant
 
 # The closed-form Jacobian is the cheaper one while the record has at most so many steps for each
 # boundary vertex.
 SHORT_RECORD = 4
 SMOOTHING_ROUNDS = 12
-# A stage has failed if it leaves this share of its energy unexplained, beyond the noise.
-FAILED_SHARE = 0.4
+# A stage has failed if it leaves this share of its energy unexplained, beyond the noise. It is
+# within reach if it starts from the second. A window moves on by so many stages.
+FAILED_SHARE, WITHIN_REACH, WINDOW_STRIDE = 0.4, 0.05, 2
 
 
 @pytree
@@ -93,6 +94,18 @@ class SchemeModel(WaveModel):
             failed = ~stage.final & (left > noise[0] + FAILED_SHARE)
             fit = fit._replace(stage=stage._replace(number=xp.where(failed, last, stage.number)))
         return super().next_stage(fit, steady)
+
+    def furthest(self, parameters: Parameters, stage: WaveStage) -> WaveStage:
+        """The spectrum of the raw residual says how each later filter would start."""
+        schedule, content = stage.schedule, self.content
+        if content is None or is_hidden(stage) or stage.final or stage.number == 0:
+            return stage
+        later = np.arange(len(schedule))[int(stage.number) :]
+        if schedule[later[0], 1] < 1:
+            return self.stage(schedule, later[:WINDOW_STRIDE][-1])
+        raw = self.compare(parameters, self.stage(schedule, np.int64(len(schedule))))
+        unexplained = content.share_of(power_of(raw.error)[1] - content.floor, schedule[later, 0])
+        return self.stage(schedule, later[np.cumprod(unexplained[1:] < WITHIN_REACH).sum()])
 
     def predict(self, parameters: Parameters, source: Signals) -> Signals:
         network, rates, (sensors, drives) = (
