@@ -94,11 +94,13 @@ def test_one_chain_in_many_spellings(name, content, options):
         ("g.csv", "u,v,k\n1,2,100 N/m\n", "--weight k"),
         ("g.csv", "from_bus,to_bus,r,x\n1,2,0.1,0.2\n", "'r', 'x'.*--weight 1/x"),
         ("g.csv", "u,v,w\n1,2,8\n2,1,8\n2,3,1\n3,4,1\n", "line 3.*--reversed add"),
+        ("g.csv", ",a,b\na,1,-1\nb,-1,n/a\n", "line 3: column 3 has 'n/a'"),
+        ("g.csv", "w,u,v\n2,1,2\n#DIV/0!,2,3\n", "line 3.*#DIV/0!"),
         ("g.csv", "left,right,k\nA,B,1\n", "line 1.*--columns"),
         ("g.mat", " 3.0e+00 -2.0e+00\n-2.0e+00 2.0e+00\n", "save -v7"),
         ("g.m", CASE + "mpc.branch(:, 4) = mpc.branch(:, 4) / 16;\n", "line 13.*savecase"),
     ],
-    ids=range(9),
+    ids=range(11),
 )
 def test_what_could_be_misread_is_refused(name, content, message):
     with pytest.raises(gj.InputError, match=f"{name}.*{message}"):

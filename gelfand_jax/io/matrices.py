@@ -1,6 +1,7 @@
 """Graphs as adjacency or stiffness matrices: Matrix Market, MATLAB, or a table."""
 
 import io
+import itertools
 import re
 import warnings
 from dataclasses import replace
@@ -72,17 +73,18 @@ def network_of_variables(path: PathLike, arrays: dict[str, Any], choices: Choice
 
 def matrix_in(table: Table) -> tuple[np.ndarray, list[str]] | None:
     """The matrix and any labels, if a table with no header of edges is square and symmetric."""
-    rows, first, skip = table.rows, table.rows[0].cells, 0
-    if len(first) < 2:
+    rows, skip = list(itertools.dropwhile(lambda row: len(row.cells) < 2, table.rows)), 0
+    if len(rows) < 2:
         return None
+    first = rows[0].cells
     texts = [from_cell(cell) for cell in first[-(len(rows) - 1) :]] if len(rows) > 2 else []
     is_named = len(first) < len(rows) or as_number(first[0]) is None
     if (
         is_named
-        and texts == [from_cell(row.at(0)) for row in rows[1:]]
+        and [x.casefold() for x in texts] == [from_cell(row.at(0)).casefold() for row in rows[1:]]
         and len(rows[1].cells) == len(rows)
     ):
-        rows, skip = rows[1:], 1
+        rows, skip, texts = rows[1:], 1, [from_cell(row.at(0)) for row in rows[1:]]
     elif len(rows) == len(first) + 1 > 3 and (len(first) > 3 or as_number(first[0]) is None):
         rows = rows[1:]
     else:
@@ -91,7 +93,10 @@ def matrix_in(table: Table) -> tuple[np.ndarray, list[str]] | None:
     cells = [
         [row.at(skip + k) for k in range(size)] for row in rows if len(row.cells) <= size + skip
     ]
-    if len(cells) < size or any(as_number(cell) is None for row in cells for cell in row):
+    # With the same labels along both sides it is a matrix, and a bad cell is named below.
+    if len(cells) < size or not (
+        skip or all(as_number(x) is not None for row in cells for x in row)
+    ):
         return None
     matrix = np.array([[table.number(row, skip + k) for k in range(size)] for row in rows])
     could_be_edges = not texts and (size == 2 or (size == 3 and (matrix[:, 2] > 0).all()))

@@ -14,6 +14,7 @@ from .units import SECONDS, time_unit_in
 
 _KINDS = {"force": "force|f", "displacement": "displacement|disp", "velocity": "velocity|vel"}
 _KINDS["acceleration"] = "acceleration|accel|acc"
+REMARKS = ("note", "notes", "remark", "remarks", "comment", "comments")
 GRAVITY = 9.80665
 # Times may stray from an even spacing by this share of a step, as printed ones do.
 JITTER = 0.05
@@ -49,7 +50,10 @@ def read_record_table(
         )
     channels = []
     for k, cell in enumerate(header.cells):
-        if k not in (clock, shot) and (key(cell) or lookup.get(cell) is not None):
+        is_remark = key(cell) in REMARKS and not table.is_numeric(k)
+        if k not in (clock, shot) and (
+            (key(cell) and not is_remark) or lookup.get(cell) is not None
+        ):
             kind, text = _channel(table, header, cell, lookup)
             values = [[table.number(row, k) for row in rows] for rows in shots.values()]
             channels.append((kind, text, _scale(table, header, cell) * np.array(values)))

@@ -20,7 +20,9 @@ from .sources import read_text
 Lines = list[tuple[int, str]]
 DELIMITERS = ("\t", ";", ",", "|", " ")
 HEADER_SEARCH = 40
-_COMMENT = re.compile(r"\s*(#+|%+|//)")
+# A spreadsheet's error, such as #DIV/0!, begins a row and no comment.
+_ERROR = r"#(?:DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!|SPILL!|CALC!)|#{3,}[,;\t]"
+_COMMENT = re.compile(rf"\s*(?!{_ERROR})(#+|%+|//)")
 _PART = r"[0-9.,]+(?:[eEdD][+-]?[0-9]+)?"
 _COMPLEX = re.compile(
     rf"\(? *(?:(?P<real>[+-]?{_PART}) *(?=[+-]))?(?P<imaginary>[+-]? *{_PART}) *\*?[ijIJ] *\)?"

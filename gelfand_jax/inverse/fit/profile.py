@@ -14,7 +14,7 @@ from .model import Objective, Point
 from .posterior import Posterior
 from .unknowns import Vector
 
-# Directions in which no log weight is this uncertain are straight enough. So many others are walked.
+# Directions in which no log weight is this uncertain are straight. So many others are walked.
 CURVED_FROM, MOST_VALLEYS = 0.03, 3
 # A stride is so many standard errors, and changes no unknown by more than the second.
 STRIDE, LONGEST_MOVE, MOST_STRIDES, CORRECTIONS = 1.5, 0.3, 8, 3
