@@ -199,9 +199,10 @@ def first_answer():
 
 def show_fit(what, mu, timing):
     seconds, compiling, result = timing
-    covered = np.mean(np.abs(result.mu - mu) < 1.96 * result.std)
-    remark = (
-        f"error {error(result.mu, mu):.2g}%, {result.status}, 95% intervals cover {covered:.0%}"
+    scores = np.abs(np.asarray((result.mu - mu) / result.std))
+    remark = f"error {error(result.mu, mu):.2g}%, {result.status}; "
+    remark += (
+        f"{np.sqrt(np.mean(scores**2)):.2f} standard errors off in rms, {scores.max():.1f} at most"
     )
     show(what, seconds, compiling, remark)
 
@@ -209,10 +210,8 @@ def show_fit(what, mu, timing):
 def recording():
     graph = gj.lattices.rectangular(64, 64, 0.25)
     x, y = graph.positions[:4096].T / 64
-    bump, dip = (
-        np.exp(-((x - 0.35) ** 2 + (y - 0.6) ** 2) / 0.02),
-        np.maximum(abs(x - 0.7), abs(y - 0.3)) < 0.1,
-    )
+    bump = np.exp(-((x - 0.35) ** 2 + (y - 0.6) ** 2) / 0.02)
+    dip = np.maximum(abs(x - 0.7), abs(y - 0.3)) < 0.1
     mu = (1 + 0.5 * bump - 0.25 * dip) * rng.normal(1, 0.05, 4096)
     source = np.zeros((8, 512, 256))
     source[np.arange(8), 1, 16 + 32 * np.arange(8)] = 1
@@ -239,10 +238,8 @@ def fit_pulses(name, graph, mu, places, steps, dt):
 def pulses(side=128):
     graph = gj.lattices.rectangular(side, side)
     graph = graph.replace(weights=rng.uniform(0.8, 1.2, len(graph.weights)))
-    mu, places = (
-        bump_and_hole(*graph.positions[: side**2].T / side),
-        np.arange(1, 16, 2) * side // 4,
-    )
+    mu = bump_and_hole(*graph.positions[: side**2].T / side)
+    places = np.arange(1, 16, 2) * side // 4
     data = fit_pulses(f"{side}x{side} grid", graph, mu, places, 8 * side, 0.5)
     if side == 128:
         seconds, _, found = timed(lambda: baselines.plain_wave_loop(graph, data), 0)
@@ -319,34 +316,19 @@ def files():
         show("reading 10^6 edges", timed(lambda: gj.io.read_network(name), 0)[0], 0, "")
 
 
-PARTS = {
-    f.__name__: f
-    for f in (
-        waves,
-        scaling,
-        control,
-        fit,
-        first_answer,
-        recording,
-        sweep,
-        pulses,
-        more_pulses,
-        mesh_pulses,
-        few_modes,
-        million,
-        sensors,
-        files,
-    )
-}
+PARTS = [waves, scaling, control, fit, first_answer, recording, sweep, pulses, few_modes]
+PARTS += [million, sensors, files]
+# These take a quarter of an hour or more, and run only when they are named.
+LONG_PARTS = [more_pulses, mesh_pulses]
 
 if __name__ == "__main__":
     options = arguments(__doc__, part=None)
     jax.config.update("jax_enable_compilation_cache", False)
     if options.part:
-        PARTS[options.part]()
+        {part.__name__: part for part in PARTS + LONG_PARTS}[options.part]()
     else:
         print(
             "| work | seconds | compiling | peak GB | remarks |\n|---|---|---|---|---|", flush=True
         )
         for part in PARTS:
-            subprocess.run([sys.executable, *sys.argv, "--part", part], check=True)
+            subprocess.run([sys.executable, *sys.argv, "--part", part.__name__], check=True)

@@ -164,10 +164,8 @@ def integrated(graph, mu, force, dt, steps, damping=None, order=0, start=None, f
     masses, dashpots, stiffness, index = full_matrices(graph, mu, damping)
     n, places = len(mu), np.eye(len(mu))[:, [index[x] for x in graph.boundary]]
     accelerations = -np.linalg.solve(masses, np.hstack([stiffness, dashpots]))
-    dynamics, push = (
-        np.vstack([np.eye(n, 2 * n, n), accelerations]),
-        np.linalg.solve(masses, places),
-    )
+    dynamics = np.vstack([np.eye(n, 2 * n, n), accelerations])
+    push = np.linalg.solve(masses, places)
     output = places.T @ (np.eye(n, 2 * n), np.eye(n, 2 * n, n), accelerations)[order]
     system = dynamics, np.vstack([0 * push, push]), output, (order == 2) * places.T @ push
     time = np.arange((steps - 1) * fine + 1) * dt / fine

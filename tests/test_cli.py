@@ -36,10 +36,8 @@ def gelfand(tmp_path, monkeypatch, capsys):
 def truth(gelfand, rng):
     """The demo's lattice with random weights, as files."""
     graph = gj.lattices.triangular(7, 6, boundary_mu=rng.uniform(0.5, 2, 26))
-    graph, mu = (
-        graph.replace(weights=rng.uniform(0.5, 2, len(graph.weights))),
-        rng.uniform(0.5, 2, 42),
-    )
+    graph = graph.replace(weights=rng.uniform(0.5, 2, len(graph.weights)))
+    mu = rng.uniform(0.5, 2, 42)
     gj.io.write_graph("g.csv", graph, boundary="b.csv")
     gj.io.write_weights("mu.csv", graph, mu)
     assert gelfand("simulate g.csv --mu mu.csv --boundary b.csv --out d.csv")[0] == 0

@@ -241,10 +241,8 @@ def test_a_time_record_with_a_drive_that_has_no_sensor(rng):
 
 
 def test_responses_in_each_format(rng):
-    graph, values = (
-        gj.Graph.from_network(CHAIN, sensors=[3, 1]),
-        rng.normal(size=(4, 2, 1, 2)) @ [1, 1j],
-    )
+    graph = gj.Graph.from_network(CHAIN, sensors=[3, 1])
+    values = rng.normal(size=(4, 2, 1, 2)) @ [1, 1j]
     values[2, 1] = np.nan
     data = gj.FrequencyResponse([1, 2, 4, 7], values, [2], quantity="velocity", coherence=0.9)
     for name in ("h.csv", "h.npz", "h.mat"):

@@ -130,10 +130,8 @@ def test_bad_input(call, message):
 def test_slices_on_a_large_lattice_give_what_gathers_do(rng, monkeypatch):
     monkeypatch.setattr(stencil, "BANDED_FROM", 0)
     graph = gj.lattices.triangular(3, 25)
-    graph, mu = (
-        graph.replace(weights=rng.uniform(0.5, 1.5, len(graph.weights))),
-        rng.uniform(1, 2, 75),
-    )
+    graph = graph.replace(weights=rng.uniform(0.5, 1.5, len(graph.weights)))
+    mu = rng.uniform(1, 2, 75)
     assert len(stencil.stencil_of(graph._topology).band_edges) == 3
     source = rng.normal(size=(12, 56))
     found = gj.boundary_response(graph, mu, source[None], 0.4)[0]

@@ -185,10 +185,8 @@ def test_round_trips_match_columns_by_label(seed):
     assert again == graph
     assert_array_equal(gj.io.read_weights("mu.csv", again), mu)
     assert "\n=" not in Path("mu.csv").read_text(encoding="utf-8")
-    flipped, signals = (
-        gj.Graph.from_edges(edges, sensors=labels[4::-1]),
-        rng.normal(size=(2, 3, 5, 5)),
-    )
+    flipped = gj.Graph.from_edges(edges, sensors=labels[4::-1])
+    signals = rng.normal(size=(2, 3, 5, 5))
     spectrum = gj.Spectrum(rng.random(3), signals[0, :, 0])
     for name in ("d.csv", "d.npz", "d.mat"):
         gj.io.write_data(name, graph, spectrum)

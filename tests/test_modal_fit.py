@@ -81,10 +81,8 @@ def test_each_doubt_has_its_reason(rng):
 
 def test_twins_and_free_weights():
     """A fork with two equal tines, watched at its handle."""
-    graph, mu = (
-        gj.Graph.from_edges([(0, 1), (1, 2), (1, 3)], sensors=[0]),
-        np.array([1, 1.3, 0.6, 2]),
-    )
+    graph = gj.Graph.from_edges([(0, 1), (1, 2), (1, 3)], sensors=[0])
+    mu = np.array([1, 1.3, 0.6, 2])
     result = gj.reconstruct(graph, gj.boundary_spectrum(graph, mu))
     assert result.status == "partial" and result.twins == ((2, 3),)
     assert result.determined.tolist() == [True, True, False, False]

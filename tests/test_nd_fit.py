@@ -63,10 +63,8 @@ def test_bounds_prior_and_fixed_weights():
 
 
 def test_a_coarse_recording_gets_substeps(rng):
-    graph, mu = (
-        gj.Graph.from_edges([(0, 1), (1, 2), (2, 3)], sensors=[0, 3]),
-        np.array([1, 0.8, 1.2, 0.9]),
-    )
+    graph = gj.Graph.from_edges([(0, 1), (1, 2), (2, 3)], sensors=[0, 3])
+    mu = np.array([1, 0.8, 1.2, 0.9])
     recording = gj.record(graph, mu, rng.normal(size=(2, 30, 2)), 1.5, substeps=2)
     result = gj.reconstruct(graph, recording.with_substeps(None), gj.NDFit(restarts=0))
     assert result.status.ok and error(result.mu, mu) < 1e-8

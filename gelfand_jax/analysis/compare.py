@@ -80,10 +80,8 @@ def compare(
         raise InputError(
             f"draws is {draws}, and the limit is {MOST_DRAWS}. A few hundred are plenty."
         )
-    data, key = (
-        planned_data(graph, mu, modes, like, damping),
-        jax.random.key(as_count(seed, "seed", 0)),
-    )
+    data = planned_data(graph, mu, modes, like, damping)
+    key = jax.random.key(as_count(seed, "seed", 0))
     unit_bound = cramer_rao(graph, mu, 1.0, modes=modes, kind=kind, like=like, damping=damping)
     unit_bound, scores = np.linalg.norm(unit_bound) / np.linalg.norm(mu), []
     for method in usable_methods(graph, data) if methods is None else methods:

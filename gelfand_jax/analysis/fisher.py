@@ -131,7 +131,8 @@ def design(
     require_x64(graph.weights)
     require_choice(kind, NOISE_KINDS, "The kind of noise")
     known: dict[str, Any] = dict(tolerances)
-    prior_std, normalised = known.pop("prior_std", None), known.pop("normalised", True)
+    prior_std = known.pop("prior_std", None)
+    normalised = known.pop("normalised", True)
     knowledge = checked_knowledge(graph, noise=as_positive(noise, "noise"), **known)
     if knowledge.total_mu is not None:
         knowledge = replace(knowledge, total_mu=mu.sum())  # only that it is known matters

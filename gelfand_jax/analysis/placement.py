@@ -59,7 +59,8 @@ def place_sensors(
         network = network_of(network)
     if not isinstance(network, Network):
         raise InputError(f"Expected a Network or a Graph, not {type(network).__name__}.")
-    kept, size = positions_of(given, network.vertices, "sensors").tolist(), len(network.vertices)
+    kept = positions_of(given, network.vertices, "sensors").tolist()
+    size = len(network.vertices)
     stated = [name for name, x in tolerances.items() if x is not None and x is not True]
     objective = objective or ("cover" if modes is None and not stated else "error")
     require_choice(objective, ("cover", "error"), "objective")
@@ -90,7 +91,8 @@ def _least_error(
     tolerances: Tolerances,
 ) -> list[int]:
     """Greedy A-optimal design, then one round of exchanges."""
-    everywhere, size = Graph.from_network(network, sensors=network.vertices), len(network.vertices)
+    everywhere = Graph.from_network(network, sensors=network.vertices)
+    size = len(network.vertices)
     if not isinstance(mu, Mapping):
         mu = by_label(mu, everywhere.interior, "mu", "vertex with a weight")
     guess, rng = np.asarray(checked_mu(everywhere, mu)), np.random.default_rng(0)
@@ -127,7 +129,8 @@ def _scenario(
     prior_std = RANKING_PRIOR if (given := tolerances.get("prior_std")) is None else given
     settings = tolerances | {"prior_std": prior_std, "normalised": True}
     plan = design(graph, mu, noise, boundary_spectrum(graph, mu, modes), "relative", settings)
-    jacobian, precisions = plan.jacobian(), np.asarray(plan.objective.unknowns.precisions())
+    jacobian = plan.jacobian()
+    precisions = np.asarray(plan.objective.unknowns.precisions())
     to_log_mu = plan.to_log_mu(np.eye(len(precisions)))
     if tolerances.get("normalised", True):
         return _Scenario(jacobian, precisions, to_log_mu)
@@ -149,7 +152,8 @@ def _variance_with_each(scenario: _Scenario, sensors: list[int]) -> Float[np.nda
     rows = scenario.jacobian[:, [0, *(1 + x for x in sensors)]].reshape(-1, p) * widths
     values, vectors = np.linalg.eigh(rows.T @ rows)
     root = widths[:, None] * vectors / np.sqrt(1 + values.clip(0))
-    scaled, spread = scenario.jacobian[:, 1:].transpose(1, 0, 2) @ root, scenario.to_log_mu @ root
+    scaled = scenario.jacobian[:, 1:].transpose(1, 0, 2) @ root
+    spread = scenario.to_log_mu @ root
     effects = scaled @ spread.T
     solved = np.linalg.solve(np.eye(modes) + scaled @ scaled.transpose(0, 2, 1), effects)
     return np.maximum((spread**2).sum() - (solved * effects).sum(axis=(1, 2)), 1e-300)

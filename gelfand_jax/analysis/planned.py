@@ -87,7 +87,8 @@ def true_point(
     x, rates = unknowns.at(xp.log(mu)), to_host(rates_of(layout.given, mu, damping))
     if rates is None:
         return x
-    edges, idle = len(layout.given.weights), len(layout.graph.weights) - len(layout.given.weights)
+    edges = len(layout.given.weights)
+    idle = len(layout.graph.weights) - len(layout.given.weights)
     springs = (
         rates.springs
         if len(rates.springs) == 1

@@ -93,7 +93,8 @@ def sensitivity(
     information, the bound and the shares. The Jacobian, the gains and the study of the ND map take
     the model as exact.
     """
-    mu, noise = checked_mu(graph, mu).astype(float), float(as_positive(noise, "noise"))
+    mu = checked_mu(graph, mu).astype(float)
+    noise = float(as_positive(noise, "noise"))
     say = progress or (lambda _: None)
     require_dense_size(len(mu), "The Fisher information", SIZE_LIMIT)
     data = planned_data(graph, mu, modes, like, damping)
@@ -207,7 +208,8 @@ def _wave_study(
         return _kernel_jacobian(matrices, mu, (courant / largest) ** 0.5, longest)
 
     def bound(kernel: Array, slopes: Array, T: int) -> float:
-        rows, size = np.asarray(slopes)[: 2 * T + 1].reshape(-1, n), np.asarray(kernel)[: 2 * T + 1]
+        rows = np.asarray(slopes)[: 2 * T + 1].reshape(-1, n)
+        size = np.asarray(kernel)[: 2 * T + 1]
         return noise * float(np.sqrt(np.mean(size**2)) * rms(_bound_of(rows)))
 
     kernel, slopes = linearised(COURANT_NUMBERS[-1])

@@ -146,10 +146,8 @@ class Experiment:
         from ..forward.wave import require_samples
 
         b, steps = len(graph.boundary), STEPS_PER_LEVEL * graph.depth
-        shots, steps = (
-            self.shots or min(SHOTS, b),
-            self.steps or max(steps, self.continuous * LEAST_REAL_STEPS),
-        )
+        shots = self.shots or min(SHOTS, b)
+        steps = self.steps or max(steps, self.continuous * LEAST_REAL_STEPS)
         require_samples(shots * steps * b, self.substeps)
         blow, dt = np.arange(steps) == 1, self.dt
         if self.continuous:

@@ -51,7 +51,8 @@ def _poles(modes: Modes, shifts: Complex[Array, " nodes"]) -> Complex[Array, "no
 
 def green(left: Array, modes: Modes, bands: Bands) -> Complex[Array, "nodes k b"]:
     """sum_j left[:, j] (whitened phi_j)' / (lambda_j - z), by real products alone."""
-    whitened, poles = _whitened(modes, bands), _poles(modes, bands.shifts)[:, :, None]
+    whitened = _whitened(modes, bands)
+    poles = _poles(modes, bands.shifts)[:, :, None]
     return left @ (poles.real * whitened) + 1j * (left @ (poles.imag * whitened))
 
 

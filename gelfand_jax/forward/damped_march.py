@@ -50,7 +50,8 @@ def damped_leap(
     stencil: Stencil, drive: Drive, losses: Losses, before: Field, now: Field, load: Array
 ) -> Field:
     drag, change = losses.drag[:, None], now - before
-    scale, coasting = drive.scale / (1 + losses.drag), now + (1 - drag) / (1 + drag) * change
+    scale = drive.scale / (1 + losses.drag)
+    coasting = now + (1 - drag) / (1 + drag) * change
     if losses.dashpots is not None:
         coasting = push(stencil, losses.dashpots, scale, coasting, change, jnp.zeros_like(load))
     return push(stencil, drive.springs, scale, coasting, now + losses.lag * change, load)

@@ -91,7 +91,8 @@ def _lowest_jvp(count: int, primals: tuple, tangents: tuple) -> tuple:
     stencil = stencil_of(primals[0]._topology)
 
     def apply(graph: Graph, mu: Array, x: Array) -> Array:
-        root, springs = jax.lax.rsqrt(mu[stencil.order]), springs_of(graph, stencil, mu.dtype)
+        root = jax.lax.rsqrt(mu[stencil.order])
+        springs = springs_of(graph, stencil, mu.dtype)
         no_load, x = jnp.zeros((len(graph.boundary), count), x.dtype), x[stencil.order]
         return push(stencil, springs, -root, jnp.zeros_like(x), root[:, None] * x, no_load)[
             stencil.row_of

@@ -40,7 +40,8 @@ class NDMap(eqx.Module):
         require_shape(kernel, (None, b, b), "kernel", "an array of (2T + 1, boundary, boundary)")
         if len(kernel) % 2 == 0 or len(kernel) < 3:
             raise InputError(f"The kernel has {len(kernel)} lags. Give 2T + 1, with T at least 1.")
-        self.kernel, self.dt = require_finite(kernel, "kernel"), as_positive(dt, "dt")
+        self.kernel = require_finite(kernel, "kernel")
+        self.dt = as_positive(dt, "dt")
 
     @property
     def T(self) -> int:

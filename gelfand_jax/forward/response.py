@@ -61,7 +61,8 @@ class FrequencyResponse(eqx.Module):
         coherence: Any = None,
     ) -> None:
         require_choice(quantity, QUANTITIES, "quantity")
-        self.frequencies, self.drives = _checked_frequencies(frequencies), _checked_drives(drives)
+        self.frequencies = _checked_frequencies(frequencies)
+        self.drives = _checked_drives(drives)
         values = require_finite(as_numbers(values, "values"), "values", or_nan=True)
         shape = len(self.frequencies), None, len(self.drives) if self.drives else None
         require_shape(values, shape, "values", "an array of (lines, sensors, drives)")
@@ -133,7 +134,8 @@ def frequency_response(
     The `drives` may be any vertices, and are the sensors by default. A boundary vertex counts as
     a massless vertex with a sensor.
     """
-    mu, hertz = checked_mu(graph, mu).astype(graph.weights.dtype), _checked_frequencies(frequencies)
+    mu = checked_mu(graph, mu).astype(graph.weights.dtype)
+    hertz = _checked_frequencies(frequencies)
     require_choice(quantity, QUANTITIES, "quantity")
     drives = _checked_drives(drives) or graph.boundary
     wiring, remedy = driven_wiring(graph, drives), "Use fewer lines or drives at a time."
@@ -158,10 +160,8 @@ def frequency_response(
 
 def driven_wiring(graph: Graph, drives: tuple[Label, ...]) -> Wiring:
     """It observes the sensors, and then the drives."""
-    wiring, driven = (
-        wiring_of(graph._topology),
-        positions_of(drives, graph._topology.vertices, "drives"),
-    )
+    wiring = wiring_of(graph._topology)
+    driven = positions_of(drives, graph._topology.vertices, "drives")
     return replace(wiring, observed=np.concatenate([wiring.observed, driven]))
 
 
@@ -175,7 +175,8 @@ def _response(
     drives: int,
     quantity: Quantity,
 ) -> Values:
-    symbols, b = Symbols.of_real_time(2j * np.pi * hertz), len(wiring.observed) - drives
+    symbols = Symbols.of_real_time(2j * np.pi * hertz)
+    b = len(wiring.observed) - drives
     unit_loads = jnp.eye(b + drives, drives, -b, symbols.velocity.dtype)[:, None]
     moved = motion(wiring, springs, mu, rates, symbols, unit_loads)[wiring.observed[:b]]
     return symbols.factor(quantity)[:, None, None] * moved.transpose(1, 0, 2)

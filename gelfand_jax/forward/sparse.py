@@ -35,7 +35,8 @@ def lowest_modes(
     options: dict[str, Any] = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
     solve = splu(sp.csc_array(matrix + shift * sp.eye_array(n)), "MMD_AT_PLUS_A", **options).solve
     options = {"matvec": solve, "shape": (n, n), "dtype": float}
-    inverse, start = LinearOperator(**options), np.random.default_rng(0).standard_normal(n)
+    inverse = LinearOperator(**options)
+    start = np.random.default_rng(0).standard_normal(n)
     values, vectors = eigsh(matrix, count, sigma=-shift, OPinv=inverse, v0=start)
     order = np.argsort(values)
     values, vectors = values[order], vectors[:, order]

@@ -150,7 +150,9 @@ def checked_modes(graph: Graph, spectrum: object, complete_for: str | None = Non
             f"{complete_for or 'This method'} needs a Spectrum, not a {type(spectrum).__name__}. "
             "For wave data use NDFit (--method nd-fit)."
         )
-    n, b, count = len(graph.interior), len(graph.boundary), len(spectrum.eigenvalues)
+    n = len(graph.interior)
+    b = len(graph.boundary)
+    count = len(spectrum.eigenvalues)
     meaning = "a row for each mode and a column for each boundary vertex or sensor"
     shapeless = spectrum.boundary_values.shape == (count, 0)
     if not shapeless:

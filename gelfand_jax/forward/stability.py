@@ -96,7 +96,8 @@ def _largest_eigenvalue(
     graph: Graph | Coefficients, mu: Float[Array, " n"], stencil: Stencil, iterations: int
 ) -> Float[Array, ""]:
     """Lanczos. Lost orthogonality repeats converged values, and does the largest no harm."""
-    springs, root = springs_of(graph, stencil, mu.dtype), lax.rsqrt(mu[stencil.order])
+    springs = springs_of(graph, stencil, mu.dtype)
+    root = lax.rsqrt(mu[stencil.order])
     no_load = jnp.zeros((len(graph.boundary_mu), 1), mu.dtype)
 
     def step(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple]:

@@ -82,7 +82,8 @@ def motion(
 ) -> Motion:
     """The displacement of every vertex, and last of the wall, under loads at `wiring.observed`."""
     rates = Rates(_shared(rates.weights, mu), _shared(rates.springs, springs))
-    inertia, stiffening = mu[:, None] * symbols.of_weights(rates), symbols.of_springs(rates)
+    inertia = mu[:, None] * symbols.of_weights(rates)
+    stiffening = symbols.of_springs(rates)
     if len(rates.springs) > 1:
         return _uncondensed(wiring, springs[:, None] * stiffening, inertia, loads)
     network = condense(wiring, springs)
@@ -127,7 +128,8 @@ def _by_modes(stiffness: Array, mu: Array, shifts: Lines, loads: Motion) -> Moti
     modes, so they hold at repeated eigenvalues."""
     root = frozen(mu) ** -0.5
     eigenvalues, vectors = eigh(frozen(stiffness) * xp.outer(root, root))
-    modes, gains = root[:, None] * vectors, 1 / (eigenvalues[:, None] + frozen(shifts)[None, :])
+    modes = root[:, None] * vectors
+    gains = 1 / (eigenvalues[:, None] + frozen(shifts)[None, :])
 
     def solve(_: Any, loads: Motion) -> Motion:
         return mix(modes, gains[..., None] * mix(modes.T, loads))

@@ -47,7 +47,9 @@ def solve_wave(
     field = wave_field(coefficients_of(graph), mu, neumann, dt, stencil_of(graph._topology), rates)
     if not graph.massless:
         return field
-    n, network, massless = len(mu), condensed(graph), slice(len(mu), graph._topology.n)
+    n = len(mu)
+    network = condensed(graph)
+    massless = slice(len(mu), graph._topology.n)
     following = field[..., :n] @ network.extension[: len(graph.massless)].T
     following += _instant_load(graph, neumann, rates, dt) @ network.compliance[massless].T
     return jnp.concatenate([field[..., :n], following.astype(field.dtype), field[..., n:]], axis=2)

@@ -63,7 +63,8 @@ def edges_of_matrix(
 
 def _without_rounding(entries: sp.csr_array) -> sp.csr_array:
     """Drops what terms that cancelled have left: entries far below the largest in both rows."""
-    listed, sizes = sp.coo_array(entries), abs(entries).max(axis=1).toarray().ravel()
+    listed = sp.coo_array(entries)
+    sizes = abs(entries).max(axis=1).toarray().ravel()
     kept = np.abs(listed.data) > ROUNDING * np.minimum(sizes[listed.row], sizes[listed.col])
     return sp.csr_array((listed.data[kept], (listed.row[kept], listed.col[kept])), entries.shape)
 

@@ -84,7 +84,8 @@ def condense(wiring: Wiring, springs: Float[Array, " springs"]) -> Condensed:
     extension, compliance = follows[:, :n], follows[:, n + 1 :]
 
     through = coupling[:n, n:wall] @ follows[:, : n + 1]
-    edges, ground = coupling[:n, :n] + through[:, :n], coupling[:n, wall] + through[:, n]
+    edges = coupling[:n, :n] + through[:, :n]
+    ground = coupling[:n, wall] + through[:, n]
     edges = edges - xp.diag(xp.diag(edges))
     # The diagonal is summed afresh, so that a graph with no grounding keeps its zero mode.
     stiffness = xp.diag(edges.sum(axis=1) + ground) - edges

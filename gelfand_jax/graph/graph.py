@@ -99,7 +99,8 @@ class Graph(eqx.Module):
         if not labels:
             raise InputError(f"{name} is empty, so the graph has no boundary. Name a vertex.")
         require_distinct(labels, name)
-        where, size = positions_of(labels, network.vertices, name), len(network.vertices)
+        where = positions_of(labels, network.vertices, name)
+        size = len(network.vertices)
         network = with_massless(network, massless)
         require_mass_in_each_part(network)
         inside = np.delete(np.arange(size), where if sensors is None else [])

@@ -113,5 +113,7 @@ def smallest_horizon(topology: Topology) -> int:
         left, values, _ = np.linalg.svd(block, full_matrices=False)
         if not (new := left[:, values > 1e-9]).size:
             break
-        basis, block, steps = np.hstack([basis, new]), root * (stiffness @ (root * new)), steps + 1
+        basis = np.hstack([basis, new])
+        block = root * (stiffness @ (root * new))
+        steps = steps + 1
     return max(steps, int(topology.condensed.levels.max())) + 1

@@ -51,7 +51,9 @@ def twin_groups(
 
 
 def _condensed_springs(graph: Graph) -> tuple[Float[np.ndarray, " edges"], np.ndarray] | None:
-    topology, weights, ground = graph._topology, host_weights(graph), on_host(graph.ground)
+    topology = graph._topology
+    weights = host_weights(graph)
+    ground = on_host(graph.ground)
     if weights is None:
         return None
     ground = np.zeros(topology.n) if ground is None else ground

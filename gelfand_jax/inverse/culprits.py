@@ -80,7 +80,8 @@ def find_culprit(
 
 def _acquits(trial: Trial, found: Estimate, failed: Estimate) -> bool:
     """Without a gross fault, a measurement may still fail a check."""
-    passes, gain = not int(found.flags) & ~int(PARTIAL), failed.misfit / found.misfit
+    passes = not int(found.flags) & ~int(PARTIAL)
+    gain = failed.misfit / found.misfit
     if not trial.gross:
         return passes and bool(gain > 2)
     return passes or bool(gain > 4 and not int(found.flags) & Flag.GROWING)

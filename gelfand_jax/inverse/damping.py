@@ -92,7 +92,8 @@ def fitted_damping(
         spread = (
             at.springs[:, None] * changes.spring_rates + at.spring_rates[:, None] * changes.springs
         )
-        labels, is_edge = graph.edges + list(graph._topology.interior), springs < len(graph.weights)
+        labels = graph.edges + list(graph._topology.interior)
+        is_edge = springs < len(graph.weights)
         for name, rows in (
             ("edge_damping", springs[is_edge]),
             ("vertex_damping", springs[~is_edge]),
@@ -148,10 +149,8 @@ def damping_axis(
     tried = best().variant.damping
     for kind in kinds:
         now = best()
-        is_damped, is_needless = (
-            now.variant.damping != "none",
-            (now.is_sound and now.is_exact) or now.estimate.misfit > HOPELESS,
-        )
+        is_damped = now.variant.damping != "none"
+        is_needless = (now.is_sound and now.is_exact) or now.estimate.misfit > HOPELESS
         if kind == "none":
             due = not _is_beyond_doubt(now.estimate.fitted or {})
         else:

@@ -155,7 +155,8 @@ def _common_factor(layout: Layout, unknowns: Unknowns, x: Any, inverse: Any) -> 
         return []
     level = unknowns.log_mu_change(x, xp.eye(len(x))).mean(axis=0)
     response = inverse @ level
-    variance, held = level @ response, response * (unknowns.prior_matrix() @ response)
+    variance = level @ response
+    held = response * (unknowns.prior_matrix() @ response)
     if held.sum() < (1 - FREE_SHARE) * variance:
         return []
     blocks = [(t.name, place) for t, place in unknowns.blocks() if t.name in MEANINGS]

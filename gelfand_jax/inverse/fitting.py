@@ -120,7 +120,8 @@ class FitMethod(Method):
         assert monitor.latest is not None
         unknowns, misfit = setup.problem.unknowns, xp.asarray(monitor.latest.misfit)
         mu = xp.exp(unknowns.log_mu(self._tidied(setup, unknowns.at(xp.log(monitor.latest.mu)))))
-        unknown, flags = np.nan * mu, (Flag.INTERRUPTED | Flag.NOT_CONVERGED).where(True)
+        unknown = np.nan * mu
+        flags = (Flag.INTERRUPTED | Flag.NOT_CONVERGED).where(True)
         return Estimate(mu, unknown[:, None], unknown, mu < 0, unknown, misfit, misfit, flags)
 
     def _reported(self, setup: Setup, best: Best, monitor: Monitor) -> Estimate:
@@ -168,7 +169,8 @@ class FitMethod(Method):
 
 def _minimum(problem: Problem, best: Best, start: Float[Array, " n"]) -> Minimum:
     unknowns, fit, x = problem.unknowns, best.fit, best.fit.point.x
-    residual, at = problem.model.residual(fit.point.comparison, fit.weights), unknowns.parameters(x)
+    residual = problem.model.residual(fit.point.comparison, fit.weights)
+    at = unknowns.parameters(x)
     return Minimum(
         start=start,
         log_mu=at.log_mu,
@@ -193,10 +195,8 @@ def _searched(problem: Problem, routes: Routes, plan: Plan, monitor: Monitor) ->
     reached: list[Best] = []
 
     def note(name: str, best: Best, is_new: bool) -> None:
-        misfit, verdict = (
-            float(best.assessment.misfit),
-            "rejected" if best.assessment.flags else "accepted",
-        )
+        misfit = float(best.assessment.misfit)
+        verdict = "rejected" if best.assessment.flags else "accepted"
         if is_new and not (reached and misfit > 0.99 * reached[-1].assessment.misfit):
             monitor.log.append(f"Fit {name}: misfit {misfit:.2e}, {verdict}.")
         monitor.attempt += 1

@@ -179,7 +179,8 @@ class Layout:
         found, std = {}, xp.sqrt((spread**2).sum(axis=1))
         for entry, (tolerance, place) in zip(self.tolerances, unknowns.blocks(), strict=True):
             if tolerance.name not in RATES:
-                (values, slopes), nominal = entry.values(x[place]), entry.unit * entry.factor
+                values, slopes = entry.values(x[place])
+                nominal = entry.unit * entry.factor
                 found[tolerance.name] = Fitted(entry.labels, values, slopes * std[place], nominal)
         if not self.rates:
             return found

@@ -184,7 +184,8 @@ def _automatic(
 ) -> tuple[Method, Estimate]:
     fit = fit_for(data)()
     if isinstance(data, Spectrum) and _suits_stripping(graph, data, knowledge):
-        n, stripped = len(graph.interior), _run(LayerStripping(), graph, data, knowledge, monitor)
+        n = len(graph.interior)
+        stripped = _run(LayerStripping(), graph, data, knowledge, monitor)
         mu, std = np.asarray(stripped.mu), np.asarray(stripped.std)
         precise = std < (NO_FIT_NEEDED if n <= QUICK_FIT else STRICTEST) * mu
         if (int(stripped.flags) == 0 and precise.all()) or n > SIZE_LIMIT:

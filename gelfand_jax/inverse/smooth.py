@@ -76,7 +76,8 @@ def _patterns(topology: Topology, length: float) -> tuple[np.ndarray, np.ndarray
     adjacency = topology.adjacency[:n, :n]
     if csgraph.connected_components(adjacency)[0] > 1:
         raise InputError("A smooth prior needs a connected graph. Fit one component at a time.")
-    laplacian, count = sp.csr_array(csgraph.laplacian(adjacency)), min(FIRST_COUNT, n)
+    laplacian = sp.csr_array(csgraph.laplacian(adjacency))
+    count = min(FIRST_COUNT, n)
     eigenvalues, vectors = lowest_modes(laplacian, np.ones(n), count)
     while eigenvalues[-1] < highest and count < n:
         # On a surface the eigenvalues rise in proportion to their number.

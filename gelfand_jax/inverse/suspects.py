@@ -45,7 +45,8 @@ def _without_mode(case: Trial, spectrum: Spectrum, row: int, fault: str) -> Tria
 
 
 def repeats(case: Trial, spectrum: Spectrum) -> Iterator[Trial]:
-    eigenvalues, shapes = np.asarray(spectrum.eigenvalues), np.nan_to_num(spectrum.boundary_values)
+    eigenvalues = np.asarray(spectrum.eigenvalues)
+    shapes = np.nan_to_num(spectrum.boundary_values)
     shapes = shapes / np.linalg.norm(shapes, axis=1, keepdims=True)
     gaps = np.abs(eigenvalues[:, None] - eigenvalues[None, :])
     alike = (gaps <= SAME_EIGENVALUE * np.abs(eigenvalues)[:, None]) & ~(
@@ -61,12 +62,11 @@ def omissions(case: Trial, spectrum: Spectrum, predicted: Spectrum) -> list[Tria
     eigenvalues, shapes = map(np.asarray, measured(spectrum))
     model_eigenvalues, model = map(np.asarray, measured(predicted))
     sizes = np.abs(eigenvalues) + np.abs(model_eigenvalues) + 0.1 * np.median(eigenvalues)
-    of_modes, of_sensors = ((eigenvalues - model_eigenvalues) / sizes) ** 2, np.zeros(0)
+    of_modes = ((eigenvalues - model_eigenvalues) / sizes) ** 2
+    of_sensors = np.zeros(0)
     if shapes.size:
-        errors, squares = (
-            np.nan_to_num((shapes - model) ** 2),
-            np.nan_to_num(shapes) ** 2 + model**2,
-        )
+        errors = np.nan_to_num((shapes - model) ** 2)
+        squares = np.nan_to_num(shapes) ** 2 + model**2
         of_modes = of_modes + errors.sum(axis=1) / squares.sum(axis=1)
         of_sensors = errors.sum(axis=0) / squares.sum(axis=0)
 
@@ -108,7 +108,8 @@ def reversals(case: Trial, predicted: Data) -> Iterator[Trial]:
     drives = (isinstance(data, FrequencyResponse) and data.drives) or sensors
     signals, model = (np.asarray(measured(x)[-1]) for x in (data, predicted))
     others = (0, 1) if isinstance(data, Recording) else (0, 2)
-    errors, sizes = np.abs(signals - model) ** 2, np.abs(signals) ** 2 + np.abs(model) ** 2
+    errors = np.abs(signals - model) ** 2
+    sizes = np.abs(signals) ** 2 + np.abs(model) ** 2
     errors = np.nansum(errors, axis=others) / (np.nansum(sizes, axis=others) + 1e-300)
     suspects = [
         sensors[z] for z in np.argsort(-errors)[:SENSORS_TRIED] if errors[z] > REVERSED_ERROR

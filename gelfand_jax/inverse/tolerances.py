@@ -121,7 +121,9 @@ def missing_entry(graph: Graph, pairs: Ends, std: Any) -> Entry:
     _, part = csgraph.connected_components(topology.adjacency)
     part, ground = part[: topology.n], springs_in(graph)[edges:]
     grounded = xp.take(add_at(np.zeros(part.max() + 1), part, ground), part) > 0
-    roots, (first, second), alone = xp.sqrt(vertex_totals(graph)), pairs.T, not_zero(grounded)
+    roots = xp.sqrt(vertex_totals(graph))
+    first, second = pairs.T
+    alone = not_zero(grounded)
     between, own = roots[first] * roots[second], (grounded * roots**2)[alone]
 
     # A spring of -dK[x, y] changes the diagonal too, and grounding at its ends takes that back.

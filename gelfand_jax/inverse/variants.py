@@ -203,7 +203,8 @@ def _widened(best: Candidate, rivals: list[Candidate], monitor: Monitor) -> Esti
     for rival in rivals if minimum is not None else []:
         assert minimum is not None
         half_gap = (rival.estimate.mu - np.exp(minimum.log_mu)) / 2
-        std, spread = xp.hypot(estimate.std, half_gap), xp.column_stack([estimate.spread, half_gap])
+        std = xp.hypot(estimate.std, half_gap)
+        spread = xp.column_stack([estimate.spread, half_gap])
         estimate = estimate._replace(std=std, spread=spread)
         differences = [words for words in rival.variant.words if words not in best.variant.words]
         monitor.log += [f"This fits as well, and the error bars cover it: {x}" for x in differences]

@@ -94,7 +94,8 @@ def listed_by_attribute(
         k: np.mean([looks_numeric(str(edge.get(k)).strip()) for edge in attributes]).item()
         for k in names
     }
-    weight, values = choose_weight(numeric, choices.weight, "attribute"), np.ones(len(edges))
+    weight = choose_weight(numeric, choices.weight, "attribute")
+    values = np.ones(len(edges))
     for k, ((u, v), edge) in enumerate(zip(edges, attributes, strict=True) if weight.name else ()):
         text = str(edge.get(weight.name or "", "")).strip()
         if (

@@ -133,7 +133,8 @@ def read_matrix_market(path: PathLike) -> Any:
     declared = int(body[0].split()[2]) if is_sparse else int(body[0].split()[0]) ** 2 // 2
     require_sane(declared, len(body), "entries")
     is_folded = is_sparse and banner[4] == "symmetric"
-    field, symmetry = "real" if has_values else "pattern", "general" if is_folded else banner[4]
+    field = "real" if has_values else "pattern"
+    symmetry = "general" if is_folded else banner[4]
     head = f"%%MatrixMarket matrix {banner[2]} {field} {symmetry}"
     matrix = scipy.io.mmread(io.StringIO("\n".join([head, *body, ""])), spmatrix=False)
     if is_sparse and sp.csr_array(matrix).nnz < len(body) - 1:

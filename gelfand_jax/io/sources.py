@@ -85,7 +85,8 @@ def _sheet_as_csv(path: PathLike, raw: bytes) -> str:
     from python_calamine import CalamineError, CalamineWorkbook
 
     try:
-        book, (file, wanted) = CalamineWorkbook.from_filelike(io.BytesIO(raw)), split_sheet(path)
+        book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
+        file, wanted = split_sheet(path)
     except CalamineError:
         raise InputError(
             "This is a binary file, but no whole workbook. Export it as CSV."

@@ -70,10 +70,8 @@ def read_spectrum_table(
             raise table.error(header, f"the columns {both} disagree. Keep the one that is right.")
     arrays = {"eigenvalues": eigenvalues, "boundary_values": _readings(table, list(values))}
     for text in [text for text in errors if frequency_in(text) and lookup.get(text) is None]:
-        std, own = (
-            np.array([table.number(row, errors[text]) for row in table.rows]),
-            frequency_in(text),
-        )
+        std = np.array([table.number(row, errors[text]) for row in table.rows])
+        own = frequency_in(text)
         del errors[text]
         assert own is not None
         if (std < 0).any() or (frequency.hertz is None if own.fault else own != frequency):

@@ -15,7 +15,8 @@ def counted(number: int, one: str, many: str | None = None) -> str:
 
 
 def in_words(network: Network, graph: Graph | None = None, data: Data | None = None) -> str:
-    weights, (origin, *naming) = np.asarray(network.weights), network.origin.split("; ")
+    weights = np.asarray(network.weights)
+    origin, *naming = network.origin.split("; ")
     marks = {"grounded": np.count_nonzero(network.ground), "massless": len(network.massless)}
     marked = ", ".join(f"{count} {what}" for what, count in marks.items() if count)
     vertices = counted(len(network.vertices), "vertex", "vertices") + f" ({marked})" * bool(marked)

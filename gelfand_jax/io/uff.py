@@ -175,7 +175,8 @@ def _responses(sets: list[Set], coherences: list[Set], namer: _Namer) -> Arrays:
     hertz = np.unique(np.concatenate([_hertz(x) for x in sets]))
 
     def table(functions: list[Set], signed: bool) -> np.ndarray:
-        values, seen = np.full((len(hertz), len(sensors), len(drives)), np.nan + 0j), set()
+        values = np.full((len(hertz), len(sensors), len(drives)), np.nan + 0j)
+        seen = set()
         for function in functions:
             sensor, drive = (names[k] for k in ends(function))
             if (sensor, drive) in seen:

@@ -115,7 +115,8 @@ def draw_values(
 ) -> Any:
     """Interior values as colours; grey where there is none. Returns them, for a colour bar."""
     draw_frame(axes, graph, title)
-    points, area = layout(graph._topology)[: len(graph.interior)], marker_area(graph)
+    points = layout(graph._topology)[: len(graph.interior)]
+    area = marker_area(graph)
     values = np.asarray(values, float)
     shown = np.isfinite(values)
     axes.scatter(*points[~shown].T, s=area, c="0.85", linewidths=0, zorder=2)

@@ -140,7 +140,8 @@ def _draw_responses(
     measured = np.where(measured == 0, np.nan, measured)
     pairs = np.flatnonzero(~np.isnan(measured * model).all(axis=0))
     errors = np.nanmean((np.abs(measured - model) / np.abs(model))[:, pairs], axis=0)
-    chosen, outside = _spread_out(errors, PANEL_COLUMNS), np.isnan(model).all(axis=1)
+    chosen = _spread_out(errors, PANEL_COLUMNS)
+    outside = np.isnan(model).all(axis=1)
     panels = place.subgridspec(2, len(chosen), height_ratios=[2, 1]).subplots(
         sharex=True, squeeze=False
     )
@@ -172,7 +173,8 @@ def _draw_waves(place: SubplotSpec, graph: Graph, data: Any, predicted: Any) -> 
     _, sensors, steps = measured.shape
     heard = np.flatnonzero(~np.isnan(measured).all(axis=2))
     errors = np.nansum((model - measured) ** 2, axis=2).ravel()[heard]
-    chosen, time = _spread_out(errors, MOST_PANELS), float(data.dt) * np.arange(steps)
+    chosen = _spread_out(errors, MOST_PANELS)
+    time = float(data.dt) * np.arange(steps)
     dots: dict[str, Any] = MEASURED | {"markersize": 2}
     for axes, index in zip(_panels(place, len(chosen)), chosen, strict=True):
         shot, sensor = divmod(heard[index], sensors)

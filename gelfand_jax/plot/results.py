@@ -35,7 +35,9 @@ def result(graph: Graph, result: Result, truth: Any = None, *, data: Data | None
         errors, name = np.asarray(result.std) / np.abs(mu), "Standard error"
     else:
         truth = np.asarray(checked_mu(graph, truth, "truth"))
-        norm, errors, name = scale_for(truth, mu[determined]), np.abs(mu / truth - 1), "Error"
+        norm = scale_for(truth, mu[determined])
+        errors = np.abs(mu / truth - 1)
+        name = "Error"
         draw_values(panels[0], graph, truth, "Truth", norm)
     dots = draw_values(panels[-2], graph, mu, "Reconstruction", norm, crossed=~determined)
     figure.colorbar(dots, ax=panels[:-1], label="vertex weight \u03bc")

@@ -108,10 +108,8 @@ class BoundaryControl(Method):
                 raise InputError(f"An ND map fixes dt, and allows T up to {data.T}. Omit them.")
         else:
             source = checked_modes(graph, data, "Boundary control")
-            dt, T = (
-                spectral_step(source, self.dt),
-                self.T or smallest + max(SPARE_TIME, smallest // 2),
-            )
+            dt = spectral_step(source, self.dt)
+            T = self.T or smallest + max(SPARE_TIME, smallest // 2)
         if smallest > T:
             raise InputError(
                 f"T = {T} is too small for waves to control this graph, whose depth is "
@@ -151,7 +149,8 @@ def _solve(
         gram = jnp.einsum("itz,jtz,z->ij", controls, adjoints, graph.boundary_mu)
     else:
         gram = _gram_by_factor(graph, source, dt, adjoints)
-    products, rhs = pair_products(basis[:, :n]).T, upper_entries((gram + gram.T) / 2)
+    products = pair_products(basis[:, :n]).T
+    rhs = upper_entries((gram + gram.T) / 2)
     return tikhonov.solve(products, rhs, method.regularisation, cuts[1])
 
 

@@ -43,7 +43,8 @@ def solve(
     spanned = values > RANK_TOLERANCE * values[0]
     keep = spanned if threshold is None else spanned & (values > threshold)
     parts, mean = left.T @ r[:n, n], frozen(constant)
-    residual, spare = r[n, n] ** 2 + (parts**2 * ~spanned).sum(), rows - spanned.sum()
+    residual = r[n, n] ** 2 + (parts**2 * ~spanned).sum()
+    spare = rows - spanned.sum()
     variance = jnp.maximum(residual / jnp.maximum(spare, 1), 1e-31 * frozen(rhs @ rhs) / rows)
     if threshold is not None:
         weight = 0.0

@@ -235,6 +235,7 @@ def probe_count(n: int) -> int:
 
 @kernel
 def _scatter_of_draws(objective: Objective, x: Vector) -> Float[Array, "p p"]:
-    draw, pull_back = _weighted_draws(objective, x, None), jax.vjp(objective.residual, x)[1]
+    draw = _weighted_draws(objective, x, None)
+    pull_back = jax.vjp(objective.residual, x)[1]
     pulls = jax.lax.map(lambda index: pull_back(draw(index))[0], np.arange(probe_count(len(x))))
     return pulls.T @ pulls / len(pulls)

@@ -117,7 +117,8 @@ class LevenbergMarquardt:
         x = objective.unknowns.clipped(state.x + move * xp.minimum(1, TRUST_RADIUS / size))
         comparison = objective.compare(x)
         cost, near = objective.cost(x, comparison), state.decrement < NEAR_MINIMUM
-        fall, lowered = state.cost - cost, xp.maximum(state.damping / 20, LEAST_DAMPING)
+        fall = state.cost - cost
+        lowered = xp.maximum(state.damping / 20, LEAST_DAMPING)
 
         def accept(_: _State) -> _State:
             new = self.init(objective, x, comparison, lowered)

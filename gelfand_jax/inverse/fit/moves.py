@@ -92,7 +92,8 @@ class Moves(NamedTuple):
 def list_moves(plan: Plan, routes: int) -> Moves:
     """A minimum that is found late gets its swaps and its scouts too."""
     first_jump, swaps = min(routes, 1 + plan.restarts), [SWAP] * len(plan.swaps)
-    scouts, jumps = min(plan.scouts, plan.restarts), [JUMP] * (1 + plan.restarts - first_jump)
+    scouts = min(plan.scouts, plan.restarts)
+    jumps = [JUMP] * (1 + plan.restarts - first_jump)
     tries = [*range(first_jump), *swaps, *jumps]
     order = np.array([*tries, *[JUMP] * scouts, *swaps * bool(jumps)], int)
     places, others = np.arange(len(order)), np.flatnonzero(order != SWAP)
@@ -107,7 +108,9 @@ def next_start(
     problem: Problem, routes: Routes, plan: Plan, moves: Moves, move: Any, best: Best
 ) -> Start:
     unknowns, x, posterior = problem.unknowns, best.fit.point.x, best.assessment.posterior
-    kind, log_mu, straight = entry(moves.routes, move), unknowns.log_mu(x), len(routes.names)
+    kind = entry(moves.routes, move)
+    log_mu = unknowns.log_mu(x)
+    straight = len(routes.names)
     style, cycle = xp.where(kind == SWAP, EXCHANGE, move % 4), move // 4
     afar = entry(routes.from_afar, (cycle + style // 2) % len(routes.from_afar))
     suspicion = problem.model.suspicion(best.fit, posterior.std)

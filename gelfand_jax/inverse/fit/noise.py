@@ -116,7 +116,9 @@ def fit_variances(squares: Table, scales: Scales, share: Any, groups: int = 1) -
     def score(state: tuple[Any, Variances]) -> tuple[Any, Variances]:
         count, variances = state
         assumed = variance_table(scales, variances) + 1e-300
-        r, a, y = scales.relative / assumed, scales.additive / assumed, squares / assumed
+        r = scales.relative / assumed
+        a = scales.additive / assumed
+        y = squares / assumed
         products = [share * r * r, share * r * a, share * a * a, r * y, a * y]
         rr, ra, aa, ry, ay = _sums_by_group(products, scales, groups)
         determinant = rr * aa - ra**2

@@ -145,7 +145,8 @@ def _conjugate_gradients(
     def step(state: _Refit) -> _Refit:
         image = normal(state.direction)
         length = state.squared / (state.direction @ image + 1e-300)
-        x, residual = state.x + length * state.direction, state.residual - length * image
+        x = state.x + length * state.direction
+        residual = state.residual - length * image
         squared = residual @ (slope := preconditioned(residual))
         direction = slope + squared / (state.squared + 1e-300) * state.direction
         due = (state.steps + 1) % CG_CHECK_EVERY == 0

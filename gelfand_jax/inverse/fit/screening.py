@@ -65,7 +65,8 @@ def screen(
     decided = 1 - unknowns.precisions() * xp.diag(inverse)
     freedom = xp.maximum(noise.freedom.sum() + decided[tolerated].sum(), 1)
     # The variance of a weighted residual: known if the noise is stated, and otherwise estimated.
-    weighted_level, known = noise.pooled(level_of(fit.noise.variances)), (model.stated > 0).all()
+    weighted_level = noise.pooled(level_of(fit.noise.variances))
+    known = (model.stated > 0).all()
     highest = (xp.where(known, noise.pooled(model.stated), largest_noise) / weighted_level) ** 2
 
     def variance(left: Any, freedom: Any) -> Any:

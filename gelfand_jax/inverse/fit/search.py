@@ -62,7 +62,8 @@ def search(
         due &= (best.returns < RETURNS) | (entry(moves.routes, move) == SWAP)
         return move + 1, when(due, functools.partial(consider, move), best)
 
-    first, none = (np.int64(0), routes.starts[0], routes.first_stage(), np.inf), xp.asarray(0)
+    first = (np.int64(0), routes.starts[0], routes.first_stage(), np.inf)
+    none = xp.asarray(0)
     if is_traced(routes.starts):
         # From a blank state the loop can make the first attempt too, which halves the code.
         follow, appraise = jax.jit(follow), jax.jit(appraise)

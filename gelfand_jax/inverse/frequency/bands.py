@@ -48,7 +48,9 @@ class Variant(NamedTuple):
 def band_axis(fitter: Fitter, best: Callable[[], Candidate]) -> Iterator[Alternative]:
     if best().is_sound:
         return
-    variant, guide, lines = best().variant, best().estimate, len(best().variant.hertz)
+    variant = best().variant
+    guide = best().estimate
+    lines = len(best().variant.hertz)
     for share in LOWER_SHARES:
         if not guide.misfit < LOST and share * lines >= FEWEST_LINES:
             lower = variant._replace(band=(0, int(share * lines)))

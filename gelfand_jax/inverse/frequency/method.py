@@ -71,10 +71,8 @@ class FrequencyFit(FitMethod):
         first = Variant(graph, damping, (0, len(hertz)), hertz)
         if is_hidden((graph, data, knowledge, self)):
             return fitter.fit(first, None, monitor)
-        early, late = (
-            [partial(band_axis, fitter)] * (not data._is_band),
-            [damping_axis] * (knowledge.damping == "auto"),
-        )
+        early = [partial(band_axis, fitter)] * (not data._is_band)
+        late = [damping_axis] * (knowledge.damping == "auto")
         return choose_variant(fitter, first, early, late, monitor)
 
     def _setup(

@@ -102,7 +102,8 @@ class ResponseModel(Model):
     def scales(self, comparison: Comparison, stage: ResponseStage) -> Scales:
         """By the model's sizes: the data's own would bias the fit."""
         table, squares = self.table, (comparison.predicted**2).sum(axis=-1)
-        typical, beside = table.typical(squares), xp.pad(squares, ((1, 1), (0, 0), (0, 0)), "edge")
+        typical = table.typical(squares)
+        beside = xp.pad(squares, ((1, 1), (0, 0), (0, 0)), "edge")
         # Far from a drive a response is faint on every line, so only a lone dip has a floor.
         floor = FLOOR * xp.sqrt(beside[2:] * beside[:-2])
         relative, additive, share = squares, typical + 0 * squares, 1.0
@@ -130,7 +131,8 @@ class ResponseModel(Model):
         return fit.stage._replace(worth=worth)
 
     def linearise(self, objective: Objective, point: Point, emphasis: Any = 1.0) -> Linear:
-        weights, residual = objective.weights * emphasis, objective.weights * point.comparison.error
+        weights = objective.weights * emphasis
+        residual = objective.weights * point.comparison.error
         gradient, normal, to_x = 0, 0, None
         for block in line_blocks(self.rig, objective.unknowns, len(weights)):
             columns, to_x = columns_at(
@@ -151,7 +153,8 @@ class ResponseModel(Model):
 def _is_patchy(residual: Float[Array, "pairs 2 lines"], measured: Array) -> Bool[Array, ""]:
     """A peak that the lines hardly resolve leaves no smooth error, but large ones side by side: on
     the next line, or at the next sensor. A lone spike is no such sign."""
-    measured, squares = measured.reshape(len(measured), -1).T, (residual**2).sum(axis=1)
+    measured = measured.reshape(len(measured), -1).T
+    squares = (residual**2).sum(axis=1)
     large = measured & (squares > LARGE * squares.sum() / measured.sum())
     together = (large[:, 1:] & large[:, :-1]).sum() + (large[1:] & large[:-1]).sum()
     expected = 2 * large.sum() ** 2 / measured.sum()

@@ -57,11 +57,9 @@ class ResponseRoutes:
     ) -> None:
         self.model, self.unknowns, self.report = model, unknowns, report
         self.budget = Budget(0, 0.0, FINAL_ROUNDS, ROUND_STEPS, max_steps)
-        self.names, starts, kinds = (
-            list(ROUTES),
-            [start] * len(ROUTES),
-            list(range(len(ROUTES))),
-        )
+        self.names = list(ROUTES)
+        starts = [start] * len(ROUTES)
+        kinds = list(range(len(ROUTES)))
         self.worth = 1.0
         if near is not None:
             self.names, starts, kinds = [near[0], *self.names], [near[1], *starts], [-1, *kinds]
@@ -80,5 +78,6 @@ class ResponseRoutes:
             fit = descend(early, self.unknowns, GAUSS_NEWTON, x, stage, EARLY_BUDGET, self.report)
             return fit.point.x
 
-        x, budget = when(kind >= 0, approach, x), self.budget._replace(ceiling=ceiling)
+        x = when(kind >= 0, approach, x)
+        budget = self.budget._replace(ceiling=ceiling)
         return descend(self.model, self.unknowns, GAUSS_NEWTON, x, near, budget, self.report)

@@ -82,7 +82,8 @@ class SmoothedModel(Model):
         # As a velocity, a response is about level from its lowest mode to its highest.
         table = self.table.lines(slice(windows.shape[1]))
         windows = windows * table.omega[None, :] ** (1.0 - QUANTITIES.index(self.rig.quantity))
-        restraint, target = xp.asarray(EARLY_PRIOR_STD**-2), mix(windows, table.values)
+        restraint = xp.asarray(EARLY_PRIOR_STD**-2)
+        target = mix(windows, table.values)
         return SmoothedStage(index, index >= STAGES, restraint, schedule, windows, target)
 
     def next_stage(self, fit: Fit, steady: Bool[Array, ""]) -> SmoothedStage:

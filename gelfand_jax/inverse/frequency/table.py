@@ -72,6 +72,7 @@ def tabulate(response: FrequencyResponse, noise: Any) -> tuple[ResponseTable, Fl
         least = xp.where(std > 0, std, np.inf).min()
         squares = xp.where(least < np.inf, xp.maximum(std, least), xp.abs(values)) ** 2
         level = xp.sqrt(table.typical(squares) / table.typical(xp.abs(values) ** 2))
-        variances, noise = squares / level**2, xp.where(least < np.inf, level, noise)
+        variances = squares / level**2
+        noise = xp.where(least < np.inf, level, noise)
     table = ResponseTable(table.rows, omega, values, measured, variances, spoilage)
     return jax.tree.map(lambda x: xp.take(x, rows, axis=0), table), xp.reshape(noise, 1)

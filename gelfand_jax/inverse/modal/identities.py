@@ -30,7 +30,8 @@ def is_too_consistent(
     of_eigenvalues = variance_table(Scales(eigenvalues**2, rms(eigenvalues) ** 2), variances)
     of_shapes = variance_table(Scales(squares, typical, FLOOR * typical, group=1), variances)
 
-    top, upper = eigenvalues[-1] + 1e-100, np.triu(np.ones((len(trace),) * 2, bool), 1)
+    top = eigenvalues[-1] + 1e-100
+    upper = np.triu(np.ones((len(trace),) * 2, bool), 1)
     angles = xp.arccos(xp.clip(2 * eigenvalues / top - 1, -1, 1))
     total, count, reach = 0.0, 0, trace
     for degree in range(DEGREES):
@@ -38,9 +39,11 @@ def is_too_consistent(
         slopes = 2 * degree * xp.minimum(degree, 1 / xp.abs(xp.sin(angles))) / top
         variance = (chebyshev**2 * of_shapes).T @ squares
         variance += variance.T + ((slopes**2 * of_eigenvalues)[:, None] * squares).T @ squares / 2
-        holds, sums = upper & (reach @ trace.T == 0), (chebyshev * shapes).T @ shapes
+        holds = upper & (reach @ trace.T == 0)
+        sums = (chebyshev * shapes).T @ shapes
         total += xp.where(holds, sums**2 / (variance + 1e-300), 0).sum()
-        count, reach = count + holds.sum(), xp.sign(reach @ xp.abs(matrices.stiffness))
+        count = count + holds.sum()
+        reach = xp.sign(reach @ xp.abs(matrices.stiffness))
 
     pendant = trace.max(axis=1) == 1
     scores = _diagonal_scores(trace @ xp.diag(matrices.stiffness), table, of_eigenvalues, of_shapes)

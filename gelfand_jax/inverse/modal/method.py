@@ -169,10 +169,8 @@ def as_spectrum(model: ModalModel, comparison: Comparison, weights: Any) -> Spec
 def paired_spectrum(graph: Graph, mu: Any, spectrum: Spectrum) -> Spectrum:
     """The modes of these weights, laid out as a complete measured spectrum is."""
     knowledge, modes = checked_knowledge(graph), checked_modes(graph, spectrum)
-    model, layout = (
-        modal_model(graph, modes, spectrum, knowledge, True),
-        Layout(graph, knowledge, None),
-    )
+    model = modal_model(graph, modes, spectrum, knowledge, True)
+    layout = Layout(graph, knowledge, None)
     parameters = layout.unknowns().parameters(xp.log(np.asarray(mu)))
     return as_spectrum(model, model.compare(parameters, model.exact_stage()), None)
 

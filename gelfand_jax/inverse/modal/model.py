@@ -79,7 +79,8 @@ class ModalModel(Model):
 
     def matrices(self, parameters: Parameters) -> Matrices:
         """The trace is what the sensors read, so it holds their gains."""
-        network, gains = condense(self.wiring, parameters.springs), xp.exp(parameters.sensor_gains)
+        network = condense(self.wiring, parameters.springs)
+        gains = xp.exp(parameters.sensor_gains)
         return Matrices(network.stiffness, gains[:, None] * network.trace, xp.ones_like(gains))
 
     @property
@@ -96,7 +97,8 @@ class ModalModel(Model):
     def exact_stage(self) -> ModalStage:
         """A final stage for the lowest modes of the model itself."""
         n, (count, _), zero = self.list_length, self.table.values.shape, xp.asarray(0)
-        tolerance, variances = xp.full(n - 1, LEAST_TOLERANCE), xp.ones(self.table.values.shape)
+        tolerance = xp.full(n - 1, LEAST_TOLERANCE)
+        variances = xp.ones(self.table.values.shape)
         rules = Rules(zero + count, zero, xp.asarray(NO_SHIFTS), xp.arange(n), variances, tolerance)
         return ModalStage(zero, xp.asarray(True), xp.asarray(0.0), zero, rules)
 

@@ -73,7 +73,8 @@ def compare_modes(
 def paired(
     model: Modes, vectors: Float[Array, "vertices n"], table: ModeTable, rules: Rules
 ) -> Comparison:
-    together, k = same_cluster(model.eigenvalues, rules.tolerance), len(table.values)
+    together = same_cluster(model.eigenvalues, rules.tolerance)
+    k = len(table.values)
     present = xp.arange(k) < rules.active
     order = _assign(_costs(*frozen((model, table)), present, rules), rules.order)
     chosen = (order[:k, None] == xp.arange(len(order))[None, :]).astype(float)

@@ -88,7 +88,8 @@ class ModalRoutes:
     def _plain_routes(self) -> list[_Route]:
         model, nominal = self.model, self.unknowns.nominal
         diagonal = model.stiffness_diagonal(nominal)
-        ones, following = xp.zeros_like(diagonal), xp.log(xp.where(diagonal > 0, diagonal, 1))
+        ones = xp.zeros_like(diagonal)
+        following = xp.log(xp.where(diagonal > 0, diagonal, 1))
         self.first = np.int64(0)
 
         def placed(log_mu: Array) -> Any:
@@ -126,7 +127,8 @@ class ModalRoutes:
         shapes = xp.broadcast_to(shapes[:, None], table.shapes.shape)
         variances = xp.column_stack([(error * sizes) ** 2, SHAPE_ERROR**2 * shapes])
         shift_cost = xp.where(table.measured[:, 1:].any(), SHIFT_COST, NO_SHIFTS)
-        order, tolerance = (np.arange(n) + first) % n, np.full(n - 1, FIRST_TOLERANCE)
+        order = (np.arange(n) + first) % n
+        tolerance = np.full(n - 1, FIRST_TOLERANCE)
         rules = Rules(active, first, shift_cost, order, variances, tolerance)  # pyright: ignore[reportArgumentType]
         restraint = (active < count) * EARLY_PRIOR_STD**-2
         return ModalStage(xp.asarray(1), xp.asarray(False), restraint, xp.asarray(0), rules)
@@ -145,17 +147,20 @@ class ModalRoutes:
 
     def glance(self, x: Vector) -> Vector:
         """A few steps on the likelihood, unreported."""
-        stage, budget = self.first_stage(), Budget(GLANCE_STEPS, STAGE_GAIN, 0, 0, 1)
+        stage = self.first_stage()
+        budget = Budget(GLANCE_STEPS, STAGE_GAIN, 0, 0, 1)
         return descend(
             self.model, self.unknowns, GAUSS_NEWTON, x, stage, budget, lambda *_: None
         ).point.x
 
     def _stripped(self, x: Vector) -> Vector:
-        matrices, log_mu = self.model.matrices(self.unknowns.nominal), self.unknowns.log_mu(x)
+        matrices = self.model.matrices(self.unknowns.nominal)
+        log_mu = self.unknowns.log_mu(x)
         return self.unknowns.at(stripped(matrices, self.model.table.modes, self.plan(), log_mu))
 
     def _equated(self, x: Vector) -> Vector:
-        matrices, log_mu = self.model.matrices(self.unknowns.nominal), self.unknowns.log_mu(x)
+        matrices = self.model.matrices(self.unknowns.nominal)
+        log_mu = self.unknowns.log_mu(x)
         return self.unknowns.at(from_equations(matrices, self.model.table, log_mu))
 
     def _through_bands(self, x: Vector, widen: Any) -> Vector:

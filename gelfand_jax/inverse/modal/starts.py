@@ -92,11 +92,9 @@ def from_equations(
         mu, sweeps = state
 
         def filled(mode: Array) -> Float[Array, " n"]:
-            eigenvalue, shape, measured = (
-                table.eigenvalues[mode],
-                table.shapes[mode],
-                table.measured[mode, 1:],
-            )
+            eigenvalue = table.eigenvalues[mode]
+            shape = table.shapes[mode]
+            measured = table.measured[mode, 1:]
             equations = (stiffness - eigenvalue * xp.diag(mu)) / diagonal[:, None]
             sensors = SENSOR_WEIGHT * measured[:, None] * trace
             normal = equations.T @ equations + sensors.T @ sensors + 1e-10 * xp.eye(len(mu))

@@ -55,10 +55,8 @@ class SpectralWaveModel(SchemeModel):
         parameters = objective.unknowns.parameters(x)
         network = condense(self.wiring, parameters.springs)
         trace = self.gains(parameters)[0][:, None] * network.trace
-        matrices, mu = (
-            Matrices(network.stiffness, trace, self.boundary_mu),
-            xp.exp(parameters.log_mu),
-        )
+        matrices = Matrices(network.stiffness, trace, self.boundary_mu)
+        mu = xp.exp(parameters.log_mu)
         variances = rescaled(evident_noise(matrices, self.spectrum), self.given)
         misfit, flags = to_host(forward_check(matrices, self.spectrum, mu, variances, self.given))
 

@@ -112,7 +112,8 @@ class LineModel(WaveModel):
             unknowns, point.x, symbols, self.rig.echoes(parameters, symbols), loads
         )
         left, seen = slopes.left.transpose(0, 2, 1).copy(), slice(window.steps)
-        residual, emphasis = self.residual(point.comparison, weights), emphasis + 0 * weights
+        residual = self.residual(point.comparison, weights)
+        emphasis = emphasis + 0 * weights
         size, gradient, normal = max(BLOCK_ENTRIES // left[0].size, 1), 0, 0
         for shot in range(len(weights)):
             right, own = slopes.right[:, None, :, shot], weights[shot : shot + 1]

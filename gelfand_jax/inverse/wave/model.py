@@ -114,7 +114,8 @@ class WaveModel(Model):
             source, target, offset = map(chosen.apply, (self.source, self.observed, raw[3]))
             return source, target, chosen.taper(self.source, self.skipped), offset
 
-        (source, target, taper, offset), alike = when(~final, filtered, raw), np.ones((shots, 1, b))
+        source, target, taper, offset = when(~final, filtered, raw)
+        alike = np.ones((shots, 1, b))
         signals = source, target, taper if self.heard is None else self.heard * taper, offset
         restraint = ~final * WEAK_PRIOR_STD**-2
         return WaveStage(index, final, restraint, schedule, *signals, xp.asarray(1.0), alike)  # pyright: ignore[reportArgumentType]

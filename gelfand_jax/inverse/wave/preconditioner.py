@@ -64,10 +64,8 @@ def diffused(
 ) -> Float[Array, " n"]:
     """In each round a vertex takes half its value from its neighbours."""
     springs = springs_of(network._replace(ground=0 * network.ground), stencil, values.dtype)
-    rate, no_load = (
-        0.5 / (stiffness_diagonal(stencil, springs) + 1e-300),
-        jnp.zeros((len(network.boundary_mu), 1)),
-    )
+    rate = 0.5 / (stiffness_diagonal(stencil, springs) + 1e-300)
+    no_load = jnp.zeros((len(network.boundary_mu), 1))
 
     def diffuse(_: int, field: Array) -> Array:
         return push(stencil, springs, rate, field, field, no_load)
@@ -84,7 +82,8 @@ def _sharpened(
     changes: Float[Array, "n k"],
 ) -> Float[Array, "n k"]:
     """`scale` is dt^2 / mu, for weights at which dt is stable."""
-    springs, root = springs_of(network, stencil, changes.dtype), jnp.sqrt(scale[stencil.order] / 2)
+    springs = springs_of(network, stencil, changes.dtype)
+    root = jnp.sqrt(scale[stencil.order] / 2)
     no_load = jnp.zeros((len(network.boundary_mu), changes.shape[1]))
 
     def shifted(v: Array) -> Array:

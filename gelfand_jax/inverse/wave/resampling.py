@@ -61,7 +61,8 @@ def warped(steps: int, substeps: int, quantity: Quantity) -> Resampling:
     # The midpoint rule, on a period that is longer than any delay of the warp.
     count = 3 * (LEAD + steps + TAIL) // 2
     omega = np.pi * (np.arange(count) + 0.5) / count
-    theta, band = 2 * np.arcsin(omega / (2 * substeps)), erfc((omega / np.pi - EDGE) / ROLL_OFF) / 2
+    theta = 2 * np.arcsin(omega / (2 * substeps))
+    band = erfc((omega / np.pi - EDGE) / ROLL_OFF) / 2
     real = np.exp(1j * np.outer(LEAD + np.arange(steps), omega))
     scheme: Any = np.exp(-1j * np.outer(np.arange(length), theta))
 

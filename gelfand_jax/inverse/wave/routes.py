@@ -84,7 +84,8 @@ class WaveRoutes:
             firsts.insert(0, raw if nearby.stage is None else min(nearby.stage, raw + 1))
             starts.insert(0, nearby.x)
         self.from_afar = np.array([int(nearby is not None)])
-        self.schedules, self.firsts = xp.stack([*schedules, schedules[0]]), np.array([*firsts, raw])
+        self.schedules = xp.stack([*schedules, schedules[0]])
+        self.firsts = np.array([*firsts, raw])
         self.starts = xp.stack(starts)
 
     def _choose_solver(self, optimiser: Any, max_steps: int | None) -> None:

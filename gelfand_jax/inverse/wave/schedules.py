@@ -73,10 +73,8 @@ def power_of(signals: Signals) -> tuple[Float[np.ndarray, " bins"], Float[Array,
     """Angles, and the power there. Differences keep an offset or a drift out of other bands."""
     steps = signals.shape[1]
     changes = xp.diff(signals, axis=1) * _fade(steps)[None, :, None]
-    spectrum, angles = (
-        xp.fft.rfft(changes, 2 * steps, axis=1),
-        np.pi * np.arange(1, steps + 1) / steps,
-    )
+    spectrum = xp.fft.rfft(changes, 2 * steps, axis=1)
+    angles = np.pi * np.arange(1, steps + 1) / steps
     return angles, (xp.abs(spectrum[:, 1:]) ** 2).sum(axis=(0, 2)) / (2 * np.sin(angles / 2)) ** 2
 
 
@@ -105,10 +103,8 @@ def by_signal(content: Content) -> Schedules:
     stages = max(int(np.ceil(STAGES_IN_OCTAVE * np.log2(steps * FIRST_SHARE))), 3)
     candidates = last * (xp.maximum(steps * FIRST_SHARE / last, 1)) ** np.linspace(0, 1, 32)
     first = xp.take(candidates, xp.cumprod(content.noise_shares(candidates[1:]) < NOISY).sum())
-    widths, shares = (
-        first * (last / first) ** np.linspace(0, 1, stages),
-        np.geomspace(2 * FIRST_SHARE, 1, stages),
-    )
+    widths = first * (last / first) ** np.linspace(0, 1, stages)
+    shares = np.geomspace(2 * FIRST_SHARE, 1, stages)
     routes = {
         "by opening the band": [widths, np.ones(stages)],
         BY_WINDOW: [last + 0 * widths, shares],
@@ -123,7 +119,9 @@ def by_signal(content: Content) -> Schedules:
 def by_content(content: Content, n: int, least_steps: float) -> Schedules:
     """For records of any length and sampling rate. A wave crosses about sqrt(n) vertices, and each
     takes it about the time in which the top frequency turns by a radian."""
-    steps, unit, progress = len(content.angles), 1 / content.top, np.linspace(0, 1, LONG_STAGES)
+    steps = len(content.angles)
+    unit = 1 / content.top
+    progress = np.linspace(0, 1, LONG_STAGES)
     crossing = 2 * np.pi * n**0.5 * unit
 
     def between(first: Array, last: Array | float, progress: np.ndarray) -> Array:

@@ -108,11 +108,9 @@ class SchemeModel(WaveModel):
         return self.stage(schedule, later[np.cumprod(unexplained[1:] < WITHIN_REACH).sum()])
 
     def predict(self, parameters: Parameters, source: Signals) -> Signals:
-        network, rates, (sensors, drives) = (
-            self.network(parameters),
-            rates_in(parameters),
-            self.gains(parameters),
-        )
+        network = self.network(parameters)
+        rates = rates_in(parameters)
+        sensors, drives = self.gains(parameters)
         source, dt, substeps = drives[None, None] * source, self.dt, self.substeps
         dtype = jnp.float32 if self.single else source.dtype
         rates = jax.tree.map(lambda x: x.astype(dtype), rates)
@@ -191,8 +189,10 @@ class SchemeModel(WaveModel):
             return Identity()
         schedule, number, final = to_host((stage.schedule, stage.number, stage.final))
         width = xp.where(final, 0, entry(schedule, xp.minimum(number, len(schedule) - 1))[0])
-        parameters, steps = unknowns.parameters(x), self.source.shape[1] * self.substeps
-        scale, network = self.step**2 * xp.exp(-parameters.log_mu), self.network(parameters)
+        parameters = unknowns.parameters(x)
+        steps = self.source.shape[1] * self.substeps
+        scale = self.step**2 * xp.exp(-parameters.log_mu)
+        network = self.network(parameters)
         return sharpener(network, self.stencil, scale, steps, width * self.substeps, pulled_noise())
 
     def pooled(self, variance: Float[Array, " n"], parameters: Parameters) -> Float[Array, " n"]:

@@ -53,7 +53,8 @@ def stable_constant(model: "SchemeModel", unknowns: Unknowns, share: float) -> F
     nominal, early = unknowns.nominal, [BAND_SHARE * model.source.shape[1], share, 2]
     if model.content is not None:
         early[::2] = next(iter(model.schedules().values()))[0, ::2]
-    stage, floor = model.stage(xp.array([early]), xp.asarray(0)), stable_floor(model, nominal)
+    stage = model.stage(xp.array([early]), xp.asarray(0))
+    floor = stable_floor(model, nominal)
     data = stage.taper * stage.target
 
     def at(level: Array) -> Array:
