@@ -16,7 +16,9 @@ from problems import numpy_response, scipy_modes
 import gelfand_jax as gj
 from gelfand_jax.io import edge_list
 
-pytestmark = pytest.mark.filterwarnings("ignore:The rows of", "ignore:Parallel edges")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The rows of", "ignore:Parallel edges", "ignore:UFF.write_sets"
+)
 CHAIN = gj.Network.from_edges([(1, 2), (2, 3)], [2.0, 3.0])
 KHZ = 1e-3 / np.pi
 MTX = "%%MatrixMarket matrix coordinate real symmetric\n"

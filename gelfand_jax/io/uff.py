@@ -39,9 +39,10 @@ def read_uff(path: PathLike, vertices: Sequence[Label], direction: str | None) -
         raise InputError("This is no universal file, or it is cut short: it does not end in -1.")
     with plain_file(path) as file:
         uff: Any = pyuff.UFF(str(file))
-        sets = [
-            uff.read_sets(k) for k, kind in enumerate(uff.get_set_types()) if kind in (55, 58, 164)
-        ]
+        # pyuff has renamed these, in a release that needs Python 3.13.
+        read = getattr(uff, "read_datasets", None) or uff.read_sets
+        types = getattr(uff, "get_dataset_types", None) or uff.get_set_types
+        sets = [read(k) for k, kind in enumerate(types()) if kind in (55, 58, 164)]
     for units in (x for x in sets if x["type"] == 164 and (x["length"], x["force"]) != (1, 1)):
         name = units.get("units_description", "").strip() or "not SI"
         warnings.warn(
