@@ -9,6 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Array, Float
 
+from ...core.arrays import xp
 from .descent import damped_solve, rounding_shift
 from .model import Objective, Point
 from .posterior import Posterior
@@ -30,8 +31,9 @@ def profiled_std(objective: Objective, point: Point, posterior: Posterior) -> Fl
     if not std.max() > CURVED_FROM or not np.isfinite(posterior.spread).all():
         return std
     directions, sizes, _ = np.linalg.svd(unknowns.log_mu_change(x, posterior.spread), False)
-    slopes, log_mu = unknowns.log_mu_change(x, np.eye(len(x))), unknowns.log_mu(x)
-    start, least = objective.linearised(x, point.comparison), 0 * std
+    slopes = unknowns.log_mu_change(x, xp.diag(xp.ones_like(x)))
+    start = objective.linearised(x, point.comparison)
+    log_mu, least = unknowns.log_mu(x), 0 * std
     for direction, size in zip(directions.T[:MOST_VALLEYS], sizes, strict=False):
         for sign in (1, -1) if size * np.abs(direction).max() > CURVED_FROM else ():
             for there, rise in _walk(objective, start, direction @ slopes, sign * STRIDE * size):
@@ -60,9 +62,8 @@ def _walk(
 def _moved(objective: Objective, point: Point, along: Vector, change: float) -> Point:
     """The Gauss-Newton step that changes `along @ x` by just so much."""
     gradient, normal, _ = objective.with_prior(point)
-    free, forced = damped_solve(
-        normal, rounding_shift(point), np.column_stack([-gradient, along])
-    ).T
+    sides = xp.stack([-gradient, along], axis=1)
+    free, forced = damped_solve(normal, rounding_shift(point), sides).T
     move = free + forced * (change - along @ free) / (along @ forced)
     move = np.nan_to_num(move * np.minimum(1, LONGEST_MOVE / np.abs(move).max()))
     x = objective.unknowns.clipped(point.x + move)

@@ -110,7 +110,8 @@ class WaveModel(Model):
         raw: Any = self.source, self.observed, kept, np.ones((1, steps, 1))
 
         def filtered(_: tuple) -> tuple:
-            chosen = Filter(*entry(schedule, xp.minimum(index, len(schedule) - 1)), self.delay)
+            row = entry(schedule, xp.minimum(index, len(schedule) - 1))
+            chosen = Filter(row[0], row[1], row[2], self.delay)
             source, target, offset = map(chosen.apply, (self.source, self.observed, raw[3]))
             return source, target, chosen.taper(self.source, self.skipped), offset
 
