@@ -32,8 +32,9 @@ from .result import Flag
 
 # The data must decide this share of a weight for it to count as theirs.
 RESOLVED = 0.5
-# A rival minimum this many standard errors away makes a weight ambiguous.
-RIVAL_ERRORS = 5.0
+# A rival minimum this many standard errors away makes a weight ambiguous. The error bars then grow,
+# until every rival is within the second.
+RIVAL_ERRORS, RIVAL_WITHIN = 5.0, 2.0
 UNKNOWN_LIMIT = 8000
 
 
@@ -145,6 +146,7 @@ class FitMethod(Method):
 
         mu, resolved = xp.exp(unknowns.log_mu(x)), resolution > RESOLVED
         rivalled = sound & (best.rival_gap > RIVAL_ERRORS * std + 1e-6)
+        std = xp.maximum(std, sound * best.rival_gap / RIVAL_WITHIN)
         # Where a weight rests on the weak prior alone, an error bar would be our own invention.
         meaningful = converged & (
             resolved | (self.prior_std is not None or layout.knowledge.smooth is not None)

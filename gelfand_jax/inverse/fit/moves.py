@@ -2,6 +2,7 @@
 
 Jumps take turns: two suspect vertices exchange their weights, a few are kicked, all are nudged
 along what the data see least, or all start afresh. A model may offer repairs of its own as well.
+Last come probes: small shakes of the weights that a sound minimum holds only loosely.
 """
 
 from typing import Any, NamedTuple, Protocol
@@ -23,7 +24,14 @@ SUSPECT_PAIRS = np.array([[0, 1], [0, 2], [1, 2], [2, 3], [0, 3], [1, 3]])
 # A scout looks at so many exchanges, among at most so many vertices. Log weights that differ by
 # less than the third are not worth exchanging.
 EXCHANGES_SEEN, MOST_EXCHANGED, LEAST_EXCHANGE = 24, 40, 0.15
-SWAP, JUMP = -1, -2
+# A weight is loose from this relative error, a common factor aside. Probes move the loosest by
+# the second, each on its own, or by the third, along what the data see least.
+LOOSE, LOOSE_SHAKE, LOOSE_NUDGE = 0.025, 0.2, 0.3
+# A weight this many times as firm as the loosest is shaken in full.
+FULLY_SHAKEN = 3.0
+# So many probes, and so many times more if they find another minimum.
+MOST_PROBES, FURTHER_PROBES = 12, 2
+SWAP, JUMP, PROBE = -1, -2, -3
 EXCHANGE, KICK, NUDGE, AFRESH = range(4)
 
 
@@ -47,6 +55,7 @@ class Plan(NamedTuple):
 
     restarts: int
     scouts: int
+    probes: int
     swaps: Int[np.ndarray, "swaps n"]
     log_stiffness: Float[Array, " n"]
     frugal: bool = False
@@ -68,6 +77,10 @@ class Best(NamedTuple):
     def is_doubtful(self) -> Bool[Array, ""]:
         return self.assessment.flags != 0
 
+    @property
+    def has_rival(self) -> Bool[Array, ""]:
+        return (self.rival_gap > self.assessment.posterior.std).any()
+
 
 class Start(NamedTuple):
     route: Any
@@ -77,10 +90,10 @@ class Start(NamedTuple):
 
 
 class Moves(NamedTuple):
-    """`routes` holds the route of each move, or SWAP or JUMP.
+    """`routes` holds the route of each move, or SWAP, JUMP or PROBE.
 
     A move is made while the best minimum is doubtful if it `retries`. It is made to test a sound
-    one that was found at move `after` or later.
+    one that was found at move `after` or later; a probe is also made if that has a rival.
     """
 
     routes: Int[np.ndarray, " moves"]
@@ -101,7 +114,15 @@ def list_moves(plan: Plan, routes: int) -> Moves:
     after[others] = others[np.maximum(np.arange(len(others)) - scouts, 0)]
     permutations = np.tile(np.arange(len(plan.log_stiffness)), (len(order), 1))
     permutations[order == SWAP] = np.tile(plan.swaps, (1 + bool(jumps), 1))
-    return Moves(order, places < len(tries), after, permutations)
+    probes = min(plan.probes, plan.restarts, MOST_PROBES)
+    probes_after = np.repeat([0, len(order)], [probes, FURTHER_PROBES * probes])
+    at_end = 0, len(probes_after)
+    return Moves(
+        np.pad(order, at_end, constant_values=PROBE),
+        np.pad(places < len(tries), at_end),
+        np.append(after, probes_after),
+        np.pad(permutations, (at_end, (0, 0)), "edge"),
+    )
 
 
 def next_start(
@@ -138,6 +159,9 @@ def next_start(
     scouting = (kind == JUMP) & (style == EXCHANGE) & ~best.is_doubtful
     if plan.scouts:
         x = when(scouting, lambda _: _cheapest_exchange(problem, best, ranked, cycle), x)
+    if plan.probes:
+        route = xp.where(kind == PROBE, straight, route)
+        x = when(kind == PROBE, lambda _: _probe(problem, move, best), x)
     start = Start(route, x, (kind == JUMP) & (style == AFRESH), np.False_)
     repaired = problem.model.repair(best.fit, log_mu, plan.log_stiffness, best.repairs)
     if repaired is None:
@@ -147,6 +171,24 @@ def next_start(
     due = (kind == JUMP) & xp.where(best.is_doubtful, due, (style == NUDGE) & (cycle % 2 == 1))
     repair = Start(straight, unknowns.at(repaired, best.fit.point.x), np.False_, np.True_)
     return choose(due, repair, start)
+
+
+def looseness(problem: Problem, best: Best) -> Float[Array, " n"]:
+    """The error of each log weight, less that of their mean."""
+    changes = problem.unknowns.log_mu_change(best.fit.point.x, best.assessment.posterior.spread)
+    return xp.sqrt(((changes - changes.mean(axis=0, keepdims=True)) ** 2).sum(axis=1))
+
+
+def _probe(problem: Problem, move: Any, best: Best) -> Vector:
+    """Around loose weights, minima lie close together, and a jump would overshoot them all."""
+    unknowns, x, spread = problem.unknowns, best.fit.point.x, best.assessment.posterior.spread
+    loose = looseness(problem, best)
+    sizes = LOOSE_SHAKE * xp.minimum(FULLY_SHAKEN * loose / loose.max(), 1)
+    shaken = unknowns.at(unknowns.log_mu(x) + sizes * random_signs(move, sizes.shape), x)
+    weak = spread @ random_signs(move, spread.shape[1:])
+    reach = xp.abs(unknowns.log_mu_change(x, weak[:, None])).max()
+    nudged = unknowns.clipped(x + xp.nan_to_num(LOOSE_NUDGE * weak / reach))
+    return xp.where(move % 2 == 0, shaken, nudged)
 
 
 def _cheapest_exchange(problem: Problem, best: Best, ranked: Array, turn: Any) -> Vector:

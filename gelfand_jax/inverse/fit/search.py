@@ -1,6 +1,6 @@
 """Restarts: to leave a wrong minimum, and to look for rivals of a good one.
 
-Once the data are explained, only the swaps go on, and so many `scouts` of the other moves.
+Once the data are explained, only swaps and probes go on, and so many `scouts` of the other moves.
 It all ends early if fresh starts keep returning to the same minimum.
 """
 
@@ -16,7 +16,7 @@ from ...core.arrays import xp
 from ...core.tracing import blank, choose, entry, is_traced, loop, when
 from .assessment import Assessment, Problem, assess
 from .model import Fit
-from .moves import SWAP, Best, Plan, Routes, Start, list_moves, next_start
+from .moves import LOOSE, PROBE, SWAP, Best, Plan, Routes, Start, list_moves, looseness, next_start
 from .noise import EXACT
 from .unknowns import Unknowns, Vector
 
@@ -37,7 +37,7 @@ def search(
     """The best minimum found. After each attempt, `note` gets the move's name, the best so far,
     and whether that is new."""
     moves, n = list_moves(plan, len(routes.names)), len(plan.log_stiffness)
-    names = [*routes.names, "from a random jump", "with twins swapped"]
+    names = [*routes.names, "from a probe", "from a random jump", "with twins swapped"]
     follow, appraise = routes.follow, functools.partial(assess, problem)
 
     def attempt(move: Any, start: Start, best: Best) -> Best:
@@ -57,9 +57,12 @@ def search(
 
     def advance(state: tuple[Any, Best]) -> tuple[Any, Best]:
         move, best = state
+        kind = entry(moves.routes, move)
         tests = (move == 0) | (best.found >= entry(moves.after, move))
+        tests |= (kind == PROBE) & best.has_rival
         due = xp.where(best.is_doubtful, entry(moves.retries, move), tests)
-        due &= (best.returns < RETURNS) | (entry(moves.routes, move) == SWAP)
+        due &= (best.returns < RETURNS) | (kind == SWAP) | (kind == PROBE)
+        due = when(due & (kind == PROBE), lambda _: looseness(problem, best).max() > LOOSE, due)
         return move + 1, when(due, functools.partial(consider, move), best)
 
     first = (np.int64(0), routes.starts[0], routes.first_stage(), np.inf)

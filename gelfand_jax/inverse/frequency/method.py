@@ -96,14 +96,14 @@ class FrequencyFit(FitMethod):
         report = self._reporter(unknowns, monitor)
         routes = ResponseRoutes(held, unknowns, unknowns.at(start), nearby, self.max_steps, report)
         problem = Problem(held, unknowns, True, None, layout.knowledge.plausible_in_responses)
-        scouts = scouts_for(layout, data) if monitor.diagnoses else 0
+        has_failed = near is not None and not near.is_sound
+        scouts = scouts_for(layout, data, has_failed) if monitor.diagnoses else 0
         restarts = (
             max(RESTARTS, scouts) if self.restarts is None else self.restarts
         ) * monitor.diagnoses
         exchanges = swaps(graph._topology, layout.marks(data))[: 4 * restarts]
-        # Where one route has failed, a minimum that passes may still not be the best.
-        scouts = max(scouts, len(routes.names) * (near is not None and not near.is_sound))
-        plan = Plan(restarts, scouts, exchanges, held.rig.log_stiffness(unknowns.nominal))
+        log_stiffness = held.rig.log_stiffness(unknowns.nominal)
+        plan = Plan(restarts, scouts, restarts, exchanges, log_stiffness)
         return Setup(layout, model, problem, routes, plan, start)
 
     def _rewired(self, model: Any, graph: Graph) -> ResponseModel:

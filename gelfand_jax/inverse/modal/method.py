@@ -93,15 +93,15 @@ class ModalFit(FitMethod):
         problem = Problem(held, unknowns, True, suspects, knowledge.plausible_misfit)
 
         restarts, scouts = self._effort(n)
+        probes = scouts * (not is_sparse)
         scouts *= not _has_one_answer(graph, model, layout)
         marks = layout.marks(data)
         exchanges = (
             np.zeros((0, n), int) if is_sparse else swaps(graph._topology, marks)[: 4 * restarts]
         )
         log_stiffness = xp.log(held.stiffness_diagonal(unknowns.nominal) + 1e-300)
-        setup = Setup(
-            layout, model, problem, routes, Plan(restarts, scouts, exchanges, log_stiffness)
-        )
+        moves = Plan(restarts, scouts, probes, exchanges, log_stiffness)
+        setup = Setup(layout, model, problem, routes, moves)
         return self._solve(setup, data, monitor)
 
     def _effort(self, n: int) -> tuple[int, int]:

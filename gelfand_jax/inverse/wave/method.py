@@ -125,13 +125,15 @@ class NDFit(FitMethod):
         report = self._reporter(unknowns, monitor)
         routes = WaveRoutes(held, unknowns, unknowns.at(start), nearby, options, report)
         problem = Problem(routes.rough_model, unknowns, routes.dense, None, held.plausible)
-        scouts = scouts_for(layout, data) * routes.quick if monitor.diagnoses else 0
+        has_failed = near is not None and not near.is_sound
+        scouts = scouts_for(layout, data, has_failed) * routes.quick if monitor.diagnoses else 0
         restarts = max(QUICK_RESTARTS if routes.quick else SLOW_RESTARTS, scouts)
         restarts = (restarts if self.restarts is None else self.restarts) * monitor.diagnoses
         exchanges = swaps(graph._topology, layout.marks(data)) if restarts else []
         stiffness = held.log_stiffness(unknowns.nominal)
         exchanges = np.reshape(exchanges, (-1, len(stiffness)))
-        plan = Plan(restarts, scouts, exchanges, stiffness, frugal=not routes.quick)
+        probes = restarts * routes.quick
+        plan = Plan(restarts, scouts, probes, exchanges, stiffness, frugal=not routes.quick)
         return Setup(layout, model, problem, routes, plan, start)
 
     def _rewired(self, model: Any, graph: Graph) -> WaveModel:
