@@ -18,6 +18,8 @@ from .result import Flag, Result, Status
 GAIN, STRICTEST, LOOSEST = 3000.0, 3e-5, 0.1
 # A misfit of this many times the largest error bar proves the error bars wrong.
 DISPROOF = 10.0
+# No relative error is claimed to be below what a few roundings leave.
+LEAST_STD = 1e-14
 
 
 def verdict(
@@ -60,7 +62,8 @@ def verdict(
 def _judged(
     estimate: Estimate, twins: Bool[np.ndarray, " n"], knowledge: Knowledge
 ) -> tuple[Float[Array, " n"], Bool[Array, " n"], Array]:
-    mu, std, flags = estimate.mu, estimate.std, estimate.flags
+    mu, flags = estimate.mu, estimate.flags
+    std = xp.maximum(estimate.std, LEAST_STD * xp.nan_to_num(mu))
     level = xp.maximum(estimate.noise, knowledge.largest_tolerance)
     precise = std <= xp.clip(GAIN * level, STRICTEST, LOOSEST) * mu
     widest = xp.nan_to_num(std / mu).max()

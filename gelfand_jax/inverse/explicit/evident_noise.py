@@ -24,8 +24,9 @@ from ..fit.noise import EXACT, FLOOR, Scales, fit_variances, level_of
 
 Variances = Float[Array, " 2"]
 # A finite difference moves the data by this share of their noise, so that no choice made from
-# them changes; but by at least this share of their size, to stay clear of rounding.
-DIFFERENCE_SHARE, LEAST_DIFFERENCE = 1e-6, 1e-13
+# them changes; but by at least this share of their size, to stay clear of rounding. Beyond
+# so many times the noise it would exaggerate effects of second order.
+DIFFERENCE_SHARE, LEAST_DIFFERENCE, LARGEST_SHARE = 1e-6, 1e-13, 2.0
 
 
 def rescaled(variances: Variances, given: Float[Array, ""]) -> Variances:
@@ -94,7 +95,7 @@ def probe(
     """
     if not is_traced((data, variances, count)):
         at, columns = to_host(function(data)), []
-        step = np.maximum(DIFFERENCE_SHARE, LEAST_DIFFERENCE / level_of(variances))
+        step = np.clip(LEAST_DIFFERENCE / level_of(variances), DIFFERENCE_SHARE, LARGEST_SHARE)
         for index in range(int(count)):
             draws = zip(measured(data), noise_draw(data, variances, index), strict=True)
             moved = to_host(function(with_measured(data, tuple(x + step * d for x, d in draws))))
