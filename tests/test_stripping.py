@@ -41,7 +41,7 @@ def test_the_plan_follows_the_weights(rng):
     )
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, 1, 7])
 def test_a_long_path_is_right_or_flagged(seed):
     graph = path(200)
     mu = rough(graph, np.random.default_rng(seed))

@@ -2,6 +2,7 @@
 
 import re
 
+import jax
 import numpy as np
 import pytest
 import reliability
@@ -114,3 +115,18 @@ def test_error_bars_follow_a_curved_valley():
 def test_an_attempt_that_gave_up_cannot_win():
     found = responses.record_trial("chain of 8", 12, 1)
     assert found["status"] == "ok" and found["worst"] < 4
+
+
+def test_a_rival_among_loose_weights_is_found():
+    """The first minimum passes every check, and is 32 standard errors off."""
+    found = responses.response_trial("chain of 40", 16, 2)
+    assert found["status"] == "ok" and found["worst"] < 4
+
+
+def test_a_wave_fit_that_misses_a_trapped_mode_is_refused():
+    graph, mu = gj.lattices.rectangular(8, 8), 30 ** np.random.default_rng(0).random(64)
+    key = jax.random.fold_in(jax.random.key(0), 3)
+    data = gj.add_noise(gj.boundary_spectrum(graph, mu), 1e-3, key)
+    result = gj.reconstruct(graph, data, gj.NDFit(restarts=0))
+    assert (abs(result.mu - mu) < 6 * result.std)[result.determined].all()
+    assert result.status.ok or "unexplained" in result.status.codes

@@ -1,11 +1,11 @@
 """Checking weights against a complete spectrum or an ND map, by the forward model."""
 
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ...core.arrays import dense, xp
 from ...forward.bands import bands_of, response, squared_norms
-from ...forward.modes import Modes, dense_modes
+from ...forward.modes import Modes, dense_modes, eigenpairs
 from ...forward.nd import NDMap, delayed_kernel
 from ...forward.noise import measured, rms
 from ...forward.spectrum import Spectrum, ascending
@@ -20,6 +20,8 @@ SLACK = 3.0
 ROUNDING_MISFIT = 1e-6
 # The level of noise at which its effect is measured.
 NUDGE = 1e-7
+# An eigenvalue may miss by so many times what noise and the error bars allow.
+EIGENVALUE_SLACK = 10.0
 
 
 @dense
@@ -50,3 +52,22 @@ def forward_check(
     flags = Flag.UNEXPLAINED.where(valid.all() & ~explained)
     flags |= Flag.TOO_LARGE.where(xp.isnan(given) & (noise > LARGEST_NOISE))
     return xp.where(valid.all(), misfit, np.nan), flags
+
+
+@dense
+def misses_eigenvalues(
+    matrices: Matrices,
+    data: Spectrum,
+    mu: Float[Array, " n"],
+    variances: Variances,
+    log_std: Float[Array, " n"],
+    spring_std: Float[Array, ""],
+) -> Bool[Array, ""]:
+    """The bands hardly show a mode that is trapped deep inside, but its eigenvalue does."""
+    (eigenvalues, _, _), vectors = eigenpairs(matrices, mu)
+    observed = xp.sort(data.eigenvalues)
+    noise = xp.sqrt(variances[0] * observed**2 + variances[1] * rms(observed) ** 2)
+    # A log weight moves an eigenvalue by its share of that mode's energy.
+    allowed = noise + eigenvalues * (log_std @ vectors**2 + spring_std)
+    limit = EIGENVALUE_SLACK * allowed + ROUNDING_MISFIT * observed[-1]
+    return (xp.abs(eigenvalues - observed) > limit).any()

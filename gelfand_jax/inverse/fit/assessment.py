@@ -128,6 +128,9 @@ def assess(problem: Problem, fit: Fit) -> Assessment:
         posterior = _sampled(objective, x, variance, most_steps)
         converged &= posterior.settled
         kept = xp.zeros_like(x)
+    if known is not None:
+        others = xp.sqrt((posterior.spread[unknowns.groups :] ** 2).sum(axis=1)).max(initial=0)
+        flags |= Flag.UNEXPLAINED.where(known.refutes(posterior.std, others))
     decided = xp.clip(1 - unknowns.precisions() * kept, 0, 1)
     strain, strained = _strain(unknowns, x, decided)
     # What the data decide of a tolerance is tested against its prior.

@@ -59,12 +59,16 @@ class Fit(NamedTuple):
 
 
 class KnownNoise(NamedTuple):
-    """Noise that is correlated in the table, as judged by the model. `draw(k)` is a sample."""
+    """Noise that is correlated in the table, as judged by the model. `draw(k)` is a sample.
+
+    `refutes(std, others)` says whether the data rule out the minimum, given the errors of its log
+    weights and the largest of its other unknowns'."""
 
     misfit: Float[Array, ""]
     level: Float[Array, ""]
     flags: Int[Array, ""]
     draw: Callable[[Any], Table]
+    refutes: Callable[[Float[Array, " n"], Float[Array, ""]], Bool[Array, ""]]
 
 
 class Preconditioner(Protocol):

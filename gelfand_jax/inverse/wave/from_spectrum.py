@@ -1,6 +1,7 @@
 """The ND map of a complete spectrum as wave data, with the spectrum's noise carried into it."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -16,7 +17,7 @@ from ...graph.condensation import Wiring, condense, wiring_of
 from ...graph.graph import Graph
 from ...graph.operators import Matrices
 from ..explicit.evident_noise import evident_noise, noise_draw, rescaled
-from ..explicit.verify import forward_check
+from ..explicit.verify import forward_check, misses_eigenvalues
 from ..fit.model import Comparison, Fit, KnownNoise, Objective
 from ..fit.noise import Noise, Scales, level_of
 from ..fit.unknowns import Parameters, Vector
@@ -68,4 +69,5 @@ class SpectralWaveModel(SchemeModel):
             change = noise_draw(self.spectrum, variances, index)
             return jax.jvp(signals, measured(self.spectrum), change)[1]
 
-        return KnownNoise(misfit, level_of(to_host(variances)), flags, draw)
+        refutes = partial(misses_eigenvalues, matrices, self.spectrum, mu, variances)
+        return KnownNoise(misfit, level_of(to_host(variances)), flags, draw, refutes)
