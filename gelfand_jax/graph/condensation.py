@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..core.arrays import add_at, pytree, static, to_host, xp
+from ..core.arrays import add_at, in_jax, pytree, static, to_host, xp
 from ..core.linalg import solve_positive
 from .graph import Graph
 from .topology import Topology
@@ -68,6 +68,18 @@ def condensed(graph: Graph) -> Condensed:
 
 
 def condense(wiring: Wiring, springs: Float[Array, " springs"]) -> Condensed:
+    if wiring.has_massless and not in_jax(springs, wiring.ends, wiring.observed):
+        return _remembered(wiring, springs.tobytes(), springs.dtype)
+    return _condense(wiring, springs)
+
+
+@lru_cache(maxsize=1)
+def _remembered(wiring: Wiring, springs: bytes, dtype: np.dtype) -> Condensed:
+    """A fit with exact edges asks for the same elimination in every step."""
+    return _condense(wiring, xp.frombuffer(springs, dtype))
+
+
+def _condense(wiring: Wiring, springs: Float[Array, " springs"]) -> Condensed:
     n, wall, dtype = wiring.weighted, wiring.size, springs.dtype
     first, second = wiring.ends
     nothing = xp.zeros_like(springs, shape=(wall + 1, wall + 1))

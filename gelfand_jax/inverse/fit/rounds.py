@@ -57,6 +57,7 @@ class Budget(NamedTuple):
         final_rounds: The most rounds on final stages. With none, the descent ends before them.
         round_steps, final_steps: The most steps in each of those, and in all together.
         ceiling: The descent gives up if it settles at a misfit above this.
+        stage_damping: The least damping with which a stage that is not final begins.
     """
 
     stage_steps: Any
@@ -65,6 +66,7 @@ class Budget(NamedTuple):
     round_steps: Any
     final_steps: Any
     ceiling: Any = np.inf
+    stage_damping: float = 0.0
 
 
 class _Carry(NamedTuple):
@@ -159,7 +161,8 @@ def descend(
         def tell(state: Any) -> None:
             report(stage, noise.misfit * xp.sqrt(to_host(state.cost) / first_cost), state.x)
 
-        state = solver.init(objective, x, comparison, carry.damping)
+        damping = xp.maximum(carry.damping, ~stage.final * budget.stage_damping)
+        state = solver.init(objective, x, comparison, damping)
         report(stage, noise.misfit, x)
         state, steps = minimise(solver, objective, state, goal, tell)
         point, damping = solver.conclude(objective, state)

@@ -26,7 +26,7 @@ from .schedules import Schedules
 from .starts import stabilised
 
 # The residual of a filtered stage is worth this many independent values for each weight.
-EARLY_WORTH = 50.0
+EARLY_WORTH = 25.0
 # Sensors have noise levels of their own if their variances scatter so many times beyond chance.
 UNEVEN = 4.0
 

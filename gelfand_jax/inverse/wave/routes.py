@@ -21,8 +21,14 @@ JACOBIAN_ENTRIES = 100_000_000
 # Beyond this many vertex updates for one Jacobian, L-BFGS is quicker than Gauss-Newton. Up to so
 # many times that, the Jacobian still serves for the last steps and the error bars.
 JACOBIAN_WORK, STILL_DENSE = 60_000_000, 50
+# Undamped, an early stage would chase noise with the weights that its waves have hardly reached.
 NEWTON_BUDGET = Budget(
-    stage_steps=25, stage_gain=0.03, final_rounds=6, round_steps=30, final_steps=180
+    stage_steps=25,
+    stage_gain=0.03,
+    final_rounds=6,
+    round_steps=30,
+    final_steps=180,
+    stage_damping=1e-3,
 )
 POLISH_BUDGET = NEWTON_BUDGET._replace(final_rounds=1, round_steps=6)
 QUASI_NEWTON_BUDGET = Budget(
