@@ -16,6 +16,9 @@ from .unknowns import Vector
 FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 1e-4, 1e-15, 1e3
 # The largest change of any unknown in one step, and the least that is worth making.
 TRUST_RADIUS, LEAST_MOVE = 1.0, 1e-13
+# A move in the weights themselves takes at most this share of one, and is worth trying if it
+# differs by the second from that in their logarithms.
+LARGEST_LOSS, LEAST_BEND = 0.7, 1e-5
 # This near the minimum, in chi-squared, rounding in the cost would refuse good steps.
 NEAR_MINIMUM = 0.01
 
@@ -114,9 +117,8 @@ class LevenbergMarquardt:
         curvature = xp.trace(state.point.linear.normal) / len(state.x)
         move = -damped_solve(state.normal, state.damping * curvature, state.gradient)
         size = xp.abs(move).max()
-        x = objective.unknowns.clipped(state.x + move * xp.minimum(1, TRUST_RADIUS / size))
-        comparison = objective.compare(x)
-        cost, near = objective.cost(x, comparison), state.decrement < NEAR_MINIMUM
+        x, comparison, cost = _tried(objective, state, move * xp.minimum(1, TRUST_RADIUS / size))
+        near = state.decrement < NEAR_MINIMUM
         fall = state.cost - cost
         lowered = xp.maximum(state.damping / 20, LEAST_DAMPING)
 
@@ -142,6 +144,29 @@ class LevenbergMarquardt:
 
     def conclude(self, objective: Objective, state: _State) -> tuple[Point, Any]:
         return state.point, xp.minimum(state.damping, FIRST_DAMPING)
+
+
+def _tried(
+    objective: Objective, state: _State, move: Vector
+) -> tuple[Vector, Comparison, Float[Array, ""]]:
+    """Where the move leads. Low modes see sums of weights, whose valleys curve in the logarithms.
+    So a move that fails is made again, along a straight line in the weights themselves."""
+    unknowns = objective.unknowns
+    is_weight = np.arange(len(move)) < unknowns.groups
+    straight = xp.where(is_weight, xp.log1p(xp.maximum(move, -LARGEST_LOSS)), move)
+    tries = 1 + (xp.abs(straight - move).max() > LEAST_BEND)
+
+    def attempt(carry: tuple) -> tuple:
+        number = carry[0]
+        x = unknowns.clipped(state.x + xp.where(number == 0, move, straight))
+        comparison = objective.compare(x)
+        return number + 1, x, comparison, objective.cost(x, comparison)
+
+    def has_failed(carry: tuple) -> Bool[Array, ""]:
+        return (carry[0] < tries) & ~(carry[-1] < state.cost)
+
+    start = (np.int64(0), state.x, state.point.comparison, state.cost)
+    return loop(has_failed, attempt, start)[1:]  # pyright: ignore[reportReturnType]
 
 
 GAUSS_NEWTON = LevenbergMarquardt()
