@@ -8,6 +8,7 @@ A family gets its share times the unit. Only determined weights are counted, wha
 import multiprocessing
 import os
 import re
+import sys
 import time
 import warnings
 import zlib
@@ -90,6 +91,14 @@ def wrong_summary(name, trials):
     return {"fault": name} | counts | of_determined(trials) | worst
 
 
+def with_progress(trials, count):
+    for number, found in enumerate(trials, 1):
+        if found["far"] or number % 100 == 0:
+            where = f"{found['family']} {found['index']}"
+            print(f"{number} of {count}: {where}, worst {found['worst']:.1f}", file=sys.stderr)
+        yield found
+
+
 if __name__ == "__main__":
     options = arguments(__doc__, unit=40, seed=0, only="", workers=2)
     cases = [
@@ -98,9 +107,12 @@ if __name__ == "__main__":
         for index in range(round(share * options.unit))
         if re.search(options.only, family)
     ]
+    # All families advance together, so that a fault shows early.
+    cases.sort(key=lambda case: case[1] / (RIGHT | WRONG)[case[0]][1])
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     with multiprocessing.get_context("spawn").Pool(options.workers, start) as pool:
-        trials = pool.map(trial, cases, chunksize=2)
+        trials = list(with_progress(pool.imap_unordered(trial, cases), len(cases)))
+    trials.sort(key=lambda found: (found["family"], found["index"]))
     save_table(options.out / "reliability_trials.csv", trials, show=False)
     for name, families, summary in (
         ("right", RIGHT, right_summary),
