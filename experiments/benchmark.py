@@ -1,6 +1,6 @@
 """Speed and memory beside the baselines. Each part runs in a fresh process, with no cache.
 
-python experiments/benchmark.py [--part NAME]
+python experiments/benchmark.py [--part NAME] [--networks FOLDER]
 """
 
 import os
@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from common import arguments
-from problems import error, mesh, path, rough
+from problems import error, machines, mesh, path, rough, swing_modes
 from responses import EDGE_STD, OF_40, response_problem
 
 import gelfand_jax as gj
@@ -271,6 +271,16 @@ def few_modes():
         show_fit(f"30 modes of a mesh of 20,000 {name}; cold", mu, timing)
 
 
+def power_grid():
+    if options.networks is None:
+        return
+    graph, inertia = machines(Path(options.networks, "power"), "pegase1354")
+    for count in (259, 30):
+        data = swing_modes(graph, inertia, rng, count)
+        timing = timed(partial(gj.reconstruct, graph, data, gj.ModalFit(normalised=False)), 0)
+        show_fit(f"{count} unscaled modes of pegase1354, 260 machines; cold", inertia, timing)
+
+
 def sweep():
     compilations, peaks, started = [], [], time.perf_counter()
     jax.monitoring.register_event_duration_secs_listener(
@@ -317,12 +327,12 @@ def files():
 
 
 PARTS = [waves, scaling, control, fit, first_answer, recording, sweep, pulses, few_modes]
-PARTS += [million, sensors, files]
+PARTS += [power_grid, million, sensors, files]
 # These take a quarter of an hour or more, and run only when they are named.
 LONG_PARTS = [more_pulses, mesh_pulses]
 
 if __name__ == "__main__":
-    options = arguments(__doc__, part=None)
+    options = arguments(__doc__, part=None, networks=None)
     jax.config.update("jax_enable_compilation_cache", False)
     if options.part:
         {part.__name__: part for part in PARTS + LONG_PARTS}[options.part]()

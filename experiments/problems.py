@@ -104,13 +104,23 @@ def scipy_modes(graph, mu):
 
 
 def machines(folder, name):
-    """A power grid whose load buses are massless, and the inertias of its generators."""
+    """A power grid whose load buses are massless, and the inertias of its generators. Where the
+    file has none, they are drawn from [0.5, 2]."""
     graph = power_grid(folder, name)
     with Path(folder, f"{name}_buses.csv").open() as file:
         inertia = {int(bus["id"]): bus["inertia"] for bus in csv.DictReader(file)}
     loads = [bus for bus in graph.interior if bus not in graph.boundary]
     graph = gj.Graph.from_edges(graph.edges, graph.weights, sensors=graph.boundary, massless=loads)
+    if not any(inertia.values()):
+        return graph, rough(graph, np.random.default_rng(0), 0.5, 2)
     return graph, np.array([float(inertia[bus]) for bus in graph.interior])
+
+
+def swing_modes(graph, inertia, rng, count=None, noise=0.002):
+    """Unscaled and noisy, and without the zero mode."""
+    exact = (x[1:][:count] for x in scipy_modes(graph, inertia))
+    eigenvalues, shapes = (x * rng.normal(1, noise, x.shape) for x in exact)
+    return gj.Spectrum(eigenvalues, shapes / abs(shapes).max(axis=1, keepdims=True))
 
 
 def frame():

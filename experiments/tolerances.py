@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 from common import arguments, save_table
-from problems import as_built, chain, error, frame, grid, machines, mesh, scipy_modes
+from problems import as_built, chain, error, frame, grid, machines, mesh, scipy_modes, swing_modes
 
 import gelfand_jax as gj
 
@@ -81,14 +81,11 @@ def summary(name, trials):
     )
 
 
-def power_grids(folder, draws=10, noise=0.002):
+def power_grids(folder, draws=10):
     for name in ("ieee39", "ieee68"):
         graph, inertia = machines(folder / "power", name)
-        exact, results = [x[1:] for x in scipy_modes(graph, inertia)], []
-        for rng in map(np.random.default_rng, range(draws)):
-            eigenvalues, shapes = (x * rng.normal(1, noise, x.shape) for x in exact)
-            modes = gj.Spectrum(eigenvalues, shapes / abs(shapes).max(axis=1, keepdims=True))
-            results.append(gj.reconstruct(graph, modes, gj.ModalFit(normalised=False)))
+        tests = (swing_modes(graph, inertia, np.random.default_rng(k)) for k in range(draws))
+        results = [gj.reconstruct(graph, modes, gj.ModalFit(normalised=False)) for modes in tests]
         yield {
             "grid": name,
             "machines": len(inertia),

@@ -35,13 +35,25 @@ import fcntl, socket, struct, subprocess, sys
 socket.sethostname("localhost")
 with socket.socket() as control:  # SIOCSIFFLAGS, to bring the loopback interface up
     fcntl.ioctl(control, 0x8914, struct.pack("16sH22x", b"lo", 0x41))
-command = [sys.executable, "-m", "gelfand_jax", *sys.argv[1:], "--hosts"]
+command = [sys.executable, *sys.argv[1:], "--hosts"]
 runs = [subprocess.Popen([*command, f"127.0.0.1:29500,2,{k}"]) for k in range(2)]
 try:
     sys.exit(max(abs(run.wait(200)) for run in runs))
 finally:
     for run in runs:
         run.kill()
+"""
+RESUMING = """
+import sys, numpy as np, gelfand_jax as gj
+from gelfand_jax.cli.runtime import start
+start(hosts=sys.argv[-1])
+graph, mu = gj.lattices.rectangular(2, 2), np.arange(1.0, 5)
+# Each host has a disk of its own, and only host 0 writes.
+saver = gj.io.Checkpoint(f"{sys.argv[-1][-1]}.npz", graph, gj.Spectrum(mu, np.ones((4, 8))))
+assert saver.load() is None
+saver(gj.Progress("nd-fit", 1, 2, 3, 0.5, mu))
+resumed = saver.load()
+assert (resumed.attempt, resumed.stage, resumed.steps) == (1, 2, 3) and (resumed.mu == mu).all()
 """
 
 
@@ -51,35 +63,29 @@ def test_several_devices_give_the_same():
     subprocess.run([sys.executable, "-c", SHARDED], check=True, env=os.environ | paths, timeout=400)
 
 
-def test_two_processes_give_the_same(tmp_path):
+def on_two_hosts(folder, *arguments):
     isolated = ["unshare", "-n", "-u"]
     if (
         not shutil.which("unshare")
         or subprocess.run([*isolated, "true"], capture_output=True).returncode
     ):
         pytest.skip("a private network namespace is not allowed here")
+    environment = {k: x for k, x in os.environ.items() if "proxy" not in k.lower()}
+    command = [*isolated, sys.executable, "-c", TWO_PROCESSES, *arguments]
+    subprocess.run(command, check=True, cwd=folder, env=environment)
+
+
+def test_every_host_resumes_from_one_checkpoint(tmp_path):
+    on_two_hosts(tmp_path, "-c", RESUMING)
+    assert [path.name for path in tmp_path.iterdir()] == ["0.npz"]
+
+
+def test_two_processes_give_the_same(tmp_path):
     graph, mu = uneven()
     gj.io.write_graph(tmp_path / "g.csv", graph, boundary=tmp_path / "b.csv")
     gj.io.write_weights(tmp_path / "mu.csv", graph, mu)
-    command = [
-        "simulate",
-        "g.csv",
-        "--boundary",
-        "b.csv",
-        "--mu",
-        "mu.csv",
-        "--shots",
-        "3",
-        "--out",
-        "r.npz",
-    ]
-    environment = {k: x for k, x in os.environ.items() if "proxy" not in k.lower()}
-    subprocess.run(
-        [*isolated, sys.executable, "-c", TWO_PROCESSES, *command],
-        check=True,
-        cwd=tmp_path,
-        env=environment,
-    )
+    command = "-m gelfand_jax simulate g.csv --boundary b.csv --mu mu.csv --shots 3 --out r.npz"
+    on_two_hosts(tmp_path, *command.split())
     shared = gj.io.read_data(tmp_path / "r.npz", graph)
     np.testing.assert_allclose(
         shared.response, gj.boundary_response(graph, mu, shared.source, shared.dt), atol=1e-12

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.io
 from cases import noisy
-from problems import error, machines, power_grid, rough, scipy_modes
+from problems import error, machines, power_grid, rough, swing_modes
 
 import gelfand_jax as gj
 
@@ -63,9 +63,13 @@ def test_every_graph_file_opens(folder):
 @pytest.mark.parametrize("name", ["ieee39", "ieee68"])
 def test_inertias_with_massless_load_buses(folder, name, rng):
     graph, inertia = machines(folder / "power", name)
-    values, shapes = (
-        x[1:] * rng.normal(1, 0.002, x[1:].shape) for x in scipy_modes(graph, inertia)
-    )
-    modes = gj.Spectrum(values, shapes / abs(shapes).max(axis=1, keepdims=True))
-    result = gj.reconstruct(graph, modes, gj.ModalFit(normalised=False))
+    result = gj.reconstruct(graph, swing_modes(graph, inertia, rng), gj.ModalFit(normalised=False))
     assert result.status.ok and abs(result.mu / inertia - 1).max() < 0.01
+
+
+def test_few_modes_of_a_large_grid(folder, rng):
+    graph, inertia = machines(folder / "power", "pegase1354")
+    method = gj.ModalFit(normalised=False, restarts=0)
+    result = gj.reconstruct(graph, swing_modes(graph, inertia, rng, 30), method)
+    assert result.determined.sum() > 200
+    assert (abs(result.mu - inertia) < 5 * result.std)[result.determined].all()
