@@ -29,8 +29,8 @@ EXCHANGES_SEEN, MOST_EXCHANGED, LEAST_EXCHANGE = 24, 40, 0.15
 LOOSE, LOOSE_SHAKE, LOOSE_NUDGE = 0.025, 0.2, 0.3
 # A weight this many times as firm as the loosest is shaken in full.
 FULLY_SHAKEN = 3.0
-# So many probes, and so many times more if they find another minimum.
-MOST_PROBES, FURTHER_PROBES = 12, 2
+# So many probes make a pass. Swaps and probes get later passes only if they find another minimum.
+MOST_PROBES, PROBE_PASSES, SWAP_PASSES = 12, 3, 3
 SWAP, JUMP, PROBE = -1, -2, -3
 EXCHANGE, KICK, NUDGE, AFRESH = range(4)
 
@@ -103,26 +103,26 @@ class Moves(NamedTuple):
 
 
 def list_moves(plan: Plan, routes: int) -> Moves:
-    """A minimum that is found late gets its swaps and its scouts too."""
+    """Routes, swaps and jumps; then scouts, the swaps again, and probes. So a minimum that is
+    found late gets its swaps and its scouts too."""
     first_jump, swaps = min(routes, 1 + plan.restarts), [SWAP] * len(plan.swaps)
     scouts = min(plan.scouts, plan.restarts)
-    jumps = [JUMP] * (1 + plan.restarts - first_jump)
-    tries = [*range(first_jump), *swaps, *jumps]
-    order = np.array([*tries, *[JUMP] * scouts, *swaps * bool(jumps)], int)
-    places, others = np.arange(len(order)), np.flatnonzero(order != SWAP)
-    after = np.where(places < len(tries), 0, first_jump + len(swaps))
-    after[others] = others[np.maximum(np.arange(len(others)) - scouts, 0)]
-    permutations = np.tile(np.arange(len(plan.log_stiffness)), (len(order), 1))
-    permutations[order == SWAP] = np.tile(plan.swaps, (1 + bool(jumps), 1))
     probes = min(plan.probes, plan.restarts, MOST_PROBES)
-    probes_after = np.repeat([0, len(order)], [probes, FURTHER_PROBES * probes])
-    at_end = 0, len(probes_after)
-    return Moves(
-        np.pad(order, at_end, constant_values=PROBE),
-        np.pad(places < len(tries), at_end),
-        np.append(after, probes_after),
-        np.pad(permutations, (at_end, (0, 0)), "edge"),
-    )
+    tries = [*range(first_jump), *swaps, *[JUMP] * (1 + plan.restarts - first_jump)]
+    tests = [*[JUMP] * scouts, *swaps * (SWAP_PASSES - 1), *[PROBE] * (probes * PROBE_PASSES)]
+    order = np.array(tries + tests, int)
+
+    after = np.zeros(len(order), int)
+    others = np.flatnonzero((order != SWAP) & (order != PROBE))
+    after[others] = others[np.maximum(np.arange(len(others)) - scouts, 0)]
+    passes = np.flatnonzero(order == SWAP).reshape(SWAP_PASSES, -1)
+    after[passes[1:]] = passes[:-1] + 1
+    probing = np.flatnonzero(order == PROBE)
+    after[probing[probes:]] = len(order) - len(probing)
+
+    permutations = np.tile(np.arange(len(plan.log_stiffness)), (len(order), 1))
+    permutations[order == SWAP] = np.tile(plan.swaps, (SWAP_PASSES, 1))
+    return Moves(order, np.arange(len(order)) < len(tries), after, permutations)
 
 
 def next_start(

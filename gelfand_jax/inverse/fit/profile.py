@@ -17,6 +17,8 @@ from .unknowns import Vector
 
 # Directions in which no log weight is this uncertain are straight. So many others are walked.
 CURVED_FROM, MOST_VALLEYS = 0.03, 3
+# Weights that are this uncertain bend the valleys of the others. So many are then walked singly.
+LOST_FROM, MOST_SINGLES = 0.1, 8
 # A stride is so many standard errors, and changes no unknown by more than the second.
 STRIDE, LONGEST_MOVE, MOST_STRIDES, CORRECTIONS = 1.5, 0.3, 8, 3
 # A walk ends at the second rise in chi-squared. One below the first counts as the first.
@@ -34,7 +36,12 @@ def profiled_std(objective: Objective, point: Point, posterior: Posterior) -> Fl
     slopes = unknowns.log_mu_change(x, xp.diag(xp.ones_like(x)))
     start = objective.linearised(x, point.comparison)
     log_mu, least = unknowns.log_mu(x), 0 * std
-    for direction, size in zip(directions.T[:MOST_VALLEYS], sizes, strict=False):
+    valleys = list(zip(directions.T[:MOST_VALLEYS], sizes, strict=False))
+    if std.max() > LOST_FROM:
+        doubted = np.flatnonzero((std > CURVED_FROM) & (std < LOST_FROM))
+        doubted = doubted[np.argsort(std[doubted])][:MOST_SINGLES]
+        valleys += [(np.arange(len(std)) == vertex, std[vertex]) for vertex in doubted]
+    for direction, size in valleys:
         for sign in (1, -1) if size * np.abs(direction).max() > CURVED_FROM else ():
             for there, rise in _walk(objective, start, direction @ slopes, sign * STRIDE * size):
                 distance = np.abs(unknowns.log_mu(there) - log_mu)
