@@ -98,11 +98,15 @@ def test_a_hopeless_search_ends_early(rng):
 
 
 @pytest.mark.parametrize(
-    ("family", "index"),
-    [("modes: ring 12, 2 sensors", 9), ("modes: tree 24, 6 sensors, lowest 10", 3)],
+    "case",
+    [
+        ("modes: ring 12, 2 sensors", 9, 100),
+        ("modes: tree 24, 6 sensors, lowest 10", 3, 100),
+        ("modes: tree 24, 6 sensors, lowest 10", 9, 7),
+    ],
 )
-def test_a_rival_that_the_first_sound_minimum_hides(family, index):
-    found = reliability.trial((family, index, 100))
+def test_a_rival_that_the_first_sound_minimum_hides(case):
+    found = reliability.trial(case)
     assert found["determined"] > 10 and found["worst"] < 4
 
 
@@ -130,3 +134,12 @@ def test_a_wave_fit_that_misses_a_trapped_mode_is_refused():
     result = gj.reconstruct(graph, data, gj.NDFit(restarts=0))
     assert (abs(result.mu - mu) < 6 * result.std)[result.determined].all()
     assert result.status.ok or "unexplained" in result.status.codes
+
+
+def test_swaps_are_tried_again_after_one_has_won():
+    found = reliability.trial(("modes: tree 40, 8 sensors", 2, 7))
+    assert found["all determined"] and found["worst"] < 4
+
+
+def test_a_weak_grounding_does_not_pass_for_noise():
+    assert "structured" in reliability.trial(("grounding left out", 3, 7))["codes"]

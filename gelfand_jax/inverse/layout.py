@@ -125,6 +125,8 @@ class Layout:
         entries += self._gains(np.ones(len(self.graph.boundary)))
         if thorough and self.pairs is not None:
             entries += [missing_entry(self.graph, self.pairs, 1.0), grounding_entry(self.graph)]
+        elif springs and len(self.graph.ground) <= SCREENED_SPRINGS:
+            entries.append(grounding_entry(self.graph))
         return [entry for entry in entries if entry.labels]
 
     def unknowns(self) -> Unknowns:
