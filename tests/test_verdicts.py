@@ -103,6 +103,7 @@ def test_a_hopeless_search_ends_early(rng):
         ("modes: ring 12, 2 sensors", 9, 100),
         ("modes: tree 24, 6 sensors, lowest 10", 3, 100),
         ("modes: tree 24, 6 sensors, lowest 10", 9, 7),
+        ("modes: tree 24, 6 sensors, lowest 10", 21, 8),
     ],
 )
 def test_a_rival_that_the_first_sound_minimum_hides(case):

@@ -2,7 +2,8 @@
 
 Jumps take turns: two suspect vertices exchange their weights, a few are kicked, all are nudged
 along what the data see least, or all start afresh. A model may offer repairs of its own as well.
-Last come probes: small shakes of the weights that a sound minimum holds only loosely.
+A sound minimum is also tested where it holds its weights most loosely: by trades, which exchange
+two of them, and by probes, which shake them a little.
 """
 
 from typing import Any, NamedTuple, Protocol
@@ -31,7 +32,7 @@ LOOSE, LOOSE_SHAKE, LOOSE_NUDGE = 0.025, 0.2, 0.3
 FULLY_SHAKEN = 3.0
 # So many probes make a pass. Swaps and probes get later passes only if they find another minimum.
 MOST_PROBES, PROBE_PASSES, SWAP_PASSES = 12, 3, 3
-SWAP, JUMP, PROBE = -1, -2, -3
+SWAP, JUMP, PROBE, TRADE = -1, -2, -3, -4
 EXCHANGE, KICK, NUDGE, AFRESH = range(4)
 
 
@@ -90,7 +91,7 @@ class Start(NamedTuple):
 
 
 class Moves(NamedTuple):
-    """`routes` holds the route of each move, or SWAP, JUMP or PROBE.
+    """`routes` holds the route of each move, or SWAP, JUMP, TRADE or PROBE.
 
     A move is made while the best minimum is doubtful if it `retries`. It is made to test a sound
     one that was found at move `after` or later; a probe is also made if that has a rival.
@@ -103,17 +104,18 @@ class Moves(NamedTuple):
 
 
 def list_moves(plan: Plan, routes: int) -> Moves:
-    """Routes, swaps and jumps; then scouts, the swaps again, and probes. So a minimum that is
-    found late gets its swaps and its scouts too."""
+    """Routes, swaps and jumps; then scouts, trades, the swaps again, and probes. So a minimum
+    that is found late gets its swaps and its scouts too."""
     first_jump, swaps = min(routes, 1 + plan.restarts), [SWAP] * len(plan.swaps)
     scouts = min(plan.scouts, plan.restarts)
     probes = min(plan.probes, plan.restarts, MOST_PROBES)
     tries = [*range(first_jump), *swaps, *[JUMP] * (1 + plan.restarts - first_jump)]
-    tests = [*[JUMP] * scouts, *swaps * (SWAP_PASSES - 1), *[PROBE] * (probes * PROBE_PASSES)]
+    tests = [JUMP] * scouts + [TRADE] * min(scouts, len(SUSPECT_PAIRS))
+    tests += swaps * (SWAP_PASSES - 1) + [PROBE] * (probes * PROBE_PASSES)
     order = np.array(tries + tests, int)
 
     after = np.zeros(len(order), int)
-    others = np.flatnonzero((order != SWAP) & (order != PROBE))
+    others = np.flatnonzero((order >= 0) | (order == JUMP))
     after[others] = others[np.maximum(np.arange(len(others)) - scouts, 0)]
     passes = np.flatnonzero(order == SWAP).reshape(SWAP_PASSES, -1)
     after[passes[1:]] = passes[:-1] + 1
@@ -132,14 +134,17 @@ def next_start(
     kind = entry(moves.routes, move)
     log_mu = unknowns.log_mu(x)
     straight = len(routes.names)
-    style, cycle = xp.where(kind == SWAP, EXCHANGE, move % 4), move // 4
+    style, cycle = xp.where((kind == SWAP) | (kind == TRADE), EXCHANGE, move % 4), move // 4
     afar = entry(routes.from_afar, (cycle + style // 2) % len(routes.from_afar))
     suspicion = problem.model.suspicion(best.fit, posterior.std)
+    # The residual of a sound minimum is noise, and points nowhere. Rivals differ in loose weights.
+    suspicion = xp.where(best.is_doubtful, suspicion, posterior.std)
     ranked = xp.argsort(-xp.where(unknowns.owner >= 0, suspicion, -1))
     suspects = ranked[:SUSPECTS]
     signs = random_signs(move, log_mu.shape)
 
-    pair = xp.take(suspects, entry(SUSPECT_PAIRS, cycle // 2 % len(SUSPECT_PAIRS)) % len(suspects))
+    turn = xp.where(kind == TRADE, move, cycle // 2) % len(SUSPECT_PAIRS)
+    pair = xp.take(suspects, entry(SUSPECT_PAIRS, turn) % len(suspects))
     exchange = add_at(np.arange(len(log_mu)), pair, pair[::-1] - pair)
     exchange = xp.where(kind == SWAP, entry(moves.permutations, move), exchange)
     # Vertices trade their natural frequencies, which is what the data see of them first.
@@ -155,6 +160,9 @@ def next_start(
     )
     far = (style == AFRESH) | ((style == KICK) & (cycle % 2 == 1))
     route = xp.where(kind >= 0, kind, xp.where(far, afar, straight))
+    # Going through the stages again crosses ridges at which a straight descent stops.
+    restaged = (kind == JUMP) & (style == NUDGE) & (cycle % 4 == 2) & ~best.is_doubtful
+    route = xp.where(restaged | (kind == TRADE), routes.from_afar[0], route)
     x = xp.where(kind >= 0, entry(routes.starts, xp.maximum(kind, 0)), entry(jumps, style))
     scouting = (kind == JUMP) & (style == EXCHANGE) & ~best.is_doubtful
     if plan.scouts:

@@ -1,7 +1,7 @@
 """Restarts: to leave a wrong minimum, and to look for rivals of a good one.
 
-Once the data are explained, only swaps and probes go on, and so many `scouts` of the other moves.
-It all ends early if fresh starts keep returning to the same minimum.
+Once the data are explained, only swaps, trades and probes go on, and so many `scouts` of the other
+moves. It all ends early if fresh starts keep returning to the same minimum.
 """
 
 import functools
@@ -16,7 +16,7 @@ from ...core.arrays import xp
 from ...core.tracing import blank, choose, entry, is_traced, loop, when
 from .assessment import Assessment, Problem, assess
 from .model import Fit
-from .moves import LOOSE, PROBE, SWAP, Best, Plan, Routes, Start, list_moves, looseness, next_start
+from .moves import JUMP, LOOSE, PROBE, Best, Plan, Routes, Start, list_moves, looseness, next_start
 from .noise import EXACT
 from .unknowns import Unknowns, Vector
 
@@ -37,7 +37,13 @@ def search(
     """The best minimum found. After each attempt, `note` gets the move's name, the best so far,
     and whether that is new."""
     moves, n = list_moves(plan, len(routes.names)), len(plan.log_stiffness)
-    names = [*routes.names, "from a probe", "from a random jump", "with twins swapped"]
+    names = [
+        *routes.names,
+        "from a trade",
+        "from a probe",
+        "from a random jump",
+        "with twins swapped",
+    ]
     follow, appraise = routes.follow, functools.partial(assess, problem)
 
     def attempt(move: Any, start: Start, best: Best) -> Best:
@@ -61,7 +67,7 @@ def search(
         tests = (move == 0) | (best.found >= entry(moves.after, move))
         tests |= (kind == PROBE) & best.has_rival
         due = xp.where(best.is_doubtful, entry(moves.retries, move), tests)
-        due &= (best.returns < RETURNS) | (kind == SWAP) | (kind == PROBE)
+        due &= (best.returns < RETURNS) | ((kind < 0) & (kind != JUMP))
         due = when(due & (kind == PROBE), lambda _: looseness(problem, best).max() > LOOSE, due)
         return move + 1, when(due, functools.partial(consider, move), best)
 
