@@ -105,13 +105,14 @@ def test_sensitivity_and_its_gains_against_monte_carlo():
     graph, mu = uneven()
     methods, spectrum = [gj.BoundaryControl(), gj.ModalFit()], gj.boundary_spectrum(graph, mu)
     study = gj.sensitivity(graph, mu, methods=methods)
-    solvers = (gj.control.recover_weights, lambda *x: gj.reconstruct(*x, gj.ModalFit(start=mu)).mu)
+    nearby = gj.ModalFit(start=mu, restarts=0)
+    solvers = (gj.control.recover_weights, lambda *x: gj.reconstruct(*x, nearby).mu)
     for method, solve in zip(methods, solvers, strict=True):
         draws = [solve(graph, noisy(spectrum, 1e-6, k)) for k in range(300)]
         assert_allclose(study.gains[method.name], np.std(draws, axis=0) / mu / 1e-6, rtol=0.15)
     assert_allclose(study.bound * mu, gj.cramer_rao(graph, mu, 1e-3), rtol=1e-8)
     nudged = graph.replace(weights=graph.weights.at[7].mul(1 + 1e-6))
-    change = np.log(gj.reconstruct(nudged, spectrum, gj.ModalFit(start=mu, restarts=0)).mu / mu)
+    change = np.log(gj.reconstruct(nudged, spectrum, nearby).mu / mu)
     assert_allclose(study.edge_effect[:, 7], change / 1e-6, atol=1e-4)
     assert study.by_horizon[max(study.by_horizon)] < study.by_horizon[2]
     panels = {axes.get_title(): axes for axes in gj.plot.sensitivity(graph, study).axes}

@@ -142,5 +142,10 @@ def test_swaps_are_tried_again_after_one_has_won():
     assert found["all determined"] and found["worst"] < 4
 
 
+def test_stripping_allows_for_noise_of_the_other_kind():
+    found = reliability.trial(("stripping: mesh 16, 8 sensors", 124, 8))
+    assert found["all determined"] and found["worst"] < 5
+
+
 def test_a_weak_grounding_does_not_pass_for_noise():
     assert "structured" in reliability.trial(("grounding left out", 3, 7))["codes"]

@@ -29,6 +29,9 @@ LOST_DEFECT, LOST_STD = 0.7, 0.3
 # So does a defect of this many times what the noise would cause.
 BEYOND_NOISE = 10.0
 ROUNDING_PROBES = 6
+# Among few sensors relative noise can pass for additive, and it is far larger on a trapped mode.
+# So this share of the additive noise, over the number of sensors, also counts as relative.
+HIDDEN_RELATIVE = 2.0
 
 
 class Stripped(NamedTuple):
@@ -139,7 +142,8 @@ def _assess(
         return strip(matrices, Modes(*measured(data)), plan, reorthogonalise)
 
     count = xp.where(exact, ROUNDING_PROBES, probe_count(n))
-    probed = probe(outputs, data, xp.maximum(variances, 1e-31), count, probe_count(n))
+    hidden = min(HIDDEN_RELATIVE / len(matrices.trace), 0.5) * variances[1] * np.array([1, 0])
+    probed = probe(outputs, data, xp.maximum(variances + hidden, 1e-31), count, probe_count(n))
     spread, expected = probed.mu, xp.sqrt((probed.defects**2).sum(axis=(1, 2)))
     # Defects beyond what that noise accounts for show more noise, or wrong edge weights.
     defect = xp.sqrt((defects**2).sum(axis=1))
