@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from cases import tower
 from problems import as_built, error, numpy_response
+from responses import OF_40, response_problem
 
 import gelfand_jax as gj
 
@@ -135,6 +136,14 @@ def test_a_correlated_residual_widens_the_error_bars(rng):
         for x, s in ((1, 0.02), (wobble, 0.002))
     )
     assert "structured" in result.status.codes and (result.std > 2 * clean.std).all()
+
+
+def test_a_rival_with_other_edges_is_found():
+    """The first minimum is sound, and 15 standard errors off. Only shaken edges leave it."""
+    rng = np.random.default_rng([3, 3, 18])
+    graph, mu, _, data = response_problem(OF_40["chain of 40, sensors at random"], rng, 0)
+    result = gj.reconstruct(graph, data, edge_std=0.05, damping="rayleigh")
+    assert result.determined.sum() > 25 and (abs(result.mu - mu) < 4 * result.std).all()
 
 
 def test_under_jit_and_grad(rng):

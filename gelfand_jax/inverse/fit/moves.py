@@ -195,7 +195,9 @@ def _probe(problem: Problem, move: Any, best: Best) -> Vector:
     shaken = unknowns.at(unknowns.log_mu(x) + sizes * random_signs(move, sizes.shape), x)
     weak = spread @ random_signs(move, spread.shape[1:])
     reach = xp.abs(unknowns.log_mu_change(x, weak[:, None])).max()
-    nudged = unknowns.clipped(x + xp.nan_to_num(LOOSE_NUDGE * weak / reach))
+    # With uncertain springs, a rival differs in those as much as in the weights.
+    springs = xp.minimum(unknowns.spring_stds(), LOOSE_SHAKE) * random_signs(move, x.shape)
+    nudged = unknowns.clipped(x + xp.nan_to_num(LOOSE_NUDGE * weak / reach) + springs)
     return xp.where(move % 2 == 0, shaken, nudged)
 
 

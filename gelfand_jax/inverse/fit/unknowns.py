@@ -184,6 +184,11 @@ class Unknowns:
         widths = [xp.where(t.std > 0, t.std, 1) for t in self.tolerances]
         return xp.concatenate([self.precision, *(width**-2.0 for width in widths)])
 
+    def spring_stds(self) -> Vector:
+        """The tolerance of each entry of x that scales a spring, and zero for the others."""
+        stds = [t.std * (t.logarithmic and t.field == "springs") for t in self.tolerances]
+        return xp.concatenate([np.zeros(self.groups), *stds])
+
     def deviation(self, x: Vector) -> Vector:
         """How far x is from the centre of its prior."""
         logs = x[: self.groups] - self.mean
