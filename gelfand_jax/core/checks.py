@@ -20,6 +20,7 @@ USE_A_RECORDING = (
     "the lowest modes or for a recording."
 )
 X64_LINE = 'jax.config.update("jax_enable_x64", True)'
+FOR_SAMPLERS = " For a sampler or a line search, gelfand_jax.nan_on_error() gives NaN instead."
 
 
 # Being part of the key of JAX's caches, this also holds for functions that were jitted before.
@@ -62,11 +63,12 @@ def require(value: Array, ok: Any, message: Callable[..., str], *numbers: Any) -
     """Pass `value` through, or raise `message(*numbers)`: now, or when traced code runs."""
 
     def complain(*values: Any) -> None:
-        raise InputError(message(*values))
+        raise InputError(message(*values) + (FOR_SAMPLERS if is_compiled else ""))
 
+    is_compiled = is_traced(ok)
     if _GIVES_NAN.value:
         return value * jnp.where(ok, 1, np.nan).astype(value.dtype)
-    if is_traced(ok):
+    if is_compiled:
         return value * nan_unless(ok, complain, *numbers).astype(value.dtype)
     if not ok:
         complain(*map(on_host, numbers))
