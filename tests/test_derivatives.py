@@ -118,7 +118,7 @@ def test_a_bad_proposal_can_give_nan():
         return (gj.boundary_response(GRAPH, mu, np.ones((1, 6, 16)), 0.5) ** 2).sum()
 
     compiled = jax.jit(energy)
-    with pytest.raises(jax.errors.JaxRuntimeError, match="unstable"):
+    with pytest.raises(jax.errors.JaxRuntimeError, match="unstable.*nan_on_error"):
         compiled(MU / 100).block_until_ready()
     with gj.nan_on_error():
         assert np.isnan([compiled(MU / 100), compiled(-MU), energy(-MU)]).all()
