@@ -18,7 +18,7 @@ from .result import Flag, Result, Status
 GAIN, STRICTEST, LOOSEST = 3000.0, 3e-5, 0.1
 # A misfit of this many times the largest error bar proves the error bars wrong.
 DISPROOF = 10.0
-# No relative error is claimed to be below what a few roundings leave.
+# No relative error is claimed to be below what a few roundings leave, but a fixed weight's.
 LEAST_STD = 1e-14
 
 
@@ -63,7 +63,7 @@ def _judged(
     estimate: Estimate, twins: Bool[np.ndarray, " n"], knowledge: Knowledge
 ) -> tuple[Float[Array, " n"], Bool[Array, " n"], Array]:
     mu, flags = estimate.mu, estimate.flags
-    std = xp.maximum(estimate.std, LEAST_STD * xp.nan_to_num(mu))
+    std = xp.maximum(estimate.std, LEAST_STD * xp.nan_to_num(mu) * (estimate.std > 0))
     level = xp.maximum(estimate.noise, knowledge.largest_tolerance)
     precise = std <= xp.clip(GAIN * level, STRICTEST, LOOSEST) * mu
     widest = xp.nan_to_num(std / mu).max()
