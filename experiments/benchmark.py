@@ -126,7 +126,7 @@ def fit():
     mu = rough(graph, rng)
     data = gj.add_noise(gj.boundary_spectrum(graph, mu), 1e-3, jax.random.key(0))
 
-    def race(name, ours, theirs, mu=mu):
+    def race(name, ours, theirs):
         (seconds, compiling, result), (slow, _, found) = timed(ours, 5), timed(theirs, 0)
         remark = f"{slow / seconds:.0f}x SciPy; {errors(mu, result.mu, found)}"
         show(name, seconds, compiling, remark)
@@ -150,13 +150,16 @@ def fit():
         lambda: gj.reconstruct(graph, nd),
         lambda: baselines.least_squares_wave_fit(graph, nd, np.full(90, 1.2)),
     )
-    shape, truth, _, lines = response_problem(OF_40["mesh of 40"], rng)
-    race(
-        "`FrequencyFit`, mesh of 40 and its edges, from a constant",
-        lambda: gj.reconstruct(shape, lines, edge_std=EDGE_STD),
-        lambda: baselines.least_squares_response_fit(shape, lines, EDGE_STD),
-        truth,
-    )
+
+    def response_race():
+        shape, _, _, lines = response_problem(OF_40["mesh of 40"], rng)
+        ours = timed(lambda: gj.reconstruct(shape, lines, edge_std=EDGE_STD), 2)[0]
+        theirs = timed(lambda: baselines.least_squares_response_fit(shape, lines, EDGE_STD), 0)[0]
+        return ours, theirs / ours
+
+    seconds, ratios = np.transpose([response_race() for _ in range(5)])
+    remark = f"{np.median(ratios):.0f}x SciPy; from {ratios.min():.0f}x to {ratios.max():.0f}x"
+    show("`FrequencyFit`, meshes of 40 and their edges; median of 5", np.median(seconds), 0, remark)
 
 
 def first_answer():

@@ -176,6 +176,7 @@ spectrum, reconstruct = gj.boundary_spectrum(graph, [1, 2, 3, 4]), gj.reconstruc
 assert not jax.config.jax_enable_x64
 assert not {"matplotlib", "networkx", "h5py", "typer", "scipy.io"} & set(sys.modules)
 assert gj.boundary_response(graph, [4] * 4, [[[1] * 8] * 3]).dtype == "float32"
+assert gj.Network.from_edges([(1, 2), (2, 3), (1, 3)], [1, 1, -0.2]).weights.min() < 0
 reconstruct(graph, spectrum)
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)

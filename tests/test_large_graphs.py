@@ -4,10 +4,11 @@ import jax
 import numpy as np
 import pytest
 from cases import noisy
-from problems import error, mesh, scipy_modes
+from problems import error, full_matrices, grid, mesh, scipy_modes
 
 import gelfand_jax as gj
 from gelfand_jax.graph.stencil import coefficients_of, stencil_of
+from gelfand_jax.inverse import smooth
 from gelfand_jax.inverse.modal import method as modal
 
 GRAPH = mesh(240, np.random.default_rng(0), 10)
@@ -40,10 +41,26 @@ def test_a_smooth_prior(rng):
     x, y = (graph.positions[:196].T - 0.5) * np.pi / 14
     mu = np.exp(0.3 * np.cos(x) - 0.2 * np.cos(x) * np.cos(2 * y))
     result = gj.reconstruct(graph, noisy(gj.boundary_spectrum(graph, mu, 8), 0.002), smooth=4)
-    assert result.status.ok and error(result.mu, mu) < 0.5
+    assert result.status.ok and error(result.mu, mu) < 0.1 * error(np.ones(196), mu)
     assert np.abs((result.mu - mu) / result.std).max() < 4
     with pytest.raises(gj.InputError, match="cannot go with groups"):
         gj.reconstruct(graph, gj.boundary_spectrum(graph, mu, 8), smooth=4, groups=[[0, 1]])
+
+
+def test_error_bars_allow_for_the_patterns_that_are_left_out(rng, monkeypatch):
+    monkeypatch.setattr(smooth, "MOST_PATTERNS", 40)
+    shape = grid(12, 15, rng, 5)
+    laplacian = full_matrices(shape.replace(weights=1.0), np.ones(180))[2]
+    eigenvalues, patterns = np.linalg.eigh(laplacian)
+    stds = (1 + eigenvalues[1:] * 5**2 / 8) ** -2
+    field = patterns[:, 1:] @ (stds * rng.normal(size=179)) * 180**0.5 / np.linalg.norm(stds)
+    graph = gj.Graph.from_edges(shape.edges, shape.weights, sensors=range(0, 180, 4))
+    mu = np.exp(0.1 * field)
+    data = noisy(gj.Spectrum(*(x[:8] for x in scipy_modes(graph, mu))), 0.003)
+    result = gj.reconstruct(graph, data, gj.ModalFit(prior_std=0.1, restarts=0), smooth=5)
+    assert result.status.ok and 0.6 < np.sqrt(np.mean(((result.mu - mu) / result.std) ** 2)) < 1.3
+    with pytest.raises(gj.InputError, match="leaves over 40 patterns free.* Try [3-6] edges"):
+        gj.reconstruct(graph, data, smooth=1)
 
 
 def test_a_long_record_of_a_pulse_with_no_low_band(rng):

@@ -56,7 +56,7 @@ def test_every_graph_file_opens(folder):
         1138,
     )
     assert len(gj.io.read_network(folder / "graphs/minnesota.mat").components()) == 2
-    with pytest.warns(gj.Notice, match="Edge 120-1201 has a negative weight"):
+    with pytest.raises(gj.InputError, match="line 190: edge 120-1201 .* series capacitor"):
         gj.io.read_network(folder / "power/ieee300_edges.csv")
 
 

@@ -19,6 +19,7 @@ def stays_stable(ends: Ends, weights: Float[np.ndarray, " edges"]) -> bool:
 
     With K = P - B B', that holds if the eigenvalues of B' inverse(P) B are below 1.
     """
+    weights = weights.astype(float)
     negative, size = weights < 0, int(ends.max()) + 1
     if not (np.isfinite(weights).all() and weights.all()) or negative.sum() > MOST_NEGATIVE:
         return False

@@ -147,6 +147,7 @@ class FitMethod(Method):
         mu, resolved = xp.exp(unknowns.log_mu(x)), resolution > RESOLVED
         rivalled = sound & (best.rival_gap > RIVAL_ERRORS * std + 1e-6)
         std = xp.maximum(std, sound * best.rival_gap / RIVAL_WITHIN)
+        std = xp.hypot(std, unknowns.unfitted_std())
         # Where a weight rests on the weak prior alone, an error bar would be our own invention.
         meaningful = converged & (
             resolved | (self.prior_std is not None or layout.knowledge.smooth is not None)

@@ -61,7 +61,10 @@ def network_from(
             error
         ):
             raise
-        cause = "It must be positive, or small enough to leave the network stable; correct it."
+        cause = (
+            "It must be positive, or small enough to leave the network stable; correct it. If it "
+            "is a series capacitor, merge it with its line, by adding their reactances."
+        )
         raise refuse(negative[0], f"has the weight {weights[negative[0]]:g}. {cause}") from None
     return replace(network, origin=listed.origin)
 

@@ -108,6 +108,10 @@ class Unknowns:
         """That of the prior on each log weight."""
         return self.at_vertices(self.precision)
 
+    def unfitted_std(self) -> Any:
+        """What the prior allows in each log weight beyond anything that x can express."""
+        return 0.0
+
     def log_mu(self, x: Vector) -> Float[Array, " n"]:
         free, logs = self.owner >= 0, self.at_vertices(x)
         if self.total is not None:
