@@ -10,6 +10,8 @@ import gelfand_jax as gj
 from gelfand_jax.graph.stencil import coefficients_of, stencil_of
 from gelfand_jax.inverse import smooth
 from gelfand_jax.inverse.modal import method as modal
+from gelfand_jax.inverse.wave import filters
+from gelfand_jax.inverse.wave.schedules import content_of
 
 GRAPH = mesh(240, np.random.default_rng(0), 10)
 X, Y = GRAPH.positions.T
@@ -61,6 +63,19 @@ def test_error_bars_allow_for_the_patterns_that_are_left_out(rng, monkeypatch):
     assert result.status.ok and 0.6 < np.sqrt(np.mean(((result.mu - mu) / result.std) ** 2)) < 1.3
     with pytest.raises(gj.InputError, match="leaves over 40 patterns free.* Try [3-6] edges"):
         gj.reconstruct(graph, data, smooth=1)
+
+
+def test_the_noise_is_seen_under_a_pulse_that_fills_every_band(rng, monkeypatch):
+    graph, source = gj.lattices.rectangular(36, 36), np.zeros((8, 128, 144))
+    source[np.arange(8), 1:4, 18 * np.arange(8) + 9] = [1, -2, 1]
+    clean = np.asarray(gj.record(graph, np.ones(1296), source, 0.5).response)
+    noise = 0.01 * clean.std() * rng.normal(size=clean.shape)
+    wide = filters.Filter(6.0, 1.0, 0, filters.LONG_DELAY)
+    whole = wide.apply(clean + noise)
+    monkeypatch.setattr(filters, "LARGE_RECORD", 0)
+    np.testing.assert_allclose(wide.apply(clean + noise), whole, atol=1e-12)
+    share = content_of(clean + noise, "displacement").noise_shares(np.array([6.0]))[0]
+    assert 0.5 < share / ((wide.apply(noise) ** 2).sum() / (whole**2).sum()) < 2
 
 
 def test_a_long_record_of_a_pulse_with_no_low_band(rng):

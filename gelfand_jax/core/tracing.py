@@ -83,6 +83,7 @@ def until(body: Callable[[Tree], tuple[Tree, Output, Any]], carry: Tree) -> Outp
             carry, output, done = body(carry)
             if done:
                 return output
+            del output  # it may be large, and need not outlive the next round
     carry = _typed_like(carry, carry)
     body = jax.jit(body)  # so that it is traced once, for its shapes and for the loop
     start = (carry, blank(body, carry)[1], np.False_)

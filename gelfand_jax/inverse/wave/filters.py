@@ -1,11 +1,13 @@
 """The filters and windows of a wave fit's early stages."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
 
 from ...core.arrays import fft_length, xp
+from ...core.tracing import mapped
 from ...forward.wave import Signals
 
 # A Gaussian is delayed by so many of its widths, to make it causal. What is cut off before that
@@ -15,6 +17,15 @@ DELAY, LONG_DELAY = 2.5, 4.0
 ONSET = 1e-2
 # The window falls to zero over this share of its length.
 FADE = 0.25
+# A record of so many values is transformed one shot at a time: an FFT holds six copies.
+LARGE_RECORD = 2**22
+
+
+def by_shot(function: Callable[[Signals], Array], signals: Signals) -> Array:
+    """For a function that keeps the shots apart, along its first axis."""
+    if signals.size < LARGE_RECORD:
+        return function(signals)
+    return mapped(lambda shot: function(shot[None])[0], signals)
 
 
 class Filter(NamedTuple):
@@ -34,8 +45,12 @@ class Filter(NamedTuple):
         response = xp.fft.rfft(xp.exp(-(offsets**2) / 2), length)
         for order in (1, 2):
             response = response * xp.where(self.differences >= order, difference, 1)
-        spectrum = xp.fft.rfft(signals, length, axis=1) * response[None, :, None]
-        return xp.fft.irfft(spectrum, length, axis=1)[:, :steps]
+
+        def filtered(shots: Signals) -> Signals:
+            spectrum = xp.fft.rfft(shots, length, axis=1) * response[None, :, None]
+            return xp.fft.irfft(spectrum, length, axis=1)[:, :steps]
+
+        return by_shot(filtered, signals)
 
     def taper(self, source: Signals, skipped: int | None = None) -> Float[Array, "shots steps 1"]:
         """If some first samples are `skipped`, so are those in which the filter forgets them."""

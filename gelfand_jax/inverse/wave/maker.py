@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 
 from ...core.arrays import detached, to_host, xp
 from ...core.checks import require, require_shape
-from ...core.tracing import on_host
+from ...core.tracing import is_traced, on_host
 from ...errors import InputError
 from ...forward.lines import Clock
 from ...forward.nd import NDMap, checked_horizon, impulses, spectral_kernel
@@ -222,7 +222,7 @@ class ModelMaker:
         if recording.source is None or reading.unforced:
             return xp.zeros(recording.response.shape)
         source = to_host(recording.source)
-        if not reading.hit:
+        if not reading.hit and (is_traced(source) or source[:, 0].any()):
             source = source * (np.arange(source.shape[1]) > 0)[None, :, None]
         message = (
             "The source is zero, or the record too short to show a response. Drive it before the "

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 from ...core.arrays import xp
 from ...forward.transfer import QUANTITIES, Quantity
 from ...forward.wave import Signals
+from .filters import by_shot
 
 # By the name of each route. Each row is a `Filter`.
 Schedules = dict[str, Float[Array, "stages 3"]]
@@ -18,6 +19,8 @@ FIRST_SHARE, LAST_WIDTH = 1 / 24, 0.8
 # A record's spectrum is averaged into so many bands. One holds signal if it is so many times the
 # quietest, and the top of the signal has this share of the kinetic energy below it.
 BANDS, ABOVE_NOISE, BELOW_TOP = 64, 4.0, 0.98
+# Among so many traces, one frequency is enough to measure the noise.
+MANY_TRACES = 200
 # Differences are taken until the mean frequency that passes a filter is this over its width.
 CENTRED = 0.4
 LONG_STAGES, STAGES_IN_OCTAVE = 12, 2.5
@@ -72,10 +75,13 @@ def _fade(steps: int) -> Float[np.ndarray, " differences"]:
 def power_of(signals: Signals) -> tuple[Float[np.ndarray, " bins"], Float[Array, " bins"]]:
     """Angles, and the power there. Differences keep an offset or a drift out of other bands."""
     steps = signals.shape[1]
-    changes = xp.diff(signals, axis=1) * _fade(steps)[None, :, None]
-    spectrum = xp.fft.rfft(changes, 2 * steps, axis=1)
+
+    def of_changes(shots: Signals) -> Float[Array, "shots bins"]:
+        changes = xp.diff(shots, axis=1) * _fade(steps)[None, :, None]
+        return (xp.abs(xp.fft.rfft(changes, 2 * steps, axis=1)[:, 1:]) ** 2).sum(axis=2)
+
     angles = np.pi * np.arange(1, steps + 1) / steps
-    return angles, (xp.abs(spectrum[:, 1:]) ** 2).sum(axis=(0, 2)) / (2 * np.sin(angles / 2)) ** 2
+    return angles, by_shot(of_changes, signals).sum(axis=0) / (2 * np.sin(angles / 2)) ** 2
 
 
 def content_of(observed: Signals, quantity: Quantity) -> Content:
@@ -83,8 +89,13 @@ def content_of(observed: Signals, quantity: Quantity) -> Content:
     band = np.arange(steps) * min(BANDS, max(steps // 8, 1)) // steps
     members = band[None, :] == np.arange(band[-1] + 1)[:, None]
     means = members @ power / members.sum(axis=1)
+    quietest = means.min()
+    if observed.shape[0] * observed.shape[2] >= MANY_TRACES:
+        # A sharp pulse fills every band. If it has no net force, zero frequency is still quiet.
+        at_zero = ((_fade(steps + 1)[None, None, :] @ observed) ** 2).sum()
+        quietest = xp.minimum(quietest, at_zero)
     # With no quiet band, it is all signal.
-    floor = xp.where(means.max() > ABOVE_NOISE**2 * means.min(), means.min(), 0)
+    floor = xp.where(means.max() > ABOVE_NOISE**2 * quietest, quietest, 0)
     # The noise of the first sample has become an offset, which would pass for signal.
     from_first = floor / ((_fade(steps) ** 2).sum() * (2 * np.sin(angles / 2)) ** 2)
     power = xp.maximum(power - from_first, xp.minimum(power, floor))

@@ -105,7 +105,8 @@ class SchemeModel(WaveModel):
             return self.stage(schedule, later[:WINDOW_STRIDE][-1])
         raw = self.compare(parameters, self.stage(schedule, np.int64(len(schedule))))
         unexplained = content.share_of(power_of(raw.error)[1] - content.floor, schedule[later, 0])
-        return self.stage(schedule, later[np.cumprod(unexplained[1:] < WITHIN_REACH).sum()])
+        skipped = np.cumprod(unexplained[1:] < WITHIN_REACH).sum()
+        return self.stage(schedule, later[skipped]) if skipped else stage
 
     def predict(self, parameters: Parameters, source: Signals) -> Signals:
         network = self.network(parameters)
