@@ -84,21 +84,32 @@ def power_of(signals: Signals) -> tuple[Float[np.ndarray, " bins"], Float[Array,
     return angles, by_shot(of_changes, signals).sum(axis=0) / (2 * np.sin(angles / 2)) ** 2
 
 
+def _plain_power(signals: Signals) -> Float[Array, " bins_and_zero"]:
+    """Without differences: too high if there is an offset, but else right in the lowest bins."""
+    steps = signals.shape[1]
+
+    def of_shots(shots: Signals) -> Float[Array, "shots bins_and_zero"]:
+        faded = shots * _fade(steps + 1)[None, :, None]
+        return (xp.abs(xp.fft.rfft(faded, 2 * steps, axis=1)) ** 2).sum(axis=2)
+
+    return by_shot(of_shots, signals).sum(axis=0)
+
+
 def content_of(observed: Signals, quantity: Quantity) -> Content:
     steps, (angles, power) = observed.shape[1], power_of(observed)
     band = np.arange(steps) * min(BANDS, max(steps // 8, 1)) // steps
     members = band[None, :] == np.arange(band[-1] + 1)[:, None]
     means = members @ power / members.sum(axis=1)
-    quietest = means.min()
+    quietest, plain = means.min(), np.inf
     if observed.shape[0] * observed.shape[2] >= MANY_TRACES:
         # A sharp pulse fills every band. If it has no net force, zero frequency is still quiet.
-        at_zero = ((_fade(steps + 1)[None, None, :] @ observed) ** 2).sum()
-        quietest = xp.minimum(quietest, at_zero)
+        at_zero, plain = xp.split(_plain_power(observed), [1])
+        quietest = xp.minimum(quietest, at_zero[0])
     # With no quiet band, it is all signal.
     floor = xp.where(means.max() > ABOVE_NOISE**2 * quietest, quietest, 0)
     # The noise of the first sample has become an offset, which would pass for signal.
     from_first = floor / ((_fade(steps) ** 2).sum() * (2 * np.sin(angles / 2)) ** 2)
-    power = xp.maximum(power - from_first, xp.minimum(power, floor))
+    power = xp.minimum(xp.maximum(power - from_first, xp.minimum(power, floor)), plain)
     means = members @ power / members.sum(axis=1)
     whole, power = power, power * xp.take(means > ABOVE_NOISE * floor, band)
     kinetic = power * np.maximum(angles, 8 * angles[0]) ** (2.0 - 2 * QUANTITIES.index(quantity))
