@@ -222,6 +222,7 @@ class ModelMaker:
         if recording.source is None or reading.unforced:
             return xp.zeros(recording.response.shape)
         source = to_host(recording.source)
+        # A long record is not copied just to clear a first sample that is zero already.
         if not reading.hit and (is_traced(source) or source[:, 0].any()):
             source = source * (np.arange(source.shape[1]) > 0)[None, :, None]
         message = (

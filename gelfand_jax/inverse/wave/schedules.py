@@ -72,27 +72,23 @@ def _fade(steps: int) -> Float[np.ndarray, " differences"]:
     return np.sin(np.pi / 2 * np.clip(4 * np.linspace(1, 0, steps)[1:], 0, 1)) ** 2
 
 
-def power_of(signals: Signals) -> tuple[Float[np.ndarray, " bins"], Float[Array, " bins"]]:
-    """Angles, and the power there. Differences keep an offset or a drift out of other bands."""
+def _faded_power(signals: Signals, differences: int) -> Float[Array, " zero_and_bins"]:
+    """Summed over the traces, after so many differences in time."""
     steps = signals.shape[1]
+    fade = _fade(steps + 1 - differences)[None, :, None]
 
-    def of_changes(shots: Signals) -> Float[Array, "shots bins"]:
-        changes = xp.diff(shots, axis=1) * _fade(steps)[None, :, None]
-        return (xp.abs(xp.fft.rfft(changes, 2 * steps, axis=1)[:, 1:]) ** 2).sum(axis=2)
-
-    angles = np.pi * np.arange(1, steps + 1) / steps
-    return angles, by_shot(of_changes, signals).sum(axis=0) / (2 * np.sin(angles / 2)) ** 2
-
-
-def _plain_power(signals: Signals) -> Float[Array, " bins_and_zero"]:
-    """Without differences: too high if there is an offset, but else right in the lowest bins."""
-    steps = signals.shape[1]
-
-    def of_shots(shots: Signals) -> Float[Array, "shots bins_and_zero"]:
-        faded = shots * _fade(steps + 1)[None, :, None]
+    def of_shots(shots: Signals) -> Float[Array, "shots zero_and_bins"]:
+        faded = xp.diff(shots, differences, axis=1) * fade
         return (xp.abs(xp.fft.rfft(faded, 2 * steps, axis=1)) ** 2).sum(axis=2)
 
     return by_shot(of_shots, signals).sum(axis=0)
+
+
+def power_of(signals: Signals) -> tuple[Float[np.ndarray, " bins"], Float[Array, " bins"]]:
+    """Angles, and the power there. Differences keep an offset or a drift out of other bands."""
+    steps = signals.shape[1]
+    angles = np.pi * np.arange(1, steps + 1) / steps
+    return angles, _faded_power(signals, 1)[1:] / (2 * np.sin(angles / 2)) ** 2
 
 
 def content_of(observed: Signals, quantity: Quantity) -> Content:
@@ -103,7 +99,8 @@ def content_of(observed: Signals, quantity: Quantity) -> Content:
     quietest, plain = means.min(), np.inf
     if observed.shape[0] * observed.shape[2] >= MANY_TRACES:
         # A sharp pulse fills every band. If it has no net force, zero frequency is still quiet.
-        at_zero, plain = xp.split(_plain_power(observed), [1])
+        # With no differences an offset adds power, but otherwise the lowest bins are right.
+        at_zero, plain = xp.split(_faded_power(observed, 0), [1])
         quietest = xp.minimum(quietest, at_zero[0])
     # With no quiet band, it is all signal.
     floor = xp.where(means.max() > ABOVE_NOISE**2 * quietest, quietest, 0)
