@@ -91,15 +91,36 @@ def _march_back(
     return total, traces.reshape(loads.shape)[1 : len(cotangent) + 1]
 
 
+def _bends(loads: Traces) -> Traces:
+    """D_tt u is itself a wave, and these are its loads."""
+    return jnp.diff(jnp.pad(loads, ((1, 1), (0, 0), (0, 0))), 2, axis=0)
+
+
+def _tangent_in_mass(stencil: Stencil, drive: Drive, change: Drive) -> Traces:
+    """A change of mass is a force in proportion to D_tt u. JAX's own tangent of the march would
+    need u after its buffer is reused, and copy it."""
+    steps, b, shots = drive.loads.shape
+    ratio = (change.scale / drive.scale)[:, None]
+
+    def step(state: tuple, loads: tuple[Array, Array]) -> tuple[tuple, Array]:
+        bent, (before, now) = state
+        bent = bent[1], leap(stencil, drive, *bent, loads[0])
+        new = leap(stencil, drive, before - ratio * bent[1], now, loads[1])
+        return (bent, (now, new)), boundary_trace(stencil, drive.springs, new, b)
+
+    rest = (jnp.zeros((len(drive.scale), shots), drive.loads.dtype),) * 2
+    loads = _bends(_padded(drive.loads, 1)), _padded(change.loads)
+    return lax.scan(step, (rest, rest), loads, unroll=2)[1][:steps]
+
+
 def _adjoint_in_mass(
     stencil: Stencil, drive: Drive, last: tuple[Field, Field], cotangent: Traces
 ) -> Drive:
-    """The gradient is adjoint . D_tt u, and D_tt u is itself a wave: that of D_tt of the loads."""
+    """The gradient is adjoint . D_tt u."""
     loads, rest = _padded(drive.loads), jnp.zeros_like(last[0])
     first, second = (push(stencil, drive.springs, drive.scale, rest, u, loads[-1]) for u in last)
-    bends = jnp.diff(jnp.pad(loads, ((1, 1), (0, 0), (0, 0))), 2, axis=0)
     overlap, d_loads = _march_back(
-        stencil, drive, (first, second), bends, cotangent, lambda p, a, _: p * a, None
+        stencil, drive, (first, second), _bends(loads), cotangent, lambda p, a, _: p * a, None
     )
     d_springs = jax.tree.map(jnp.zeros_like, drive.springs)
     return Drive(d_springs, overlap.sum(axis=1) / drive.scale / drive.scale, d_loads)
@@ -140,17 +161,21 @@ def _march_jvp(primals: tuple, tangents: tuple) -> tuple[Traces, Traces]:
     adjoint = _adjoint if in_springs else _adjoint_in_mass
     point = [leaves[k] for k in varying]
 
-    def run(values: list[Array]) -> Traces:
+    def filled(values: list[Array], others: list[Array]) -> Drive:
         new = dict(zip(varying, values, strict=True))
-        moved = structure.unflatten([new.get(k, leaf) for k, leaf in enumerate(leaves)])
-        return _march(stencil, moved)[1]
+        return structure.unflatten([new.get(k, leaf) for k, leaf in enumerate(others)])
+
+    def run(values: list[Array]) -> Traces:
+        return _march(stencil, filled(values, leaves))[1]
 
     def transpose(cotangent: Traces) -> list[Array]:
         gradient = jax.tree.leaves(adjoint(stencil, drive, last, cotangent))
         return [gradient[k] for k in varying]
 
     def apply(change: list[Array]) -> Traces:
-        return jax.jvp(run, (point,), (change,))[1]
+        if in_springs:
+            return jax.jvp(run, (point,), (change,))[1]
+        return _tangent_in_mass(stencil, drive, filled(change, list(map(jnp.zeros_like, leaves))))
 
     return traces, linear_map(apply, transpose, [changes[k] for k in varying], like=traces)
 

@@ -16,6 +16,7 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
+from ..core.arrays import jit_for_shots
 from ..core.checks import as_count, as_positive, as_real, require_finite, require_shape
 from ..core.devices import Devices, as_mesh, gather, scatter
 from ..core.tracing import on_host
@@ -177,7 +178,7 @@ def _drive(
     return Drive(springs_of(graph, stencil, mu.dtype), scale, loads)
 
 
-@jax.jit(static_argnames=("substeps", "mesh"))
+@partial(jit_for_shots, static_argnames=("substeps", "mesh"))
 def interior_response(
     graph: Graph | Coefficients,
     mu: Float[Array, " n"],
@@ -198,7 +199,7 @@ def interior_response(
     return gather(sampled.transpose(2, 0, 1), len(neumann), mesh)
 
 
-@jax.jit(static_argnames=("substeps", "mesh", "at_sensors"))
+@partial(jit_for_shots, static_argnames=("substeps", "mesh", "at_sensors"))
 def whole_response(
     graph: Graph | Coefficients,
     mu: Array,

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.special import chdtri
 
-from ...core.arrays import kernel, xp
+from ...core.arrays import kernel, marching_kernel, xp
 from ...core.signs import random_signs
 from ..result import Flag
 from .model import Fit, Model, Objective
@@ -226,7 +226,7 @@ def _weighted_draws(objective: Objective, x: Vector, variance: Any) -> Callable[
     return lambda index: xp.sqrt(variance) * random_signs(index, variance.shape)
 
 
-@kernel
+@marching_kernel
 def _sampled(objective: Objective, x: Vector, variance: Table, most_steps: Any) -> Posterior:
     return sampled(objective, x, _weighted_draws(objective, x, variance), most_steps)
 

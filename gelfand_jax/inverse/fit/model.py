@@ -74,12 +74,12 @@ class KnownNoise(NamedTuple):
 class Preconditioner(Protocol):
     """A pytree that applies about the inverse of J'J, up to a factor."""
 
-    def __call__(self, gradients: Float[Array, "p k"], /) -> Float[Array, "p k"]: ...
+    def __call__(self, gradient: Vector, /) -> Vector: ...
 
 
 class Identity(NamedTuple):
-    def __call__(self, gradients: Float[Array, "p k"], /) -> Float[Array, "p k"]:
-        return gradients
+    def __call__(self, gradient: Vector, /) -> Vector:
+        return gradient
 
 
 class Model(abc.ABC):

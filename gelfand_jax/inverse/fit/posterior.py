@@ -106,9 +106,7 @@ def sampled(
         pulled = pull_back(draw(index))[0]
         inverse = objective.model.preconditioner(objective, x, lambda: pulled)
         rhs = pulled + jnp.sqrt(precisions) * offset
-        return _conjugate_gradients(
-            normal, lambda v: inverse(v[:, None])[:, 0], rhs, widths * offset, most_steps
-        )
+        return _conjugate_gradients(normal, inverse, rhs, widths * offset, most_steps)
 
     refits, at_rest = lax.map(refit, jnp.arange(draws))
     spread = refits.T / draws**0.5

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ...core.arrays import kernel, to_device, xp
+from ...core.arrays import marching_kernel, to_device, xp
 from ...core.signs import random_signs
 from ...core.tracing import choose, either, folded, when
 from .descent import Goal
@@ -26,16 +26,17 @@ FALL_PER_UNKNOWN = 0.05
 # Noise that probes the Jacobian is so many times the residual, to stand clear of its rounding.
 PROBE = 100.0
 
-Pairs = Float[Array, "memory 2 p"]
+Pairs = Float[Array, "memory 3 p"]
 
 
 class _State(NamedTuple):
-    """`pairs` are recent moves with their changes of the gradient, newest first. `earlier` are the
-    costs after the last few moves. `objective` is the copy on the device."""
+    """`slope` is the preconditioned gradient. `pairs` are recent moves with their changes of both,
+    newest first. `earlier` are the costs after the last few moves. `objective` is on the device."""
 
     x: Vector
     cost: Float[Array, ""]
     gradient: Vector
+    slope: Vector
     move: Vector
     stride: Float[Array, ""]
     pairs: Pairs
@@ -44,7 +45,7 @@ class _State(NamedTuple):
     objective: Objective
 
 
-@kernel
+@marching_kernel
 def _cost_and_gradient(
     objective: Objective, x: Vector, probe: Array
 ) -> tuple[Float[Array, ""], Vector]:
@@ -66,15 +67,17 @@ class QuasiNewton:
         def pulled_noise() -> Vector:
             return _cost_and_gradient(objective, x, size)[1] - gradient
 
+        preconditioner = objective.model.preconditioner(objective, x, pulled_noise)
         state = _State(
             x=x,
             cost=cost,
             gradient=gradient,
+            slope=preconditioner(gradient),
             move=x,
             stride=xp.asarray(1.0),
-            pairs=xp.zeros_like(x, shape=(MEMORY, 2, len(x))),
+            pairs=xp.zeros_like(x, shape=(MEMORY, 3, len(x))),
             earlier=xp.full(PATIENCE, np.inf),
-            preconditioner=objective.model.preconditioner(objective, x, pulled_noise),
+            preconditioner=preconditioner,
             objective=objective,
         )
         return state._replace(move=_next_move(state))
@@ -84,12 +87,14 @@ class QuasiNewton:
         cost, gradient = _cost_and_gradient(state.objective, x, xp.asarray(0.0))
 
         def accept(_: _State) -> _State:
-            pair = xp.stack([x - state.x, gradient - state.gradient])
+            slope = state.preconditioner(gradient)
+            pair = xp.stack([x - state.x, gradient - state.gradient, slope - state.slope])
             remembered = xp.concatenate([pair[None], state.pairs[:-1]])
             new = state._replace(
                 x=x,
                 cost=cost,
                 gradient=gradient,
+                slope=slope,
                 stride=xp.asarray(1.0),
                 pairs=choose(pair[0] @ pair[1] > 0, remembered, state.pairs),
                 earlier=xp.append(state.cost, state.earlier[:-1]),
@@ -110,7 +115,7 @@ class QuasiNewton:
 
 def _next_move(state: _State) -> Vector:
     """By the two-loop recursion. Empty pairs have no effect."""
-    moves, changes = xp.moveaxis(state.pairs, 1, 0)
+    moves, changes, slope_changes = xp.moveaxis(state.pairs, 1, 0)
     curvatures = (moves * changes).sum(axis=1)
     inverses = xp.where(curvatures > 0, 1 / xp.where(curvatures > 0, curvatures, 1), 0)
 
@@ -124,10 +129,10 @@ def _next_move(state: _State) -> Vector:
         return step + (share - inverse * (change @ step)) * move
 
     rest, shares = folded(project, (state.gradient, 0 * inverses), (moves, changes, inverses))
-    step, of_change = state.preconditioner(xp.column_stack([rest, changes[0]])).T
+    step = state.slope - shares[::-1] @ slope_changes
     # With no memory: the step that would bring the cost to zero, if it is short enough.
     first = xp.minimum(state.cost / (rest @ step), FIRST_RADIUS / xp.abs(step).max())
-    step = step * xp.where(inverses[0] > 0, curvatures[0] / (changes[0] @ of_change), first)
+    step = step * xp.where(inverses[0] > 0, curvatures[0] / (changes[0] @ slope_changes[0]), first)
     step = folded(restore, step, (moves[::-1], changes[::-1], inverses[::-1], shares))
     return -step * xp.minimum(1, TRUST_RADIUS / xp.abs(step).max())
 

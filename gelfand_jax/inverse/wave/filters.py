@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...core.arrays import fft_length, xp
-from ...core.tracing import mapped
+from ...core.tracing import is_traced, mapped
 from ...forward.wave import Signals
 
 # A Gaussian is delayed by so many of its widths, to make it causal. What is cut off before that
@@ -50,7 +50,14 @@ class Filter(NamedTuple):
             spectrum = xp.fft.rfft(shots, length, axis=1) * response[None, :, None]
             return xp.fft.irfft(spectrum, length, axis=1)[:, :steps]
 
-        return by_shot(filtered, signals)
+        if signals.size < LARGE_RECORD or is_traced((signals, response)):
+            return by_shot(filtered, signals)
+        # Most traces of a source are silent.
+        output = np.zeros(signals.shape)
+        for shot, traces in zip(output, np.asarray(signals), strict=True):
+            loud = np.flatnonzero(traces.any(axis=0))
+            shot[:, loud] = filtered(traces[None, :, loud])[0]  # pyright: ignore[reportArgumentType]
+        return output  # pyright: ignore[reportReturnType]
 
     def taper(self, source: Signals, skipped: int | None = None) -> Float[Array, "shots steps 1"]:
         """If some first samples are `skipped`, so are those in which the filter forgets them."""

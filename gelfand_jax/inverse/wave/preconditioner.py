@@ -36,10 +36,10 @@ class Sharpener(NamedTuple):
     coefficients: Float[Array, " terms"]
     dimness: Float[Array, " n"]
 
-    def __call__(self, gradients: Float[Array, "p k"], /) -> Float[Array, "p k"]:
-        dimness, n = self.dimness[:, None], len(self.scale)
-        of_weights = dimness * _sharpened(*self[:4], dimness * gradients[:n])
-        return xp.concatenate([of_weights, self.coefficients[0] * gradients[n:]])
+    def __call__(self, gradient: Float[Array, " p"], /) -> Float[Array, " p"]:
+        n = len(self.scale)
+        of_weights = self.dimness * _sharpened(*self[:4], self.dimness * gradient[:n])
+        return xp.concatenate([of_weights, self.coefficients[0] * gradient[n:]])
 
 
 def sharpener(
@@ -51,8 +51,8 @@ def sharpener(
     pulled_noise: Float[Array, " p"],
 ) -> Sharpener:
     """For a record of so many steps of the scheme, under a filter of this width."""
-    probe = xp.tile(pulled_noise[: len(scale), None], 2)  # the shape that is compiled anyway
-    whitened = _sharpened(network, stencil, scale, _series(steps, width, 0.25), probe)[:, 0]
+    probe = pulled_noise[: len(scale)]
+    whitened = _sharpened(network, stencil, scale, _series(steps, width, 0.25), probe)
     light = diffused(network, stencil, whitened**2, xp.asarray(POOLING_ROUNDS))
     light = light / (xp.median(light) + DARKEST**2 * light.mean() + 1e-300)
     return Sharpener(network, stencil, scale, _series(steps, width, 0.5), (light + DARKEST) ** -0.5)
@@ -79,12 +79,12 @@ def _sharpened(
     stencil: Stencil,
     scale: Float[Array, " n"],
     coefficients: Float[Array, " terms"],
-    changes: Float[Array, "n k"],
-) -> Float[Array, "n k"]:
+    change: Float[Array, " n"],
+) -> Float[Array, " n"]:
     """`scale` is dt^2 / mu, for weights at which dt is stable."""
-    springs = springs_of(network, stencil, changes.dtype)
+    springs = springs_of(network, stencil, change.dtype)
     root = jnp.sqrt(scale[stencil.order] / 2)
-    no_load = jnp.zeros((len(network.boundary_mu), changes.shape[1]))
+    no_load = jnp.zeros((len(network.boundary_mu), 1))
 
     def shifted(v: Array) -> Array:
         """A / 2 - 1, made symmetric, whose eigenvalues lie between -1 and 1."""
@@ -93,9 +93,9 @@ def _sharpened(
     def term(pair: tuple[Array, Array], coefficient: Array) -> tuple[tuple[Array, Array], None]:
         return (coefficient * v + 2 * shifted(pair[0]) - pair[1], pair[0]), None
 
-    v = changes[stencil.order]
+    v = change[stencil.order, None]
     last, before = lax.scan(term, (0 * v, 0 * v), coefficients, reverse=True)[0]
-    return (last - shifted(before))[stencil.row_of]
+    return (last - shifted(before))[stencil.row_of, 0]
 
 
 def _series(steps: int, width: Float[Array, ""], power: float) -> Float[Array, " terms"]:

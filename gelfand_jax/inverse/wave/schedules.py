@@ -84,11 +84,15 @@ def _faded_power(signals: Signals, differences: int) -> Float[Array, " zero_and_
     return by_shot(of_shots, signals).sum(axis=0)
 
 
-def power_of(signals: Signals) -> tuple[Float[np.ndarray, " bins"], Float[Array, " bins"]]:
-    """Angles, and the power there. Differences keep an offset or a drift out of other bands."""
+def power_of(
+    signals: Signals, differences: int = 1
+) -> tuple[Float[np.ndarray, " bins"], Float[Array, " bins"]]:
+    """Angles, and the power there. A difference keeps an offset or a drift out of other bands, but
+    adds the noise of the first sample to the lowest."""
     steps = signals.shape[1]
     angles = np.pi * np.arange(1, steps + 1) / steps
-    return angles, _faded_power(signals, 1)[1:] / (2 * np.sin(angles / 2)) ** 2
+    gain = (2 * np.sin(angles / 2)) ** (2 * differences)
+    return angles, _faded_power(signals, differences)[1:] / gain
 
 
 def content_of(observed: Signals, quantity: Quantity) -> Content:

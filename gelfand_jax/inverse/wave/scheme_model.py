@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float
 
-from ...core.arrays import kernel, pytree, static, to_host, xp
+from ...core.arrays import kernel, marching_kernel, pytree, static, to_host, xp
 from ...core.tracing import entry, is_hidden
 from ...forward.damping import Rates
 from ...forward.nd import impulses
@@ -104,7 +104,8 @@ class SchemeModel(WaveModel):
         if schedule[later[0], 1] < 1:
             return self.stage(schedule, later[:WINDOW_STRIDE][-1])
         raw = self.compare(parameters, self.stage(schedule, np.int64(len(schedule))))
-        unexplained = content.share_of(power_of(raw.error)[1] - content.floor, schedule[later, 0])
+        power = power_of(raw.error, int(schedule[later, 2].any()))[1]
+        unexplained = content.share_of(power - content.floor, schedule[later, 0])
         skipped = np.cumprod(unexplained[1:] < WITHIN_REACH).sum()
         return self.stage(schedule, later[skipped]) if skipped else stage
 
@@ -205,7 +206,7 @@ class SchemeModel(WaveModel):
 _direct_term = kernel(direct_term)
 
 
-@kernel
+@marching_kernel
 def _compare(model: SchemeModel, parameters: Parameters, stage: WaveStage) -> Comparison:
     return model.compared(model.predict(parameters, stage.source), stage)
 
