@@ -255,11 +255,13 @@ def more_pulses():
 
 
 def mesh_pulses():
-    graph = mesh(20_000, rng)
+    """As a mesher would make it, with no slivers along the hull."""
+    graph = mesh(142**2, rng, jitter=0.25, longest=2.2)
+    graph = graph.replace(weights=rng.uniform(0.8, 1.2, len(graph.weights)))
     mu, (x, y) = bump_and_hole(*graph.positions.T), graph.positions[list(graph.boundary)].T
     around = np.argsort(np.arctan2(y - 0.5, x - 0.5))
     places, dt = around[:: len(around) // 8][:8], 0.8 * gj.stable_step(graph, mu)
-    fit_pulses("mesh of 20,000", graph, mu, places, 1024, dt)
+    fit_pulses("mesh of 20,164", graph, mu, places, 1024, dt)
 
 
 def few_modes():

@@ -21,9 +21,9 @@ def rough(graph, rng, low=0.5, high=1.5):
     return rng.uniform(low, high, len(graph.interior))
 
 
-def mesh(n, rng, sensors=None, jitter=None):
+def mesh(n, rng, sensors=None, jitter=None, longest=np.inf):
     """A Delaunay mesh of random points, or of points within `jitter` spacings of a grid's. Sensors
-    are the `sensors` outermost, or 3 sqrt(n)."""
+    are the `sensors` outermost, or 3 sqrt(n). Edges above the `longest`, in spacings, are cut."""
     points = rng.random((n, 2))
     if jitter is not None:
         side = int(np.ceil(n**0.5))
@@ -33,6 +33,7 @@ def mesh(n, rng, sensors=None, jitter=None):
     corners = Delaunay(points).simplices
     sides = np.vstack([corners[:, :2], corners[:, 1:], corners[:, ::2]])
     edges = np.unique(np.sort(sides, axis=1), axis=0)
+    edges = edges[np.linalg.norm(np.subtract(*points[edges.T]), axis=1) < longest / n**0.5]
     margin = np.minimum(points, 1 - points).min(axis=1)
     margin[ConvexHull(points).vertices] = 0
     outer = np.argsort(margin)[: sensors or int(3 * n**0.5)]

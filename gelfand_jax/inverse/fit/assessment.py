@@ -24,9 +24,9 @@ from .noise import (
     variance_table,
 )
 from .posterior import (
-    MOST_CG_STEPS,
     Posterior,
     inverse_where_seen,
+    most_refit_steps,
     sampled,
     sandwich,
     student_factor,
@@ -124,7 +124,7 @@ def assess(problem: Problem, fit: Fit) -> Assessment:
             flags |= Flag.STRUCTURED.where(_is_structured(found) & is_noisy(noise))
     else:
         # Error bars are dear here, and mean nothing for a fit that is lost.
-        most_steps = xp.where(is_lost(noise, model.stated), 0, MOST_CG_STEPS)
+        most_steps = xp.where(is_lost(noise, model.stated), 0, most_refit_steps(unknowns.groups))
         posterior = _sampled(objective, x, variance, most_steps)
         converged &= posterior.settled
         kept = xp.zeros_like(x)

@@ -22,7 +22,9 @@ ROUNDING = 1e-14
 # Matrix-free: about this many values in all the draws together, and at most so many draws.
 SAMPLED_VALUES, MOST_DRAWS = 4000, 8
 # A refit is at rest if so many steps have moved it by less than this share.
-CG_CHECK_EVERY, CG_AT_REST, MOST_CG_STEPS = 5, 0.15, 150
+CG_CHECK_EVERY, CG_AT_REST = 5, 0.15
+# It may take so many steps, or so many for each vertex across a square graph.
+CG_STEPS, CG_STEPS_ACROSS = 150, 2
 LEAST_VARIATION = 0.2
 
 
@@ -81,6 +83,11 @@ def sandwich(
     )
     undecided += (unknowns.log_mu_change(x, unseen) ** 2).sum(axis=1)
     return Posterior(spread, std, xp.clip(1 - undecided, 0, 1), np.True_)  # pyright: ignore[reportArgumentType]
+
+
+def most_refit_steps(n: int) -> int:
+    """A wider graph is worse conditioned."""
+    return max(CG_STEPS, int(CG_STEPS_ACROSS * n**0.5))
 
 
 def sampled(

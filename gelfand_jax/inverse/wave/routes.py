@@ -32,7 +32,7 @@ NEWTON_BUDGET = Budget(
 )
 POLISH_BUDGET = NEWTON_BUDGET._replace(final_rounds=1, round_steps=6)
 QUASI_NEWTON_BUDGET = Budget(
-    stage_steps=30, stage_gain=0.15, final_rounds=2, round_steps=1000, final_steps=2000
+    stage_steps=100, stage_gain=0.04, final_rounds=2, round_steps=1000, final_steps=2000
 )
 # Rounding to 32 bits is far below a misfit above this.
 SINGLE_MISFIT = 2e-3
@@ -40,7 +40,7 @@ SINGLE_MISFIT = 2e-3
 LOOKS, FIRST_ORDER_GAIN = 6, 0.1
 SEARCHING_STEPS, PLAIN_STEPS = 1000, 5000
 # The first route hurries through its stages. If it fails, the others take this much longer.
-PATIENCE = 10
+PATIENCE = 3
 
 
 class Options(NamedTuple):

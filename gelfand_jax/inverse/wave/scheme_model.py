@@ -30,6 +30,7 @@ from ..fit.model import (
     Preconditioner,
     normal_equations,
 )
+from ..fit.noise import Scales
 from ..fit.unknowns import Parameters, Unknowns, Vector
 from .filters import DELAY, LONG_DELAY, Filter
 from .model import WaveModel, WaveStage
@@ -45,6 +46,8 @@ SMOOTHING_ROUNDS = 12
 # A stage has failed if it leaves this share of its energy unexplained, beyond the noise. It is
 # within reach if it starts from the second. A window moves on by so many stages.
 FAILED_SHARE, WITHIN_REACH, WINDOW_STRIDE = 0.4, 0.05, 2
+# A trace is ordinary if it leaves up to so many times the median energy, or this share of the mean.
+ORDINARY, ORDINARY_SHARE = 2.0, 0.02
 
 
 @pytree
@@ -83,6 +86,18 @@ class SchemeModel(WaveModel):
     def delay(self) -> float:
         return DELAY if self.content is None else LONG_DELAY
 
+    def scales(self, comparison: Comparison, stage: WaveStage) -> Scales:
+        """Beside a mode that is trapped on an irregular graph, a trace rings out of phase until
+        its neighbourhood is known. In a filtered stage it must not drown the others."""
+        scales = super().scales(comparison, stage)
+        if self.content is None:
+            return scales
+        left = (comparison.error**2).mean(axis=1, keepdims=True) + 1e-300
+        heard = left if self.heard is None else xp.where(self.heard, left, np.nan)
+        ordinary = xp.maximum(ORDINARY * xp.nanmedian(heard), ORDINARY_SHARE * left.mean())
+        excess = xp.where(stage.final, 1, xp.maximum(left / ordinary, 1))
+        return scales._replace(relative=excess * scales.relative, additive=excess * scales.additive)
+
     def next_stage(self, fit: Fit, steady: Bool[Array, ""]) -> WaveStage:
         """In a long record, the stages after one that has failed are not worth their time."""
         stage, last = fit.stage, len(fit.stage.schedule) - 1
@@ -90,8 +105,11 @@ class SchemeModel(WaveModel):
             noise = self.content.noise_shares(
                 entry(stage.schedule, xp.minimum(stage.number, last))[:1]
             )
-            left = (fit.point.comparison.error**2).sum() / ((stage.taper * stage.target) ** 2).sum()
-            failed = ~stage.final & (left > noise[0] + FAILED_SHARE)
+            error, signal = (
+                ((fit.weights * values) ** 2).sum()
+                for values in (fit.point.comparison.error, stage.taper * stage.target)
+            )
+            failed = ~stage.final & (error > (noise[0] + FAILED_SHARE) * signal)
             fit = fit._replace(stage=stage._replace(number=xp.where(failed, last, stage.number)))
         return super().next_stage(fit, steady)
 
