@@ -203,10 +203,9 @@ def first_answer():
 def show_fit(what, mu, timing):
     seconds, compiling, result = timing
     scores = np.abs(np.asarray((result.mu - mu) / result.std))
+    rms, worst = np.sqrt(np.nanmean(scores**2)), np.nanmax(scores)
     remark = f"error {error(result.mu, mu):.2g}%, {result.status}; "
-    remark += (
-        f"{np.sqrt(np.mean(scores**2)):.2f} standard errors off in rms, {scores.max():.1f} at most"
-    )
+    remark += f"{rms:.2f} standard errors off in rms, {worst:.1f} at most"
     show(what, seconds, compiling, remark)
 
 

@@ -71,9 +71,9 @@ def boundary_response(
     With `substeps`, the scheme runs at dt / substeps and the source is linear between samples.
     `devices` ("all", or a list) shares the shots out.
     """
-    *problem, rates = checked_problem(graph, mu, neumann, dt, substeps, damping)
+    mu, neumann, dt, rates = checked_problem(graph, mu, neumann, dt, substeps, damping)
     network, stencil = coefficients_of(graph), stencil_of(graph._topology)
-    return whole_response(network, *problem, stencil, substeps, as_mesh(devices), rates)
+    return whole_response(network, mu, neumann, dt, stencil, substeps, as_mesh(devices), rates)
 
 
 def checked_signals(values: Any, name: str, b: int | None = None, gaps: bool = False) -> Signals:

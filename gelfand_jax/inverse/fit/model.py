@@ -133,6 +133,10 @@ class Model(abc.ABC):
         """The nearest x from which a stage can start."""
         return x
 
+    def enough(self, stage: Any, weights: Table) -> Float[Array, ""]:
+        """A cost at which a first-order solver may leave this stage."""
+        return xp.asarray(0.0)
+
     def furthest(self, parameters: Parameters, stage: Stage) -> Stage:
         """This stage, or a later one that is already within reach."""
         return stage

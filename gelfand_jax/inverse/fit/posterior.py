@@ -23,8 +23,11 @@ ROUNDING = 1e-14
 SAMPLED_VALUES, MOST_DRAWS = 4000, 8
 # A refit is at rest if so many steps have moved it by less than this share.
 CG_CHECK_EVERY, CG_AT_REST = 5, 0.15
+# Stiff directions can hold it back, so it goes on while a step lowers chi-squared by this much for
+# each unknown. Wherever it stops, what is left of its start only widens the error bars.
+CG_FALL = 0.02
 # It may take so many steps, or so many for each vertex across a square graph.
-CG_STEPS, CG_STEPS_ACROSS = 150, 2
+CG_STEPS, CG_STEPS_ACROSS = 400, 2
 LEAST_VARIATION = 0.2
 
 
@@ -135,7 +138,8 @@ class _Refit(NamedTuple):
     squared: Float[Array, ""]
     direction: Vector
     earlier: Vector
-    at_rest: Bool[Array, ""]
+    has_rested: Bool[Array, ""]
+    done: Bool[Array, ""]
 
 
 def _conjugate_gradients(
@@ -157,10 +161,12 @@ def _conjugate_gradients(
         due = (state.steps + 1) % CG_CHECK_EVERY == 0
         at_rest = due & (jnp.linalg.norm(x - state.earlier) <= CG_AT_REST * jnp.linalg.norm(x))
         earlier = jnp.where(due, x, state.earlier)
-        return _Refit(state.steps + 1, x, residual, squared, direction, earlier, at_rest)
+        done = at_rest & (length * state.squared < CG_FALL * len(x))
+        has_rested = state.has_rested | at_rest
+        return _Refit(state.steps + 1, x, residual, squared, direction, earlier, has_rested, done)
 
     residual = rhs - normal(start)
     slope = preconditioned(residual)
-    first = _Refit(0, start, residual, residual @ slope, slope, start, jnp.array(False))
-    last = lax.while_loop(lambda s: ~s.at_rest & (s.steps < most_steps), step, first)
-    return last.x, last.at_rest
+    first = _Refit(0, start, residual, residual @ slope, slope, start, *jnp.zeros(2, bool))
+    last = lax.while_loop(lambda s: ~s.done & (s.steps < most_steps), step, first)
+    return last.x, last.has_rested

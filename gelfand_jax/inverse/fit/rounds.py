@@ -155,7 +155,9 @@ def descend(
             xp.where(stage.final, xp.minimum(budget.round_steps, steps_left), budget.stage_steps),
             xp.where(last, POLISHED, SETTLED),
             xp.where(stage.final & ~is_lost(noise, model.stated), 0, budget.stage_gain),
-            first_cost * (GOOD_ENOUGH / noise.misfit) ** 2,
+            xp.maximum(
+                first_cost * (GOOD_ENOUGH / noise.misfit) ** 2, model.enough(stage, weights)
+            ),
         )
 
         def tell(state: Any) -> None:

@@ -32,15 +32,17 @@ NEWTON_BUDGET = Budget(
 )
 POLISH_BUDGET = NEWTON_BUDGET._replace(final_rounds=1, round_steps=6)
 QUASI_NEWTON_BUDGET = Budget(
-    stage_steps=100, stage_gain=0.04, final_rounds=2, round_steps=1000, final_steps=2000
+    stage_steps=30, stage_gain=0.15, final_rounds=2, round_steps=1000, final_steps=2000
 )
+# A long record shows its noise, and a stage ends on reaching that. Short of it, haste does not pay.
+LONG_RECORD_BUDGET = QUASI_NEWTON_BUDGET._replace(stage_steps=200, stage_gain=0.01)
 # Rounding to 32 bits is far below a misfit above this.
 SINGLE_MISFIT = 2e-3
 # An Optax optimiser gets so many looks at its progress in a filtered stage, and must gain this.
 LOOKS, FIRST_ORDER_GAIN = 6, 0.1
 SEARCHING_STEPS, PLAIN_STEPS = 1000, 5000
 # The first route hurries through its stages. If it fails, the others take this much longer.
-PATIENCE = 3
+PATIENCE = 10
 
 
 class Options(NamedTuple):
@@ -113,7 +115,9 @@ class WaveRoutes:
         if self.quick:
             self.solver, self.budget = GAUSS_NEWTON, NEWTON_BUDGET
         elif isinstance(optimiser, str | None) and self.unknowns.bounds is None:
-            self.solver, self.budget = QUASI_NEWTON, QUASI_NEWTON_BUDGET
+            is_long = isinstance(self.model, SchemeModel) and self.model.content is not None
+            self.solver = QUASI_NEWTON
+            self.budget = LONG_RECORD_BUDGET if is_long else QUASI_NEWTON_BUDGET
         else:
             from ..fit.optimisers import LBFGS, optax_solver
 
@@ -125,7 +129,7 @@ class WaveRoutes:
         self.rough_model = self.model
         if self.solver is QUASI_NEWTON and isinstance(self.model, SchemeModel) and not self.dense:
             self.rough_model = replace(self.model, single=True)
-        self.patience = 1 if self.quick else PATIENCE
+        self.patience = 1 if self.quick or self.budget is LONG_RECORD_BUDGET else PATIENCE
         self.most_steps = max_steps
 
     def first_stage(self) -> WaveStage:

@@ -43,13 +43,15 @@ def by_length(steps: int, stages: int = FILTERED_STAGES) -> Schedules:
 
 class Content(NamedTuple):
     """The `power` that a record has above its noise at these `angles`, in radians for each step.
-    `whole` is all its power, and `floor` that of its noise, or zero if no band is quiet."""
+    `whole` is all its power, and `floor` that of its noise, or zero if no band is quiet.
+    `variance` is that of the noise in one sample."""
 
     angles: Float[np.ndarray, " bins"]
     power: Float[Array, " bins"]
     top: Float[Array, ""]
     whole: Float[Array, " bins"]
     floor: Float[Array, ""]
+    variance: Float[Array, ""]
 
     def share_of(self, power: Any, widths: Float[Array, " stages"]) -> Float[Array, " stages"]:
         """What passes each filter of this power, over what passes of the record's."""
@@ -116,7 +118,8 @@ def content_of(observed: Signals, quantity: Quantity) -> Content:
     kinetic = power * np.maximum(angles, 8 * angles[0]) ** (2.0 - 2 * QUANTITIES.index(quantity))
     kinetic = xp.cumsum(kinetic * (angles > 4 * angles[0]))
     top = xp.take(angles, xp.argmax(kinetic >= BELOW_TOP * kinetic[-1]))
-    return Content(angles, power, top, whole, floor)
+    traces = xp.maximum((observed != 0).any(axis=1).sum(), 1)
+    return Content(angles, power, top, whole, floor, floor / (traces * (_fade(steps) ** 2).sum()))
 
 
 def by_signal(content: Content) -> Schedules:

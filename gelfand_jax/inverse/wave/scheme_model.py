@@ -46,6 +46,9 @@ SMOOTHING_ROUNDS = 12
 # A stage has failed if it leaves this share of its energy unexplained, beyond the noise. It is
 # within reach if it starts from the second. A window moves on by so many stages.
 FAILED_SHARE, WITHIN_REACH, WINDOW_STRIDE = 0.4, 0.05, 2
+# A stage is done at so many times the cost of its noise. None is skipped after one that leaves more
+# than this share of its noise again, and more than the last share of its energy.
+NEAR_NOISE, LAGGING, LEAST_LAG = 1.04, 0.25, 1e-4
 # A trace is ordinary if it leaves up to so many times the median energy, or this share of the mean.
 ORDINARY, ORDINARY_SHARE = 2.0, 0.02
 
@@ -98,6 +101,13 @@ class SchemeModel(WaveModel):
         excess = xp.where(stage.final, 1, xp.maximum(left / ordinary, 1))
         return scales._replace(relative=excess * scales.relative, additive=excess * scales.additive)
 
+    def enough(self, stage: WaveStage, weights: Signals) -> Float[Array, ""]:
+        if self.content is None:
+            return super().enough(stage, weights)
+        filter_gain = xp.cumsum(xp.diff(stage.offset, axis=1, prepend=0) ** 2, axis=1)
+        of_noise = self.content.variance * (filter_gain * (weights * stage.taper) ** 2).sum()
+        return ~stage.final * NEAR_NOISE * of_noise
+
     def next_stage(self, fit: Fit, steady: Bool[Array, ""]) -> WaveStage:
         """In a long record, the stages after one that has failed are not worth their time."""
         stage, last = fit.stage, len(fit.stage.schedule) - 1
@@ -123,8 +133,11 @@ class SchemeModel(WaveModel):
             return self.stage(schedule, later[:WINDOW_STRIDE][-1])
         raw = self.compare(parameters, self.stage(schedule, np.int64(len(schedule))))
         power = power_of(raw.error, int(schedule[later, 2].any()))[1]
-        unexplained = content.share_of(power - content.floor, schedule[later, 0])
-        skipped = np.cumprod(unexplained[1:] < WITHIN_REACH).sum()
+        widths = schedule[later[0] - 1 :, 0]
+        left_by_last, _, *ahead = content.share_of(power - content.floor, widths)
+        if left_by_last > max(LAGGING * content.noise_shares(widths)[0], LEAST_LAG):
+            return stage
+        skipped = int(np.cumprod(np.less(ahead, WITHIN_REACH)).sum())
         return self.stage(schedule, later[skipped]) if skipped else stage
 
     def predict(self, parameters: Parameters, source: Signals) -> Signals:
