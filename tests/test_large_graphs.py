@@ -9,6 +9,7 @@ from problems import error, full_matrices, grid, mesh, scipy_modes
 import gelfand_jax as gj
 from gelfand_jax.graph.stencil import coefficients_of, stencil_of
 from gelfand_jax.inverse import smooth
+from gelfand_jax.inverse.fit.posterior import _conjugate_gradients
 from gelfand_jax.inverse.modal import method as modal
 from gelfand_jax.inverse.wave import filters
 from gelfand_jax.inverse.wave.schedules import content_of
@@ -86,6 +87,14 @@ def test_a_long_record_of_a_pulse_with_no_low_band(rng):
     result = gj.reconstruct(graph, noisy(gj.record(graph, mu, source, 0.5), 0.01, kind="additive"))
     assert result.status.ok and error(result.mu, mu) < 0.02
     assert 0.88 < np.mean(np.abs(result.mu - mu) < 1.96 * result.std) < 0.99
+
+
+def test_a_refit_is_not_ended_by_stiff_directions(rng):
+    """They hold the first steps back, which looks like rest."""
+    curvatures = np.concatenate([np.geomspace(1e8, 1e10, 30), np.linspace(1e4, 2e4, 970)])
+    pulled, start = np.sqrt(curvatures) * rng.normal(size=1000), rng.choice([-0.2, 0.2], 1000)
+    found, rested = _conjugate_gradients(lambda v: curvatures * v, lambda v: v, pulled, start, 400)
+    assert rested and error(found, pulled / curvatures) < 30
 
 
 def test_graphs_of_one_size_have_few_shapes(rng):
