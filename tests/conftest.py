@@ -1,5 +1,6 @@
 import os
 import tempfile
+from importlib.metadata import version
 
 # Set before JAX starts, and inherited by the commands that tests run.
 _cache = None
@@ -7,6 +8,9 @@ if "PYTEST_XDIST_WORKER" not in os.environ:
     _cache = tempfile.TemporaryDirectory()
     os.environ["XDG_CACHE_HOME"] = _cache.name
 os.environ.update(OPENBLAS_NUM_THREADS="1", JAX_DISABLE_MOST_OPTIMIZATIONS="1")
+# Most of a test is compiling, which the older emitters halve. A later XLA aborts on the flag.
+if version("jaxlib").startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 import jax  # noqa: E402
 import numpy as np  # noqa: E402

@@ -23,7 +23,7 @@ def shell(tmp_path):
     (tmp_path / "edges.csv").write_text("u,v,w\n1,2,1.5\n2,3,2\n3,4,3\n")
     (tmp_path / "mu.csv").write_text("vertex,mu\n1,1\n2,2\n3,1.5\n4,0.8\n")
     (tmp_path / "sensors.csv").write_text("vertex\n1\n4\n")
-    quick = ("OPENBLAS_NUM_THREADS", "JAX_DISABLE_MOST_OPTIMIZATIONS")
+    quick = ("OPENBLAS_NUM_THREADS", "JAX_DISABLE_MOST_OPTIMIZATIONS", "XLA_FLAGS")
     environment = {k: x for k, x in os.environ.items() if k not in quick}
     environment["XDG_CACHE_HOME"] = str(tmp_path)
 
