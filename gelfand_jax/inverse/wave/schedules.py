@@ -110,8 +110,9 @@ def content_of(observed: Signals, quantity: Quantity) -> Content:
         quietest = xp.minimum(quietest, at_zero[0])
     # With no quiet band, it is all signal.
     floor = xp.where(means.max() > ABOVE_NOISE**2 * quietest, quietest, 0)
+    fade_energy = (_fade(steps) ** 2).sum()
     # The noise of the first sample has become an offset, which would pass for signal.
-    from_first = floor / ((_fade(steps) ** 2).sum() * (2 * np.sin(angles / 2)) ** 2)
+    from_first = floor / (fade_energy * (2 * np.sin(angles / 2)) ** 2)
     power = xp.minimum(xp.maximum(power - from_first, xp.minimum(power, floor)), plain)
     means = members @ power / members.sum(axis=1)
     whole, power = power, power * xp.take(means > ABOVE_NOISE * floor, band)
@@ -119,7 +120,7 @@ def content_of(observed: Signals, quantity: Quantity) -> Content:
     kinetic = xp.cumsum(kinetic * (angles > 4 * angles[0]))
     top = xp.take(angles, xp.argmax(kinetic >= BELOW_TOP * kinetic[-1]))
     traces = xp.maximum((observed != 0).any(axis=1).sum(), 1)
-    return Content(angles, power, top, whole, floor, floor / (traces * (_fade(steps) ** 2).sum()))
+    return Content(angles, power, top, whole, floor, floor / (traces * fade_energy))
 
 
 def by_signal(content: Content) -> Schedules:

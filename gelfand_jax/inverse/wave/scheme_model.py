@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float
 
 from ...core.arrays import kernel, marching_kernel, pytree, static, to_host, xp
-from ...core.tracing import entry, is_hidden
+from ...core.tracing import entry, is_hidden, when
 from ...forward.damping import Rates
 from ...forward.nd import impulses
 from ...forward.recording import as_neumann
@@ -102,11 +102,16 @@ class SchemeModel(WaveModel):
         return scales._replace(relative=excess * scales.relative, additive=excess * scales.additive)
 
     def enough(self, stage: WaveStage, weights: Signals) -> Float[Array, ""]:
-        if self.content is None:
-            return super().enough(stage, weights)
-        filter_gain = xp.cumsum(xp.diff(stage.offset, axis=1, prepend=0) ** 2, axis=1)
-        of_noise = self.content.variance * (filter_gain * (weights * stage.taper) ** 2).sum()
-        return ~stage.final * NEAR_NOISE * of_noise
+        content, none = self.content, super().enough(stage, weights)
+        if content is None:
+            return none
+
+        def near_noise(_: Array) -> Float[Array, ""]:
+            filter_gain = xp.cumsum(xp.diff(stage.offset, axis=1, prepend=0) ** 2, axis=1)
+            of_noise = content.variance * (filter_gain * (weights * stage.taper) ** 2).sum()
+            return NEAR_NOISE * of_noise
+
+        return when(~stage.final, near_noise, none)
 
     def next_stage(self, fit: Fit, steady: Bool[Array, ""]) -> WaveStage:
         """In a long record, the stages after one that has failed are not worth their time."""
