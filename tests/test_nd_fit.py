@@ -6,6 +6,7 @@ from cases import assert_derivatives, noisy, uneven, uniform
 from problems import error
 
 import gelfand_jax as gj
+from gelfand_jax.inverse.fit.quasi_newton import QuasiNewton
 from gelfand_jax.inverse.wave import routes as wave_routes
 
 GRAPH, MU = uneven()
@@ -45,6 +46,21 @@ def test_matrix_free_error_bars_agree_with_dense_ones(monkeypatch):
     assert 0.6 < np.median((free.std / dense.std).tolist()) < 1.7
     with pytest.raises(gj.InputError, match="lbfgs"):
         gj.reconstruct(GRAPH, data, gj.NDFit("gauss-newton"))
+
+
+def test_matrix_free_error_bars_cover_what_a_descent_left_undone(monkeypatch):
+    monkeypatch.setattr(wave_routes, "JACOBIAN_ENTRIES", 0)
+    monkeypatch.setattr(QuasiNewton, "terminate", lambda *_: np.True_)
+    start = MU * np.where(np.arange(len(MU)) == 5, 1.01, 1)
+    method = gj.NDFit(start=start, continuation=False, restarts=0)
+    result = gj.reconstruct(GRAPH, noisy(ND, 1e-4, kind="additive"), method)
+    assert 0.005 * MU[5] < abs(result.mu - MU)[5] < 3 * result.std[5]
+
+
+def test_exact_data_do_not_overflow_32_bits(monkeypatch):
+    monkeypatch.setattr(wave_routes, "JACOBIAN_ENTRIES", 0)
+    result = gj.reconstruct(GRAPH, ND, gj.NDFit(start=MU, continuation=False, restarts=0))
+    assert result.status.ok and result.std.max() < 1e-4
 
 
 def test_other_edge_weights_are_flagged(rng):

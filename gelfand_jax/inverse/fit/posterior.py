@@ -99,23 +99,29 @@ def sampled(
     """Matrix-free: refit draws of weighted noise, and of the priors, by conjugate gradients.
 
     Each refit starts as far off as the unknowns vary, so that directions which it fails to
-    resolve keep a large error.
+    resolve keep a large error. It also goes the rest of the way to the minimum, which a descent
+    can leave in a few places while the cost of the whole has ceased to fall.
     """
     unknowns, precisions = objective.unknowns, objective.unknowns.precisions()
-    pull_back = jax.vjp(objective.residual, x)[1]
+    residual, pull_back = jax.vjp(objective.residual, x)
+    gradient = pull_back(residual)[0] + precisions * unknowns.deviation(x)
     variation = jnp.maximum(unknowns.log_mu(x).std(), LEAST_VARIATION)
     is_weight = jnp.arange(len(x)) < unknowns.groups
     widths = jnp.where(is_weight, jnp.minimum(variation, precisions**-0.5), precisions**-0.5)
     draws = min(max(SAMPLED_VALUES // len(x), 1), MOST_DRAWS)
+    heaviest = objective.weights.max()
 
     def normal(v: Vector) -> Vector:
-        return pull_back(jax.jvp(objective.residual, (x,), (v,))[1])[0] + precisions * v
+        # Unscaled, the directions and weights of precise data would overflow a model in 32 bits.
+        size = jnp.abs(v).max() + 1e-300
+        change = jax.jvp(objective.residual, (x,), (v / size,))[1]
+        return size * heaviest * pull_back(change / heaviest)[0] + precisions * v
 
     def refit(index: Array) -> tuple[Vector, Bool[Array, ""]]:
         offset = random_signs(index + draws, x.shape)
         pulled = pull_back(draw(index))[0]
         inverse = objective.model.preconditioner(objective, x, lambda: pulled)
-        rhs = pulled + jnp.sqrt(precisions) * offset
+        rhs = pulled + jnp.sqrt(precisions) * offset - gradient
         return _conjugate_gradients(normal, inverse, rhs, widths * offset, most_steps)
 
     refits, at_rest = lax.map(refit, jnp.arange(draws))

@@ -112,6 +112,7 @@ class WaveRoutes:
         self.dense = self.quick or (fits and work <= STILL_DENSE * JACOBIAN_WORK)
         # L-BFGS nears the minimum cheaply but closes in slowly; a few full steps finish the job.
         self.polish = optimiser is None and self.dense and not self.quick
+        is_long = False
         if self.quick:
             self.solver, self.budget = GAUSS_NEWTON, NEWTON_BUDGET
         elif isinstance(optimiser, str | None) and self.unknowns.bounds is None:
@@ -129,7 +130,7 @@ class WaveRoutes:
         self.rough_model = self.model
         if self.solver is QUASI_NEWTON and isinstance(self.model, SchemeModel) and not self.dense:
             self.rough_model = replace(self.model, single=True)
-        self.patience = 1 if self.quick or self.budget is LONG_RECORD_BUDGET else PATIENCE
+        self.patience = 1 if self.quick or is_long else PATIENCE
         self.most_steps = max_steps
 
     def first_stage(self) -> WaveStage:
