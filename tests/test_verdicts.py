@@ -142,8 +142,16 @@ def test_swaps_are_tried_again_after_one_has_won():
     assert found["all determined"] and found["worst"] < 4
 
 
-def test_stripping_allows_for_noise_of_the_other_kind():
-    found = reliability.trial(("stripping: mesh 16, 8 sensors", 124, 8))
+@pytest.mark.parametrize(
+    "case",
+    [
+        ("stripping: mesh 16, 8 sensors", 124, 8),
+        ("stripping: mesh 16, 8 sensors", 2, 21),
+        ("control: modes of square 20", 31, 21),
+    ],
+)
+def test_explicit_methods_allow_for_noise_of_the_other_kind(case):
+    found = reliability.trial(case)
     assert found["all determined"] and found["worst"] < 5
 
 

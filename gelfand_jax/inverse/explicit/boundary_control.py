@@ -36,7 +36,7 @@ from ..result import Flag
 from . import tikhonov
 from .control import control_for, harmonic_adjoint
 from .evident_noise import evident_noise, probe, rescaled
-from .verify import forward_check
+from .verify import forward_check, growth_from_eigenvalues
 
 # W is badly conditioned at the smallest T, and gains digits for about half as long again.
 SPARE_TIME = 4
@@ -195,14 +195,17 @@ def _assess(
     dt: Array,
     T: int,
 ) -> Estimate:
-    mu, n = solution.x, len(solution.x)
-    variances = rescaled(evident_noise(matrices_of(graph), data), given)
+    mu, n, matrices = solution.x, len(solution.x), matrices_of(graph)
+    variances = rescaled(evident_noise(matrices, data), given)
     noisy, inputs = level_of(variances) >= EXACT, (method, graph, data, variances, dt)
     spread_of = _spread if n <= QUICK_SOLVE and not is_traced(inputs) else _linearised_spread
     spread = to_host(when(noisy, lambda _: spread_of(*inputs, T), np.zeros((n, probe_count(n)))))
+    if isinstance(data, Spectrum):
+        factor = growth_from_eigenvalues(matrices, data, mu, variances, spread, solution.bias)
+        spread = spread * xp.where(solution.spans, factor, 1)
     scatter = xp.where(noisy, xp.sqrt((spread**2).sum(axis=1)), 3 * solution.scatter)
     std = xp.hypot(scatter, solution.bias)
-    misfit, flags = forward_check(matrices_of(graph), data, mu, variances, given)
+    misfit, flags = forward_check(matrices, data, mu, variances, given)
     # A projection is not meant to explain the data.
     flags = xp.where(solution.spans, flags, (flags & ~int(Flag.UNEXPLAINED)) | int(Flag.PROJECTION))
     trusted = solution.resolution > 0.9

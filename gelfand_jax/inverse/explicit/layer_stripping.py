@@ -22,7 +22,7 @@ from ..knowledge import Knowledge
 from ..method import Estimate, Method, Monitor
 from ..result import Flag
 from .evident_noise import evident_noise, probe, rescaled
-from .verify import ROUNDING_MISFIT, forward_check
+from .verify import ROUNDING_MISFIT, forward_check, growth
 
 # A row this far from orthogonal, or a weight this uncertain, spoils all that rests on it.
 LOST_DEFECT, LOST_STD = 0.7, 0.3
@@ -150,16 +150,15 @@ def _assess(
     telling = plan.reached & (expected > 0) & (defect < LOST_DEFECT)
     excess = xp.nanmedian(xp.where(telling.any(), xp.where(telling, defect / expected, np.nan), 1))
     inflation = xp.where(exact, 2 * xp.maximum(excess, 0.1), xp.where(excess > 2, excess, 1))
-    spread = spread * inflation
+    # A weight's imbalance follows its error closely. It needs no other vertex, so it also checks
+    # a march that stops short.
+    usual = xp.maximum(inflation, 1) * xp.sqrt((probed.imbalances**2).sum(axis=1))
+    spread = spread * inflation * xp.where(exact, 1, growth(imbalances, usual))[:, None]
     std = xp.sqrt((spread**2).sum(axis=1))
     lost = ~((defect < LOST_DEFECT) & (std < LOST_STD * mu))
     # A lone defect, far above its neighbours', is a wrong edge weight there.
     lost |= defect > xp.maximum(BEYOND_NOISE * inflation * expected, ROUNDING_MISFIT)
-    # This needs no other vertex, so it also checks a march that stops short.
-    tolerated = (
-        BEYOND_NOISE * xp.maximum(inflation, 1) * xp.sqrt((probed.imbalances**2).sum(axis=1))
-    )
-    lost |= xp.abs(imbalances) > xp.maximum(tolerated, ROUNDING_MISFIT)
+    lost |= xp.abs(imbalances) > xp.maximum(BEYOND_NOISE * usual, ROUNDING_MISFIT)
     trusted = plan.reached & ~(plan.rests_on & lost[None, :]).any(axis=1)
     misfit, flags = forward_check(matrices, data, mu, variances, given)
     flags |= Flag.UNREACHED.where(~plan.reached.all())

@@ -22,6 +22,16 @@ ROUNDING_MISFIT = 1e-6
 NUDGE = 1e-7
 # An eigenvalue may miss by so many times what noise and the error bars allow.
 EIGENVALUE_SLACK = 10.0
+# Error bars grow until what a check finds is within so many of its standard errors.
+CREDIBLE = 2.0
+
+
+def growth(found: Float[Array, "*n"], expected: Float[Array, "*n"]) -> Float[Array, "*n"]:
+    """The factor on error bars that lead a check to expect far less than it has found.
+
+    Few sensors show the level and the kind of their noise only roughly, so it can be understated.
+    """
+    return xp.maximum(xp.abs(found) / (CREDIBLE * xp.where(expected > 0, expected, np.inf)), 1)
 
 
 @dense
@@ -65,9 +75,35 @@ def misses_eigenvalues(
 ) -> Bool[Array, ""]:
     """The bands hardly show a mode that is trapped deep inside, but its eigenvalue does."""
     (eigenvalues, _, _), vectors = eigenpairs(matrices, mu)
-    observed = xp.sort(data.eigenvalues)
-    noise = xp.sqrt(variances[0] * observed**2 + variances[1] * rms(observed) ** 2)
+    observed, noise = _sorted_with_noise(data, variances)
     # A log weight moves an eigenvalue by its share of that mode's energy.
     allowed = noise + eigenvalues * (log_std @ vectors**2 + spring_std)
     limit = EIGENVALUE_SLACK * allowed + ROUNDING_MISFIT * observed[-1]
     return (xp.abs(eigenvalues - observed) > limit).any()
+
+
+@dense
+def growth_from_eigenvalues(
+    matrices: Matrices,
+    data: Spectrum,
+    mu: Float[Array, " n"],
+    variances: Variances,
+    spread: Float[Array, "n k"],
+    bias: Float[Array, " n"],
+) -> Float[Array, ""]:
+    """The `growth` for how far the eigenvalues of mu are from the measured ones."""
+    valid = (mu > 0) & xp.isfinite(mu)
+    mu = xp.where(valid, mu, 1)
+    (eigenvalues, _, _), vectors = eigenpairs(matrices, mu)
+    observed, noise = _sorted_with_noise(data, variances)
+    slopes = eigenvalues[:, None] * vectors.T**2 / mu[None, :]
+    variance = (noise**2).sum() + ((slopes @ spread) ** 2).sum() + (slopes**2 @ bias**2).sum()
+    found = xp.sqrt(((eigenvalues - observed) ** 2).sum())
+    return xp.where(valid.all(), growth(found, xp.sqrt(variance)), 1)
+
+
+def _sorted_with_noise(
+    data: Spectrum, variances: Variances
+) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+    observed = xp.sort(data.eigenvalues)
+    return observed, xp.sqrt(variances[0] * observed**2 + variances[1] * rms(observed) ** 2)
