@@ -8,6 +8,7 @@ import pytest
 import reliability
 import responses
 from cases import noisy, tower, tower_modes, uneven
+from problems import scipy_modes
 
 import gelfand_jax as gj
 from gelfand_jax.inverse.wave import routes
@@ -81,6 +82,26 @@ def assert_named(result, words):
     assert result.status == "doubtful" and re.search(words, result.hints[0])
     without = re.findall(r"\d: ([0-9.]+) \+-", result.hints[0])
     np.testing.assert_allclose(np.array(without, float), MU, rtol=0.02)
+
+
+def hard_to_find(signs):
+    """The first few restarts all end in a wrong minimum."""
+    ends = [(0, 1), (0, 4), (1, 2), (1, 4), (2, 3), (3, 4), (3, 6), (4, 5), (6, 7), (6, 8), (8, 9)]
+    weights = [16, 5, 6, 7, 9, 12, 5, 4, 8, 10, 12, 5]
+    graph = gj.Graph.from_edges([*ends, (5, 9)], weights, sensors=[0, 2, 5, 7])
+    mu = np.array([2.2, 1.6, 1.4, 0.9, 1.1, 1.8, 0.7, 2, 1.2, 0.8])[list(graph.interior)]
+    values, shapes = scipy_modes(graph, mu)
+    return graph, noisy(gj.Spectrum(values[:7], shapes[:7] * signs))
+
+
+def test_a_suspect_that_comes_close_gets_a_full_search():
+    result = gj.reconstruct(*hard_to_find([1, 1, -1, 1]))
+    assert "Sensor 5 has the wrong sign" in result.hints[0]
+
+
+def test_a_missed_minimum_is_not_blamed_on_the_data():
+    result = gj.reconstruct(*hard_to_find([1, 1, 1, 1]), gj.ModalFit(restarts=3))
+    assert result.hints[0].startswith("The search missed") and " 7: 2.00" in result.hints[0]
 
 
 def test_a_reversed_channel_of_waves_is_named():

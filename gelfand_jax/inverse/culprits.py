@@ -1,7 +1,7 @@
 """After a fit has failed: look for one fault without which the data are explained.
 
 Each suspect is left out or set free, and the fit is run again. Only a fit that then passes every
-check accuses it.
+check accuses it, and only if the problem as given still fails from that fit's weights.
 """
 
 import dataclasses
@@ -20,7 +20,7 @@ from .method import Estimate, Fault, Monitor
 from .result import PARTIAL, Flag
 from .suspects import Trial, misreadings_of, omissions, repeats, reversals
 
-RESTARTS = 3
+RESTARTS, FULLY_SEARCHED = 3, 2
 # The number of trials is this over the weights times the measured values, and at least the
 # second. Where that leaves some out, each gets a single attempt.
 WORK, FEWEST_TRIALS = 1e6, 2
@@ -49,33 +49,53 @@ def find_culprit(
         misreadings = list(misreadings_of(case)) if most > FEWEST_TRIALS else []
         trials, most = misreadings + trials, most + len(misreadings)
     thorough = most > len(trials) and isinstance(case.data, Spectrum)
-    again = cold = dataclasses.replace(method, restarts=RESTARTS * thorough)
+    cold = dataclasses.replace(method, restarts=RESTARTS * thorough)
     # The failed fit is often right where the fault does not reach.
-    again = (
-        dataclasses.replace(again, start=failed.mu)
-        if method.start is None and method.prior_std is None
-        else again
-    )
+    again = _starting_at(cold, failed) if method.start is None else cold
 
-    def refit(trial: Trial) -> Estimate:
-        chosen = cold if trial.gross else again
+    def fitted(chosen: FitMethod, trial: Trial) -> Estimate:
         monitor = Monitor(diagnoses=False, ceiling=float(failed.misfit))
         return chosen._estimate(trial.graph, trial.data, trial.knowledge, monitor)
+
+    def refit(trial: Trial) -> Estimate:
+        return fitted(cold if trial.gross else again, trial)
 
     def is_better(found: Estimate) -> bool:
         return bool(found.misfit < failed.misfit / 2)
 
-    trials = itertools.chain(trials, _loosest_edge(case, refit, is_better))
-    for trial in itertools.islice(trials, most):
-        found = refit(trial)
-        if _acquits(trial, found, failed):
-            rows = zip(case.graph.interior, found.mu, found.std, strict=True)
-            weights = listing((f"{x}: {mu:.5g} +- {std:.2g}" for x, mu, std in rows), MOST_LISTED)
-            return (
-                f"{trial.accusation(found)} Without that fault the misfit is {found.misfit:.2g}, "
-                f"and the weights are {weights}."
-            )
+    def outcomes() -> Iterator[tuple[Trial, Estimate]]:
+        tried = []
+        every = itertools.chain(trials, _loosest_edge(case, refit, is_better))
+        for trial in itertools.islice(every, most):
+            tried.append((trial, refit(trial)))
+            yield tried[-1]
+        # A few restarts can miss the minimum, so the trials that came closest get a full search.
+        close = [pair for pair in tried if thorough and is_better(pair[1])]
+        for trial, found in sorted(close, key=lambda pair: pair[1].misfit)[:FULLY_SEARCHED]:
+            yield trial, fitted(_starting_at(method, found), trial)
+
+    for trial, found in outcomes():
+        if not _acquits(trial, found, failed):
+            continue
+        if not trial.gross:
+            as_given = fitted(dataclasses.replace(_starting_at(method, found), restarts=0), case)
+            if _acquits(case, as_given, failed):
+                return (
+                    f"The search missed a better minimum. Start from it: {_outcome(case, as_given)}"
+                )
+        return f"{trial.accusation(found)} Without that fault {_outcome(case, found)}"
     return None
+
+
+def _starting_at(method: FitMethod, found: Estimate) -> FitMethod:
+    """Unless the start is also the centre of a prior."""
+    return dataclasses.replace(method, start=found.mu) if method.prior_std is None else method
+
+
+def _outcome(case: Trial, found: Estimate) -> str:
+    rows = zip(case.graph.interior, found.mu, found.std, strict=True)
+    weights = listing((f"{x}: {mu:.5g} +- {std:.2g}" for x, mu, std in rows), MOST_LISTED)
+    return f"the misfit is {found.misfit:.2g}, and the weights are {weights}."
 
 
 def _acquits(trial: Trial, found: Estimate, failed: Estimate) -> bool:
