@@ -11,6 +11,7 @@ from cases import noisy, tower, tower_modes, uneven
 from problems import scipy_modes
 
 import gelfand_jax as gj
+from gelfand_jax.inverse import culprits
 from gelfand_jax.inverse.wave import routes
 
 GRAPH, MU = tower()
@@ -86,17 +87,18 @@ def assert_named(result, words):
 
 def hard_to_find(signs):
     """The first few restarts all end in a wrong minimum."""
-    ends = [(0, 1), (0, 4), (1, 2), (1, 4), (2, 3), (3, 4), (3, 6), (4, 5), (6, 7), (6, 8), (8, 9)]
+    ends = [(0, 1), (0, 2), (1, 3), (1, 2), (3, 4), (4, 2), (4, 5), (2, 6), (5, 7), (5, 8), (8, 9)]
     weights = [16, 5, 6, 7, 9, 12, 5, 4, 8, 10, 12, 5]
-    graph = gj.Graph.from_edges([*ends, (5, 9)], weights, sensors=[0, 2, 5, 7])
-    mu = np.array([2.2, 1.6, 1.4, 0.9, 1.1, 1.8, 0.7, 2, 1.2, 0.8])[list(graph.interior)]
+    graph = gj.Graph.from_edges([*ends, (6, 9)], weights, sensors=[0, 3, 6, 7])
+    mu = np.array([2.2, 1.6, 1.1, 1.4, 0.9, 0.7, 1.8, 2, 1.2, 0.8])
     values, shapes = scipy_modes(graph, mu)
     return graph, noisy(gj.Spectrum(values[:7], shapes[:7] * signs))
 
 
-def test_a_suspect_that_comes_close_gets_a_full_search():
+def test_a_suspect_that_comes_close_gets_a_full_search(monkeypatch):
+    monkeypatch.setattr(culprits, "RESTARTS", 0)
     result = gj.reconstruct(*hard_to_find([1, 1, -1, 1]))
-    assert "Sensor 5 has the wrong sign" in result.hints[0]
+    assert "Sensor 6 has the wrong sign" in result.hints[0]
 
 
 def test_a_missed_minimum_is_not_blamed_on_the_data():
@@ -156,6 +158,11 @@ def test_a_wave_fit_that_misses_a_trapped_mode_is_refused():
     result = gj.reconstruct(graph, data, gj.NDFit(restarts=0))
     assert (abs(result.mu - mu) < 6 * result.std)[result.determined].all()
     assert result.status.ok or "unexplained" in result.status.codes
+
+
+def test_a_swap_is_followed_when_noise_has_shuffled_the_lowest_modes():
+    found = reliability.trial(("modes: tree 40, 8 sensors", 41, 23))
+    assert found["determined"] > 30 and found["worst"] < 4
 
 
 def test_swaps_are_tried_again_after_one_has_won():

@@ -79,7 +79,7 @@ def find_culprit(
             continue
         if not trial.gross:
             as_given = fitted(dataclasses.replace(_starting_at(method, found), restarts=0), case)
-            if _acquits(case, as_given, failed):
+            if _acquits(case, as_given, failed) and not _acquits(trial, found, as_given):
                 return (
                     f"The search missed a better minimum. Start from it: {_outcome(case, as_given)}"
                 )

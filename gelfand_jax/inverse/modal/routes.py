@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...core.arrays import xp
-from ...core.tracing import entry, when
+from ...core.tracing import choose, entry, when
 from ...graph.marching import Plan
 from ..fit.descent import GAUSS_NEWTON
 from ..fit.model import Fit
@@ -142,6 +142,7 @@ class ModalRoutes:
         if self.through_bands:
             x = when(kind & BANDS != 0, lambda x: self._through_bands(x, kind & WIDEN != 0), x)
         stage = self._stage(xp.where(first < 0, near.rules.first, first), kind)
+        stage = choose(route == len(self.names), _allowing_for_noise(stage, near), stage)
         budget = self.budget._replace(ceiling=ceiling)
         return descend(self.model, self.unknowns, GAUSS_NEWTON, x, stage, budget, self.report)
 
@@ -169,3 +170,11 @@ class ModalRoutes:
         return descend(
             bands, self.unknowns, GAUSS_NEWTON, x, stage, BAND_BUDGET, self.report
         ).point.x
+
+
+def _allowing_for_noise(stage: ModalStage, near: ModalStage) -> ModalStage:
+    """Additive noise can shuffle the lowest eigenvalues. Unless a step away from a minimum keeps
+    what was learnt of that, it pairs them wrongly, and gives up."""
+    guessed, learnt = stage.rules.variances, near.rules.variances
+    variances = xp.column_stack([xp.maximum(guessed[:, 0], learnt[:, 0]), guessed[:, 1:]])
+    return stage._replace(rules=stage.rules._replace(variances=variances))
