@@ -16,6 +16,7 @@ from gelfand_jax.inverse.wave import routes
 
 GRAPH, MU = tower()
 QUICK = gj.ModalFit(restarts=2)
+HARD_MU = np.array([2.2, 1.6, 1.1, 1.4, 0.9, 0.7, 1.8, 2, 1.2, 0.8])
 FORK = [(0, 1), (1, 2), (1, 3)]
 
 
@@ -79,10 +80,10 @@ def test_a_fault_in_the_graph_is_named(graph, words, rng):
     assert_named(gj.reconstruct(graph, gj.Spectrum(*tower_modes(GRAPH, rng)), QUICK), words)
 
 
-def assert_named(result, words):
+def assert_named(result, words, mu=MU):
     assert result.status == "doubtful" and re.search(words, result.hints[0])
     without = re.findall(r"\d: ([0-9.]+) \+-", result.hints[0])
-    np.testing.assert_allclose(np.array(without, float), MU, rtol=0.02)
+    np.testing.assert_allclose(np.array(without, float), mu, rtol=0.02)
 
 
 def hard_to_find(signs):
@@ -90,20 +91,19 @@ def hard_to_find(signs):
     ends = [(0, 1), (0, 2), (1, 3), (1, 2), (3, 4), (4, 2), (4, 5), (2, 6), (5, 7), (5, 8), (8, 9)]
     weights = [16, 5, 6, 7, 9, 12, 5, 4, 8, 10, 12, 5]
     graph = gj.Graph.from_edges([*ends, (6, 9)], weights, sensors=[0, 3, 6, 7])
-    mu = np.array([2.2, 1.6, 1.1, 1.4, 0.9, 0.7, 1.8, 2, 1.2, 0.8])
-    values, shapes = scipy_modes(graph, mu)
+    values, shapes = scipy_modes(graph, HARD_MU)
     return graph, noisy(gj.Spectrum(values[:7], shapes[:7] * signs))
 
 
 def test_a_suspect_that_comes_close_gets_a_full_search(monkeypatch):
     monkeypatch.setattr(culprits, "RESTARTS", 0)
     result = gj.reconstruct(*hard_to_find([1, 1, -1, 1]))
-    assert "Sensor 6 has the wrong sign" in result.hints[0]
+    assert_named(result, "Sensor 6 has the wrong sign", HARD_MU)
 
 
 def test_a_missed_minimum_is_not_blamed_on_the_data():
     result = gj.reconstruct(*hard_to_find([1, 1, 1, 1]), gj.ModalFit(restarts=3))
-    assert result.hints[0].startswith("The search missed") and " 7: 2.00" in result.hints[0]
+    assert_named(result, "^The search missed", HARD_MU)
 
 
 def test_a_reversed_channel_of_waves_is_named():
