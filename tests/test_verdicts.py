@@ -165,6 +165,11 @@ def test_a_swap_is_followed_when_noise_has_shuffled_the_lowest_modes():
     assert found["determined"] > 30 and found["worst"] < 4
 
 
+def test_substeps_do_not_pass_for_real_time():
+    found = reliability.trial(("free decay: tower 6", 26, 24))
+    assert found["all determined"] and found["worst"] < 4
+
+
 def test_swaps_are_tried_again_after_one_has_won():
     found = reliability.trial(("modes: tree 40, 8 sensors", 2, 7))
     assert found["all determined"] and found["worst"] < 4

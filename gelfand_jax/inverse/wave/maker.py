@@ -115,7 +115,7 @@ class ModelMaker:
         until the fit has failed."""
         data = self.data
         optional: list[Axis] = []
-        by_lines = self._takes_lines(Reading(self.graph, 0, Clock("smooth")))
+        by_lines = self._by_lines
         if self.knowledge.damping == "auto":
             kinds = DAMPINGS if by_lines else DAMPINGS[: 3 + takes_dashpots(self.graph)]
             optional.append(partial(damping_axis, kinds=kinds))
@@ -150,8 +150,17 @@ class ModelMaker:
                 clock=Clock("scheme", substeps), hit=is_only_a_hit(data)
             )
             yield Alternative(finer, cold=at_edge and before.variant.clock.kind == "scheme")
-            if best().is_sound or (best() is before and (substeps > 4 or not self.is_small)):
+            if best().is_sound:
+                # Many substeps mimic real time, which may only have lacked this minimum as a start.
+                clocks = clock_axis(data, self._by_lines, best)
+                yield from (other for other in clocks if other.variant.clock.kind != "scheme")
                 return
+            if best() is before and (substeps > 4 or not self.is_small):
+                return
+
+    @cached_property
+    def _by_lines(self) -> bool:
+        return self._takes_lines(Reading(self.graph, 0, Clock("smooth")))
 
     @cached_property
     def _content(self) -> Content:
