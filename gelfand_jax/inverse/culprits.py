@@ -64,13 +64,14 @@ def find_culprit(
         return bool(found.misfit < failed.misfit / 2)
 
     def outcomes() -> Iterator[tuple[Trial, Estimate]]:
-        tried = []
+        close = []
         every = itertools.chain(trials, _loosest_edge(case, refit, is_better))
         for trial in itertools.islice(every, most):
-            tried.append((trial, refit(trial)))
-            yield tried[-1]
+            found = refit(trial)
+            yield trial, found
+            if thorough and is_better(found):
+                close.append((trial, found))
         # A few restarts can miss the minimum, so the trials that came closest get a full search.
-        close = [pair for pair in tried if thorough and is_better(pair[1])]
         for trial, found in sorted(close, key=lambda pair: pair[1].misfit)[:FULLY_SEARCHED]:
             yield trial, fitted(_starting_at(method, found), trial)
 

@@ -199,10 +199,15 @@ def _assess(
     variances = rescaled(evident_noise(matrices, data), given)
     noisy, inputs = level_of(variances) >= EXACT, (method, graph, data, variances, dt)
     spread_of = _spread if n <= QUICK_SOLVE and not is_traced(inputs) else _linearised_spread
-    spread = to_host(when(noisy, lambda _: spread_of(*inputs, T), np.zeros((n, probe_count(n)))))
-    if isinstance(data, Spectrum):
+
+    def checked_spread(_: Any) -> Any:
+        spread = to_host(spread_of(*inputs, T))
+        if not isinstance(data, Spectrum):
+            return spread
         factor = growth_from_eigenvalues(matrices, data, mu, variances, spread, solution.bias)
-        spread = spread * xp.where(solution.spans, factor, 1)
+        return spread * xp.where(solution.spans, factor, 1)
+
+    spread: Any = when(noisy, checked_spread, np.zeros((n, probe_count(n))))
     scatter = xp.where(noisy, xp.sqrt((spread**2).sum(axis=1)), 3 * solution.scatter)
     std = xp.hypot(scatter, solution.bias)
     misfit, flags = forward_check(matrices, data, mu, variances, given)
