@@ -103,7 +103,9 @@ def test_a_suspect_that_comes_close_gets_a_full_search(monkeypatch):
 
 def test_a_missed_minimum_is_not_blamed_on_the_data():
     result = gj.reconstruct(*hard_to_find([1, 1, 1, 1]), gj.ModalFit(restarts=3))
-    assert_named(result, "^The search missed", HARD_MU)
+    assert any("better minimum" in line for line in result.log)
+    assert result.status.ok and not result.hints
+    assert (abs(result.mu - HARD_MU) < 4 * result.std).all()
 
 
 def test_a_reversed_channel_of_waves_is_named():
@@ -163,6 +165,12 @@ def test_a_wave_fit_that_misses_a_trapped_mode_is_refused():
 def test_a_swap_is_followed_when_noise_has_shuffled_the_lowest_modes():
     found = reliability.trial(("modes: tree 40, 8 sensors", 41, 23))
     assert found["determined"] > 30 and found["worst"] < 4
+
+
+def test_a_wrong_minimum_does_not_pass_for_noise_among_few_data():
+    """Its misfit is 1.8%, at a noise of 0.05% that is not stated."""
+    found = reliability.trial(("modes: tree 24, 6 sensors, lowest 10", 75, 24))
+    assert found["determined"] > 20 and found["worst"] < 4
 
 
 def test_substeps_do_not_pass_for_real_time():

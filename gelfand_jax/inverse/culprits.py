@@ -6,7 +6,7 @@ check accuses it, and only if the problem as given still fails from that fit's w
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -33,59 +33,79 @@ GROSS_MISFIT = 0.1
 
 def find_culprit(
     method: FitMethod, case: Trial, failed: Estimate, faults: list[Fault]
-) -> str | None:
-    """`faults` are those that the residual points to by itself."""
-    trials: Any = [_freeing(case, fault) for fault in faults]
-    if isinstance(case.data, Spectrum) and isinstance(failed.predicted, Spectrum):
-        trials = [
-            *repeats(case, case.data),
-            *trials,
-            *omissions(case, case.data, failed.predicted),
-        ]
-    elif failed.predicted is not None:
-        trials += reversals(case, failed.predicted)
-    most = max(int(WORK / (len(failed.mu) * (1 + measured(case.data)[-1].size))), FEWEST_TRIALS)
-    if failed.misfit > GROSS_MISFIT or int(failed.flags) & Flag.GROWING:
-        misreadings = list(misreadings_of(case)) if most > FEWEST_TRIALS else []
-        trials, most = misreadings + trials, most + len(misreadings)
-    thorough = most > len(trials) and isinstance(case.data, Spectrum)
-    cold = dataclasses.replace(method, restarts=RESTARTS * thorough)
-    # The failed fit is often right where the fault does not reach.
-    again = _starting_at(cold, failed) if method.start is None else cold
+) -> str | FitMethod | None:
+    """The accusation; or, if the search had only missed a minimum, a method that starts there.
 
-    def fitted(chosen: FitMethod, trial: Trial) -> Estimate:
-        monitor = Monitor(diagnoses=False, ceiling=float(failed.misfit))
-        return chosen._estimate(trial.graph, trial.data, trial.knowledge, monitor)
-
-    def refit(trial: Trial) -> Estimate:
-        return fitted(cold if trial.gross else again, trial)
-
-    def is_better(found: Estimate) -> bool:
-        return bool(found.misfit < failed.misfit / 2)
-
-    def outcomes() -> Iterator[tuple[Trial, Estimate]]:
-        close = []
-        every = itertools.chain(trials, _loosest_edge(case, refit, is_better))
-        for trial in itertools.islice(every, most):
-            found = refit(trial)
-            yield trial, found
-            if thorough and is_better(found):
-                close.append((trial, found))
-        # A few restarts can miss the minimum, so the trials that came closest get a full search.
-        for trial, found in sorted(close, key=lambda pair: pair[1].misfit)[:FULLY_SEARCHED]:
-            yield trial, fitted(_starting_at(method, found), trial)
-
-    for trial, found in outcomes():
+    `faults` are those that the residual points to by itself.
+    """
+    inquiry = _Inquiry(method, case, failed, faults)
+    for trial, found in inquiry.outcomes():
         if not _acquits(trial, found, failed):
             continue
         if not trial.gross:
-            as_given = fitted(dataclasses.replace(_starting_at(method, found), restarts=0), case)
+            from_there = _starting_at(method, found)
+            as_given = inquiry.fitted(dataclasses.replace(from_there, restarts=0), case)
             if _acquits(case, as_given, failed) and not _acquits(trial, found, as_given):
-                return (
-                    f"The search missed a better minimum. Start from it: {_outcome(case, as_given)}"
-                )
+                return from_there
         return f"{trial.accusation(found)} Without that fault {_outcome(case, found)}"
     return None
+
+
+class _Inquiry:
+    """The trials of one failed fit, within a budget of work."""
+
+    def __init__(
+        self, method: FitMethod, case: Trial, failed: Estimate, faults: list[Fault]
+    ) -> None:
+        self.method, self.case, self.failed = method, case, failed
+        self.trials = _suspects(case, failed, faults)
+        work_of_one = len(failed.mu) * (1 + measured(case.data)[-1].size)
+        self.most = max(int(WORK / work_of_one), FEWEST_TRIALS)
+        is_gross = failed.misfit > GROSS_MISFIT or int(failed.flags) & Flag.GROWING
+        if is_gross and self.most > FEWEST_TRIALS:
+            misreadings = list(misreadings_of(case))
+            self.trials[:0] = misreadings
+            self.most += len(misreadings)
+        self.thorough = self.most > len(self.trials) and isinstance(case.data, Spectrum)
+        self.cold = dataclasses.replace(method, restarts=RESTARTS * self.thorough)
+        # The failed fit is often right where the fault does not reach.
+        self.warm = _starting_at(self.cold, failed) if method.start is None else self.cold
+
+    def outcomes(self) -> Iterator[tuple[Trial, Estimate]]:
+        close = []
+        every = itertools.chain(self.trials, self._loosest_edge())
+        for trial in itertools.islice(every, self.most):
+            found = self.fitted(self.cold if trial.gross else self.warm, trial)
+            yield trial, found
+            if self.thorough and self._is_better(found):
+                close.append((trial, found))
+        # A few restarts can miss the minimum, so the trials that came closest get a full search.
+        for trial, found in sorted(close, key=lambda pair: pair[1].misfit)[:FULLY_SEARCHED]:
+            yield trial, self.fitted(_starting_at(self.method, found), trial)
+
+    def fitted(self, method: FitMethod, trial: Trial) -> Estimate:
+        monitor = Monitor(diagnoses=False, ceiling=float(self.failed.misfit))
+        return method._estimate(trial.graph, trial.data, trial.knowledge, monitor)
+
+    def _is_better(self, found: Estimate) -> bool:
+        return bool(found.misfit < self.failed.misfit / 2)
+
+    def _loosest_edge(self) -> Iterator[Trial]:
+        """An edge too far off for the residual to point to moves most if all of them may."""
+        std: Any = np.full(len(springs_in(self.case.graph)), ALL_FREED)
+        knowledge = dataclasses.replace(self.case.knowledge, edge_std=std)
+        found = self.fitted(self.warm, self.case._replace(knowledge=knowledge))
+        if self._is_better(found) and (edges := (found.fitted or {}).get("edges")):
+            changes = np.log(edges.value / edges.nominal)
+            u, v = edges.labels[np.argmax(np.abs(changes - np.median(changes)))]
+            yield _freeing(self.case, Fault("edges", (u, v), f"edge {u}-{v}", 0.0))
+
+
+def _suspects(case: Trial, failed: Estimate, faults: list[Fault]) -> list[Trial]:
+    freed = [_freeing(case, fault) for fault in faults]
+    if isinstance(case.data, Spectrum) and isinstance(failed.predicted, Spectrum):
+        return [*repeats(case, case.data), *freed, *omissions(case, case.data, failed.predicted)]
+    return freed if failed.predicted is None else [*freed, *reversals(case, failed.predicted)]
 
 
 def _starting_at(method: FitMethod, found: Estimate) -> FitMethod:
@@ -136,15 +156,3 @@ def _freeing(case: Trial, fault: Fault) -> Trial:
         return f"One value is wrong: {fault.name} should be {value}, not {fitted.nominal[k]:.4g}."
 
     return Trial(graph, case.data, knowledge, accusation)
-
-
-def _loosest_edge(
-    case: Trial, refit: Callable[[Trial], Estimate], is_better: Callable[[Estimate], bool]
-) -> Iterator[Trial]:
-    """An edge too far off for the residual to point to is the one that moves most if all may."""
-    std: Any = np.full(len(springs_in(case.graph)), ALL_FREED)
-    found = refit(case._replace(knowledge=dataclasses.replace(case.knowledge, edge_std=std)))
-    if is_better(found) and (edges := (found.fitted or {}).get("edges")):
-        changes = np.log(edges.value / edges.nominal)
-        u, v = edges.labels[np.argmax(np.abs(changes - np.median(changes)))]
-        yield _freeing(case, Fault("edges", (u, v), f"edge {u}-{v}", 0.0))

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from ..core.arrays import detached, xp
 from ..errors import listing
 from .damping import RATES
-from .fit.assessment import Problem, alarm_level, largest_noise, strain_limit
+from .fit.assessment import Problem, alarm_level, largest_noise, strain_limit, structure_limit
 from .fit.moves import Best
 from .fit.screening import Evidence, screen
 from .fit.unknowns import Unknowns
@@ -85,7 +85,7 @@ def explain_doubts(
 
     def explains(entry: Entry, evidence: Evidence) -> bool:
         clear = evidence.remaining < EXPLAINED_SHARE or (
-            structured and evidence.gain > alarm_level()
+            structured and evidence.gain > structure_limit(problem, assessment.noise)
         )
         return bool(entry.tolerance.name in MEANINGS and clear and evidence.gain > LEAST_GAIN)
 

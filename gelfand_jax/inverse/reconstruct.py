@@ -123,7 +123,7 @@ def reconstruct(
         else:
             estimate = _run(method, graph, data, knowledge, monitor)
         if not is_traced((graph, data, knowledge, estimate)):
-            _diagnose(method, Trial(graph, data, knowledge), estimate, monitor)
+            estimate = _diagnosed(method, Trial(graph, data, knowledge), estimate, monitor)
         return verdict(graph, data, knowledge, method, estimate, monitor, covariance)
 
 
@@ -133,18 +133,26 @@ def _require_signal(data: Data) -> None:
         raise InputError("The measured values are all zero. Check that the right data were loaded.")
 
 
-def _diagnose(method: Method, case: Trial, estimate: Estimate, monitor: Monitor) -> None:
+def _diagnosed(method: Method, case: Trial, estimate: Estimate, monitor: Monitor) -> Estimate:
+    """Leaves hints on why an estimate failed. It stands, unless that turns up a better minimum."""
     flags = Flag(int(estimate.flags))
     if not flags & ~PARTIAL or Flag.INTERRUPTED in flags:
-        return
+        return estimate
     if isinstance(case.data, Spectrum) and not float(estimate.misfit) < SLIP_MISFIT:
         unscaled = isinstance(method, ModalFit) and not method.normalised
         monitor.hints[:0] = likely_slips(case.graph, case.data, unscaled)
-    if isinstance(method, FitMethod) and flags & MISFITS and method.restarts != 0:
-        with suppress(KeyboardInterrupt):  # the result stands without it
-            if culprit := find_culprit(method, case, estimate, monitor.faults):
-                # A single fault that is proved makes the general advice wrong.
-                monitor.hints[:] = [culprit] + [x for x in monitor.hints if x.startswith(MOVED)]
+    if not (isinstance(method, FitMethod) and flags & MISFITS and method.restarts != 0):
+        return estimate
+    with suppress(KeyboardInterrupt):  # the result stands without it
+        finding = find_culprit(method, case, estimate, monitor.faults)
+        if isinstance(finding, FitMethod):
+            monitor.log.append("A trial of faults found none, but led to a better minimum.")
+            monitor.hints, monitor.resume = [], None
+            return finding._estimate(case.graph, case.data, case.knowledge, monitor)
+        if finding is not None:
+            # A single fault that is proved makes the general advice wrong.
+            monitor.hints[:] = [finding] + [x for x in monitor.hints if x.startswith(MOVED)]
+    return estimate
 
 
 def _run(

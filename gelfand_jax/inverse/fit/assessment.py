@@ -35,9 +35,9 @@ from .rounds import is_lost, read_noise
 from .screening import Evidence, screen
 from .unknowns import Unknowns, Vector
 
-# How often a test of the residual may fail a sound fit; and a test of the stated tolerances,
-# which guards against a far likelier fault with far fewer values.
-FALSE_ALARM, PRIOR_FALSE_ALARM = 1e-6, 1e-3
+# How often a test may fail a sound fit; and a wary test, which has few values to go by and
+# guards against a far likelier fault.
+FALSE_ALARM, WARY_FALSE_ALARM = 1e-6, 1e-3
 # A stated level of noise may be this much too low without comment.
 STATED_SLACK = 1.1
 # Unless the user says so, a misfit above this is not taken for noise. Among few data a wrong
@@ -121,7 +121,7 @@ def assess(problem: Problem, fit: Fit) -> Assessment:
         kept = xp.diag(inverse)
         if problem.suspects is not None:
             found = screen(objective, problem.suspects, fit, noise, inverse)
-            flags |= Flag.STRUCTURED.where(_is_structured(found) & is_noisy(noise))
+            flags |= Flag.STRUCTURED.where(_is_structured(problem, noise, found) & is_noisy(noise))
     else:
         # Error bars are dear here, and mean nothing for a fit that is lost.
         most_steps = xp.where(is_lost(noise, model.stated), 0, most_refit_steps(unknowns.groups))
@@ -187,17 +187,28 @@ def _has_few_residuals(noise: Noise, estimated: Any) -> Any:
     return (noise.freedom * estimated).sum() < FREEDOM_TO_ESTIMATE
 
 
-def _is_structured(found: list[Evidence]) -> Any:
+def structure_limit(problem: Problem, noise: Noise, tests: int = 1) -> Float[Array, ""]:
+    """The evidence for a missing tolerance that fails a fit.
+
+    A level of noise that is read from few residuals absorbs most of a wrong minimum's misfit. With
+    no tolerance to strain either, this is the only test left, so it must be a wary one.
+    """
+    estimated = xp.isnan(problem.model.stated).any()
+    wary = estimated & (noise.freedom.sum() < AMPLE_FREEDOM) & (not problem.unknowns.tolerances)
+    return xp.where(wary, alarm_level(tests, WARY_FALSE_ALARM), alarm_level(tests))
+
+
+def _is_structured(problem: Problem, noise: Noise, found: list[Evidence]) -> Any:
     alarms = [
-        (evidence.gain > alarm_level())
-        | (evidence.culprit_gain > alarm_level(evidence.spread.shape[1]))
+        (evidence.gain > structure_limit(problem, noise))
+        | (evidence.culprit_gain > structure_limit(problem, noise, evidence.spread.shape[1]))
         for evidence in found
     ]
     return xp.stack(alarms).any()
 
 
 def strain_limit(unknowns: Unknowns) -> float:
-    return math.sqrt(alarm_level(unknowns.size - unknowns.groups, PRIOR_FALSE_ALARM))
+    return math.sqrt(alarm_level(unknowns.size - unknowns.groups, WARY_FALSE_ALARM))
 
 
 def _strain(
@@ -211,7 +222,7 @@ def _strain(
     # An entry that the data hardly see is moved by small nonlinear effects alone.
     strain = (xp.sign(x) * xp.sqrt(squares / xp.maximum(decided, 0.1)))[unknowns.groups :]
     strained = (xp.abs(strain) > strain_limit(unknowns)).any()
-    exponent = -math.log(PRIOR_FALSE_ALARM)
+    exponent = -math.log(WARY_FALSE_ALARM)
     for _, place in unknowns.blocks():
         # The bound of Laurent and Massart on a weighted chi-squared.
         expected = decided[place].sum()
