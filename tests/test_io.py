@@ -278,10 +278,14 @@ def test_modes_as_a_test_gives_them():
         gj.io.write_data(name, graph, alone)
         assert gj.io.read_data(name, graph) == alone
     for text, message in [
-        ("eigenvalue,1,3\n2,0.1,0.2\n3,0.1\n", "line 3.*only 2 cells"),
+        ("eigenvalue,1,3\n2,0.1,0.2\n3,0.1\n", "line 3.*ends after cell 2"),
         ("eigenvalue,1,3\n2,0.1,0.2\n,0.1,0.2\n", "line 3.*no value"),
         ("eigenvalue,1,3,1_std\n2,0.1,0.2,0.1\n", "3 and 3_std go together"),
         ("eigenvalue,frequency_hz_std,1\n2,0.1,0.2\n", "unit of its column"),
+        ("frequency_hz,1,3\nHz,m,m\n2,0.1,0.2\n", "line 2.*move them into the header"),
+        ("frequency_hz,real,imag\n2,0.1,0.2\n", "no column is named drive"),
     ]:
         with pytest.raises(gj.InputError, match=message):
             gj.io.read_problem(CHAIN, saved(text))
+    with pytest.warns(gj.Notice, match="no value at all for 3"):
+        gj.io.read_problem(CHAIN, saved("eigenvalue,1,3\n2,0.1,\n3,0.2,\n"))

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..errors import listing
 from ..graph.edges import Label
 from .cells import key, unit_in
 from .files import PathLike
@@ -22,9 +23,10 @@ MOST_VALUES = 100_000_000
 
 def is_response_header(cells: list[str]) -> bool:
     names = {key(cell) for cell in cells}
-    return not any(names.isdisjoint(choices) for choices in (DRIVE, SENSOR)) and any(
-        map(frequency_in, cells)
+    drive, sensor, real, imaginary = (
+        not names.isdisjoint(choices) for choices in (DRIVE, SENSOR, REAL, IMAGINARY)
     )
+    return ((drive and sensor) or (real and imaginary)) and any(map(frequency_in, cells))
 
 
 def read_response_table(table: Table, header: Row) -> tuple[list[str], dict[str, Any]]:
@@ -74,7 +76,8 @@ def read_response_table(table: Table, header: Row) -> tuple[list[str], dict[str,
             arrays[name] = laid_out(column)
     if (column := table.column(["quantity"])) is not None:
         if len(stated := {row.at(column).lower() for row in table.rows}) > 1:
-            raise table.error(header, "the rows differ in their quantity. Convert them to one.")
+            both = listing(map(repr, sorted(stated)))
+            raise table.error(header, f"the rows differ in their quantity: {both}. Keep one.")
         arrays["quantity"] = stated.pop()
     return sensors, arrays
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import Notice
+from ..errors import Notice, listing
 from ..graph.edges import Label
 from .cells import as_number, key
 from .files import PathLike
@@ -69,6 +69,7 @@ def read_spectrum_table(
             both = f"{header.cells[usable[0]]!r} and {header.cells[k]!r}"
             raise table.error(header, f"the columns {both} disagree. Keep the one that is right.")
     arrays = {"eigenvalues": eigenvalues, "boundary_values": _readings(table, list(values))}
+    _notice_empty_columns(table, list(values.values()), arrays["boundary_values"])
     for text in [text for text in errors if frequency_in(text) and lookup.get(text) is None]:
         std = np.array([table.number(row, errors[text]) for row in table.rows])
         own = frequency_in(text)
@@ -115,9 +116,17 @@ def _require_whole_rows(table: Table, columns: list[int]) -> None:
         if columns and row.width <= max(columns):
             raise table.error(
                 row,
-                f"there are only {row.width} cells. Keep an empty cell, or write nan, for each "
+                f"the row ends after cell {row.width}. Keep an empty cell, or write nan, for each "
                 "value that was not measured.",
             )
+
+
+def _notice_empty_columns(table: Table, labels: list[str], shapes: np.ndarray) -> None:
+    empty = [
+        label for label, column in zip(labels, shapes.T, strict=True) if np.isnan(column).all()
+    ]
+    if empty:
+        warnings.warn(f"{table.path} has no value at all for {listing(empty)}.", Notice, 3)
 
 
 def _readings(table: Table, columns: list[int]) -> np.ndarray:

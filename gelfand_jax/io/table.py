@@ -12,7 +12,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from ..errors import InputError, Notice
-from .cells import as_number, key
+from .cells import as_number, key, looks_numeric
 from .files import PathLike, writing
 from .labels import from_cell
 from .sources import read_text
@@ -20,6 +20,7 @@ from .sources import read_text
 Lines = list[tuple[int, str]]
 DELIMITERS = ("\t", ";", ",", "|", " ")
 HEADER_SEARCH = 40
+ROW_OF_UNITS = "If this row holds units, move them into the header, as in time (ms)."
 # A spreadsheet's error, such as #DIV/0!, begins a row and no comment.
 _ERROR = r"#(?:DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!|SPILL!|CALC!)|#{3,}[,;\t]"
 _COMMENT = re.compile(rf"\s*(?!{_ERROR})(#+|%+|//)")
@@ -88,7 +89,8 @@ class Table:
         text = row.at(column)
         if (value := as_number(text)) is None or not math.isfinite(value):
             found = f"{text!r}, which is not a finite number" if text else "no value"
-            raise self.error(row, f"{self._title(column)} has {found}. Correct it.")
+            remedy = ROW_OF_UNITS if self._may_hold_units(row) else "Correct it."
+            raise self.error(row, f"{self._title(column)} has {found}. {remedy}")
         if _THOUSANDS.fullmatch(text) and not self._is_decimal(text[-4]):
             raise self.error(
                 row,
@@ -96,6 +98,10 @@ class Table:
                 "the file with decimal points and without thousands separators.",
             )
         return value
+
+    def _may_hold_units(self, row: Row) -> bool:
+        under_header = self.header is not None and row is self.rows[0]
+        return under_header and len(row.cells) > 1 and not any(map(looks_numeric, row.cells))
 
     def reading(self, row: Row, column: int) -> float | complex:
         """A measured value, which may be complex; NaN if it was not measured."""
