@@ -15,6 +15,7 @@ from problems import numpy_response, scipy_modes
 
 import gelfand_jax as gj
 from gelfand_jax.io import edge_list
+from gelfand_jax.io.vertices import read_groups
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:The rows of", "ignore:Parallel edges", "ignore:UFF.write_sets"
@@ -140,6 +141,15 @@ def test_lists_of_vertices():
     assert gj.io.read_weights(saved("mu.csv", ",mu\n3,5\n1,4\n2,6\n"), CHAIN).tolist() == [4, 6, 5]
 
 
+def test_names_that_are_spelt_alike():
+    with pytest.warns(gj.Notice, match="different vertices: 'deck' and 'DECK'"):
+        gj.io.read_network(saved("g.csv", "u,v\na,deck\nDECK,b\n"))
+    graph = gj.Graph.from_network(CHAIN, sensors=[1])
+    with pytest.warns(gj.Notice, match="different groups: 'piers' and 'Piers'"):
+        groups = read_groups(saved("v.csv", "vertex,group\n1,piers\n2,Piers\n3,piers\n"), graph)
+    assert groups[1] == groups[3] != groups[2]
+
+
 def test_the_quick_way_through_a_long_list_reads_the_same(rng, monkeypatch):
     rows = [f"{k},{k + rng.integers(1, 9)},{rng.random():.3e}" for k in range(50)]
     careful = gj.io.read_network(saved("g.csv", "\r\n".join(["u,v,w", *rows])))
@@ -161,6 +171,12 @@ def test_a_matpower_case_and_a_series_capacitor():
         gj.nd_map(graph, mu, 4)
     with pytest.raises(gj.InputError, match="line 4: edge 1-3 has the weight -1.3"):
         gj.io.read_network(saved("g.csv", "u,v,w\n1,2,2\n2,3,3\n1,3,-1.3\n"))
+
+
+@pytest.mark.filterwarnings("ignore:Edge .* has a negative weight")
+def test_a_negative_edge_listed_both_ways_must_agree():
+    with pytest.raises(gj.InputError, match="both directions with different weights: edge 1-3"):
+        gj.Network.from_edges([(1, 2), (2, 3), (1, 3), (3, 1)], [9, 9, -1, -2])
 
 
 def test_workbooks():
@@ -237,9 +253,26 @@ def test_a_time_record_with_a_drive_that_has_no_sensor(rng):
     for text, message in (
         ("time,1\n0,1\n1,2\n", "--quantity"),
         ("t,vel_1\n0,1\n1,2\n3,2\n4,1\n", "line 4"),
+        ("t,vel_1 (g)\n0,1\n1,2\n", "is one of acceleration"),
     ):
         with pytest.raises(gj.InputError, match=message):
             gj.io.read_problem(CHAIN, saved("y.csv", text))
+
+
+def test_a_unit_tells_a_force_from_a_motion():
+    text = "time,1 (kN),3 (mm/s),\n0,0,0,0.5\n1,2,0,0.5\n2,0,4,0.5\n3,0,1,0.5\n"
+    with pytest.warns(gj.Notice, match="Column 4 .* has no name"):
+        graph, data = gj.io.read_problem(CHAIN, saved("y.csv", text))
+    assert graph.boundary == (3, 1) and data.quantity == "velocity"
+    assert_allclose([data.source[0, 1, 1], data.response[0, 2, 0]], [2000, 0.004])
+
+
+def test_a_unit_of_weights_is_not_dropped_in_silence():
+    with pytest.warns(gj.Notice, match=r"stiffness \(kN/m\)' was not converted"):
+        gj.io.read_network(saved("g.csv", "u,v,stiffness (kN/m)\n1,2,2\n"))
+    edges = saved("g.csv", "u,v,stiffness (N/m)\n1,2,2\n")
+    with pytest.warns(gj.Notice, match=r"ground \[N/mm\]' was not converted"):
+        gj.io.read_network(edges, ground=saved("k.csv", "vertex,ground [N/mm]\n1,3\n"))
 
 
 def test_responses_in_each_format(rng):

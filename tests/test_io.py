@@ -247,6 +247,8 @@ def test_results_in_each_format():
         for column, values in found.items():
             assert_array_equal(values, getattr(result, column))
     assert Path("r.csv").read_text().endswith("c,nan,,false\n")
+    resaved = gj.io.read_result(saved("vertex;mu;std;determined\na;1,5;0,25;TRUE\n"))
+    assert [column[0] for column in resaved.values()] == ["a", 1.5, 0.25, True]
     assert json.loads(Path("r.json").read_text())["mu"][2] is None
     gj.plot.result(graph, result).savefig("labels_are_not_math.png")
 

@@ -96,7 +96,7 @@ def simplify(
     back = ~onward & ~loops
     if (host := on_host(weights)) is not None:
         there, again = (np.bincount(pair, host * side) for side in (onward, back))
-        if (clash := (again > 0) & ~np.isclose(there, again, rtol=1e-9, atol=0)).any():
+        if (clash := (again != 0) & ~np.isclose(there, again, rtol=1e-9, atol=0)).any():
             raise InputError(
                 f"Listed in both directions with different weights: edge {names(clash)}. Edges "
                 "have no direction: make the weights equal, or, for parallel edges that should "

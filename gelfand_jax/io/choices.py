@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from ..errors import InputError, Notice, listing
 from .cells import key
 from .labels import clean
+from .units import notice_unit
 
 WEIGHT = ("w", "weight", "weights", "edgeweight", "stiffness", "conductance")
 REACTANCE = ("x", "brx", "reactance", "xpu")
@@ -43,6 +44,12 @@ class Weight(NamedTuple):
 
 def choose_weight(numeric: Mapping[str, float], given: str | None, kind: str) -> Weight:
     """`numeric` is the share of the edges that have a number under each name."""
+    weight = _weight_among(numeric, given, kind)
+    notice_unit(weight.name or "")
+    return weight
+
+
+def _weight_among(numeric: Mapping[str, float], given: str | None, kind: str) -> Weight:
     if given == "none":
         return Weight(None)
     if given is not None:

@@ -14,6 +14,7 @@ from ..graph.edges import Ends, Label, index_edges
 from ..graph.network import Network, indexed_network
 from .cells import as_number, looks_numeric
 from .choices import Choices, choose_weight
+from .labels import notice_alike
 
 
 class Listed(NamedTuple):
@@ -31,6 +32,7 @@ def network_from(
 ) -> Network:
     """`reversed` says whether an edge that is listed both ways should "add" up or count "once"."""
     labels, ends = index_edges(listed.edges, vertices)
+    notice_alike(labels, "vertices")
 
     def refuse(edge: Any, cause: str) -> InputError:
         u, v = (labels[x] for x in ends[edge])
@@ -57,9 +59,8 @@ def network_from(
     try:
         network = indexed_network(labels, ends, weights, **further)
     except InputError as error:
-        if not (negative := np.flatnonzero(weights < 0)).size or "must be positive" not in str(
-            error
-        ):
+        negative = np.flatnonzero(weights < 0)
+        if not negative.size or "must be positive" not in str(error):
             raise
         cause = (
             "It must be positive, or small enough to leave the network stable; correct it. If it "

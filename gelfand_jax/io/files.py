@@ -42,12 +42,10 @@ def reading(path: PathLike, form: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        named = str(error).startswith(str(path))
-        raise InputError(
-            str(error)
-            if named
-            else f"{path}{', ' if str(error).startswith('line ') else ': '}{error}"
-        ) from None
+        message = str(error)
+        if not message.startswith(str(path)):
+            message = f"{path}, {message}" if message.startswith("line ") else f"{path}: {message}"
+        raise InputError(message) from None
     except Exception as error:
         cause = str(error) or type(error).__name__
         raise InputError(f"{path} cannot be read as {form}: {cause}") from error

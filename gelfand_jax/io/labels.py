@@ -2,10 +2,11 @@
 
 import re
 import unicodedata
+import warnings
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
-from ..errors import InputError
+from ..errors import InputError, Notice, listing
 from ..graph.edges import Label
 
 _WHOLE = re.compile(r"-?(0|[1-9][0-9]{0,17})")
@@ -47,6 +48,16 @@ def require_writable(labels: Iterable[Label]) -> None:
         raise InputError(
             f"Several vertices read {clashes[0]!r} as text. Give them distinct labels."
         )
+
+
+def notice_alike(names: Iterable[Label], what: str) -> None:
+    """Names that differ only as a slip would make them: in case, width or a final period."""
+    spellings: dict[str, list[str]] = {}
+    for name in dict.fromkeys(x for x in names if isinstance(x, str)):
+        plain = unicodedata.normalize("NFKC", name).casefold().rstrip(".")
+        spellings.setdefault(plain, []).append(name)
+    if alike := [" and ".join(map(repr, found)) for found in spellings.values() if len(found) > 1]:
+        warnings.warn(f"Spelt alike, and taken for different {what}: {listing(alike)}.", Notice, 4)
 
 
 class Lookup:

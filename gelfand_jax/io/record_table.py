@@ -16,6 +16,18 @@ _KINDS = {"force": "force|f", "displacement": "displacement|disp", "velocity": "
 _KINDS["acceleration"] = "acceleration|accel|acc"
 REMARKS = ("note", "notes", "remark", "remarks", "comment", "comments")
 GRAVITY = 9.80665
+# What each unit measures, and its size in SI.
+UNITS = {
+    "n": ("force", 1.0),
+    "kn": ("force", 1e3),
+    "m": ("displacement", 1.0),
+    "mm": ("displacement", 1e-3),
+    "m/s": ("velocity", 1.0),
+    "mm/s": ("velocity", 1e-3),
+    "m/s2": ("acceleration", 1.0),
+    "mm/s2": ("acceleration", 1e-3),
+    "g": ("acceleration", GRAVITY),
+}
 # Times may stray from an even spacing by this share of a step, as printed ones do.
 JITTER = 0.05
 
@@ -49,42 +61,57 @@ def read_record_table(
             "the times do not rise evenly. Resample them, or number the shots in a column shot.",
         )
     channels = []
-    for k, cell in enumerate(header.cells):
-        is_remark = key(cell) in REMARKS and not table.is_numeric(k)
-        if k not in (clock, shot) and (
-            (key(cell) and not is_remark) or lookup.get(cell) is not None
-        ):
-            kind, text = _channel(table, header, cell, lookup)
-            values = [[table.number(row, k) for row in rows] for rows in shots.values()]
-            channels.append((kind, text, _scale(table, header, cell) * np.array(values)))
+    for k in _channel_columns(table, header, lookup, (clock, shot)):
+        kind, text, scale = _channel(table, header, header.cells[k], lookup)
+        values = [[table.number(row, k) for row in rows] for rows in shots.values()]
+        channels.append((kind, text, scale * np.array(values)))
     return laid_out(channels, dt * SECONDS[unit or ""])
 
 
-def _channel(table: Table, header: Row, cell: str, lookup: Lookup) -> tuple[str, str]:
+def _channel_columns(
+    table: Table, header: Row, lookup: Lookup, taken: tuple[int | None, ...]
+) -> list[int]:
+    columns = []
+    for k in range(max(len(row.cells) for row in (header, *table.rows))):
+        name = key(cell := header.at(k))
+        if k in taken:
+            continue
+        is_remark = name in REMARKS and not table.is_numeric(k)
+        if lookup.get(cell) is not None or (name and not is_remark):
+            columns.append(k)
+        elif not name:
+            table.notice_unnamed(k)
+    return columns
+
+
+def _channel(table: Table, header: Row, cell: str, lookup: Lookup) -> tuple[str, str, float]:
+    """Its kind, its label, and the factor that takes it to SI."""
     if lookup.get(from_cell(cell)) is not None:
-        return "motion", from_cell(cell)
-    bare = re.sub(r"\s*[(\[].*[)\]]$", "", cell)
+        return "motion", from_cell(cell), 1.0
+    if (named := _kind_and_label(re.sub(r"\s*[(\[].*[)\]]$", "", cell), lookup)) is None:
+        raise table.error(
+            header,
+            f"in a time record, {cell!r} names no vertex. The header is "
+            "time,force_LABEL,acceleration_LABEL,... with the graph's labels.",
+        )
+    kind, text = named
+    if not (unit := unit_in(cell)):
+        return kind, text, 1.0
+    measures, scale = UNITS.get(unit.replace("^", "").replace("\u00b2", "2"), (None, 1.0))
+    if measures is None or kind not in ("motion", measures):
+        fault = "not known" if measures is None else f"one of {measures}"
+        raise table.error(
+            header, f"the unit of {cell!r} is {fault}. Convert it, and drop the unit."
+        )
+    return measures, text, scale
+
+
+def _kind_and_label(name: str, lookup: Lookup) -> tuple[str, str] | None:
     for kind, names in _KINDS.items():
-        parts = re.fullmatch(rf"(?:{names})[_ :.-]?(.+)|(.+?)[_ :.-](?:{names})", bare, re.I)
+        parts = re.fullmatch(rf"(?:{names})[_ :.-]?(.+)|(.+?)[_ :.-](?:{names})", name, re.I)
         if parts and lookup.get(text := from_cell(parts[1] or parts[2])) is not None:
             return kind, text
-    if lookup.get(from_cell(bare)) is not None:
-        return "motion", from_cell(bare)
-    raise table.error(
-        header,
-        f"in a time record, {cell!r} names no vertex. The header is "
-        "time,force_LABEL,acceleration_LABEL,... with the graph's labels.",
-    )
-
-
-def _scale(table: Table, header: Row, cell: str) -> float:
-    scales = dict.fromkeys(("", "n", "m", "m/s", "m/s2", "m/s^2", "m/s\u00b2"), 1.0)
-    scales |= {"g": GRAVITY, "kn": 1e3} | dict.fromkeys(("mm", "mm/s", "mm/s2", "mm/s^2"), 1e-3)
-    if (unit := unit_in(cell)) not in scales:
-        raise table.error(
-            header, f"the unit of {cell!r} is not known. Convert it, and drop the unit."
-        )
-    return scales[unit]
+    return None if lookup.get(from_cell(name)) is None else ("motion", from_cell(name))
 
 
 def laid_out(

@@ -62,13 +62,7 @@ def read_result(path: PathLike) -> dict[str, Any]:
             nodes = nx.read_graphml(Path(path)).nodes.items()
             rows = [(x, *map(node.get, COLUMNS[1:])) for x, node in nodes if "determined" in node]
         else:
-            table = read_table(path, lambda cells: tuple(cells) == COLUMNS)
-            if table.header is None:
-                raise InputError(f"The header {','.join(COLUMNS)} is missing.")
-            rows = [
-                (table.label(row, 0), row.at(1) or None, row.at(2) or None, row.at(3) == "true")
-                for row in table.rows
-            ]
+            rows = _table_rows(path)
         labels, mu, std, determined = zip(*rows, strict=True)
         columns = (
             typed(labels),
@@ -77,6 +71,20 @@ def read_result(path: PathLike) -> dict[str, Any]:
             np.array(determined, bool),
         )
         return dict(zip(COLUMNS, columns, strict=True))
+
+
+def _table_rows(path: PathLike) -> list[tuple[str, Any, Any, bool]]:
+    table, rows = read_table(path, lambda cells: tuple(cells) == COLUMNS), []
+    if table.header is None:
+        raise InputError(f"The header {','.join(COLUMNS)} is missing.")
+    for row in table.rows:
+        if (determined := table.flag(row, 3)) is None:
+            raise table.error(row, f"determined is {row.at(3)!r}. Give true or false.")
+        mu, std = (
+            float(row.at(k)) if row.at(k).endswith("inf") else table.reading(row, k) for k in (1, 2)
+        )
+        rows.append((table.label(row, 0), mu, std, determined))
+    return rows
 
 
 def _rows(result: Result) -> list[tuple[Any, float, float, bool]]:

@@ -103,10 +103,8 @@ def _columns(
             errors[from_cell(std["label"] or std["after"])] = k
         elif lookup.get(text) is not None or (table.has_readings(k) and not is_remark):
             values[k] = text
-        elif not text and any(row.at(k) and not row.at(k).isdigit() for row in table.rows):
-            warnings.warn(
-                f"Column {k + 1} of {table.path} has no name, and was not used.", Notice, 3
-            )
+        elif not text:
+            table.notice_unnamed(k)
     return values, errors
 
 

@@ -76,6 +76,12 @@ class Table:
         """None if the cell is no yes or no."""
         return _FLAGS.get(from_cell(row.at(column)).lower())
 
+    def notice_unnamed(self, column: int) -> None:
+        """For a column that is left out. Whole numbers are only an index, as pandas writes it."""
+        if any(row.at(column) and not row.at(column).isdigit() for row in self.rows):
+            message = f"Column {column + 1} of {self.path} has no name, and was not used."
+            warnings.warn(message, Notice, 4)
+
     def _title(self, column: int) -> str:
         name = "" if self.header is None else self.header.at(column)
         return f"column {column + 1}" + f" ({name})" * bool(name)
@@ -100,8 +106,9 @@ class Table:
         return value
 
     def _may_hold_units(self, row: Row) -> bool:
-        under_header = self.header is not None and row is self.rows[0]
-        return under_header and len(row.cells) > 1 and not any(map(looks_numeric, row.cells))
+        is_first = self.header is not None and row is self.rows[0]
+        above_numbers = is_first and looks_numeric(self.rows[-1].at(0))
+        return above_numbers and len(row.cells) > 1 and not any(map(looks_numeric, row.cells))
 
     def reading(self, row: Row, column: int) -> float | complex:
         """A measured value, which may be complex; NaN if it was not measured."""

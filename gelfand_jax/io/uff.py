@@ -14,7 +14,7 @@ import numpy as np
 from ..errors import InputError, Notice, listing
 from ..graph.edges import Label
 from .files import PathLike
-from .record_table import GRAVITY, laid_out
+from .record_table import GRAVITY, JITTER, laid_out
 from .sources import plain_file, read_bytes
 from .units import from_hertz
 
@@ -215,19 +215,17 @@ def _records(sets: list[Set], namer: _Namer) -> Arrays:
     dt = (times[-1] - times[0]) / max(len(times) - 1, 1)
     even = times[0] + dt * np.arange(len(times))
     if any(
-        x["num_pts"] != len(times) or np.abs(x["x"][: len(times)] - even).max() > 0.05 * dt
+        x["num_pts"] != len(times) or np.abs(x["x"][: len(times)] - even).max() > JITTER * dt
         for x in sets
     ):
         raise InputError("The time records do not share one even sampling. Resample them.")
-    forces = [x for x in sets if KINDS.get(x["ordinate_spec_data_type"]) == "force"]
-    quantity = _quantity([x for x in sets if not any(x is force for force in forces)]) or "motion"
+    is_force = [KINDS.get(x["ordinate_spec_data_type"]) == "force" for x in sets]
+    motions = [x for x, force in zip(sets, is_force, strict=True) if not force]
+    quantity = _quantity(motions) or "motion"
     keys = [(x["load_case_id"], x["ref_node"]) for x in sets]
     channels = [
-        (
-            "force" if any(x is force for force in forces) else quantity,
-            names[x["rsp_node"], x["rsp_dir"]],
-        )
-        for x in sets
+        ("force" if force else quantity, names[x["rsp_node"], x["rsp_dir"]])
+        for x, force in zip(sets, is_force, strict=True)
     ]
     if len(set(channels)) == len(channels) and len({case for case, _ in keys}) == 1:
         keys = keys[:1] * len(keys)
@@ -238,7 +236,6 @@ def _records(sets: list[Set], namer: _Namer) -> Arrays:
         )
     for function, shot, channel in zip(sets, keys, channels, strict=True):
         blank = np.full((len(shots), len(times)), 0.0 if channel[0] == "force" else np.nan)
-        traces.setdefault(channel, blank)[shots.index(shot)] = _sign(function["rsp_dir"]) * np.real(
-            _values(function)
-        )
+        signed = _sign(function["rsp_dir"]) * np.real(_values(function))
+        traces.setdefault(channel, blank)[shots.index(shot)] = signed
     return laid_out([(*channel, values) for channel, values in traces.items()], dt)

@@ -1,10 +1,12 @@
 """Headers that name a frequency or a time, and their units."""
 
 import re
+import warnings
 from typing import NamedTuple
 
 import numpy as np
 
+from ..errors import Notice
 from .cells import key, unit_in
 
 _PREFIX = r"(natural|nat|eigen|modal|mode|undamped|resonance|resonant|angular|circular)*"
@@ -15,6 +17,8 @@ _FREQUENCY = re.compile(
 _HERTZ = {"hz": 1.0, "hertz": 1.0, "khz": 1e3, "rpm": 1 / 60, "cpm": 1 / 60}
 _HERTZ |= dict.fromkeys(("rads", "radsec", "radpers", "rads1"), 1 / (2 * np.pi))
 _SQUARED = ("", "rad2s2", "rads2", "1s2", "s2", "rad2sec2", "radsec2")
+# Units of weights, springs and dashpots that agree with each other, by their letters and digits.
+_COHERENT = ("", "1", "pu", "kg", "kgm2", "nm", "nsm", "nmrad", "nmsrad", "jk", "wk")
 SECONDS = {"": 1.0, "s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "us": 1e-6, "\u03bcs": 1e-6}
 
 
@@ -55,6 +59,13 @@ def time_unit_in(name: str) -> str | None:
     """None if the header names no time."""
     parts = re.fullmatch(r"(?:time|t)(?:in)?(s|sec|seconds|ms|us)?", key(name))
     return None if parts is None else parts[1] or unit_in(name)
+
+
+def notice_unit(name: str) -> None:
+    """Weights of edges and vertices are taken as they stand, whatever unit their name has."""
+    if re.sub(r"[\W_]", "", unit_in(name).replace("\u00b2", "2")) not in _COHERENT:
+        message = f"{name!r} was not converted. The other files and the result share its units."
+        warnings.warn(message, Notice, 4)
 
 
 def from_hertz(frequencies: np.ndarray) -> np.ndarray:

@@ -13,8 +13,9 @@ from ..graph.graph import Graph, checked_mu
 from ..graph.network import Network
 from .cells import as_number, key
 from .files import PathLike, reading
-from .labels import Lookup, from_cell, require_writable, to_cell
+from .labels import Lookup, from_cell, notice_alike, require_writable, to_cell
 from .table import Row, Table, read_table, without_title, write_table
+from .units import notice_unit
 
 # In order of preference. The last few may name something else, such as an instrument.
 VERTEX = ("vertex", "vertices", "node", "nodes", "bus", "vertexid", "nodeid", "busid", "location")
@@ -55,6 +56,8 @@ def _listed(
         if values and not named:
             raise table.error(table.header, f"no column is named {next(iter(values))}. Add one.")
         value = named[0] if named else 0
+        if named and values is not GROUP:
+            notice_unit(table.header.cells[value])
         if len(named) > 1:
             used, other = (table.header.cells[k] for k in named[:2])
             warnings.warn(f"In {path}, column {used!r} was used, and not {other!r}.", Notice, 4)
@@ -138,7 +141,9 @@ def read_groups(path: PathLike, graph: Graph) -> dict[Label, str]:
     """A `vertex,group` table. A vertex that is not listed, or has no group, stands alone."""
     with reading(path, "a table"):
         rows = _listed(path, graph.interior + graph.massless, GROUP)
-        return {label: from_cell(row.at(k)) for label, _, row, k in rows if row.at(k)}
+        groups = {label: from_cell(row.at(k)) for label, _, row, k in rows if row.at(k)}
+    notice_alike(groups.values(), "groups")
+    return groups
 
 
 def read_weights(path: PathLike, graph: Graph | Network) -> Float[np.ndarray, " n"]:
