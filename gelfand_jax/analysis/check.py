@@ -20,6 +20,8 @@ from .placement import DIGITS
 
 PRODUCT_WORK = 1e11
 DEEP_STAGES = 12
+# A vertex is determined if its part in the directions that no product sees is below this.
+UNSEEN_PART = 1e-6
 Labels = tuple[Label, ...]
 
 
@@ -117,7 +119,7 @@ def check(graph: Graph) -> Report:
     if _can_plan(graph) and n * n * max(topology.b**2 / 2, n) <= PRODUCT_WORK:
         _, values, right = np.linalg.svd(np.linalg.qr(np.asarray(harmonic_products(graph)).T, "r"))
         rank = int((values > RANK_TOLERANCE * values[0]).sum())
-        controlled = labels(np.flatnonzero(np.linalg.norm(right[rank:], axis=0) < 1e-6))
+        controlled = labels(np.flatnonzero(np.linalg.norm(right[rank:], axis=0) < UNSEEN_PART))
     known = np.union1d(np.flatnonzero(reached), topology.watched)
     added = [] if reached.all() else forcing_set(network, known.tolist(), math.inf, DIGITS)
     peeling = foliation(graph)

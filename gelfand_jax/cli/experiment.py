@@ -166,9 +166,10 @@ def _natural_hertz(graph: "gj.Graph", mu: Any) -> tuple[float, float]:
     """The lowest natural frequency above zero, and the highest."""
     import numpy as np
 
+    from ..forward.modes import ZERO
     from ..forward.stability import largest_eigenvalue
 
     highest = float(largest_eigenvalue(graph, mu))
     lowest = np.asarray(gj.boundary_spectrum(graph, mu, min(len(mu), 8)).eigenvalues)
-    lowest = lowest[lowest > 1e-10 * highest].min(initial=highest)
+    lowest = lowest[lowest > ZERO * highest].min(initial=highest)
     return lowest**0.5 / (2 * np.pi), highest**0.5 / (2 * np.pi)

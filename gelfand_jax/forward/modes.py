@@ -22,6 +22,8 @@ from .sparse import lowest_modes
 
 # Eigenvalues closer than this, relatively, count as repeated.
 REPEATED = 1e-9
+# Eigenvalues below this share of the highest are zero.
+ZERO = 1e-10
 SPARE_MODES = 8
 
 

@@ -139,12 +139,8 @@ def forcing_set(network: Network, given: list[int], most: float, digits: float) 
     while len(chosen) < most < math.inf:
         forcing.restart(given + chosen)
         forced = {x: error for x, (error, parent) in forcing.known.items() if parent != x}
-        chosen.append(
-            max(
-                forced or set(range(len(forcing.edges))) - {*given, *chosen},
-                key=lambda x: forced.get(x, 0),
-            )
-        )
+        unwatched = forced or set(range(len(forcing.edges))) - {*given, *chosen}
+        chosen.append(max(unwatched, key=lambda x: forced.get(x, 0)))
     return chosen
 
 

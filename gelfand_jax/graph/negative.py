@@ -31,7 +31,6 @@ def stays_stable(ends: Ends, weights: Float[np.ndarray, " edges"]) -> bool:
     anchors = np.isin(np.arange(size), np.unique(part, return_index=True)[1]) * weights.max()
     solve = splu(sp.csc_array(csgraph.laplacian(positive) + sp.diags_array(anchors))).solve
     vertices = np.arange(size)[:, None]
-    pulls = (1.0 * (vertices == first[None]) - (vertices == second[None])) * np.sqrt(
-        -weights[negative]
-    )
+    stretches = 1.0 * (vertices == first[None]) - (vertices == second[None])
+    pulls = stretches * np.sqrt(-weights[negative])
     return bool(np.linalg.eigvalsh(pulls.T @ solve(pulls))[-1] < MOST_CANCELLED)

@@ -13,6 +13,8 @@ from .topology import Topology
 
 Colours = Int[np.ndarray, " vertices"]
 MOST_SWAPS = 24
+# Springs that differ by less than this share count as equal.
+ROUNDING = 1e-9
 
 
 class Marks(NamedTuple):
@@ -62,9 +64,8 @@ def _condensed_springs(graph: Graph) -> tuple[Float[np.ndarray, " edges"], np.nd
     stiffness, trace = (matrix.toarray() for matrix in host_matrices(topology, weights, ground))
     first, second = topology.condensed.ends.T
     sums = stiffness.sum(axis=1)
-    return np.vstack([-stiffness, trace])[second, first], sums * (
-        sums > 1e-9 * stiffness.diagonal()
-    )
+    is_grounded = sums > ROUNDING * stiffness.diagonal()
+    return np.vstack([-stiffness, trace])[second, first], sums * is_grounded
 
 
 @lru_cache(maxsize=16)
@@ -97,7 +98,7 @@ def _shape_colours(topology: Topology, marks: Marks) -> Colours:
 def _rounded_ranks(values: np.ndarray) -> np.ndarray:
     order = np.argsort(values)
     ranks = np.empty(len(values), int)
-    ranks[order] = np.cumsum(np.diff(values[order], prepend=0) > 1e-9 * np.abs(values[order]))
+    ranks[order] = np.cumsum(np.diff(values[order], prepend=0) > ROUNDING * np.abs(values[order]))
     return ranks
 
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..core.arrays import xp
 from ..core.linalg import eigh
 from ..forward.damping import Rates
+from ..forward.modes import ZERO
 from ..graph.condensation import condense, wiring_of
 from ..graph.graph import Graph
 from .fit.unknowns import Parameters, Tolerance
@@ -26,8 +27,6 @@ RATES = ("weight_rates", "spring_rates")
 UNIT_RATIO, FIRST_UNITS, PRIOR_UNITS = 0.02, 0.5, 25.0
 # Damping ratios take an eigendecomposition, and are given up to so many vertices.
 MOST_MODES = 1000
-# Eigenvalues below this share of the highest are zero.
-ZERO = 1e-10
 # Damping of so many standard errors is certain.
 CERTAIN = 8.0
 # No dashpot accounts for a misfit above this.
@@ -118,9 +117,8 @@ def _ratios(graph: Graph, at: Parameters, changes: Parameters) -> Fitted:
 
     def ratios(of_weights: Array, of_springs: Array) -> Float[Array, "n k"]:
         inertial = (vectors**2).T @ (of_weights + 0 * root[:, None])
-        return (inertial + energies.T @ (of_springs + 0 * at.springs[:, None])) / (
-            2 * omega[:, None]
-        )
+        elastic = energies.T @ (of_springs + 0 * at.springs[:, None])
+        return (inertial + elastic) / (2 * omega[:, None])
 
     values = ratios(at.weight_rates[:, None], at.spring_rates[:, None])[:, 0]
     return _fitted(

@@ -69,11 +69,9 @@ class Layout:
             self.graph = with_idle_loops(self.graph, padded_size(len(self.graph.weights)))
         self.owner, self.log_fixed = owners(graph, knowledge, fixed)
         self.groups = int(self.owner.max()) + 1
-        rates, self.rates = (
-            rate_entries(self.graph, damping, self._sprung())
-            if damping.kind != "none"
-            else ([], {})
-        )
+        rates, self.rates = [], {}
+        if damping.kind != "none":
+            rates, self.rates = rate_entries(self.graph, damping, self._sprung())
         self.damping = damping
         self.tolerances = [entry for entry in self._stated() if entry.labels] + rates
 
@@ -234,10 +232,8 @@ def channels_of(graph: Graph, data: Data) -> tuple[set[Label], set[Label]]:
     present: Any = ~np.isnan(values)
     driven: Any = np.zeros(len(drives))
     if isinstance(data, FrequencyResponse):
-        present, driven = (
-            (present & (values != 0)).any(axis=2),
-            (present & (values != 0)).any(axis=(0, 1)),
-        )
+        present &= values != 0
+        present, driven = present.any(axis=2), present.any(axis=(0, 1))
     elif isinstance(data, Recording) and data.source is not None:
         source = on_host(data.source)
         driven = driven + 1 if source is None else source.any(axis=(0, 1))

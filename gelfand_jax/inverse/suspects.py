@@ -24,6 +24,7 @@ SENSORS_TRIED, MODES_TRIED = 4, 6
 REVERSED_ERROR = 0.01
 # Two rows with eigenvalues and shapes this alike are one mode.
 SAME_EIGENVALUE, SAME_SHAPE = 0.02, 0.99
+REVERSED_TIME = "The response has the opposite sign of time: negate its imaginary parts."
 
 
 class Trial(NamedTuple):
@@ -49,9 +50,9 @@ def repeats(case: Trial, spectrum: Spectrum) -> Iterator[Trial]:
     shapes = np.nan_to_num(spectrum.boundary_values)
     shapes = shapes / np.linalg.norm(shapes, axis=1, keepdims=True)
     gaps = np.abs(eigenvalues[:, None] - eigenvalues[None, :])
-    alike = (gaps <= SAME_EIGENVALUE * np.abs(eigenvalues)[:, None]) & ~(
-        (shapes @ shapes.T) ** 2 < SAME_SHAPE
-    )
+    is_close = gaps <= SAME_EIGENVALUE * np.abs(eigenvalues)[:, None]
+    # Negated, so that modes without shapes count as alike.
+    alike = is_close & ~((shapes @ shapes.T) ** 2 < SAME_SHAPE)
     pairs = sorted(np.argwhere(np.triu(alike, 1)).tolist(), key=lambda pair: gaps[*pair])
     for first, second in pairs[:MODES_TRIED]:
         yield _without_mode(case, spectrum, second, f"repeats row {first + 1}")
@@ -159,17 +160,12 @@ def misreadings_of(case: Trial) -> Iterator[Trial]:
             words = f"The record holds {quantity}, not {data.quantity}. Name it so."
             yield _worded(case, Recording(**arguments | {quantity: values}), words, gross=True)
     else:
-        for conjugated, quantity in [
-            (True, data.quantity),
-            *itertools.product((False, True), others),
-        ]:
-            words = [
-                "The response has the opposite sign of time: negate its imaginary parts."
-            ] * conjugated
+        readings = [(True, data.quantity), *itertools.product((False, True), others)]
+        for conjugated, quantity in readings:
+            words = [REVERSED_TIME] if conjugated else []
             if quantity != data.quantity:
-                words.append(
-                    f"The response holds {quantity}, not {data.quantity} (--quantity {quantity})."
-                )
+                flag = f"--quantity {quantity}"
+                words.append(f"The response holds {quantity}, not {data.quantity} ({flag}).")
             changed = with_measured(data, (values.conj() if conjugated else values,))
             object.__setattr__(changed, "quantity", quantity)
             yield _worded(case, changed, " ".join(words), gross=True)

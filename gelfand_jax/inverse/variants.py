@@ -94,11 +94,9 @@ def choose_variant(
             if not best.is_sound and best is not found:
                 best = choice.settled(best, early)
             found = choice.searched(best)
-            best = (
-                choice.searched(choice.settled(found, [*early, *late]))
-                if _is_clearly_better(found, best)
-                else found
-            )
+            if _is_clearly_better(found, best):
+                found = choice.searched(choice.settled(found, [*early, *late]))
+            best = found
     except _Interrupted:
         best = choice.interrupted()
     for name in ("log", "hints", "faults"):

@@ -43,6 +43,8 @@ SPARE_TIME = 4
 CONTROL_LIMIT = 12_000
 # Up to so many weights, solving again for each draw is quicker than compiling a derivative.
 QUICK_SOLVE = 60
+# The data, and not the regularisation, must decide this share of a weight.
+RESOLVED = 0.9
 
 
 class BoundaryControl(Method):
@@ -95,9 +97,8 @@ class BoundaryControl(Method):
         monitor.log.append(f"Boundary control used T = {T}.")
         solution = _solve(self, graph, source, dt, T)
         assert isinstance(data, Spectrum | NDMap)
-        return _assess(*detached((self, graph, data, solution, knowledge.noise, dt)), T)._replace(
-            mu=solution.x
-        )
+        inputs = detached((self, graph, data, solution, knowledge.noise, dt))
+        return _assess(*inputs, T)._replace(mu=solution.x)
 
     def _prepare(self, graph: Graph, data: Data) -> tuple[Modes | NDMap, Array, int]:
         b, smallest = len(graph.boundary), smallest_horizon(graph._topology)
@@ -213,7 +214,7 @@ def _assess(
     misfit, flags = forward_check(matrices, data, mu, variances, given)
     # A projection is not meant to explain the data.
     flags = xp.where(solution.spans, flags, (flags & ~int(Flag.UNEXPLAINED)) | int(Flag.PROJECTION))
-    trusted = solution.resolution > 0.9
+    trusted = solution.resolution > RESOLVED
     return Estimate(
         mu, spread, std, trusted, solution.resolution, misfit, level_of(variances), flags
     )

@@ -81,9 +81,8 @@ def sandwich(
     spread = square_root(covariance + unseen @ unseen.T + xp.outer(left, left))
     std = xp.sqrt((unknowns.log_mu_change(x, spread) ** 2).sum(axis=1))
     slopes = unknowns.log_mu_change(x, xp.eye(len(x)))
-    undecided = unknowns.vertex_precision() * (unknowns.log_mu_change(x, inverse) * slopes).sum(
-        axis=1
-    )
+    variances = (unknowns.log_mu_change(x, inverse) * slopes).sum(axis=1)
+    undecided = unknowns.vertex_precision() * variances
     undecided += (unknowns.log_mu_change(x, unseen) ** 2).sum(axis=1)
     return Posterior(spread, std, xp.clip(1 - undecided, 0, 1), np.True_)  # pyright: ignore[reportArgumentType]
 
@@ -128,12 +127,10 @@ def sampled(
     spread = refits.T / draws**0.5
     own = (unknowns.log_mu_change(x, spread) ** 2).sum(axis=1)
     # A lone vertex that is badly resolved must not be averaged away.
-    variance = jnp.maximum(objective.model.pooled(own, unknowns.nominal), own / 4) * (
-        unknowns.owner >= 0
-    )
-    resolution = jnp.clip(
-        1 - variance * xp.maximum(variation**-2, unknowns.vertex_precision()), 0, 1
-    )
+    pooled = objective.model.pooled(own, unknowns.nominal)
+    variance = jnp.maximum(pooled, own / 4) * (unknowns.owner >= 0)
+    prior_precision = xp.maximum(variation**-2, unknowns.vertex_precision())
+    resolution = jnp.clip(1 - variance * prior_precision, 0, 1)
     return Posterior(spread, jnp.sqrt(variance), resolution, at_rest.all())
 
 

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from ...core.arrays import xp
 from ...core.linalg import eigh
+from ...forward.modes import ZERO
 from ...graph.condensation import condense, wiring_of
 from ...graph.graph import Graph
 from ..damping import damping_unknowns, damping_words
@@ -56,12 +57,10 @@ def band_axis(fitter: Fitter, best: Callable[[], Candidate]) -> Iterator[Alterna
             lower = variant._replace(band=(0, int(share * lines)))
             guide = fitter.fit(lower, None, Monitor(diagnoses=False))
     modes = _natural_frequencies(variant.graph, guide)
-    first, stop = np.searchsorted(
-        variant.hertz, [BELOW_MODES * modes[0], ABOVE_MODES * modes[-1]]
-    ).tolist()
-    if guide.misfit < LOST and FEWEST_LINES <= stop - first < (1 - LEFT_OUT) * (
-        variant.band[1] - variant.band[0]
-    ):
+    ends = [BELOW_MODES * modes[0], ABOVE_MODES * modes[-1]]
+    first, stop = np.searchsorted(variant.hertz, ends).tolist()
+    most_lines = (1 - LEFT_OUT) * (variant.band[1] - variant.band[0])
+    if guide.misfit < LOST and FEWEST_LINES <= stop - first < most_lines:
         yield Alternative(variant._replace(band=(first, stop)), cold=True, comparable=False)
 
 
@@ -72,5 +71,5 @@ def _natural_frequencies(graph: Graph, estimate: Estimate) -> Float[Array, " mod
     springs = np.concatenate([at.springs[: len(graph.weights)], at.springs[-len(graph.ground) :]])
     root = np.exp(-at.log_mu / 2)
     eigenvalues = eigh(condense(wiring, springs).stiffness * np.outer(root, root))[0]  # pyright: ignore[reportArgumentType]
-    moving = eigenvalues[eigenvalues > 1e-10 * eigenvalues[-1]]
+    moving = eigenvalues[eigenvalues > ZERO * eigenvalues[-1]]
     return xp.sqrt(moving if len(moving) else np.zeros(1)) / (2 * np.pi)

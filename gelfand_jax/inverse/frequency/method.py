@@ -98,9 +98,8 @@ class FrequencyFit(FitMethod):
         problem = Problem(held, unknowns, True, None, layout.knowledge.plausible_in_responses)
         has_failed = near is not None and not near.is_sound
         scouts = scouts_for(layout, data, has_failed) if monitor.diagnoses else 0
-        restarts = (
-            max(RESTARTS, scouts) if self.restarts is None else self.restarts
-        ) * monitor.diagnoses
+        restarts = max(RESTARTS, scouts) if self.restarts is None else self.restarts
+        restarts *= monitor.diagnoses
         exchanges = swaps(graph._topology, layout.marks(data))[: 4 * restarts]
         log_stiffness = held.rig.log_stiffness(unknowns.nominal)
         plan = Plan(restarts, scouts, restarts, exchanges, log_stiffness)

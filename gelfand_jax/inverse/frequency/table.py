@@ -52,14 +52,11 @@ def tabulate(response: FrequencyResponse, noise: Any) -> tuple[ResponseTable, Fl
     response = to_host(response)
     omega, values = 2 * np.pi * response.frequencies, response.values
     sizes = xp.nan_to_num(xp.abs(values))
-    measured = (sizes > FAINTEST * sizes.max(axis=(1, 2), keepdims=True)) & (omega > 0)[
-        :, None, None
-    ]
+    is_audible = sizes > FAINTEST * sizes.max(axis=(1, 2), keepdims=True)
+    measured = is_audible & (omega > 0)[:, None, None]
     values, variances, spoilage = xp.where(measured, values, 0), None, None
-    omega, rows = (
-        xp.where(omega > 0, omega, xp.where(omega > 0, omega, np.inf).min() / 2),
-        xp.argsort(omega),
-    )
+    rows, lowest = xp.argsort(omega), xp.where(omega > 0, omega, np.inf).min()
+    omega = xp.where(omega > 0, omega, lowest / 2)
     if (coherence := response.coherence) is not None:
         measured &= coherence > 0
         coherence = xp.clip(coherence, 1 - MOST_COHERENCE, MOST_COHERENCE)

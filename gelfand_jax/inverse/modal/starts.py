@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int
 from ...core.arrays import dense, xp
 from ...core.linalg import solve_positive
 from ...core.tracing import loop, mapped
-from ...forward.modes import Modes
+from ...forward.modes import ZERO, Modes
 from ...graph.marching import Plan
 from ...graph.operators import Matrices
 from ..explicit.layer_stripping import strip
@@ -18,8 +18,6 @@ from .table import ModeTable
 TELLING_MODES = 8
 # How far plain weights are expected to miss: an eigenvalue, a shape, and the size of the shapes.
 EIGENVALUE_MISS, SHAPE_MISS, SIZE_MISS = 0.05, 0.2, 0.3
-# Eigenvalues below this share of the highest are zero.
-ZERO = 1e-10
 # Stripping has lost a row that is this far from orthogonal.
 LOST_DEFECT = 0.5
 # In filling a shape in, a measured value counts this much more than an equation.

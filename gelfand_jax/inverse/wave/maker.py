@@ -124,16 +124,12 @@ class ModelMaker:
             optional = [partial(_if_failed, axis) for axis in optional]
         if not isinstance(data, Recording):
             return [], optional
+        early: list[Axis] = [partial(clock_axis, data, by_lines)]
+        if self.knowledge.damping == "auto" and self.is_small:
+            # A record that is said to be the scheme starts undamped. A search would cost more.
+            early.append(partial(_if_failed, partial(damping_axis, kinds=("rayleigh",))))
         last = [partial(start_axis, data)] * by_lines
-        # A record that is said to be the scheme starts undamped. Damping is cheaper than a search.
-        simple = [partial(_if_failed, partial(damping_axis, kinds=DAMPINGS[1:2]))] * (
-            self.knowledge.damping == "auto" and self.is_small
-        )
-        return [partial(clock_axis, data, by_lines), *simple], [
-            *optional,
-            self._substeps_axis,
-            *last,
-        ]
+        return early, [*optional, self._substeps_axis, *last]
 
     def _substeps_axis(self, best: Best) -> Iterator[Alternative]:
         """A fit that fails at the edge of stability points to coarsely sampled data."""

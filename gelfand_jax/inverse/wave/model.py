@@ -165,19 +165,16 @@ class WaveModel(Model):
         typical = (signal**2).mean() + 1e-300
         relative = xp.where(stage.final, comparison.predicted**2, typical)
         worth = xp.where(stage.final, stage.worth, EARLY_WORTH * self.n / relative.size)
-        used = (
-            True
-            if self.skipped is None and self.heard is None
-            else ~stage.final | (stage.taper + 0 * relative > 0)
-        )
+        used = True
+        if self.skipped is not None or self.heard is not None:
+            used = ~stage.final | (stage.taper + 0 * relative > 0)
         additive = typical * stage.unevenness if self.is_measured else typical
         return Scales(relative, additive, FLOOR * additive, used, worth=worth)
 
     def leverage(self, objective: Objective, point: Point, inverse: Any) -> Leverage:
         (each, rest), (shots, _, b) = super().leverage(objective, point, inverse), self.source.shape
-        return Leverage(
-            each, rest + shots * (self.offsets * b + (self.skipped is not None) * 2 * self.n)
-        )
+        nuisances = self.offsets * b + (self.skipped is not None) * 2 * self.n
+        return Leverage(each, rest + shots * nuisances)
 
     def own_flags(self, objective: Objective, fit: Fit, noise: Noise) -> Int[Array, ""]:
         absorbed = fit.leverage.rest.sum()

@@ -80,12 +80,8 @@ class WaveRoutes:
         raw = len(schedules[0])
         firsts, starts = [0] * len(schedules), [start] * len(schedules)
         if not options.continuation:
-            self.names, schedules, firsts, starts = (
-                ["without continuation"],
-                schedules[:1],
-                [raw],
-                [start],
-            )
+            self.names, schedules = ["without continuation"], schedules[:1]
+            firsts, starts = [raw], [start]
         if nearby is not None:
             self.names.insert(0, nearby.name)
             schedules.insert(0, schedules[min(nearby.attempt, len(schedules) - 1)])

@@ -29,6 +29,7 @@ from ..fit.model import (
     Point,
     Preconditioner,
     normal_equations,
+    pulled_back,
 )
 from ..fit.noise import Scales
 from ..fit.unknowns import Parameters, Unknowns, Vector
@@ -203,19 +204,15 @@ class SchemeModel(WaveModel):
 
     def jacobian_work(self, unknowns: Unknowns) -> tuple[float, float]:
         (shots, steps, _), p = self.source.shape, unknowns.size
-        return p * self.n * shots * steps * self.substeps, p * max(
-            self.source.size, 4 * self.n * shots
-        )
+        work = p * self.n * shots * steps * self.substeps
+        return work, p * max(self.source.size, 4 * self.n * shots)
 
     def linearise(self, objective: Objective, point: Point, emphasis: Any = 1.0) -> Linear:
         _, steps, b = self.source.shape
         emphasis = emphasis + xp.zeros_like(objective.weights)
         plain = self.substeps == 1 and self.mesh is None and self.resampling is None
-        if (
-            plain
-            and not (objective.unknowns.tolerances or self.offsets)
-            and steps <= SHORT_RECORD * b
-        ):
+        has_others = objective.unknowns.tolerances or self.offsets
+        if plain and not has_others and steps <= SHORT_RECORD * b:
             return _by_reciprocity(objective, point.x, point.comparison.error, emphasis)
         return super().linearise(objective, point, emphasis)
 
@@ -274,5 +271,4 @@ def _by_reciprocity(objective: Objective, x: Vector, error: Signals, emphasis: S
     linear = normal_equations(columns, weights * error, emphasis)
     if unknowns.are_log_weights:
         return linear
-    slopes = unknowns.log_mu_change(x, jnp.eye(len(x)))
-    return Linear(linear.gradient @ slopes, slopes.T @ linear.normal @ slopes)
+    return pulled_back(linear, unknowns.log_mu_change(x, jnp.eye(len(x))))
