@@ -24,10 +24,11 @@ def test_the_remainder_of_a_complex_shape_counts_as_noise(rng):
         gj.reconstruct(GRAPH, gj.Spectrum(eigenvalues, x), QUICK) for x in (shapes, phases * shapes)
     )
     assert_allclose(turned.mu, real.mu, rtol=1e-8)
-    complex_shapes = phases * (shapes + 0.01j * rng.normal(size=(6, 6)))
-    result = gj.reconstruct(GRAPH, gj.Spectrum(eigenvalues, complex_shapes), QUICK)
-    assert_right(result)
-    assert (result.std > 2 * real.std).all()
+    for _ in range(4):
+        complex_shapes = phases * (shapes + 0.01j * rng.normal(size=(6, 6)))
+        result = gj.reconstruct(GRAPH, gj.Spectrum(eigenvalues, complex_shapes), QUICK)
+        assert_right(result)
+        assert (result.std > 2 * real.std).all()
 
 
 def test_cells_that_were_not_measured_are_predicted(rng):

@@ -68,9 +68,14 @@ def screen(
     weighted_level = noise.pooled(level_of(fit.noise.variances))
     known = (model.stated > 0).all()
     highest = (xp.where(known, noise.pooled(model.stated), largest_noise) / weighted_level) ** 2
+    # Values held to a known least variance may fit far better than that. They must not drag the
+    # estimate down, or the other values would stand out.
+    scales = model.scales(comparison, fit.stage)
+    lowest = (scales.least * objective.weights**2).sum() / (objective.weights > 0).sum()
 
     def variance(left: Any, freedom: Any) -> Any:
-        return xp.where(known, highest, xp.clip(left / freedom, 1e-12 * total / freedom, highest))
+        least = xp.maximum(lowest, 1e-12 * total / freedom)
+        return xp.where(known, highest, xp.clip(left / freedom, least, highest))
 
     def gain(before: Any, after: Any, freedom: Any) -> Any:
         old, new = variance(before, freedom), variance(after, freedom)
