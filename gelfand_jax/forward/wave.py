@@ -69,7 +69,8 @@ def boundary_response(
     """The Neumann-to-Dirichlet map applied. Neither it nor its gradient keeps a field history.
 
     With `substeps`, the scheme runs at dt / substeps and the source is linear between samples.
-    `devices` ("all", or a list) shares the shots out.
+    `devices` ("all", or a list) shares the shots out. At a sensor the value includes the stretch of
+    a unit spring; `record` gives the sensor's own motion.
     """
     mu, neumann, dt, rates = checked_problem(graph, mu, neumann, dt, substeps, damping)
     network, stencil = coefficients_of(graph), stencil_of(graph._topology)
