@@ -189,6 +189,7 @@ def test_swaps_are_tried_again_after_one_has_won():
         ("stripping: mesh 16, 8 sensors", 124, 8),
         ("stripping: mesh 16, 8 sensors", 2, 21),
         ("control: modes of square 20", 31, 21),
+        ("control: modes of square 20", 5, 26),
     ],
 )
 def test_explicit_methods_allow_for_noise_of_the_other_kind(case):

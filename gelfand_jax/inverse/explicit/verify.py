@@ -11,7 +11,7 @@ from ...forward.noise import measured, rms
 from ...forward.spectrum import Spectrum, ascending
 from ...graph.operators import Matrices
 from ..fit.assessment import LARGEST_NOISE
-from ..fit.noise import level_of
+from ..fit.noise import FLOOR, level_of
 from ..result import Flag
 from .evident_noise import Variances, noise_draw, rescaled
 
@@ -91,15 +91,20 @@ def growth_from_eigenvalues(
     spread: Float[Array, "n k"],
     bias: Float[Array, " n"],
 ) -> Float[Array, ""]:
-    """The `growth` for how far the eigenvalues of mu are from the measured ones."""
+    """The `growth` for how far the eigenvalues of mu are from the measured ones.
+
+    Each is judged by its own standard error, since a mistaken kind of noise shows in the lowest.
+    """
     valid = (mu > 0) & xp.isfinite(mu)
     mu = xp.where(valid, mu, 1)
     (eigenvalues, _, _), vectors = eigenpairs(matrices, mu)
     observed, noise = _sorted_with_noise(data, variances)
     slopes = eigenvalues[:, None] * vectors.T**2 / mu[None, :]
-    variance = (noise**2).sum() + ((slopes @ spread) ** 2).sum() + (slopes**2 @ bias**2).sum()
-    found = xp.sqrt(((eigenvalues - observed) ** 2).sum())
-    return xp.where(valid.all(), growth(found, xp.sqrt(variance)), 1)
+    from_noise = xp.maximum(noise**2, FLOOR * variances[0] * rms(observed) ** 2)
+    from_weights = ((slopes @ spread) ** 2).sum(axis=1) + slopes**2 @ bias**2
+    expected = xp.sqrt(from_noise + from_weights)
+    scores = (eigenvalues - observed) / xp.where(expected > 0, expected, np.inf)
+    return xp.where(valid.all(), growth(rms(scores), xp.ones(())), 1)
 
 
 def _sorted_with_noise(
