@@ -20,14 +20,14 @@ _HOMES = {
     "forward.recording": ["Recording", "record"],
     "forward.damping": ["Damping"],
     "forward.response": ["FrequencyResponse", "frequency_response"],
-    "forward.noise": ["add_noise"],
-    "inverse.explicit.boundary_control": ["BoundaryControl"],
-    "inverse.explicit.layer_stripping": ["LayerStripping"],
-    "inverse.modal.method": ["ModalFit"],
-    "inverse.wave.method": ["NDFit"],
-    "inverse.frequency.method": ["FrequencyFit"],
-    "inverse.method": ["Progress"],
-    "inverse.result": ["Fitted", "Result", "Status"],
+    "data.noise": ["add_noise"],
+    "data.measurement": ["Measurement"],
+    "explicit.boundary_control": ["BoundaryControl"],
+    "explicit.layer_stripping": ["LayerStripping"],
+    "estimation.progress": ["Progress"],
+    "estimation.result": ["Fitted", "Result", "Status"],
+    "inverse.fits": ["FrequencyFit", "ModalFit", "NDFit"],
+    "inverse.problem": ["Problem"],
     "inverse.reconstruct": ["reconstruct"],
     "analysis.check": ["check"],
     "analysis.placement": ["place_sensors"],
@@ -61,10 +61,15 @@ if TYPE_CHECKING:
     from .analysis.placement import place_sensors
     from .analysis.sensitivity import sensitivity
     from .core.checks import nan_on_error
+    from .data.measurement import Measurement
+    from .data.noise import add_noise
     from .errors import InputError, Notice
+    from .estimation.progress import Progress
+    from .estimation.result import Fitted, Result, Status
+    from .explicit.boundary_control import BoundaryControl
+    from .explicit.layer_stripping import LayerStripping
     from .forward.damping import Damping
     from .forward.nd import NDMap, nd_map, nd_map_from_spectrum
-    from .forward.noise import add_noise
     from .forward.recording import Recording, record
     from .forward.response import FrequencyResponse, frequency_response
     from .forward.spectrum import Spectrum, boundary_spectrum
@@ -72,14 +77,9 @@ if TYPE_CHECKING:
     from .forward.wave import boundary_response, solve_wave
     from .graph.graph import Graph
     from .graph.network import Network
-    from .inverse.explicit.boundary_control import BoundaryControl
-    from .inverse.explicit.layer_stripping import LayerStripping
-    from .inverse.frequency.method import FrequencyFit
-    from .inverse.method import Progress
-    from .inverse.modal.method import ModalFit
+    from .inverse.fits import FrequencyFit, ModalFit, NDFit
+    from .inverse.problem import Problem
     from .inverse.reconstruct import reconstruct
-    from .inverse.result import Fitted, Result, Status
-    from .inverse.wave.method import NDFit
 
 __all__ = [
     "BoundaryControl",
@@ -90,11 +90,13 @@ __all__ = [
     "Graph",
     "InputError",
     "LayerStripping",
+    "Measurement",
     "ModalFit",
     "NDFit",
     "NDMap",
     "Network",
     "Notice",
+    "Problem",
     "Progress",
     "Recording",
     "Result",

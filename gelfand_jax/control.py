@@ -1,7 +1,7 @@
 """The operators of the boundary control method, as pure jitted functions."""
 
-from .inverse.explicit.boundary_control import recover_weights
-from .inverse.explicit.control import (
+from .explicit.boundary_control import recover_weights
+from .explicit.control import (
     connecting_operator,
     control_for,
     extend,

@@ -16,3 +16,8 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     names = [str(item) for item in items]
     rest = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + rest
+
+
+def argument(name: str) -> str:
+    """A keyword with its flag, as messages name them."""
+    return f"{name} (--{name.replace('_', '-')})"

@@ -7,12 +7,12 @@ from cases import noisy
 from problems import error, full_matrices, grid, mesh, scipy_modes
 
 import gelfand_jax as gj
+from gelfand_jax.estimation import smooth
+from gelfand_jax.estimation.matrix_free import _conjugate_gradients
 from gelfand_jax.graph.stencil import coefficients_of, stencil_of
-from gelfand_jax.inverse import smooth
-from gelfand_jax.inverse.fit.posterior import _conjugate_gradients
-from gelfand_jax.inverse.modal import method as modal
-from gelfand_jax.inverse.wave import filters
-from gelfand_jax.inverse.wave.schedules import content_of
+from gelfand_jax.likelihoods.modal import builder as modal
+from gelfand_jax.likelihoods.wave import filters
+from gelfand_jax.likelihoods.wave.schedules import content_of
 
 GRAPH = mesh(240, np.random.default_rng(0), 10)
 X, Y = GRAPH.positions.T

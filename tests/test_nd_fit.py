@@ -6,8 +6,8 @@ from cases import assert_derivatives, noisy, uneven, uniform
 from problems import error
 
 import gelfand_jax as gj
-from gelfand_jax.inverse.fit.quasi_newton import QuasiNewton
-from gelfand_jax.inverse.wave import routes as wave_routes
+from gelfand_jax.estimation import solvers
+from gelfand_jax.estimation.lbfgs import QuasiNewton
 
 GRAPH, MU = uneven()
 ND = gj.nd_map(GRAPH, MU, 8)
@@ -40,7 +40,7 @@ def test_error_bars(kind):
 def test_matrix_free_error_bars_agree_with_dense_ones(monkeypatch):
     data = noisy(ND, 0.01, kind="additive")
     dense = gj.reconstruct(GRAPH, data)
-    monkeypatch.setattr(wave_routes, "JACOBIAN_ENTRIES", 0)
+    monkeypatch.setattr(solvers, "JACOBIAN_ENTRIES", 0)
     free = gj.reconstruct(GRAPH, data, gj.NDFit(start=dense.mu, continuation=False))
     assert free.status.ok
     assert 0.6 < np.median((free.std / dense.std).tolist()) < 1.7
@@ -49,7 +49,7 @@ def test_matrix_free_error_bars_agree_with_dense_ones(monkeypatch):
 
 
 def test_matrix_free_error_bars_cover_what_a_descent_left_undone(monkeypatch):
-    monkeypatch.setattr(wave_routes, "JACOBIAN_ENTRIES", 0)
+    monkeypatch.setattr(solvers, "JACOBIAN_ENTRIES", 0)
     monkeypatch.setattr(QuasiNewton, "terminate", lambda *_: np.True_)
     start = MU * np.where(np.arange(len(MU)) == 5, 1.01, 1)
     method = gj.NDFit(start=start, continuation=False, restarts=0)
@@ -58,7 +58,7 @@ def test_matrix_free_error_bars_cover_what_a_descent_left_undone(monkeypatch):
 
 
 def test_exact_data_do_not_overflow_32_bits(monkeypatch):
-    monkeypatch.setattr(wave_routes, "JACOBIAN_ENTRIES", 0)
+    monkeypatch.setattr(solvers, "JACOBIAN_ENTRIES", 0)
     result = gj.reconstruct(GRAPH, ND, gj.NDFit(start=MU, continuation=False, restarts=0))
     assert result.status.ok and result.std.max() < 1e-4
 

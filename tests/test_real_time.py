@@ -6,7 +6,7 @@ from cases import tower
 from problems import integrated, natural_hertz
 
 import gelfand_jax as gj
-from gelfand_jax.inverse.wave import maker
+from gelfand_jax.likelihoods.wave import builder
 
 TOWER, MU = tower()
 GRAPH = gj.Graph.from_edges(TOWER.edges, TOWER.weights, sensors=[5, 3, 1], ground={0: 1.4})
@@ -94,7 +94,7 @@ def test_the_wrong_quantity_is_named(rng):
 
 
 def test_a_large_graph_goes_through_the_warped_scheme(rng, monkeypatch):
-    monkeypatch.setattr(maker, "MOST_LINE_VERTICES", 0)
+    monkeypatch.setattr(builder, "MOST_LINE_VERTICES", 0)
     data = gj.Recording(**measured(rng, 8, None, steps=100))
     assert_right(gj.reconstruct(GRAPH, data, gj.NDFit(restarts=0)), "real time")
 

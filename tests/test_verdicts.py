@@ -11,8 +11,8 @@ from cases import noisy, tower, tower_modes, uneven
 from problems import scipy_modes
 
 import gelfand_jax as gj
-from gelfand_jax.inverse import culprits
-from gelfand_jax.inverse.wave import routes
+from gelfand_jax.estimation import solvers
+from gelfand_jax.strategy import isolation
 
 GRAPH, MU = tower()
 QUICK = gj.ModalFit(restarts=2)
@@ -38,7 +38,7 @@ def test_stripping_that_stops_short_is_still_checked(scale):
 
 
 def test_a_matrix_free_fit_tries_near_twins_swapped(monkeypatch, rng):
-    monkeypatch.setattr(routes, "JACOBIAN_ENTRIES", 0)
+    monkeypatch.setattr(solvers, "JACOBIAN_ENTRIES", 0)
     graph = gj.Graph.from_edges(FORK, [1, 1, 1.0001], sensors=[0])
     data = noisy(
         gj.record(graph, np.array([1, 1.3, 0.6, 2]), rng.normal(size=(2, 60, 1)), 0.5), 0.01
@@ -96,7 +96,7 @@ def hard_to_find(signs):
 
 
 def test_a_suspect_that_comes_close_gets_a_full_search(monkeypatch):
-    monkeypatch.setattr(culprits, "RESTARTS", 0)
+    monkeypatch.setattr(isolation, "RESTARTS", 0)
     result = gj.reconstruct(*hard_to_find([1, 1, -1, 1]))
     assert_named(result, "Sensor 6 has the wrong sign", HARD_MU)
 

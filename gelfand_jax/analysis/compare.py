@@ -14,13 +14,13 @@ from jaxtyping import Array
 from ..core.arrays import xp
 from ..core.checks import as_count, as_positive
 from ..core.devices import AXIS, Devices, as_mesh, gather, scatter
+from ..data.kinds import Data
+from ..data.noise import NoiseKind, add_noise
 from ..errors import InputError
 from ..forward.damping import Damping
-from ..forward.noise import Data, NoiseKind, add_noise
 from ..forward.spectrum import Spectrum
 from ..graph.graph import Graph, checked_mu
-from ..inverse.method import Method
-from ..inverse.reconstruct import reconstruct
+from ..inverse.reconstruct import Method, reconstruct
 from .fisher import cramer_rao
 from .planned import Responses, planned_data
 from .sensitivity import usable_methods

@@ -1,6 +1,5 @@
 """The Fisher information of modes or responses, and the Cramer-Rao bound."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple, TypedDict, Unpack
 
 import jax
@@ -9,22 +8,23 @@ from jaxtyping import Array, Float
 
 from ..core.arrays import host_arithmetic, kernel, to_device, to_host, xp
 from ..core.checks import as_positive, require_choice, require_dense_size, require_x64
+from ..core.derivatives import safe_sqrt
+from ..data.kinds import Data
+from ..data.noise import NOISE_KINDS, NoiseKind
 from ..errors import InputError
+from ..estimation.case import checked_case
+from ..estimation.likelihood import Point, Term
+from ..estimation.noise import variance_table
+from ..estimation.parameters import Vector
+from ..estimation.uncertainty import inverse_where_seen
 from ..forward.damping import Damping
-from ..forward.noise import NOISE_KINDS, Data, NoiseKind
-from ..forward.spectrum import Spectrum, modes_of
+from ..forward.spectrum import Spectrum
 from ..graph.graph import Graph, checked_mu, require_graph
-from ..inverse.fit.model import Objective, Point
-from ..inverse.fit.noise import variance_table
-from ..inverse.fit.posterior import inverse_where_seen
-from ..inverse.fit.unknowns import Vector
-from ..inverse.fitting import UNKNOWN_LIMIT, checked_prior_std
-from ..inverse.knowledge import checked_knowledge
-from ..inverse.layout import Layout
-from ..inverse.modal.jacobian import whole_jacobian
-from ..inverse.modal.method import SIZE_LIMIT, modal_model
-from ..inverse.modal.model import ModalModel
-from .planned import Responses, planned_data, planned_model, true_point
+from ..likelihoods.modal.builder import SIZE_LIMIT
+from ..likelihoods.modal.jacobian import whole_jacobian
+from ..likelihoods.modal.likelihood import ModalLikelihood
+from ..likelihoods.models import UNKNOWN_LIMIT
+from .planned import Responses, planned_data, planned_likelihood, true_point
 
 JACOBIAN_ENTRIES = 200_000_000
 # A weight with more than this share in a direction that no data see is free.
@@ -48,40 +48,41 @@ class Tolerances(TypedDict, total=False):
 class Design(NamedTuple):
     """A planned measurement, as a fit would see it at the true weights."""
 
-    objective: Objective
+    term: Term
     point: Point
 
     def normal(self) -> Float[Array, "p p"]:
         """The information on all the unknowns, their priors included."""
-        return self.objective.with_prior(self.objective.linearised(*self.point[:2])).normal
+        linear = self.term.likelihood.linearise(self.term, self.point)
+        return linear.normal + self.term.unknowns.prior_matrix()
 
     def jacobian(self) -> Float[np.ndarray, "... p"]:
         """Of each value, over its noise."""
-        (model, unknowns, _, weights), (x, comparison, _) = self.objective, self.point
-        if not isinstance(model, ModalModel):
+        (likelihood, unknowns, _, weights), (x, comparison, _) = self.term, self.point
+        if not isinstance(likelihood, ModalLikelihood):
             most = JACOBIAN_ENTRIES // len(x)
             require_dense_size(weights.size, "The Jacobian", most, "Plan for fewer values.")
-            return xp.moveaxis(_columns(self.objective, x), 0, -1)
+            return xp.moveaxis(_columns(self.term, x), 0, -1)
         most = JACOBIAN_ENTRIES // (unknowns.size * weights.shape[1])
         require_dense_size(len(weights), "The Jacobian of these modes", most)
-        at, slopes = model.linearisation(self.objective, x, comparison)
+        at, slopes = likelihood.linearisation(self.term, x, comparison)
         return np.asarray(whole_jacobian(at) if slopes is None else whole_jacobian(at) @ slopes)
 
     def to_log_mu(self, changes: Any) -> Any:
-        return self.objective.unknowns.log_mu_change(self.point.x, changes)
+        return self.term.unknowns.log_mu_change(self.point.x, changes)
 
     def bound(self) -> Float[Array, " n"]:
         """The least standard error of each log weight."""
-        inverse, unseen = inverse_where_seen(self.normal(), self.objective.unknowns.groups)
+        inverse, unseen = inverse_where_seen(self.normal(), self.term.unknowns.groups)
         variances = xp.diag(self.to_log_mu(self.to_log_mu(inverse).T))
         free = (self.to_log_mu(unseen) ** 2).sum(axis=1) > UNSEEN_SHARE
-        return xp.where(free, np.inf, xp.sqrt(xp.maximum(variances, 0)))
+        return xp.where(free, np.inf, safe_sqrt(variances))
 
 
 @kernel
-def _columns(objective: Objective, x: Vector) -> Float[Array, "p ..."]:
+def _columns(term: Term, x: Vector) -> Float[Array, "p ..."]:
     return jax.lax.map(
-        jax.linearize(objective.residual, x)[1],
+        jax.linearize(term.residual, x)[1],
         np.eye(len(x)),
         batch_size=len(x) if len(x) < 64 else 1,
     )
@@ -100,8 +101,8 @@ def cramer_rao(
 ) -> Float[Array, " n"]:
     """The least standard error of each weight; infinite where it is free.
 
-    The data are modes, or responses with the lines, drives or source of `like`, whose values do not
-    matter. The `damping` is the true one, and its kind is taken to be fitted too.
+    The data are modes; or they have the lines, drives, source or physics of `like`, whose values do
+    not matter. The `damping` is the true one, and its kind is taken to be fitted too.
 
     Relative noise is given a floor of a tenth of its size on a typical value. The basis at a
     repeated eigenvalue is taken to carry no information. The `tolerances` are `frequency_noise`,
@@ -114,7 +115,7 @@ def cramer_rao(
         require_dense_size(len(mu), "The Fisher information", SIZE_LIMIT)
         data = planned_data(graph, mu, modes, like, damping)
         plan = design(graph, mu, noise, data, kind, tolerances, damping)
-        return to_device(xp.exp(plan.objective.unknowns.log_mu(plan.point.x)) * plan.bound())
+        return to_device(xp.exp(plan.term.unknowns.log_mu(plan.point.x)) * plan.bound())
 
 
 def design(
@@ -131,30 +132,29 @@ def design(
     require_x64(graph.weights)
     require_choice(kind, NOISE_KINDS, "The kind of noise")
     known: dict[str, Any] = dict(tolerances)
-    prior_std = known.pop("prior_std", None)
-    normalised = known.pop("normalised", True)
-    knowledge = checked_knowledge(graph, noise=as_positive(noise, "noise"), **known)
-    if knowledge.total_mu is not None:
-        knowledge = replace(knowledge, total_mu=mu.sum())  # only that it is known matters
-    if isinstance(data, Spectrum):
-        layout = Layout(graph, knowledge, None)
-        model = modal_model(layout.graph, modes_of(data), data, knowledge, normalised)
-        stage = model.exact_stage()
-    elif not normalised or "frequency_noise" in knowledge.stated():
+    if known.get("total_mu") is not None:
+        known["total_mu"] = mu.sum()  # only that it is known matters
+    is_of_modes = not known.get("normalised", True) or known.get("frequency_noise") is not None
+    if is_of_modes and not isinstance(data, Spectrum):
         raise InputError("normalised and frequency_noise apply to modes only. Leave them out.")
-    else:
-        layout, model, stage = planned_model(graph, data, knowledge, damping)
-    unknowns = layout.unknowns()
+    case = checked_case(graph, data, as_positive(noise, "noise"), **known)
+    layout, likelihood = planned_likelihood(case.with_options(allows_host=False), damping)
+    stage = (
+        likelihood.exact_stage()
+        if isinstance(likelihood, ModalLikelihood)
+        else likelihood.final_stage()
+    )
+    unknowns, prior_std = layout.unknowns(), case.priors.prior_std
     require_dense_size(unknowns.size, "The bound", UNKNOWN_LIMIT, "State fewer tolerances.")
     x = true_point(layout, unknowns, mu, damping)
-    width = xp.full(len(mu), np.inf) if prior_std is None else checked_prior_std(graph, prior_std)
+    width = xp.full(len(mu), np.inf) if prior_std is None else prior_std
     unknowns = unknowns.with_guess(unknowns.log_mu(x), width)
 
-    comparison = model.compare(unknowns.parameters(x), stage)
-    scales = model.scales(comparison, stage)
+    comparison = likelihood.compare(unknowns.parameters(x), stage)
+    scales = likelihood.scales(comparison, stage)
     scales = scales._replace(additive=scales.additive / scales.additive_share)
     mix = np.eye(2)[NOISE_KINDS.index(kind)]
     exact = comparison._replace(error=0 * comparison.error)
-    variance = model.tempered(exact, variance_table(scales, xp.outer(model.stated**2, mix)))
-    weights = xp.where(scales.used, variance**-0.5, 0) + exact.error
-    return Design(Objective(model, unknowns, stage, weights), Point(x, comparison, None))
+    variance = variance_table(scales, xp.outer(likelihood.stated**2, mix))
+    weights = xp.where(scales.used, likelihood.tempered(exact, variance) ** -0.5, 0) + exact.error
+    return Design(Term(likelihood, unknowns, stage, weights), Point(x, comparison, None))

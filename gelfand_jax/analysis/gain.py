@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..forward.noise import Data, NoiseKind, measured, noise_scale, with_measured
+from ..data.kinds import Data, measured, with_measured
+from ..data.noise import NoiseKind, noise_scale
 from ..graph.graph import Graph
-from ..inverse.method import Method
-from ..inverse.reconstruct import reconstruct
+from ..inverse.reconstruct import Method, reconstruct
 
 
 def noise_gain(

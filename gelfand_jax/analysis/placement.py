@@ -130,12 +130,12 @@ def _scenario(
     settings = tolerances | {"prior_std": prior_std, "normalised": True}
     plan = design(graph, mu, noise, boundary_spectrum(graph, mu, modes), "relative", settings)
     jacobian = plan.jacobian()
-    precisions = np.asarray(plan.objective.unknowns.precisions())
+    precisions = np.asarray(plan.term.unknowns.precisions())
     to_log_mu = plan.to_log_mu(np.eye(len(precisions)))
     if tolerances.get("normalised", True):
         return _Scenario(jacobian, precisions, to_log_mu)
     # What an unknown scale hides depends on the sensors chosen, so each scale is an unknown here.
-    shapes = np.array(plan.objective.weights * plan.point.comparison.predicted)
+    shapes = np.array(plan.term.weights * plan.point.comparison.predicted)
     shapes[:, 0], count = 0, len(shapes)
     scales = shapes[:, :, None] * np.eye(count)[:, None, :]
     return _Scenario(
@@ -153,7 +153,7 @@ def _variance_with_each(scenario: _Scenario, sensors: list[int]) -> Float[np.nda
     values, vectors = np.linalg.eigh(rows.T @ rows)
     root = widths[:, None] * vectors / np.sqrt(1 + values.clip(0))
     scaled = scenario.jacobian[:, 1:].transpose(1, 0, 2) @ root
-    spread = scenario.to_log_mu @ root
-    effects = scaled @ spread.T
+    factor = scenario.to_log_mu @ root
+    effects = scaled @ factor.T
     solved = np.linalg.solve(np.eye(modes) + scaled @ scaled.transpose(0, 2, 1), effects)
-    return np.maximum((spread**2).sum() - (solved * effects).sum(axis=(1, 2)), 1e-300)
+    return np.maximum((factor**2).sum() - (solved * effects).sum(axis=(1, 2)), 1e-300)

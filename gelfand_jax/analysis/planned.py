@@ -2,29 +2,29 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..core.arrays import add_at, detached, to_device, to_host, xp
+from ..core.arrays import add_at, to_device, to_host, xp
+from ..data.kinds import Data, with_measured
+from ..data.measurement import Measurement
 from ..errors import InputError
+from ..estimation.case import Case
+from ..estimation.layout import Layout
+from ..estimation.likelihood import Likelihood
+from ..estimation.parameters import Unknowns, Vector
 from ..forward.damping import Damping, rates_of
 from ..forward.nd import NDMap, nd_map
-from ..forward.noise import Data, with_measured
 from ..forward.recording import Recording, record
 from ..forward.response import FrequencyResponse, frequency_response
 from ..forward.spectrum import boundary_spectrum
 from ..graph.graph import Graph
 from ..graph.marching import smallest_horizon
-from ..inverse.damping import DampingPlan
-from ..inverse.fit.model import Model, Stage
-from ..inverse.fit.unknowns import Unknowns, Vector
-from ..inverse.frequency.method import response_model
-from ..inverse.frequency.model import ResponseStage
-from ..inverse.knowledge import Knowledge
-from ..inverse.layout import Layout
-from ..inverse.wave.maker import ModelMaker
+from ..likelihoods.models import ModelBuilder
+from ..likelihoods.wave.sampling import Sampling
 
-Responses = FrequencyResponse | Recording | NDMap
+Responses = FrequencyResponse | Recording | NDMap | Measurement
 
 
 def planned_data(
@@ -37,16 +37,24 @@ def planned_data(
         raise InputError("modes cannot go with responses or with damping. Give one or the other.")
     if like is None:
         return nd_map(graph, mu, 3 * smallest_horizon(graph._topology), damping=damping)
+    if isinstance(like, Measurement):
+        values = jnp.asarray(like.predict(graph, mu))
+        if values.shape == like.values.shape:  # any other is refused, with its cause, later
+            return with_measured(like, (jnp.where(jnp.isnan(like.values), np.nan, values),))
+        return like
     if isinstance(like, NDMap):
         return nd_map(graph, mu, like.T, like.dt, damping=damping)
     if isinstance(like, FrequencyResponse):
         options: dict[str, Any] = {"drives": like.drives, "quantity": like.quantity}
-        hertz = np.where(np.asarray(like.frequencies) > 0, like.frequencies, like.frequencies.max())
+        hertz = to_host(like.frequencies)
+        hertz = xp.where(hertz > 0, hertz, hertz.max())
         values = frequency_response(graph, mu, hertz, damping=damping, **options).values
-        return with_measured(like, (to_device(xp.where(np.isnan(like.values), np.nan, values)),))
+        return with_measured(
+            like, (to_device(xp.where(xp.isnan(to_host(like.values)), np.nan, values)),)
+        )
     if not isinstance(like, Recording) or like.source is None:
         raise InputError(
-            "like must be a FrequencyResponse, an NDMap, or a Recording that has a source."
+            "like must be a FrequencyResponse, an NDMap, a Measurement, or a Recording with a source."
         )
     options = {
         "substeps": like.substeps or 1,
@@ -67,18 +75,16 @@ def damping_kind(damping: Damping | None) -> str:
     return "rayleigh" if damping.vertices is None else "vertices"
 
 
-def planned_model(
-    graph: Graph, data: Responses, knowledge: Knowledge, damping: Damping | None
-) -> tuple[Layout, Model, Stage]:
-    kind = damping_kind(damping)
-    if isinstance(data, FrequencyResponse):
-        model = detached(response_model(graph, data, knowledge))
-        plan = DampingPlan(kind, model.table.typical_omega)
-        layout = Layout(graph, knowledge, None, drives=data.drives or graph.boundary, damping=plan)
-        return layout, model.rewired(layout.graph), ResponseStage.first(1.0)
-    maker = ModelMaker(graph, data, knowledge, None, None, None, lines_first=True)
-    layout, waves = maker.made(maker.first_reading()._replace(damping=kind, offsets=False))
-    return layout, detached(waves), detached(waves).stage(xp.zeros((1, 3)), xp.asarray(1))
+def planned_likelihood(case: Case, damping: Damping | None) -> tuple[Layout, Likelihood]:
+    """Of a case with one data set, which is taken to have this kind of damping and no offsets."""
+    if damping is not None and isinstance(case.data[0], Measurement):
+        raise InputError("A Measurement brings its own physics, so damping does not apply to it.")
+    builder = ModelBuilder(case, has_trials=True)
+    variant = builder.first_variant()._replace(damping=damping_kind(damping))
+    if isinstance(setting := variant.settings[0], Sampling):
+        variant = variant.with_setting(0, setting._replace(offsets=False))
+    layout = builder.layout(variant)
+    return layout, builder.model(layout, variant).likelihoods[0]
 
 
 def true_point(
@@ -94,10 +100,8 @@ def true_point(
         if len(rates.springs) == 1
         else xp.insert(rates.springs, np.full(idle, edges), 0)
     )
-    for (tolerance, place), true in zip(
-        unknowns.blocks()[-2:], (rates.weights, springs), strict=True
-    ):
-        nominal = getattr(unknowns.nominal, tolerance.field)
-        units = (true - nominal)[tolerance.rows] / tolerance.coefficients
+    for (block, place), true in zip(unknowns.blocks()[-2:], (rates.weights, springs), strict=True):
+        nominal = getattr(unknowns.nominal, block.field)
+        units = (true - nominal)[block.rows] / block.coefficients
         x = add_at(x, np.arange(len(x))[place], units)
     return x

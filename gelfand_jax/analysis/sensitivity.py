@@ -12,24 +12,25 @@ from jaxtyping import Array, Float
 
 from ..core.arrays import xp
 from ..core.checks import as_positive, require_dense_size
+from ..data.kinds import Data
+from ..data.measurement import Measurement
+from ..data.noise import NoiseKind, rms
 from ..errors import InputError, Notice
+from ..estimation.damping import RATES
+from ..estimation.uncertainty import inverse_where_seen
+from ..explicit.boundary_control import BoundaryControl
+from ..explicit.layer_stripping import LayerStripping
 from ..forward.damping import Damping
 from ..forward.modes import dense_modes
 from ..forward.nd import NDMap, delayed_kernel
-from ..forward.noise import Data, NoiseKind, rms
 from ..forward.response import FrequencyResponse
 from ..forward.spectrum import Spectrum
 from ..graph.graph import Graph, checked_mu
 from ..graph.marching import smallest_horizon
 from ..graph.operators import Matrices, matrices_of
-from ..inverse.damping import RATES
-from ..inverse.explicit.boundary_control import BoundaryControl
-from ..inverse.explicit.layer_stripping import LayerStripping
-from ..inverse.fit.posterior import inverse_where_seen
-from ..inverse.method import Method
-from ..inverse.modal.method import SIZE_LIMIT, ModalFit
-from ..inverse.reconstruct import fit_for
-from ..inverse.wave.method import NDFit
+from ..inverse.fits import ModalFit, NDFit, fit_for
+from ..inverse.reconstruct import Method
+from ..likelihoods.modal.builder import SIZE_LIMIT
 from .fisher import JACOBIAN_ENTRIES, UNSEEN_SHARE, Design, Tolerances, design
 from .gain import edge_gain, noise_gain
 from .planned import Responses, planned_data
@@ -153,6 +154,10 @@ def _by_place(
             shares.sum(axis=(1, 2, 3)),
             shares.sum(axis=(0, 2, 3)),
         )
+    if isinstance(data, Measurement):
+        rows = shares.reshape(len(shares), -1)
+        by_sensor = shares.sum(axis=-1).reshape(-1, shares.shape[-2] if shares.ndim > 2 else 1)
+        return {"index": np.arange(len(rows))}, rows.sum(axis=1), by_sensor.sum(axis=0)
     times = float(data.dt) * np.arange(shares.shape[1])
     return {"time": times}, shares.sum(axis=(0, 2)), shares.sum(axis=(0, 1))
 
@@ -170,22 +175,18 @@ def _bound_of(rows: Any) -> Float[Array, " n"]:
 
 def _variance_shares(plan: Design) -> tuple[Float[np.ndarray, "modes columns"], dict[str, float]]:
     """The parts of the variance of log mu that come from each value, and from each prior."""
-    unknowns = plan.objective.unknowns
+    unknowns = plan.term.unknowns
     response = plan.to_log_mu(inverse_where_seen(plan.normal(), unknowns.groups)[0])
     of_values = ((plan.jacobian() @ response.T) ** 2).sum(axis=-1)
     of_priors = unknowns.precisions() * (response**2).sum(axis=0)
     total = of_values.sum() + of_priors.sum()
-    places = {
-        tolerance.name: place
-        for tolerance, place in unknowns.blocks()
-        if tolerance.name not in RATES
-    }
+    places = {block.name: place for block, place in unknowns.blocks() if block.name not in RATES}
     places |= {"prior": slice(unknowns.groups)} if unknowns.precision.any() else {}
     return of_values / total, {k: float(of_priors[x].sum() / total) for k, x in places.items()}
 
 
 def _marginal_information(plan: Design) -> Float[np.ndarray, "groups groups"]:
-    normal, groups = np.asarray(plan.normal()), plan.objective.unknowns.groups
+    normal, groups = np.asarray(plan.normal()), plan.term.unknowns.groups
     coupling = normal[groups:, :groups]
     return normal[:groups, :groups] - coupling.T @ np.linalg.solve(
         normal[groups:, groups:], coupling

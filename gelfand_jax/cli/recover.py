@@ -27,7 +27,7 @@ from .runtime import (
 from .shared import Known, Reading
 
 if TYPE_CHECKING:
-    from ..inverse.method import Method
+    from ..inverse.reconstruct import Method
 
 
 def demo(
@@ -189,7 +189,8 @@ def _as_stated(
 def _method(
     name: o.MethodName, data: Any, settings: dict[str, Any], devices: Any
 ) -> "Method | None":
-    from ..inverse.reconstruct import METHODS, fit_for
+    from ..inverse.fits import fit_for
+    from ..inverse.reconstruct import METHODS
 
     automatic = name == o.MethodName.AUTO
     if automatic:

@@ -6,6 +6,7 @@ same lines then run at once in a plain call, and are staged under `jit` and `vma
 """
 
 import functools
+import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -123,7 +124,14 @@ def dense(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
     return call
 
 
+def is_compiling_all() -> bool:
+    """Whether fits take the accelerator's path, on which all their arithmetic is compiled."""
+    return not _on_cpu()
+
+
 def _on_cpu() -> bool:
+    if os.environ.get("GELFAND_JAX_COMPILE_ALL", "0") not in ("", "0"):
+        return False
     chosen = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
     return getattr(chosen, "platform", chosen or jax.default_backend()) == "cpu"
 
@@ -135,6 +143,15 @@ def add_at(array: Any, index: Any, values: Any) -> Any:
     total = array.copy()
     np.add.at(total, index, values)
     return total
+
+
+def max_at(array: Any, index: Any, values: Any) -> Any:
+    """`array.at[index].max(values)`."""
+    if in_jax(array, index, values):
+        return jnp.asarray(array).at[index].max(values)
+    largest = array.copy()
+    np.maximum.at(largest, index, values)
+    return largest
 
 
 def set_at(array: Any, index: Any, values: Any) -> Any:

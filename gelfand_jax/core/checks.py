@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
 from ..errors import InputError
+from .arrays import is_compiling_all
 from .tracing import frozen, is_traced, on_host
 
 DENSE_LIMIT = 5000
@@ -54,6 +55,8 @@ def nan_unless(ok: Bool[Array, ""], complain: Callable[..., None], *numbers: Any
         return jax.pure_callback(on_failure, shape, ok, *frozen(numbers), vmap_method="sequential")
 
     def fail() -> Array:
+        if is_compiling_all():
+            return jnp.float32(np.nan)
         return lax.platform_dependent(cpu=call_back, default=lambda: jnp.float32(np.nan))
 
     return lax.cond(ok, lambda: jnp.float32(1), fail)

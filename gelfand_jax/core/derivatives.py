@@ -68,14 +68,14 @@ def inverse_gaps(eigenvalues: Float[Array, " n"], together: Bool[Array, "n n"]) 
     return xp.where(together, 0, 1 / xp.where(together, 1, gaps))
 
 
-class _with_jvp(jax.custom_jvp):
+class with_jvp(jax.custom_jvp):
     """`custom_jvp` for a function written with `xp`, which NumPy arrays go straight to."""
 
     def __call__(self, *arguments: Any) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
         return (super().__call__ if in_jax(*arguments) else self.fun)(*arguments)
 
 
-@_with_jvp
+@with_jvp
 def block_eigh(
     matrix: Square, tolerance: Float[Array, "..."]
 ) -> tuple[Float[Array, " n"], Square, Square]:
@@ -102,7 +102,7 @@ def _block_eigh_jvp(primals: tuple, tangents: tuple) -> tuple:
     return (values, coupling, vectors), (jnp.diag(change), mixing, vectors @ turn)
 
 
-@_with_jvp
+@with_jvp
 def polar_factor(matrix: Square) -> Square:
     """The orthogonal matrix nearest to `matrix`."""
     left, _, right = linalg.thin_svd(matrix)
@@ -116,6 +116,33 @@ def _polar_factor_jvp(primals: tuple, tangents: tuple) -> tuple:
     sums = values[:, None] + values[None, :]
     turn = (change - change.T) / jnp.maximum(sums, 1e-12 * values[0])
     return left @ right, left @ turn @ right
+
+
+@jax.custom_jvp
+def positive_part(matrix: Square) -> Square:
+    """The symmetric part of a matrix, with its negative eigenvalues set to zero."""
+    values, vectors = linalg.eigh((matrix + matrix.T) / 2)
+    return (vectors * jnp.maximum(values, 0)[None, :]) @ vectors.T
+
+
+@positive_part.defjvp
+def _positive_part_jvp(primals: tuple, tangents: tuple) -> tuple:
+    values, vectors = linalg.eigh((primals[0] + primals[0].T) / 2)
+    # Divided differences of max(x, 0). They are 1 or 0 on each side, whatever the gap.
+    kept, sizes = jnp.maximum(values, 0), jnp.abs(values) + 1e-300
+    shares = (kept[:, None] + kept[None, :]) / (sizes[:, None] + sizes[None, :])
+    change = vectors.T @ (tangents[0] + tangents[0].T) @ vectors / 2
+    return positive_part(*primals), vectors @ (shares * change) @ vectors.T
+
+
+def row_norms(matrix: Float[Array, "rows k"]) -> Float[Array, " rows"]:
+    return safe_sqrt((matrix**2).sum(axis=1))
+
+
+def safe_sqrt(squares: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The square root, with a derivative of zero in place of NaN where the square is zero."""
+    is_zero = squares <= 0
+    return xp.where(is_zero, 0, xp.sqrt(xp.where(is_zero, 1, squares)))
 
 
 @jax.custom_jvp

@@ -1,1 +1,1 @@
-"""Internal: from data to vertex weights."""
+"""Internal: the ways in. `Problem`, the three fits, and `reconstruct`."""

@@ -1,52 +1,57 @@
-"""The one entry point: choose a method, run it, and pass the verdict."""
+"""The one entry point: check the input, run a method, and pass the verdict."""
 
 from collections.abc import Callable
-from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Array, Float
 
 from ..core.arrays import host_arithmetic
-from ..core.checks import require_dense_size, require_x64
-from ..core.tracing import frozen, is_staging, is_traced, on_host
-from ..errors import InputError, listing
-from ..forward.noise import Data, measured
-from ..forward.response import FrequencyResponse
+from ..core.attach import with_derivative
+from ..core.checks import require_dense_size
+from ..core.tracing import frozen, is_hidden, is_traced
+from ..data.kinds import DataSets, measured
+from ..data.measurement import Measurement
+from ..diagnostics.slips import slips_in
+from ..diagnostics.twins import twins_of
+from ..diagnostics.verdict import LOOSEST, STRICTEST, verdict
+from ..errors import InputError, argument, listing
+from ..estimation.case import Case, checked_case
+from ..estimation.noise import EXACT
+from ..estimation.progress import Monitor, Progress
+from ..estimation.result import Result
+from ..explicit.boundary_control import BoundaryControl
+from ..explicit.evident_noise import evident_level
+from ..explicit.layer_stripping import LayerStripping
+from ..explicit.method import ExplicitMethod
+from ..explicit.widening import widened
 from ..forward.spectrum import Spectrum, checked_modes, has_every_value
-from ..graph.graph import Graph, require_graph
+from ..graph.graph import Graph
 from ..graph.operators import matrices_of
-from .culprits import find_culprit
-from .explicit.boundary_control import BoundaryControl
-from .explicit.evident_noise import evident_level
-from .explicit.layer_stripping import LayerStripping
-from .explicit.widening import widened
-from .findings import MISFITS, MOVED, argument
-from .fit.noise import EXACT
-from .fitting import FitMethod
-from .frequency.method import FrequencyFit
-from .knowledge import Knowledge, checked_knowledge
-from .method import Estimate, Method, Monitor, Progress
-from .modal.method import SIZE_LIMIT, ModalFit
-from .modal.slips import likely_slips
-from .result import PARTIAL, Flag, Result
-from .suspects import Trial
-from .verdict import LOOSEST, STRICTEST, verdict
-from .wave.method import NDFit
+from ..likelihoods.modal.builder import SIZE_LIMIT
+from ..likelihoods.models import ModelBuilder
+from ..strategy.search import Outcome, search, search_traced
+from .derivatives import STATISTICS, Live, refusing, weights_of, with_derivatives
+from .fits import FitMethod, FrequencyFit, ModalFit, NDFit, fit_name, refuse_response
 
+Method = ExplicitMethod | FitMethod
 METHODS: dict[str, Callable[..., Method]] = {
     method.name: method
     for method in (BoundaryControl, LayerStripping, NDFit, ModalFit, FrequencyFit)
 }
-# Up to a size where a fit is quick, stripping stands alone only if it is this precise.
-QUICK_FIT, NO_FIT_NEEDED = 300, 1e-8
-# A slip in units or scale leaves a misfit far above this.
-SLIP_MISFIT = 0.005
+# Up to this many weights a fit is quick, so layer stripping stands alone only if it is very precise.
+QUICK_FIT = 300
+# That precision, which a fit could hardly improve on.
+NO_FIT_NEEDED = 1e-8
+OF_EXPLICIT = "an explicit method takes it from checks and random draws. Use a fit, or noise_gain"
+OF_SPARSE = "the modes of a graph this large come from SciPy"
 
 
 def reconstruct(
     graph: Graph,
-    data: Data,
+    data: DataSets,
     method: Method | None = None,
     *,
     noise: Any = None,
@@ -58,20 +63,26 @@ def reconstruct(
     groups: Any = None,
     smooth: float | None = None,
     damping: str = "auto",
+    penalty: Callable[[Float[Array, " n"]], Float[Array, ""]] | None = None,
     covariance: bool = False,
     progress: Callable[[Progress], None] | None = None,
     resume: Progress | None = None,
 ) -> Result:
-    """Recover the interior weights from a `Spectrum`, a `FrequencyResponse`, an `NDMap` or a
-    `Recording`.
+    """Recover the interior weights from measured data.
 
     A fit estimates whatever has a tolerance, under that prior. The explicit methods only widen
     their error bars by `edge_std` and `gain_std`.
 
     Args:
-        method: By default, layer stripping for an exact complete spectrum, `ModalFit` for any
-            other, `FrequencyFit` for a frequency response, and `NDFit` for wave data.
-        noise: The size of the noise relative to the data, as in 0.001. By default estimated.
+        graph: The network, with its sensors or its boundary.
+        data: A `Spectrum`, `FrequencyResponse`, `NDMap`, `Recording` or `Measurement`; or a list of
+            them, from tests of one unchanged network. Each has its own noise, and they share all
+            else.
+        method: By default, layer stripping for an exact complete spectrum, and otherwise a fit.
+            For a `Measurement` or a list, any of the three fits can give a start, a prior or fixed
+            weights.
+        noise: The size of the noise relative to the data, as in 0.001. By default estimated. For a
+            list it may be a list too, with None where it is not known.
         frequency_noise: That of the frequencies of modes, where it differs.
         edge_std: The relative uncertainty of each edge weight and grounding: one number, or one
             for each edge, which may be followed by one for each entry of `graph.ground`.
@@ -86,25 +97,25 @@ def reconstruct(
             `prior_std`, or 0.5 in log mu.
         damping: The damping to fit to responses: "none", "rayleigh", "vertices" or "edges"; or
             "auto", the simplest of those that explains the data.
+        penalty: `penalty(mu)` is a further negative log prior: a twice differentiable function or
+            Equinox module that returns a scalar.
         covariance: Whether to fill `result.covariance`.
         progress: Called as a fit runs. Ctrl-C ends a fit and keeps its best result.
         resume: A snapshot given to `progress` by an earlier run on the same data.
+
+    Returns:
+        The weights with their error bars and a status. It is the same under `grad`. Under `jit` and
+        `vmap` the search is a shorter one, as its `log` says.
     """
-    require_graph(graph)
-    require_x64(graph.weights)
-    _require_signal(data)
-    if not (method is None or isinstance(method, Method)):
+    if not isinstance(method, Method | None):
         raise InputError(
             f"method is {method!r}. Give BoundaryControl(), LayerStripping(), NDFit(), "
             "ModalFit() or FrequencyFit()."
         )
-    if covariance:
-        require_dense_size(len(graph.interior), "The covariance")
-    if resume is not None and resume.mu.shape != (len(graph.interior),):
-        raise InputError("resume is a snapshot of another graph. Start afresh.")
-    knowledge = checked_knowledge(
+    case = checked_case(
         graph,
-        noise=noise,
+        data,
+        noise,
         frequency_noise=frequency_noise,
         edge_std=edge_std,
         gain_std=gain_std,
@@ -113,106 +124,122 @@ def reconstruct(
         groups=groups,
         damping=damping,
         smooth=smooth,
+        penalty=penalty,
+        **method._known() if isinstance(method, FitMethod) else {},
     )
-    if any(leaf.dtype not in (np.float64, np.complex128) for leaf in jax.tree.leaves(data)):
-        data = jax.tree.map(lambda leaf: leaf.astype(np.result_type(leaf.dtype, float)), data)
-    monitor = Monitor(progress, resume)
-    with host_arithmetic(len(graph.interior)):
-        if method is None:
-            method, estimate = _automatic(graph, data, knowledge, monitor)
-        else:
-            estimate = _run(method, graph, data, knowledge, monitor)
-        if not is_traced((graph, data, knowledge, estimate)):
-            estimate = _diagnosed(method, Trial(graph, data, knowledge), estimate, monitor)
-        return verdict(graph, data, knowledge, method, estimate, monitor, covariance)
-
-
-def _require_signal(data: Data) -> None:
-    values = on_host(measured(data)[-1])
-    if values is not None and (values == 0).any() and not np.nan_to_num(values).any():
-        raise InputError("The measured values are all zero. Check that the right data were loaded.")
-
-
-def _diagnosed(method: Method, case: Trial, estimate: Estimate, monitor: Monitor) -> Estimate:
-    """Leaves hints on why an estimate failed. It stands, unless that turns up a better minimum."""
-    flags = Flag(int(estimate.flags))
-    if not flags & ~PARTIAL or Flag.INTERRUPTED in flags:
-        return estimate
-    if isinstance(case.data, Spectrum) and not float(estimate.misfit) < SLIP_MISFIT:
-        unscaled = isinstance(method, ModalFit) and not method.normalised
-        monitor.hints[:0] = likely_slips(case.graph, case.data, unscaled)
-    if not (isinstance(method, FitMethod) and flags & MISFITS and method.restarts != 0):
-        return estimate
-    with suppress(KeyboardInterrupt):  # the result stands without it
-        finding = find_culprit(method, case, estimate, monitor.faults)
-        if isinstance(finding, FitMethod):
-            monitor.log.append("A trial of faults found none, but led to a better minimum.")
-            monitor.hints, monitor.resume = [], None
-            return finding._estimate(case.graph, case.data, case.knowledge, monitor)
-        if finding is not None:
-            # A single fault that is proved makes the general advice wrong.
-            monitor.hints[:] = [finding] + [x for x in monitor.hints if x.startswith(MOVED)]
-    return estimate
-
-
-def _run(
-    method: Method, graph: Graph, data: Data, knowledge: Knowledge, monitor: Monitor
-) -> Estimate:
-    stated = knowledge.stated()
-    if "frequency_noise" in stated and not isinstance(method, ModalFit):
+    if covariance:
+        require_dense_size(len(graph.interior), "The covariance")
+    if resume is not None and resume.mu.shape != (len(graph.interior),):
+        raise InputError("resume is a snapshot of another graph. Start afresh.")
+    if (
+        "frequency_noise" in case.priors.stated()
+        and not isinstance(method, ModalFit | None)
+        and len(case.data) == 1
+    ):
         raise InputError(
             f"{argument('frequency_noise')} applies to modes fitted by ModalFit, and not to "
             f"{method.name}. Leave it out."
         )
-    if isinstance(data, FrequencyResponse) and not isinstance(method, FrequencyFit):
+    monitor = Monitor(fit_name(case.data), progress)
+    with host_arithmetic(len(graph.interior)):
+        if isinstance(method, ExplicitMethod):
+            return _by_formula(method, case, monitor, covariance)
+        if method is None:
+            return _automatic(case, monitor, covariance, resume)
+        case = replace(case, options=method._options(case.data))
+        monitor.method = method.name if case.options.as_waves else monitor.method
+        return _by_fit(case, monitor, covariance, resume)
+
+
+def _by_fit(case: Case, monitor: Monitor, covariance: bool, resume: Progress | None) -> Result:
+    """The search runs on frozen inputs, so `grad` cannot change what it finds."""
+    held, has_trials = frozen(case), not is_hidden(case)
+    outcome = search(held, monitor, resume) if has_trials else search_traced(held, monitor)
+    twins, tolerance = twins_of(held, outcome.setup), held.priors.largest_tolerance
+    result = verdict(outcome.estimate, case.graph.interior, twins, tolerance, monitor, covariance)
+    if is_traced(case) and outcome.minimum is None:
+        result = refusing(result, ("mu", "predicted", *STATISTICS), case, "the fit was interrupted")
+    elif is_traced(case) and outcome.setup.model.needs_host:
+        result = refusing(result, ("predicted", "history", *STATISTICS), case, OF_SPARSE)
+        result = replace(result, mu=_as_a_dense_fit_would_move(result.mu, case))
+    elif is_traced(case):
+        result = with_derivatives(result, _live(case, outcome, has_trials))
+    if case.is_list or result.predicted is None:
+        return result
+    return replace(result, predicted=result.predicted[0])
+
+
+def _live(case: Case, outcome: Outcome, has_trials: bool) -> Live:
+    """The chosen variant, built again from inputs that carry derivatives."""
+    assert outcome.minimum is not None
+    setup = ModelBuilder(case, has_trials).build(outcome.setup.variant, outcome.setup.start)
+    return Live(setup.model, setup.layout.legend(), case.data, setup.plan, outcome.minimum)
+
+
+def _as_a_dense_fit_would_move(mu: Float[Array, " n"], case: Case) -> Float[Array, " n"]:
+    """These weights, with the derivative of a modal fit that starts from them."""
+    case = case.with_options(restarts=0, allows_host=False)
+    outcome = search(frozen(case), Monitor(), Progress("", 0, 0, 0, 0.0, np.asarray(mu)))
+    return weights_of(mu, _live(case, outcome, has_trials=True))
+
+
+def _by_formula(method: ExplicitMethod, case: Case, monitor: Monitor, covariance: bool) -> Result:
+    (data, *others), graph, monitor.method = case.data, case.graph, method.name
+    if others or isinstance(data, Measurement):
         raise InputError(
-            f"{method.name} takes no frequency response. Use FrequencyFit (--method frequency-fit)."
+            f"{method.name} takes one spectrum or ND map, and no Measurement or several data sets. "
+            "Leave the method out, and they are fitted."
         )
-    if "damping" in stated and isinstance(data, Spectrum):
-        raise InputError(f"{argument('damping')} applies to responses, not to modes. Leave it out.")
-    if isinstance(method, FitMethod):
-        return method._estimate(graph, data, knowledge, monitor)
+    refuse_response(method.name, data)
+    stated = case.priors.stated()
     if unused := [argument(name) for name in stated if name not in ("edge_std", "gain_std")]:
         raise InputError(
             f"{listing(unused)} does not apply to {method.name}. Leave it out, or choose a fit."
         )
-    estimate = method._estimate(graph, data, knowledge, monitor)
-    wider = widened(frozen(estimate), *frozen((method, graph, data)), knowledge)
-    return wider._replace(mu=estimate.mu)
+    held_method, held = frozen((method, case))
+    estimate = held_method._estimate(held.graph, held.data[0], held.noise[0], monitor.log)
+    estimate = widened(estimate, held_method, held.graph, held.data[0], held.priors)
+    if not is_hidden(estimate) and not estimate.is_sound:
+        monitor.hints += slips_in(held, estimate)
+    tolerance = held.priors.largest_tolerance
+    result = verdict(estimate, graph.interior, twins_of(held), tolerance, monitor, covariance)
+    if not is_traced((method, case)):
+        return result
+    live = method._weights(graph, data)
+    result = replace(result, mu=with_derivative(result.mu, lambda mu: mu, live))
+    return refusing(result, STATISTICS, (method, case), OF_EXPLICIT)
 
 
-def fit_for(data: Data) -> type[FitMethod]:
-    if isinstance(data, Spectrum):
-        return ModalFit
-    return FrequencyFit if isinstance(data, FrequencyResponse) else NDFit
+def _automatic(case: Case, monitor: Monitor, covariance: bool, resume: Progress | None) -> Result:
+    """Layer stripping where the data are exact and it is precise; otherwise a fit."""
+    if is_hidden(case) or not _suits_stripping(frozen(case)):
+        return _by_fit(case, monitor, covariance, resume)
+    n, of_stripping = len(case.graph.interior), Monitor()
+    stripped = _by_formula(LayerStripping(), case, of_stripping, covariance)
+    mu, std = map(np.asarray, frozen((stripped.mu, stripped.std)))
+    if n > SIZE_LIMIT:
+        return stripped
+    if stripped.status.ok and (std < (NO_FIT_NEEDED if n <= QUICK_FIT else STRICTEST) * mu).all():
+        # Any change of the data but an exact one goes to the fit, so the derivative is the fit's.
+        if is_traced(case):
+            return replace(stripped, mu=_as_a_dense_fit_would_move(frozen(stripped.mu), case))
+        return stripped
+    monitor.log += of_stripping.log
+    if np.all(std < LOOSEST * mu):
+        case = case.with_priors(start=np.log(mu))
+    return _by_fit(case, monitor, covariance, resume)
 
 
-def _automatic(
-    graph: Graph, data: Data, knowledge: Knowledge, monitor: Monitor
-) -> tuple[Method, Estimate]:
-    fit = fit_for(data)()
-    if isinstance(data, Spectrum) and _suits_stripping(graph, data, knowledge):
-        n = len(graph.interior)
-        stripped = _run(LayerStripping(), graph, data, knowledge, monitor)
-        mu, std = np.asarray(stripped.mu), np.asarray(stripped.std)
-        precise = std < (NO_FIT_NEEDED if n <= QUICK_FIT else STRICTEST) * mu
-        if (int(stripped.flags) == 0 and precise.all()) or n > SIZE_LIMIT:
-            return LayerStripping(), stripped
-        if np.all(std < LOOSEST * mu):
-            fit = ModalFit(start=mu)
-    return fit, _run(fit, graph, data, knowledge, monitor)
-
-
-def _suits_stripping(graph: Graph, data: Spectrum, knowledge: Knowledge) -> bool:
-    modes, n = checked_modes(graph, data), len(graph.interior)
-    # Traced code cannot choose by values. It takes the fit, which can start by stripping anyway.
-    if is_traced((graph, data, knowledge)) or is_staging():
+def _suits_stripping(case: Case) -> bool:
+    (data, *others), graph, n = case.data, case.graph, len(case.graph.interior)
+    if others or not isinstance(data, Spectrum):
         return False
+    modes = checked_modes(graph, data)
     if len(modes.eigenvalues) < n or not has_every_value(data):
         return False
     if n > SIZE_LIMIT:
         return True
-    is_noisy = knowledge.noise > 0 or len(jax.tree.leaves(data)) > len(measured(data))
-    return not (is_noisy or knowledge.stated()) and bool(
-        evident_level(matrices_of(graph), modes) < EXACT
-    )
+    has_stated_errors = case.noise[0] > 0 or len(jax.tree.leaves(data)) > len(measured(data))
+    if has_stated_errors or case.priors.stated():
+        return False
+    return bool(evident_level(matrices_of(graph), modes) < EXACT)

@@ -8,10 +8,10 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from ..data.kinds import Data
 from ..errors import InputError
-from ..forward.noise import Data
+from ..estimation.progress import Progress
 from ..graph.graph import Graph
-from ..inverse.method import Progress
 from .arrays import read_arrays, write_arrays
 from .files import PathLike, check_output, reading
 

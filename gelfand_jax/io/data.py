@@ -4,8 +4,8 @@ import warnings
 from functools import partial
 from typing import Any
 
+from ..data.kinds import Data, measured
 from ..errors import InputError, Notice, listing
-from ..forward.noise import Data, measured
 from ..forward.response import FrequencyResponse
 from ..forward.spectrum import Spectrum
 from ..forward.transfer import QUANTITIES, Quantity

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..core.checks import as_numbers, as_real
+from ..data.kinds import Data
 from ..errors import InputError, listing
 from ..forward.nd import NDMap
-from ..forward.noise import Data
 from ..forward.recording import Recording, arguments_of
 from ..forward.response import FrequencyResponse
 from ..forward.spectrum import Spectrum

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from ..data.kinds import measured
 from ..errors import InputError
-from ..forward.noise import measured
+from ..estimation.result import OF_PAIRS, Result
 from ..graph.graph import Graph
-from ..inverse.result import OF_PAIRS, Result
 from .arrays import as_texts, read_arrays, write_arrays
 from .data_arrays import data_arrays, label_array
 from .files import FORMAT_VERSION, PathLike, reading, require_version, suffix_of, writing

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ..data.kinds import Data
 from ..forward.nd import NDMap
-from ..forward.noise import Data
 from ..forward.recording import Recording
 from ..forward.response import FrequencyResponse
 from ..graph.graph import Graph

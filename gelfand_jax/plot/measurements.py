@@ -11,13 +11,13 @@ from matplotlib.gridspec import SubplotSpec
 from matplotlib.ticker import MaxNLocator
 
 from ..core.arrays import host_arithmetic
+from ..data.kinds import Data
+from ..estimation.result import Result
 from ..forward.nd import NDMap, nd_map
-from ..forward.noise import Data
 from ..forward.response import FrequencyResponse
 from ..forward.spectrum import Spectrum
 from ..graph.graph import Graph
-from ..inverse.modal.method import paired_spectrum
-from ..inverse.result import Result
+from ..likelihoods.modal.builder import paired_spectrum
 from .drawing import draw_frame, layout, marker_area
 
 MEASURED: dict[str, Any] = {"color": "black", "marker": "o", "markersize": 4, "linestyle": "none"}

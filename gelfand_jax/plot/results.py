@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..analysis.check import Report
-from ..forward.noise import Data
+from ..data.kinds import Data
+from ..estimation.result import Result
 from ..graph.graph import Graph, checked_mu
-from ..inverse.result import Result
 from .drawing import add_legend, draw_frame, draw_values, layout, marker_area, scale_for
 from .measurements import draw_fit, draw_movement, prediction
 

@@ -1,0 +1,1 @@
+"""Internal: the kinds of measured data, and what they have in common."""

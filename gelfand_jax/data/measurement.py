@@ -1,0 +1,71 @@
+"""Data that come with the user's own physics."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Inexact
+
+from ..core.arrays import to_host, xp
+from ..core.checks import as_numbers, as_real, require_finite, require_positive
+from ..errors import InputError
+from ..graph.graph import Graph
+
+
+class Measurement(eqx.Module):
+    """Measured values, with the function that predicts them.
+
+    A fit treats them as it does modes or responses: it searches, estimates the noise and whatever
+    has a tolerance, gives error bars, and tests the residual.
+
+    Args:
+        predict: `predict(graph, mu)` gives an array of the shape of `values`. It is any JAX
+            function, or an Equinox module, and gets the graph with its fitted edges and grounding.
+            Results are differentiable in whatever it holds.
+        values: Real or complex, of any shape; NaN where nothing was measured. If the longest axis
+            is time or frequency, keep it in order: a fit from afar takes in its first part first.
+            `gain_std` applies if the last axis has one entry for each sensor.
+        std: The standard error of each value: one number, or an array that broadcasts to them. For
+            a complex value it is the root of the mean squared error. By default it is estimated.
+
+    Example:
+        Measurement(lambda graph, mu: mu[:4].sum(), 3.9, std=0.05)  # four floors, weighed together
+    """
+
+    predict: Callable[[Graph, Float[Array, " n"]], Inexact[Array, "..."]]
+    values: Inexact[Array, "..."]
+    std: Float[Array, "..."] | None
+
+    def __init__(self, predict: Callable[..., Any], values: Any, std: Any = None) -> None:
+        if not callable(predict):
+            raise InputError(
+                f"predict is a {type(predict).__name__}. Give a function predict(graph, mu), and "
+                "then the values."
+            )
+        # A plain function is no valid leaf. So wrapped, a measurement can pass through `jit`.
+        is_leaf = jax.tree_util.treedef_is_leaf(jax.tree.structure(predict))
+        is_plain = is_leaf and not isinstance(predict, eqx.Module | jax.tree_util.Partial)
+        self.predict = jax.tree_util.Partial(predict) if is_plain else predict
+        self.values = require_finite(as_numbers(values, "values"), "values", or_nan=True)
+        if not self.values.size:
+            raise InputError("values is empty. Give at least one measured value.")
+        self.std = None if std is None else _checked_std(std, self.values)
+
+
+def _checked_std(std: Any, values: Array) -> Float[Array, "..."]:
+    std = as_real(std, "std")
+    try:
+        each = xp.broadcast_to(to_host(std), values.shape)
+    except ValueError:
+        raise InputError(
+            f"std has shape {std.shape}, and the values have {values.shape}. Give one number, or "
+            "one for each value."
+        ) from None
+
+    def describe(k: int) -> str:
+        return f"std at index {tuple(map(int, np.unravel_index(k, values.shape)))}"
+
+    each = xp.where(xp.isnan(to_host(values)), 1.0, each)
+    return require_positive(as_real(each, "std"), describe)

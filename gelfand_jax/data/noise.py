@@ -1,0 +1,50 @@
+"""Simulated measurement noise."""
+
+from typing import Any, Literal, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..core.arrays import xp
+from ..core.checks import as_positive, require_choice
+from .kinds import Data, measured, with_measured
+
+SomeData = TypeVar("SomeData", bound=Data)
+NoiseKind = Literal["relative", "additive"]
+NOISE_KINDS = ("relative", "additive")
+
+
+def add_noise(
+    data: SomeData, level: Any, key: PRNGKeyArray, kind: NoiseKind = "relative"
+) -> SomeData:
+    """Add independent Gaussian noise to each measured value.
+
+    "relative" is the paper's model: each value times 1 + level * N(0, 1). "additive" adds
+    level * N(0, 1) times the root mean square of the array that holds the value. For a
+    complex value N(0, 1) is complex too, with a mean square of 1.
+    """
+    level = as_positive(level, "The noise level", or_zero=True)
+    require_choice(kind, NOISE_KINDS, "The kind of noise")
+    return with_measured(data, _noisy(measured(data), level, key, kind))
+
+
+@jax.jit(static_argnames="kind")
+def _noisy(
+    arrays: tuple[Array, ...], level: Array, key: PRNGKeyArray, kind: NoiseKind
+) -> tuple[Array, ...]:
+    return tuple(
+        x + level.astype(x.dtype) * noise_scale(x, kind) * jax.random.normal(k, x.shape, x.dtype)
+        for x, k in zip(arrays, jax.random.split(key, len(arrays)), strict=True)
+    )
+
+
+def rms(array: Float[Array, "..."]) -> Float[Array, ""]:
+    return xp.sqrt(xp.mean(array**2))
+
+
+def noise_scale(array: Float[Array, "..."], kind: NoiseKind) -> Float[Array, "..."]:
+    """The standard deviation of each value at level 1."""
+    require_choice(kind, NOISE_KINDS, "The kind of noise")
+    sizes = jnp.abs(array)
+    return sizes if kind == "relative" else jnp.full_like(sizes, jnp.nanmean(sizes**2) ** 0.5)

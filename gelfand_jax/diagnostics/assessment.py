@@ -1,0 +1,157 @@
+"""Whether a minimum can be believed: tests that its residual is noise, and that it has converged."""
+
+import math
+from typing import Any, NamedTuple
+
+from jaxtyping import Array, Bool, Float, Int
+from scipy.special import chdtri
+
+from ..core.arrays import xp
+from ..core.derivatives import row_norms
+from ..estimation.likelihood import Likelihood
+from ..estimation.noise import EXACT, FALSE_ALARM, LARGEST_NOISE, Noise, is_noisy
+from ..estimation.objective import Fit, Model, compiled
+from ..estimation.parameters import Unknowns, Vector
+from ..estimation.result import Flag
+from ..estimation.solvers import Plan
+from ..estimation.uncertainty import Uncertainty, has_few_residuals, known_noise, uncertainty_at
+from .score_test import Evidence, score_test
+
+# How often a wary test may fail a sound fit. It has few values to go by, and guards against a far
+# likelier fault.
+WARY_FALSE_ALARM = 1e-3
+# A stated level of noise may be this much too low without comment.
+STATED_SLACK = 1.1
+# With fewer degrees of freedom than this, a wrong minimum can pass for a few percent of noise.
+AMPLE_FREEDOM = 200
+# So the largest misfit that is taken for noise falls with them, down to this share.
+SPARSE_SHARE = 0.45
+# With fewer degrees of freedom than this, not even a stated level of noise can be tested.
+FREEDOM_TO_TEST = 0.5
+
+
+class Minimum(NamedTuple):
+    """A fit, assessed.
+
+    Attributes:
+        flags: The tests that it has failed.
+        z_scores: How far each nuisance parameter has moved, over how far its prior lets the data
+            move it.
+        rival_gap: How far an equally good minimum lies from it, in each log weight. A search fills
+            it in.
+    """
+
+    fit: Fit
+    uncertainty: Uncertainty
+    flags: Int[Array, ""]
+    z_scores: Float[Array, " nuisances"]
+    rival_gap: Float[Array, " n"]
+
+    @property
+    def is_doubtful(self) -> Bool[Array, ""]:
+        return self.flags != 0
+
+    @property
+    def has_converged(self) -> Bool[Array, ""]:
+        return self.flags & int(Flag.NOT_CONVERGED | Flag.UNSTABLE | Flag.INTERRUPTED) == 0
+
+
+@compiled
+def assess(model: Model, plan: Plan, fit: Fit, screened: Unknowns | None) -> Minimum:
+    """`screened` has the errors in edges and gains to test the residual against, if any."""
+    objective, unknowns = model.objective(fit), model.unknowns
+    known = known_noise(objective, fit.x)
+    uncertainty = uncertainty_at(model, plan, fit, known)
+    noise, flags = uncertainty.noise, xp.zeros((), "int32")
+
+    for k, term in enumerate(objective.terms):
+        flags = flags | term.likelihood.own_flags(term, fit.terms[k], uncertainty.noises[k])
+        if known is None:
+            flags = flags | _misfit_flags(uncertainty.shown[k], term.likelihood)
+    if known is not None:
+        others = row_norms(uncertainty.factor[unknowns.groups :]).max(initial=0)
+        flags = flags | known.flags | Flag.UNEXPLAINED.where(known.refutes(uncertainty.std, others))
+    if screened is not None:
+        evidences = score_test(objective, screened, fit, uncertainty)
+        flags |= Flag.STRUCTURED.where(_is_structured(model, noise, evidences) & is_noisy(noise))
+
+    z_scores, is_beyond_prior = _z_scores(unknowns, fit.x, uncertainty.decided)
+    flags |= Flag.BEYOND_PRIOR.where(is_beyond_prior)
+    # What the data decide of a nuisance parameter is tested against its prior.
+    testable = noise.freedom.sum() + uncertainty.decided[unknowns.groups :].sum()
+    flags |= Flag.UNCHECKED.where(testable < FREEDOM_TO_TEST)
+    # A Jacobian shows how far is left to go, so a first-order solver's own doubt does not count.
+    has_stopped = fit.converged | (plan.dense and fit.inverse is None)
+    has_converged = (has_stopped & uncertainty.has_arrived) | (uncertainty.misfit < EXACT)
+    flags |= Flag.NOT_CONVERGED.where(~has_converged)
+    return Minimum(fit, uncertainty, flags, z_scores, xp.zeros_like(uncertainty.std))
+
+
+def alarm_level(tests: int = 1, chance: float = FALSE_ALARM) -> float:
+    """The chi-squared of one degree of freedom that any of so many tests exceeds this rarely."""
+    return float(chdtri(1, chance / max(tests, 1)))
+
+
+def _misfit_flags(noise: Noise, likelihood: Likelihood) -> Int[Array, ""]:
+    """Whether one data set's misfit is too large, or has too few values behind it to tell."""
+    stated, plausible = likelihood.stated, likelihood.plausible
+    noisy, estimated = is_noisy(noise), xp.isnan(stated)
+    margin = STATED_SLACK + math.sqrt(alarm_level()) / xp.sqrt(2 * xp.maximum(noise.freedom, 1))
+    # With less than one degree of freedom, the level seen is a small residual scaled far up.
+    shown = noise.seen * xp.sqrt(xp.minimum(noise.freedom, 1))
+    flags = Flag.ABOVE_NOISE.where(noisy & (shown > margin * stated).any())
+
+    unstated = noise._replace(freedom=noise.freedom * estimated).pooled(noise.seen * estimated)
+    flags |= Flag.TOO_LARGE.where(~(unstated < largest_noise(noise, plausible)))
+    unknown = noisy & estimated.any() & has_few_residuals(noise, estimated) & ~(plausible > 0)
+    return flags | Flag.UNCHECKED.where(unknown)
+
+
+def largest_noise(noise: Noise, plausible: Any) -> Float[Array, ""]:
+    share = xp.clip(noise.freedom.sum() / AMPLE_FREEDOM, SPARSE_SHARE, 1)
+    return xp.maximum(LARGEST_NOISE * share, plausible)
+
+
+def structure_limit(model: Model, noise: Noise, tests: int = 1) -> Float[Array, ""]:
+    """The evidence for a missing tolerance that fails a fit.
+
+    A level of noise that is read from few residuals absorbs most of a wrong minimum's misfit. With
+    no nuisance parameter to check against its prior either, this is the only test left, so it must
+    be a wary one.
+    """
+    has_few = xp.isnan(model.stated).any() & (noise.freedom.sum() < AMPLE_FREEDOM)
+    is_wary = has_few & (not model.unknowns.nuisances)
+    return xp.where(is_wary, alarm_level(tests, WARY_FALSE_ALARM), alarm_level(tests))
+
+
+def _is_structured(model: Model, noise: Noise, evidences: list[Evidence]) -> Bool[Array, ""]:
+    alarms = [
+        (evidence.gain > structure_limit(model, noise))
+        | (evidence.worst_gain > structure_limit(model, noise, evidence.factor.shape[1]))
+        for evidence in evidences
+    ]
+    return xp.stack(alarms).any()
+
+
+def z_limit(unknowns: Unknowns) -> float:
+    return math.sqrt(alarm_level(unknowns.size - unknowns.groups, WARY_FALSE_ALARM))
+
+
+def _z_scores(
+    unknowns: Unknowns, x: Vector, decided: Vector
+) -> tuple[Float[Array, " nuisances"], Bool[Array, ""]]:
+    """The scores, and whether a block has moved beyond its prior: in one entry, or in all together.
+
+    Under the prior, an estimate varies by the share of the prior variance that the data `decided`.
+    """
+    squares = unknowns.precisions() * x**2
+    # An entry that the data hardly see is moved by small nonlinear effects alone.
+    scores = (xp.sign(x) * xp.sqrt(squares / xp.maximum(decided, 0.1)))[unknowns.groups :]
+    is_beyond = (xp.abs(scores) > z_limit(unknowns)).any()
+    exponent = -math.log(WARY_FALSE_ALARM)
+    for _, place in unknowns.blocks():
+        # The bound of Laurent and Massart on a weighted chi-squared.
+        expected = decided[place].sum()
+        limit = expected + 2 * xp.sqrt(exponent * expected) + 2 * exponent
+        is_beyond |= squares[place].sum() > limit
+    return scores, is_beyond

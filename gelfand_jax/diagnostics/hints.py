@@ -1,0 +1,195 @@
+"""What a fit has found beside the weights, in words: what is wrong, and what is left free."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..core.arrays import to_host, xp
+from ..errors import argument, listing
+from ..estimation.damping import RATES
+from ..estimation.layout import Layout, extended
+from ..estimation.nuisance import NamedBlock
+from ..estimation.objective import Fit, Model, compiled
+from ..estimation.parameters import Unknowns
+from ..estimation.result import Flag
+from ..estimation.uncertainty import Uncertainty
+from .assessment import Minimum, alarm_level, largest_noise, structure_limit, z_limit
+from .faults import Fault
+from .score_test import Evidence, score_test
+
+# For each block: what it is, and the argument that states its tolerance.
+MEANINGS = {
+    "springs": ("edge weights", "edge_std"),
+    "edges": ("edge weights", "edge_std"),
+    "ground": ("grounding springs", "edge_std"),
+    "stiffness_errors": ("springs that the graph lacks", "model_error"),
+    "sensor_gains": ("sensor gains", "gain_std"),
+    "drive_gains": ("drive gains", "gain_std"),
+}
+# A tolerance is worth naming if it raises twice the log likelihood by the first of these, within
+# the second of the best, and either leaves at most the third of the misfit or is beyond doubt.
+LEAST_GAIN, AS_GOOD, EXPLAINED_SHARE = 0.5, 6.0, 0.7
+# Errors beyond this are no tolerance, but a fault.
+LARGEST_TOLERANCE = 0.5
+# The score test forms a square matrix over the errors that it tries, so it tries at most so many.
+MOST_TESTED_UNKNOWNS = 4000
+# A direction is free if the noise accounts for less than this share of its variance, and the
+# priors for the rest. A prior is named as holding it if it has the second share.
+FREE_SHARE, HOLDING_SHARE = 0.3, 0.1
+# A vertex takes part in a free direction if it moves by this share of the most that any does.
+TAKES_PART = 0.3
+MOVED = "Moved far beyond its tolerance"
+MISFITS = Flag.ABOVE_NOISE | Flag.TOO_LARGE | Flag.STRUCTURED | Flag.UNEXPLAINED | Flag.BEYOND_PRIOR
+MISFITS |= Flag.GROWING
+
+
+def describe(named: NamedBlock, index: int) -> str:
+    label, name = named.labels[index], named.block.name
+    if name in ("sensor_gains", "drive_gains"):
+        return f"the gain of {name.partition('_')[0]} {label}"
+    if name in RATES:
+        return "the damping"
+    is_pair = name == "stiffness_errors" or index < named.edges
+    if is_pair and label[0] != label[1]:
+        return f"{'the coupling' if name == 'stiffness_errors' else 'edge'} {label[0]}-{label[1]}"
+    return f"the grounding of {label[0] if is_pair else label}"
+
+
+def explain_misfit(
+    layout: Layout, model: Model, minimum: Minimum
+) -> tuple[list[str], list[Fault], Float[Array, "p k"]]:
+    """For a fit that has failed: the tolerances that would explain its residual, the single values
+    that the residual points to, and what the best tolerance adds to the covariance factor of x."""
+    uncertainty, springs = minimum.uncertainty, not model.needs_host
+    errors = layout.model_errors(thorough=True, springs=springs)
+    if sum(len(named.labels) for named in errors) > MOST_TESTED_UNKNOWNS:
+        errors = layout.model_errors(thorough=False, springs=springs)
+    evidences = _evidences(model, extended(model.unknowns, errors), minimum.fit, uncertainty)
+    found = list(zip(errors, to_host(evidences), strict=True))
+    faults = [
+        _fault(named, evidence)
+        for named, evidence in sorted(found, key=lambda pair: -_single_strength(pair[1]))
+        if _single_strength(evidence) > 0 and named.block.name != "stiffness_errors"
+    ]
+    is_structured = int(minimum.flags) & Flag.STRUCTURED
+
+    def explains(named: NamedBlock, evidence: Evidence) -> bool:
+        is_certain = is_structured and evidence.gain > structure_limit(model, uncertainty.noise)
+        is_clear = evidence.remaining < EXPLAINED_SHARE or is_certain
+        return bool(named.block.name in MEANINGS and is_clear and evidence.gain > LEAST_GAIN)
+
+    ranked = sorted((pair for pair in found if explains(*pair)), key=lambda pair: -pair[1].gain)
+    hints = [
+        _explanation(layout, named, evidence, float(uncertainty.misfit))
+        for named, evidence in ranked
+        if evidence.gain > ranked[0][1].gain - AS_GOOD and evidence.size < LARGEST_TOLERANCE
+    ]
+    return hints, faults, ranked[0][1].factor if ranked else xp.zeros((model.unknowns.size, 0))
+
+
+@compiled
+def _evidences(model: Model, wider: Unknowns, fit: Fit, uncertainty: Uncertainty) -> list[Evidence]:
+    plausible = xp.stack([likelihood.plausible for likelihood in model.likelihoods]).max()
+    largest = largest_noise(uncertainty.noise, plausible)
+    return score_test(model.objective(fit), wider, fit, uncertainty, largest)
+
+
+def _single_strength(evidence: Evidence) -> float:
+    """The gain of the worst entry, less what the best of so many gains by chance."""
+    return float(evidence.worst_gain) - alarm_level(evidence.factor.shape[1], 0.05)
+
+
+def _fault(named: NamedBlock, evidence: Evidence) -> Fault:
+    index, kind = int(evidence.worst), named.block.name
+    if kind in ("springs", "grounding"):
+        kind = "edges" if index < named.edges else "ground"
+    size = float(evidence.worst_size * named.unit[index])
+    return Fault(kind, named.labels[index], describe(named, index), size)
+
+
+def _explanation(layout: Layout, named: NamedBlock, evidence: Evidence, misfit: float) -> str:
+    what, option = MEANINGS[named.block.name]
+    size, left = 100 * float(evidence.size), misfit * float(evidence.remaining)
+    effect = (
+        f"Errors of about {size:.2g}% in the {what} would take the misfit from {misfit:.2g} to "
+        f"about {left:.1g}."
+    )
+    if option in layout.priors.stated():
+        return f"{effect} That is on top of their stated tolerance, which may be too low."
+    return f"{effect} If that can be so, state it with {argument(option)}."
+
+
+def beyond_tolerance(layout: Layout, unknowns: Unknowns, minimum: Minimum) -> list[str]:
+    if not int(minimum.flags) & Flag.BEYOND_PRIOR:
+        return []
+    x, limit, found = minimum.fit.x, z_limit(unknowns), []
+    z_scores = np.pad(np.abs(minimum.z_scores), (unknowns.groups, 0))
+    for named, (block, place) in zip(layout.nuisances, unknowns.blocks(), strict=True):
+        for k, (y, size) in enumerate(zip(x[place], z_scores[place], strict=True)):
+            change = np.expm1(y) if named.is_factor else y
+            text = f"{describe(named, k)} by {change:+.1%} (stated: {block.std[k]:.1%})"
+            found.append((size, text))
+    found.sort(reverse=True)
+    if found[0][0] > limit:
+        return [f"{MOVED}: {listing(t for s, t in found if s > limit)}."]
+    return [
+        f"Many values moved beyond their tolerance, most of all {listing(t for _, t in found[:3])}."
+    ]
+
+
+def free_directions(layout: Layout, unknowns: Unknowns, minimum: Minimum) -> list[str]:
+    inverse, x = minimum.uncertainty.inverse, minimum.fit.x
+    if inverse is None or int(minimum.flags) & MISFITS:
+        return []
+    return _common_factor(layout, unknowns, x, inverse) + _loose_weights(layout, unknowns, minimum)
+
+
+def _common_factor(layout: Layout, unknowns: Unknowns, x: Any, inverse: Any) -> list[str]:
+    if (
+        unknowns.total is not None
+        or (layout.priors.owner < 0).any()
+        or not layout.priors.largest_tolerance
+    ):
+        return []
+    level = unknowns.log_mu_change(x, xp.eye(len(x))).mean(axis=0)
+    response = inverse @ level
+    variance = level @ response
+    held = response * (unknowns.prior_matrix() @ response)
+    if held.sum() < (1 - FREE_SHARE) * variance:
+        return []
+    blocks = [(t.name, place) for t, place in unknowns.blocks() if t.name in MEANINGS]
+    shares = {MEANINGS[name][0]: held[place].sum() for name, place in blocks}
+    shares["guess"] = held[: unknowns.groups].sum()
+    holders = [name for name, share in shares.items() if share > HOLDING_SHARE * variance]
+    return [
+        "The data leave a common factor on all weights free. Only the tolerance of the "
+        f"{' and '.join(holders)} holds it, to {variance**0.5:.1%}. A known total, "
+        f"{argument('total_mu')}, or one known weight would fix it."
+    ]
+
+
+def _loose_weights(layout: Layout, unknowns: Unknowns, minimum: Minimum) -> list[str]:
+    uncertainty, labels = minimum.uncertainty, layout.given.interior
+    if not (loose := np.asarray(uncertainty.resolution) < 0.5).any():
+        return []
+    factor = unknowns.log_mu_change(minimum.fit.x, uncertainty.factor)
+    directions = np.linalg.svd(factor, full_matrices=False)[0]
+    count = max(
+        1, round(float((1 - uncertainty.resolution)[_one_of_each(layout.priors.owner)].sum()))
+    )
+    first = directions[:, 0] * np.sign(directions[np.abs(directions[:, 0]).argmax(), 0])
+    up, down = (
+        listing(labels[x] for x in np.flatnonzero(sign * first > TAKES_PART * first.max()))
+        for sign in (1, -1)
+    )
+    return [
+        f"The data leave about {count} combination{'s' * (count > 1)} of the weights free, most of "
+        f"all raising {up}{f' while lowering {down}' * bool(down)}. More data, a sensor at "
+        f"{labels[int(np.argmax(np.where(loose, uncertainty.std, 0)))]}, known weights or "
+        "groups would fix that."
+    ]
+
+
+def _one_of_each(owner: np.ndarray) -> np.ndarray:
+    return np.unique(owner, return_index=True)[1]

@@ -1,0 +1,127 @@
+"""The score test: would a tolerance that was not stated explain the residual?
+
+The model is linearised in the unknowns of each candidate tolerance too. Giving them the prior
+N(0, t^2) changes the marginal likelihood of the residual, and the best t is found on a grid.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..core.arrays import xp
+from ..core.linalg import eigh
+from ..estimation.likelihood import Point
+from ..estimation.noise import level_of
+from ..estimation.objective import Fit, Objective, summed_linear
+from ..estimation.parameters import Unknowns
+from ..estimation.penalty import penalty_expansion
+from ..estimation.uncertainty import Uncertainty
+
+# The candidates for t times the largest singular value: from invisible up to all but free.
+STRENGTHS = np.exp2(np.arange(-4.0, 20.5, 0.5))
+# What is left of a column once the fit's own unknowns have moved is rounding below this share.
+CANCELLED = 1e-9
+
+
+class Evidence(NamedTuple):
+    """
+    Attributes:
+        gain: Twice the log likelihood ratio, for all entries off by about `size`.
+        remaining: The share of the misfit that this would leave.
+        factor: What such errors do to x, as a factor of their covariance.
+        worst, worst_gain, worst_size: The same for the one entry that explains most alone.
+    """
+
+    gain: Float[Array, ""]
+    size: Float[Array, ""]
+    remaining: Float[Array, ""]
+    factor: Float[Array, "p entries"]
+    worst: Int[Array, ""]
+    worst_gain: Float[Array, ""]
+    worst_size: Float[Array, ""]
+
+
+def score_test(
+    objective: Objective,
+    wider: Unknowns,
+    fit: Fit,
+    uncertainty: Uncertainty,
+    largest_noise: Any = np.inf,
+) -> list[Evidence]:
+    """The evidence for each block that `wider` has beyond the fit's own. Noise that was not stated
+    may take any level up to `largest_noise`."""
+    model, unknowns, x, noise = objective.model, objective.unknowns, fit.x, uncertainty.noise
+    p, padded = len(x), xp.pad(x, (0, wider.size - len(x)))
+    points = tuple(Point(padded, point.comparison, None) for point in fit.points)
+    widened = objective._replace(model=replace(model, unknowns=wider))
+    gradient, normal, _ = summed_linear(widened.linearised(points))
+    pulls, inverse = unknowns.prior_gradient(x), uncertainty.inverse
+    own_gradient = gradient[:p] + pulls
+    if model.penalty is not None:
+        own_gradient = own_gradient + penalty_expansion(model.penalty, unknowns, x)[0]
+        # What the fit would do is set by the penalty's curvature here, and not by its average.
+        inverse = inverse if fit.inverse is None else fit.inverse
+    assert inverse is not None
+
+    # The priors of the stated tolerances count as data.
+    tolerated = slice(unknowns.groups, p)
+    total = objective.chi_squared(fit.points) + pulls[tolerated] @ x[tolerated]
+    total = total - own_gradient @ inverse @ own_gradient
+    # One entry can also relieve the prior on the weights, so there that counts too.
+    whole = total + pulls[: unknowns.groups] @ unknowns.deviation(x)[: unknowns.groups]
+    freedom = xp.maximum(noise.freedom.sum() + uncertainty.decided[tolerated].sum(), 1)
+    # The variance of a weighted residual: known if the noise is stated, and otherwise estimated.
+    weighted_level = noise.pooled(level_of(fit.noise.variances))
+    known = (model.stated > 0).all()
+    highest = (xp.where(known, noise.pooled(model.stated), largest_noise) / weighted_level) ** 2
+    # Values held to a known least variance may fit far better than that. They must not drag the
+    # estimate down, or the other values would stand out.
+    least_squares = sum(
+        (term.likelihood.scales(point.comparison, term.stage).least * term.weights**2).sum()
+        for term, point in zip(objective.terms, fit.points, strict=True)
+    )
+    lowest = least_squares / sum((weights > 0).sum() for weights in objective.weights)
+
+    def variance(left: Any, freedom: Any) -> Any:
+        least = xp.maximum(lowest, 1e-12 * total / freedom)
+        return xp.where(known, highest, xp.clip(left / freedom, least, highest))
+
+    def gain(before: Any, after: Any, freedom: Any) -> Any:
+        old, new = variance(before, freedom), variance(after, freedom)
+        return before / old - after / new + freedom * xp.log(old / new)
+
+    def evidence(place: slice) -> Evidence:
+        regression = inverse @ normal[:p, place]
+        reduced = normal[place, place] - normal[place, :p] @ regression
+        scores = gradient[place] - own_gradient @ regression
+        least = CANCELLED * xp.diag(normal)[place].max() + 1e-300
+        values, vectors = eigh(reduced)
+        values = xp.maximum(values, least)
+        parts = xp.where(values > least, (scores @ vectors) ** 2 / values, 0)
+        growth = 1 + xp.outer(STRENGTHS**2, values / values[-1])
+        # With as many entries as residuals, nothing is out of their reach.
+        beyond = xp.maximum(total - parts.sum(), 0)
+        counted = xp.where(beyond > 0, freedom, xp.minimum(freedom, (values > least).sum()))
+        lefts = beyond + (1 / growth) @ parts
+        gains = gain(beyond + parts.sum(), lefts, counted) - xp.log(growth).sum(axis=1)
+        best = xp.argmax(gains)
+        left = xp.take(lefts, best)
+        unit = xp.sqrt(variance(left, counted))
+        size = unit * xp.take(STRENGTHS, best) / xp.sqrt(values[-1])
+
+        curvatures = xp.maximum(xp.diag(reduced), least)
+        alone = xp.where(curvatures > least, scores**2 / curvatures, 0)
+        worst = xp.argmax(alone)
+        return Evidence(
+            gain=gains.max(),
+            size=size,
+            remaining=xp.sqrt(left / total),
+            factor=size * regression,
+            worst=worst,
+            worst_gain=gain(whole, whole - alone.max(), freedom),
+            worst_size=-xp.take(scores / curvatures, worst),
+        )
+
+    return [evidence(place) for _, place in wider.blocks()[len(unknowns.nuisances) :]]

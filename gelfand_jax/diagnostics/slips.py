@@ -1,0 +1,95 @@
+"""Usual slips in a table of modes, looked for once a result has failed its checks."""
+
+import numpy as np
+
+from ..core.arrays import xp
+from ..core.checks import DENSE_LIMIT
+from ..estimation.case import Case
+from ..estimation.result import Estimate
+from ..forward.modes import dense_modes
+from ..forward.spectrum import Spectrum, has_every_value
+from ..graph.graph import Graph
+from ..graph.operators import matrices_of
+
+FREQUENCIES = (
+    "The eigenvalues look like {}. An eigenvalue is (2 pi f)^2; for hertz, name the column "
+    "frequency_hz."
+)
+UNNORMALISED = (
+    "The modes do not seem to be normalised to the masses (sum of mu phi^2 = 1), unless all the "
+    "edge weights are off by one factor. Rescale them, or use ModalFit(normalised=False) "
+    "(--unknown-scale)."
+)
+FLOATS = (
+    "The graph has no grounding, and yet no mode is at zero. If the structure is held, give its "
+    "springs to the wall as ground (--ground)."
+)
+# A lowest eigenvalue above this share of the next is not a noisy zero.
+NO_ZERO_MODE = 0.02
+# A slip in units or scale leaves a misfit far above this.
+SLIP_MISFIT = 0.005
+
+
+def slips_in(case: Case, failed: Estimate) -> list[str]:
+    if float(failed.misfit) < SLIP_MISFIT:
+        return []
+    return [
+        case.about(index, hint)
+        for index, data in enumerate(case.data)
+        if isinstance(data, Spectrum)
+        for hint in _likely_slips(case.graph, data, not case.priors.normalised)
+    ]
+
+
+def _likely_slips(graph: Graph, spectrum: Spectrum, unscaled: bool) -> list[str]:
+    """`unscaled` says that the scale of the modes was not relied on."""
+    if not has_every_value(spectrum) or len(graph.interior) > DENSE_LIMIT:
+        return []
+    order = np.argsort(spectrum.eigenvalues)
+    eigenvalues = np.asarray(spectrum.eigenvalues)[order]
+    values = np.asarray(spectrum.boundary_values)[order]
+    lowest = eigenvalues[0] > NO_ZERO_MODE * eigenvalues[min(1, len(order) - 1)]
+    ungrounded = [FLOATS] * bool(lowest and not np.any(graph.ground))
+    with np.errstate(all="ignore"):
+        if len(order) == len(graph.interior) and graph._topology.condensed.pendant:
+            found = _from_moments(graph, eigenvalues, values)
+        else:
+            found = _from_uniform_weights(graph, eigenvalues, values)
+    return [hint for hint in found if not (unscaled and hint == UNNORMALISED)] + ungrounded
+
+
+def _from_moments(graph: Graph, eigenvalues: np.ndarray, values: np.ndarray) -> tuple[str, ...]:
+    """At a sensor x, sum_j lambda_j phi_j^2 = K_xx (sum_j phi_j^2)^2 whatever mu is."""
+    stiffness, trace, _ = map(np.asarray, matrices_of(graph))
+    diagonal = trace @ stiffness.diagonal()
+    squares = values**2
+
+    def errors(eigenvalues: np.ndarray) -> np.ndarray:
+        return np.log(eigenvalues @ squares / (diagonal * squares.sum(axis=0) ** 2))
+
+    if np.abs(errors(eigenvalues)).max() < 0.02:
+        return ()
+    for unit, factor in (("frequencies in hertz", 2 * np.pi), ("angular frequencies", 1)):
+        if np.median(np.abs(errors((factor * eigenvalues) ** 2))) < 0.02:
+            return (FREQUENCIES.format(unit),)
+    peaks, norms = np.abs(values).max(axis=1), np.linalg.norm(values, axis=1)
+    conventional = min(np.ptp(peaks) / peaks.max(), np.ptp(norms) / norms.max()) < 0.02
+    # Wrong edges break the identity too, but each sensor's by its own amount.
+    size, spread = abs(np.median(errors(eigenvalues))), np.ptp(errors(eigenvalues))
+    return (UNNORMALISED,) if conventional or size > min(max(0.05, 5 * spread), 1) else ()
+
+
+def _from_uniform_weights(
+    graph: Graph, eigenvalues: np.ndarray, values: np.ndarray
+) -> tuple[str, ...]:
+    """Low modes hardly feel the detail of mu, so they resemble those of a constant."""
+    model = dense_modes(matrices_of(graph), xp.ones(len(graph.interior)))
+    expected = np.asarray(model.eigenvalues)[: len(eigenvalues)]
+    moving = (expected > 1e-9 * expected.max()) & (eigenvalues > 0)
+    x, y = np.log(expected[moving]), np.log(eigenvalues[moving])
+    if len(x) < 2:
+        return ()
+    if 0.35 < y.std() / x.std() < 0.65:
+        return (FREQUENCIES.format("frequencies"),)
+    sizes = (values**2).sum(axis=1) / (np.asarray(model.values)[: len(values)] ** 2).sum(axis=1)
+    return (UNNORMALISED,) if abs(np.median(np.log(sizes)) - np.median(y - x)) > 0.4 else ()

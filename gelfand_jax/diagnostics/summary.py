@@ -1,0 +1,59 @@
+"""From a minimum in x to the weights, error bars and predictions that a user reads."""
+
+from typing import Any
+
+import numpy as np
+
+from ..core.arrays import xp
+from ..data.kinds import Data
+from ..estimation.damping import gains_energy
+from ..estimation.layout import Legend
+from ..estimation.objective import Fit, Model
+from ..estimation.result import Estimate, Flag
+from .assessment import Minimum
+
+# The data must decide this share of a weight for it to count as theirs.
+RESOLVED = 0.5
+# A competing minimum this many standard errors away makes a weight ambiguous.
+RIVAL_ERRORS = 5.0
+# Error bars grow until every competing minimum is within this many of them.
+RIVAL_WITHIN = 2.0
+# On exact data, two descents to the same minimum may differ by this much in log mu.
+SAME_MINIMUM = 1e-6
+
+
+def summarise(model: Model, legend: Legend, minimum: Minimum) -> Estimate:
+    unknowns, x, uncertainty = model.unknowns, minimum.fit.x, minimum.uncertainty
+    mu, is_sound = xp.exp(unknowns.log_mu(x)), ~minimum.is_doubtful
+    is_resolved = uncertainty.resolution > RESOLVED
+    is_ambiguous = is_sound & (minimum.rival_gap > RIVAL_ERRORS * uncertainty.std + SAME_MINIMUM)
+    std = xp.maximum(uncertainty.std, is_sound * minimum.rival_gap / RIVAL_WITHIN)
+    std = xp.hypot(std, unknowns.unfitted_std())
+    # Where a weight rests on the weak prior alone, an error bar would be our own invention.
+    is_meaningful = minimum.has_converged & (is_resolved | legend.constrains_weights)
+    fitted = legend.fitted(unknowns, x, xp.where(minimum.has_converged, uncertainty.factor, np.nan))
+    is_growing = gains_energy(fitted)
+    is_sound = is_sound & ~is_growing
+    return Estimate(
+        mu=mu,
+        factor=mu[:, None] * unknowns.log_mu_change(x, uncertainty.factor),
+        std=xp.where(is_meaningful, mu * std, np.nan),
+        trusted=is_sound & is_resolved & ~is_ambiguous,
+        resolution=uncertainty.resolution,
+        misfit=uncertainty.misfit,
+        noise=uncertainty.level,
+        flags=minimum.flags
+        | Flag.GROWING.where(is_growing)
+        | Flag.AMBIGUOUS.where(is_ambiguous.any())
+        | Flag.UNCERTAIN.where(is_sound & ~is_resolved.all()),
+        fitted=fitted,
+    )
+
+
+def predictions(model: Model, data: tuple[Data, ...], fit: Fit) -> list[Any]:
+    """What the fit predicts of each data set."""
+    parameters = model.unknowns.parameters(fit.x)
+    return [
+        likelihood.as_data(one, parameters, term.point.comparison, term.weights)
+        for likelihood, one, term in zip(model.likelihoods, data, fit.terms, strict=True)
+    ]

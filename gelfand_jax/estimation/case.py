@@ -1,0 +1,171 @@
+"""One inverse problem as the user has posed it, checked."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Float
+
+from ..core.arrays import pytree, static
+from ..core.checks import require_x64
+from ..core.functions import as_function
+from ..core.tracing import on_host
+from ..data.kinds import Data, DataSets, as_tuple, measured, with_measured
+from ..data.measurement import Measurement
+from ..errors import InputError, argument
+from ..forward.spectrum import Spectrum
+from ..graph.condensation import springs_in
+from ..graph.graph import Graph, require_graph
+from .nuisance import near_pairs, with_idle_edges
+from .priors import Priors, checked_level, checked_priors
+
+
+@dataclass(frozen=True)
+class Options:
+    """How to fit, as against what is known. None leaves a choice to us.
+
+    Attributes:
+        final_steps: The most steps on the raw data in one attempt.
+        stage_steps: The most steps in each stage.
+        as_waves: Whether a lone spectrum is fitted through its ND map, up to this `horizon`.
+        allows_host: Whether a large graph's modes may come from SciPy, which has no derivative.
+    """
+
+    restarts: int | None = None
+    optimiser: Any = None
+    continuation: bool = True
+    final_steps: int | None = None
+    stage_steps: int | None = None
+    as_waves: bool = False
+    horizon: int | None = None
+    mesh: Mesh | None = None
+    allows_host: bool = True
+
+
+@pytree
+class Case:
+    """`noise` has the stated level of each data set, or NaN. `is_list` says whether the user gave
+    a list. The `predict` of a measurement here takes arrays: the springs, `boundary_mu`, and mu."""
+
+    graph: Graph
+    data: tuple[Data, ...]
+    noise: tuple[Float[Array, ""], ...]
+    priors: Priors
+    is_list: bool = static()
+    options: Options = static()
+
+    def with_data(self, index: int, data: Data) -> "Case":
+        return replace(self, data=(*self.data[:index], data, *self.data[index + 1 :]))
+
+    def with_priors(self, **changes: Any) -> "Case":
+        return replace(self, priors=replace(self.priors, **changes))
+
+    def with_options(self, **changes: Any) -> "Case":
+        return replace(self, options=replace(self.options, **changes))
+
+    def about(self, index: int, words: str) -> str:
+        """Words that concern one data set, with its number if there are several."""
+        return words if len(self.data) == 1 else f"Data set {index + 1}: {words}"
+
+
+def checked_case(graph: Graph, data: DataSets, noise: Any = None, **known: Any) -> Case:
+    """`known` are the keywords of `checked_priors`."""
+    require_graph(graph)
+    require_x64(graph.weights)
+    several, is_list = as_tuple(data), isinstance(data, list | tuple)
+    is_for_each = is_list and (isinstance(noise, list | tuple) or np.ndim(noise) == 1)
+    levels = noise if is_for_each else [noise] * len(several)
+    if len(levels) != len(several):
+        raise InputError(
+            f"noise has {len(levels)} entries for {len(several)} data sets. Give one level for "
+            "all, or a level or None for each."
+        )
+    priors = checked_priors(graph, **known)
+    _require_a_use(priors, several)
+    several = tuple(_checked_data(graph, priors, one) for one in several)
+    levels = tuple(checked_level(level, "noise") for level in levels)
+    return Case(graph, several, levels, priors, is_list, Options())
+
+
+def _require_a_use(priors: Priors, several: tuple[Data, ...]) -> None:
+    """What is stated must apply to some data set, or it would be ignored in silence."""
+    stated = priors.stated()
+    if "frequency_noise" in stated and not any(isinstance(one, Spectrum) for one in several):
+        raise InputError(
+            f"{argument('frequency_noise')} applies to modes fitted by ModalFit, and there are "
+            "none. Leave it out."
+        )
+    if "damping" in stated and all(isinstance(one, Spectrum | Measurement) for one in several):
+        raise InputError(
+            f"{argument('damping')} applies to responses, not to modes or a Measurement. Leave it "
+            "out."
+        )
+    if priors.gain_std is not None and all(
+        isinstance(one, Measurement) and one.values.shape[-1:] != priors.gain_std.shape
+        for one in several
+    ):
+        raise InputError(
+            "gain_std needs the last axis of the values to have an entry for each of the graph's "
+            f"{len(priors.gain_std)} sensors. Lay them out so, or leave it out."
+        )
+
+
+def _checked_data(graph: Graph, priors: Priors, data: Data) -> Data:
+    if isinstance(data, Measurement):
+        data = _with_traced_physics(graph, priors, data)
+    values = on_host(measured(data)[-1])
+    # A value of zero with a standard error is a constraint, and no empty file.
+    may_be_zero = isinstance(data, Measurement) and data.std is not None
+    if (
+        values is not None
+        and not may_be_zero
+        and (values == 0).any()
+        and not np.nan_to_num(values).any()
+    ):
+        raise InputError("The measured values are all zero. Check that the right data were loaded.")
+    if isinstance(data, Measurement):
+        if values is not None and np.isnan(values).all():
+            raise InputError("The values of a Measurement are all NaN. Give at least one number.")
+        return with_measured(data, (_in_double(data.values),))
+    # Data that need no change are not copied: a copy of a spectrum loses some derivatives.
+    is_double = all(leaf.dtype in (np.float64, np.complex128) for leaf in jax.tree.leaves(data))
+    return data if is_double else jax.tree.map(_in_double, data)
+
+
+def _in_double(array: Array) -> Array:
+    dtype = np.result_type(array.dtype, float)
+    return array if array.dtype == dtype else array.astype(dtype)
+
+
+def _with_traced_physics(graph: Graph, priors: Priors, data: Measurement) -> Measurement:
+    """Its `predict` becomes a pytree that shows all the arrays that it holds, even in a closure."""
+    if priors.model_error is not None:
+        graph = with_idle_edges(graph, near_pairs(graph._topology))
+    edges, topology, physics = len(graph.weights), graph._topology, data.predict
+
+    def predict(springs: Array, boundary_mu: Array, mu: Array) -> Array:
+        predicted = physics(Graph(springs[:edges], boundary_mu, springs[edges:], topology), mu)
+        if not isinstance(predicted, jax.Array | np.ndarray | float):
+            raise InputError(
+                f"predict returns a {type(predicted).__name__}. Return one array, of the shape of "
+                "the values."
+            )
+        return jnp.asarray(predicted)
+
+    arguments = springs_in(graph), graph.boundary_mu, np.ones(len(graph.interior))
+    function, form = as_function(predict, "predict", *arguments, source=physics)
+    if form.shape != data.values.shape:
+        raise InputError(
+            f"predict returns an array of shape {form.shape}, and the values have shape "
+            f"{data.values.shape}. Make them agree."
+        )
+    if (form.dtype.kind == "c") != jnp.iscomplexobj(data.values):
+        raise InputError(
+            f"predict returns {form.dtype}, and the values are {data.values.dtype}. Make both "
+            "real, or both complex."
+        )
+    return eqx.tree_at(lambda x: x.predict, data, function, is_leaf=lambda x: x is physics)

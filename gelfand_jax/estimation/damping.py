@@ -1,0 +1,151 @@
+"""Damping among the unknowns: which rates are free, and the dashpots that they stand for.
+
+The rates enter linearly and may turn negative, so that a dashpot near zero has an honest error bar.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..core.arrays import xp
+from ..core.derivatives import row_norms
+from ..core.linalg import eigh
+from ..forward.damping import Rates
+from ..forward.modes import ZERO
+from ..graph.condensation import condense, wiring_of
+from ..graph.graph import Graph
+from .nuisance import NamedBlock
+from .parameters import NuisanceBlock, Parameters
+from .result import Fitted
+
+RATES = ("weight_rates", "spring_rates")
+# A unit of either rate gives this damping ratio at the data's typical frequency. A fit starts
+# from half a unit of each, under a prior so many units wide.
+UNIT_RATIO, FIRST_UNITS, PRIOR_UNITS = 0.02, 0.5, 25.0
+# Damping ratios take an eigendecomposition, and are given up to so many vertices.
+MOST_MODES = 1000
+# Damping of so many standard errors is certain.
+CERTAIN = 8.0
+
+
+class DampingPlan(NamedTuple):
+    """Beside dashpots at "vertices" the springs share one rate, and beside those on "edges" the
+    weights do. So both contain "rayleigh". `omega` is a typical angular frequency of the data."""
+
+    kind: str = "none"
+    omega: Any = 1.0
+
+
+NO_DAMPING = DampingPlan()
+
+
+def rates_in(parameters: Parameters) -> Rates | None:
+    if not len(parameters.weight_rates):
+        return None
+    return Rates(parameters.weight_rates, parameters.spring_rates)
+
+
+def rate_blocks(
+    graph: Graph, plan: DampingPlan, springs: Int[np.ndarray, " some"]
+) -> tuple[list[NamedBlock], dict[str, Array]]:
+    """The entries, and the nominal rates. Only these `springs` can have dashpots of their own."""
+    n, count = len(graph.interior), len(graph.weights) + len(graph.ground)
+    of_weights = (np.arange(n), n) if plan.kind == "vertices" else (np.arange(1), 1)
+    of_springs = (springs, count) if plan.kind == "edges" else (np.arange(1), 1)
+    units = 2 * UNIT_RATIO * plan.omega, 2 * UNIT_RATIO / plan.omega
+    entries, nominal = [], {}
+    for name, (rows, size), unit in zip(RATES, (of_weights, of_springs), units, strict=True):
+        ones, columns = xp.ones(len(rows)), xp.arange(len(rows))
+        block = NuisanceBlock(
+            name, name, False, xp.asarray(rows), columns, unit * ones, PRIOR_UNITS * ones
+        )
+        entries.append(NamedBlock(block, tuple(rows.tolist()), unit * ones, is_factor=False))
+        nominal[name] = FIRST_UNITS * unit * np.isin(np.arange(size), rows)
+    return entries, nominal
+
+
+def _fitted(labels: Any, values: Array, changes: Float[Array, "size k"]) -> Fitted:
+    return Fitted(tuple(labels), values, row_norms(changes), xp.zeros_like(values))
+
+
+def fitted_damping(
+    graph: Graph, springs: Int[np.ndarray, " some"], at: Parameters, changes: Parameters
+) -> dict[str, Fitted]:
+    """Each field of `changes` has a last axis, over a factor of the covariance."""
+    shared = {"mass": "weight_rates", "stiffness": "spring_rates"}
+    shared = {label: name for label, name in shared.items() if len(getattr(at, name)) == 1}
+    values, factor = (
+        xp.concatenate([getattr(x, k) for k in shared.values()]) for x in (at, changes)
+    )
+    found = {"damping": _fitted(shared, values, factor)}
+    if "mass" not in shared:
+        mu = xp.exp(at.log_mu)
+        factor = mu[:, None] * (changes.weight_rates + at.weight_rates[:, None] * changes.log_mu)
+        found["vertex_damping"] = _fitted(graph.interior, mu * at.weight_rates, factor)
+    if "stiffness" not in shared:
+        factor = (
+            at.springs[:, None] * changes.spring_rates + at.spring_rates[:, None] * changes.springs
+        )
+        labels = graph.edges + list(graph._topology.interior)
+        is_edge = springs < len(graph.weights)
+        for name, rows in (
+            ("edge_damping", springs[is_edge]),
+            ("vertex_damping", springs[~is_edge]),
+        ):
+            if len(rows):
+                dashpots = (at.springs * at.spring_rates)[rows]
+                found[name] = _fitted([labels[k] for k in rows], dashpots, factor[rows])
+    if len(graph._topology.vertices) <= MOST_MODES:
+        found["damping_ratios"] = _ratios(graph, at, changes)
+    return found
+
+
+def _ratios(graph: Graph, at: Parameters, changes: Parameters) -> Fitted:
+    """phi' D phi / (2 omega) for each undamped mode; NaN for a zero mode."""
+    wiring, root = wiring_of(graph._topology), xp.exp(-at.log_mu / 2)
+    network = condense(wiring, at.springs)
+    eigenvalues, vectors = eigh(network.stiffness * xp.outer(root, root))
+    phi = root[:, None] * vectors
+    phi = xp.vstack([phi, network.extension @ phi, xp.zeros_like(phi[:1])])
+    energies = at.springs[:, None] * (phi[wiring.ends[0]] - phi[wiring.ends[1]]) ** 2
+    omega = xp.sqrt(xp.where(eigenvalues > ZERO * eigenvalues[-1], eigenvalues, np.nan))
+
+    def ratios(of_weights: Array, of_springs: Array) -> Float[Array, "n k"]:
+        inertial = (vectors**2).T @ (of_weights + 0 * root[:, None])
+        elastic = energies.T @ (of_springs + 0 * at.springs[:, None])
+        return (inertial + elastic) / (2 * omega[:, None])
+
+    values = ratios(at.weight_rates[:, None], at.spring_rates[:, None])[:, 0]
+    return _fitted(
+        range(1, len(root) + 1), values, ratios(changes.weight_rates, changes.spring_rates)
+    )
+
+
+def damping_unknowns(graph: Graph, kind: str) -> int:
+    own = {"vertices": len(graph.interior), "edges": len(graph.weights)}
+    return 0 if kind == "none" else 2 + own.get(kind, 0)
+
+
+def damping_words(kind: str) -> str:
+    words = {
+        "rayleigh": "Rayleigh",
+        "vertices": "a dashpot at each vertex",
+        "edges": "a dashpot on each edge",
+    }
+    return f"Damping: {words.get(kind, kind)}."
+
+
+def is_beyond_doubt(fitted: dict[str, Fitted]) -> bool:
+    """Whether the fit shows damping so clearly that no fit without it need be tried."""
+    return "damping" in fitted and bool(
+        (fitted["damping"].value > CERTAIN * fitted["damping"].std).any()
+    )
+
+
+def gains_energy(fitted: dict[str, Fitted]) -> Bool[Array, ""]:
+    """Whether most of the modes that the data show are certain to grow."""
+    if (ratios := fitted.get("damping_ratios")) is None:
+        return xp.asarray(False)
+    scores = ratios.value / ratios.std
+    return (scores < -CERTAIN).sum() > (scores > CERTAIN).sum()

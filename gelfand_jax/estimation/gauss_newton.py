@@ -1,0 +1,210 @@
+"""Levenberg-Marquardt, and the three methods that every solver has: init, step and terminate."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..core.arrays import xp
+from ..core.linalg import solve_positive
+from ..core.tracing import choose, loop, when
+from .objective import Objective, Points, compiled, summed_linear
+from .parameters import Vector
+from .penalty import penalty_expansion, proximal_step
+
+# Damping is a share of the mean curvature that the data give. A descent begins with this much.
+FIRST_DAMPING = 1e-4
+# Less damping than this is lost in rounding.
+LEAST_DAMPING = 1e-15
+# A step with more damping than this is too short to matter, so the descent has stalled.
+MOST_DAMPING = 1e3
+# No unknown changes by more than this in one step. They are logarithms, so this is a factor of e.
+TRUST_RADIUS = 1.0
+# A shorter step than this is rounding.
+LEAST_MOVE = 1e-13
+# A step that is straight in the weights takes away at most this share of one, to keep it positive.
+LARGEST_LOSS = 0.7
+# Such a step is worth trying if it differs by this much from the one in their logarithms.
+LEAST_BEND = 1e-5
+# This near the minimum, in chi-squared, rounding in the cost would refuse good steps.
+NEAR_MINIMUM = 0.01
+
+
+class Goal(NamedTuple):
+    """Stop after `steps`, or when the cost can fall by no more than `absolute + relative * cost`.
+    A solver that closes in slowly may also stop at the cost `negligible`."""
+
+    steps: Int[Array, ""]
+    absolute: Float[Array, ""]
+    relative: Float[Array, ""]
+    negligible: Float[Array, ""]
+
+    def least_fall(self, cost: Float[Array, ""]) -> Float[Array, ""]:
+        return self.absolute + self.relative * xp.abs(cost)
+
+
+class Solver(Protocol):
+    """Its state is a pytree with the best `x` so far and its `cost`. `damping` is handed on from
+    one stage to the next, for solvers that have any."""
+
+    def init(self, objective: Objective, points: Points, damping: Any) -> Any: ...
+
+    def step(self, objective: Objective, state: Any, goal: Goal) -> Any: ...
+
+    def terminate(self, state: Any, goal: Goal) -> Bool[Array, ""]: ...
+
+    def conclude(self, objective: Objective, state: Any) -> tuple[Points, Any]:
+        """The point reached, and the damping."""
+        ...
+
+
+def damped_solve(normal: Float[Array, "p p"], shift: Any, rhs: Array) -> Array:
+    return solve_positive(_shifted(normal, shift), rhs)
+
+
+def _shifted(normal: Float[Array, "p p"], shift: Any) -> Float[Array, "p p"]:
+    return normal + xp.diag(shift + 1e-300 + 0 * normal[0])
+
+
+def rounding_shift(points: Points) -> Float[Array, ""]:
+    """The least curvature that rounding in J'J leaves meaningful."""
+    return 1e-14 * xp.trace(summed_linear(points).normal)
+
+
+class Quadratic(NamedTuple):
+    """The cost at a point, its Gauss-Newton model, and the `rounding_shift` there."""
+
+    cost: Float[Array, ""]
+    gradient: Vector
+    normal: Float[Array, "p p"]
+    shift: Float[Array, ""]
+
+
+@compiled
+def quadratic_at(objective: Objective, x: Vector) -> Quadratic:
+    points = objective.linearised(objective.compare(x))
+    gradient, normal, _ = objective.normal_equations(points)
+    return Quadratic(objective.cost(points), gradient, normal, rounding_shift(points))
+
+
+class _State(NamedTuple):
+    """
+    Attributes:
+        gradient, normal: The quadratic model of the data and the Gaussian priors.
+        free: The unknowns that are not pressed against a bound.
+        decrement: The fall in cost that an undamped step promises.
+        settled: Whether steps have ceased to help.
+    """
+
+    points: Points
+    cost: Float[Array, ""]
+    gradient: Vector
+    normal: Float[Array, "p p"]
+    free: Bool[Array, " p"]
+    decrement: Float[Array, ""]
+    damping: Float[Array, ""]
+    settled: Bool[Array, ""]
+
+    @property
+    def x(self) -> Vector:
+        return self.points[0].x
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class LevenbergMarquardt:
+    """Damped Gauss-Newton. An unknown that presses against its bound is held for that step."""
+
+    def init(self, objective: Objective, points: Points, damping: Any) -> _State:
+        points = objective.linearised(points)
+        gradient, normal, _ = objective.quadratic_part(points)
+        free = np.ones(len(gradient), bool)
+        if objective.unknowns.bounds is not None:
+            free = _free_of_bounds(objective, points[0].x, gradient)
+            gradient = gradient * free
+            normal = xp.where(xp.outer(free, free), normal, xp.diag(xp.diag(normal)))
+        cost = objective.cost(points)
+        state = _State(points, cost, gradient, normal, free, cost, damping, ~xp.isfinite(cost))  # pyright: ignore[reportArgumentType]
+        return state._replace(decrement=_damped_step(objective, state, rounding_shift(points))[1])
+
+    def step(self, objective: Objective, state: _State, goal: Goal) -> _State:
+        curvature = xp.trace(summed_linear(state.points).normal) / len(state.x)
+        move = _damped_step(objective, state, state.damping * curvature)[0]
+        size = xp.abs(move).max()
+        points, cost = _tried(objective, state, move * xp.minimum(1, TRUST_RADIUS / size))
+        near = state.decrement < NEAR_MINIMUM
+        fall = state.cost - cost
+        lowered = xp.maximum(state.damping / 20, LEAST_DAMPING)
+
+        def accept(_: _State) -> _State:
+            new = self.init(objective, points, lowered)
+            slow = ~near & (fall < goal.least_fall(new.cost)) & (new.decrement < 30 * fall)
+            rounding = near & (new.decrement > state.decrement)
+            return new._replace(settled=slow | rounding | (size < LEAST_MOVE))
+
+        raised = xp.maximum(10 * state.damping, state.damping**0.7)
+        stalled = (raised > MOST_DAMPING) | (size < LEAST_MOVE)
+        refused = state._replace(damping=raised, settled=stalled)
+        accepted = fall > -NEAR_MINIMUM * near
+        # If the step gained what an undamped one promised, a loose goal needs no new Jacobian.
+        enough = goal.least_fall(cost)
+        arrived = accepted & (enough > NEAR_MINIMUM) & (xp.abs(fall - state.decrement) < enough)
+        moved = state._replace(points=points, cost=cost, damping=lowered, settled=arrived)
+        return when(accepted & ~arrived, accept, choose(arrived, moved, refused))
+
+    def terminate(self, state: _State, goal: Goal) -> Bool[Array, ""]:
+        return state.settled | (state.decrement < goal.least_fall(state.cost))
+
+    def conclude(self, objective: Objective, state: _State) -> tuple[Points, Any]:
+        return state.points, xp.minimum(state.damping, FIRST_DAMPING)
+
+
+def _free_of_bounds(objective: Objective, x: Vector, gradient: Vector) -> Bool[Array, " p"]:
+    if (penalty := objective.model.penalty) is not None:
+        gradient = gradient + penalty_expansion(penalty, objective.unknowns, x)[0]
+    low, high = objective.unknowns.limits()
+    return ~(((x <= low) & (gradient > 0)) | ((x >= high) & (gradient < 0)))
+
+
+def _damped_step(
+    objective: Objective, state: _State, shift: Any
+) -> tuple[Vector, Float[Array, ""]]:
+    """The step under this much damping, and the fall in cost that it promises."""
+    if (penalty := objective.model.penalty) is not None:
+        matrix = _shifted(state.normal, shift)
+        return proximal_step(
+            penalty, objective.unknowns, state.x, state.gradient, matrix, state.free
+        )
+    move = -damped_solve(state.normal, shift, state.gradient)
+    return move, -state.gradient @ move
+
+
+def _tried(objective: Objective, state: _State, move: Vector) -> tuple[Points, Float[Array, ""]]:
+    """Where the move leads, with the Jacobians of the point that it left.
+
+    Low modes see sums of weights, whose valleys curve in the logarithms. So a move that fails is
+    made again, along a straight line in the weights themselves.
+    """
+    unknowns = objective.unknowns
+    is_weight = np.arange(len(move)) < unknowns.groups
+    straight = xp.where(is_weight, xp.log1p(xp.maximum(move, -LARGEST_LOSS)), move)
+    tries = 1 + (xp.abs(straight - move).max() > LEAST_BEND)
+
+    def attempt(carry: tuple) -> tuple:
+        number = carry[0]
+        x = unknowns.clipped(state.x + xp.where(number == 0, move, straight))
+        points = objective.compare(x)
+        return number + 1, points, objective.cost(points)
+
+    def has_failed(carry: tuple) -> Bool[Array, ""]:
+        return (carry[0] < tries) & ~(carry[-1] < state.cost)
+
+    first = (np.int64(0), tuple(point._replace(linear=None) for point in state.points), state.cost)
+    _, points, cost = loop(has_failed, attempt, first)
+    pairs = zip(points, state.points, strict=True)
+    return tuple(new._replace(linear=old.linear) for new, old in pairs), cost
+
+
+GAUSS_NEWTON = LevenbergMarquardt()

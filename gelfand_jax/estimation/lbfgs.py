@@ -1,0 +1,158 @@
+"""L-BFGS about a model's own preconditioner, for problems whose Jacobian is too large to form.
+
+A step is one gradient, the only thing that is compiled. A trial that does not lower the cost is
+shortened, and there is no other line search.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..core.arrays import marching_kernel, to_device, xp
+from ..core.signs import random_signs
+from ..core.tracing import choose, either, folded, when
+from .gauss_newton import Goal
+from .likelihood import Preconditioner
+from .objective import Objective, Points, total
+from .parameters import Vector
+
+# The number of recent steps that shape the next.
+MEMORY = 30
+# Progress is judged over this many steps, since a single one can gain little by chance.
+PATIENCE = 4
+# The largest change of any unknown in a step with no memory behind it, and so no sense of scale.
+FIRST_RADIUS = 0.03
+# The largest change of any unknown in any other step.
+TRUST_RADIUS = 0.5
+# A trial that fails is shortened by this factor.
+SHORTEN = 0.25
+# The descent has stalled if a trial still fails at this share of its length.
+LEAST_STRIDE = 1e-4
+# A fall in chi-squared of less than this for each unknown moves none by much of its error.
+FALL_PER_UNKNOWN = 0.05
+# Noise that probes the Jacobian is so many times the residual, to stand clear of its rounding.
+PROBE = 100.0
+
+Pairs = Float[Array, "memory 3 p"]
+
+
+class _State(NamedTuple):
+    """`slope` is the preconditioned gradient. `pairs` are recent moves with their changes of both,
+    newest first. `earlier` are the costs after the last few moves. `objective` is on the device."""
+
+    x: Vector
+    cost: Float[Array, ""]
+    gradient: Vector
+    slope: Vector
+    move: Vector
+    stride: Float[Array, ""]
+    pairs: Pairs
+    earlier: Float[Array, " patience"]
+    preconditioner: Preconditioner
+    objective: Objective
+
+
+@marching_kernel
+def _cost_and_gradient(
+    objective: Objective, x: Vector, probe: Array
+) -> tuple[Float[Array, ""], Vector]:
+    """The gradient gains J' times white noise of the size `probe`."""
+    residuals, pull_back = jax.vjp(objective.residuals, x)
+    prior_cost, prior_gradient = jax.value_and_grad(objective.prior_cost)(x)
+
+    def noise_like(residual: Array) -> Array:
+        return either(
+            probe > 0, lambda: probe * random_signs(probe > 0, residual.shape), lambda: 0 * residual
+        )
+
+    cost = total([(residual**2).sum() for residual in residuals]) + prior_cost
+    return cost, pull_back([2 * r + noise_like(r) for r in residuals])[0] + prior_gradient
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class QuasiNewton:
+    def init(self, objective: Objective, points: Points, damping: Any) -> _State:
+        objective, x = to_device(objective), points[0].x
+        cost, gradient = _cost_and_gradient(objective, x, xp.asarray(0.0))
+        size = PROBE * xp.sqrt(cost / objective.size)
+
+        def pulled_noise() -> Vector:
+            return _cost_and_gradient(objective, x, size)[1] - gradient
+
+        preconditioner = objective.preconditioner(x, pulled_noise)
+        state = _State(
+            x=x,
+            cost=cost,
+            gradient=gradient,
+            slope=preconditioner(gradient),
+            move=x,
+            stride=xp.asarray(1.0),
+            pairs=xp.zeros_like(x, shape=(MEMORY, 3, len(x))),
+            earlier=xp.full(PATIENCE, np.inf),
+            preconditioner=preconditioner,
+            objective=objective,
+        )
+        return state._replace(move=_next_move(state))
+
+    def step(self, objective: Objective, state: _State, goal: Goal) -> _State:
+        x = state.x + state.stride * state.move
+        cost, gradient = _cost_and_gradient(state.objective, x, xp.asarray(0.0))
+
+        def accept(_: _State) -> _State:
+            slope = state.preconditioner(gradient)
+            pair = xp.stack([x - state.x, gradient - state.gradient, slope - state.slope])
+            remembered = xp.concatenate([pair[None], state.pairs[:-1]])
+            new = state._replace(
+                x=x,
+                cost=cost,
+                gradient=gradient,
+                slope=slope,
+                stride=xp.asarray(1.0),
+                pairs=choose(pair[0] @ pair[1] > 0, remembered, state.pairs),
+                earlier=xp.append(state.cost, state.earlier[:-1]),
+            )
+            return new._replace(move=_next_move(new))
+
+        is_lower = (cost < state.cost) & xp.isfinite(gradient).all()
+        return when(is_lower, accept, state._replace(stride=SHORTEN * state.stride))
+
+    def terminate(self, state: _State, goal: Goal) -> Bool[Array, ""]:
+        unseen = FALL_PER_UNKNOWN * len(state.x) / state.objective.size * xp.abs(state.cost)
+        flat = state.earlier[-1] - state.cost <= xp.maximum(
+            unseen, goal.relative * xp.abs(state.cost)
+        )
+        return flat | (state.stride < LEAST_STRIDE) | ~(state.cost > goal.negligible)
+
+    def conclude(self, objective: Objective, state: _State) -> tuple[Points, Any]:
+        return objective.compare(state.x), 0.0
+
+
+def _next_move(state: _State) -> Vector:
+    """By the two-loop recursion. Empty pairs have no effect."""
+    moves, changes, slope_changes = xp.moveaxis(state.pairs, 1, 0)
+    curvatures = (moves * changes).sum(axis=1)
+    inverses = xp.where(curvatures > 0, 1 / xp.where(curvatures > 0, curvatures, 1), 0)
+
+    def project(carry: tuple[Vector, Array], pair: tuple) -> tuple[Vector, Array]:
+        (rest, shares), (move, change, inverse) = carry, pair
+        share = inverse * (move @ rest)
+        return rest - share * change, xp.append(share, shares[:-1])
+
+    def restore(step: Vector, pair: tuple) -> Vector:
+        move, change, inverse, share = pair
+        return step + (share - inverse * (change @ step)) * move
+
+    rest, shares = folded(project, (state.gradient, 0 * inverses), (moves, changes, inverses))
+    step = state.slope - shares[::-1] @ slope_changes
+    # With no memory: the step that would bring the cost to zero, if it is short enough.
+    first = xp.minimum(state.cost / (rest @ step), FIRST_RADIUS / xp.abs(step).max())
+    step = step * xp.where(inverses[0] > 0, curvatures[0] / (changes[0] @ slope_changes[0]), first)
+    step = folded(restore, step, (moves[::-1], changes[::-1], inverses[::-1], shares))
+    return -step * xp.minimum(1, TRUST_RADIUS / xp.abs(step).max())
+
+
+QUASI_NEWTON = QuasiNewton()

@@ -1,0 +1,193 @@
+"""What a reconstruction returns, and the verdict that comes with it."""
+
+import enum
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..core.arrays import to_device, to_host, xp
+from ..core.tracing import is_traced
+from ..graph.edges import Label
+
+
+class Flag(enum.IntFlag):
+    UNREACHED = enum.auto()
+    PROJECTION = enum.auto()
+    UNCERTAIN = enum.auto()
+    TWINS = enum.auto()
+    AMBIGUOUS = enum.auto()
+    NOT_POSITIVE = enum.auto()
+    UNEXPLAINED = enum.auto()
+    ABOVE_NOISE = enum.auto()
+    TOO_LARGE = enum.auto()
+    STRUCTURED = enum.auto()
+    UNCHECKED = enum.auto()
+    NOT_CONVERGED = enum.auto()
+    UNSTABLE = enum.auto()
+    INTERRUPTED = enum.auto()
+    BEYOND_PRIOR = enum.auto()
+    GROWING = enum.auto()
+
+    def where(self, condition: Any) -> Int[Array, ""]:
+        return xp.where(condition, np.int32(self.value), np.int32(0))
+
+
+PARTIAL = Flag.UNREACHED | Flag.PROJECTION | Flag.UNCERTAIN | Flag.TWINS | Flag.AMBIGUOUS
+REASONS = {
+    Flag.UNREACHED: "Layer stripping cannot reach every vertex. Add sensors, or use a fit.",
+    Flag.PROJECTION: "Products of harmonic functions do not span the interior, so this is only "
+    "the projection of mu onto their span. Use layer stripping or a fit.",
+    Flag.UNCERTAIN: "Some weights are not determined: the data leave them free, or this method "
+    "has lost them to noise or rounding.",
+    Flag.TWINS: "The graph has symmetric twins, whose weights could be swapped without changing "
+    "the data. Put a sensor on one of each pair.",
+    Flag.AMBIGUOUS: "Other weights were found that explain the data equally well.",
+    Flag.NOT_POSITIVE: "Some weights are not positive.",
+    Flag.UNEXPLAINED: "The weights do not explain the data to within their noise. A fit may do "
+    "better; if not, check the edge weights.",
+    Flag.ABOVE_NOISE: "The misfit is above the given noise. The noise is larger than stated, the "
+    "graph does not match the data, or the fit is in a wrong minimum.",
+    Flag.TOO_LARGE: "The misfit is too large to be taken for noise. Check that the graph matches "
+    "the data; if the noise really is that large, state it.",
+    Flag.STRUCTURED: "The misfit is too structured to be noise. The data may come from other "
+    "edge weights, or the fit is in a wrong minimum.",
+    Flag.UNCHECKED: "There are too few data beyond the unknowns for the misfit to prove anything. "
+    "With a few to spare, stating the noise is enough.",
+    Flag.NOT_CONVERGED: "The fit did not converge.",
+    Flag.UNSTABLE: "The time step is not stable for these weights. Use substeps.",
+    Flag.INTERRUPTED: "The fit was interrupted; this is the best result so far.",
+    Flag.BEYOND_PRIOR: "The data are met only by moving edges or gains far beyond their stated "
+    "tolerance. The tolerance is too low, or the graph is wrong.",
+    Flag.GROWING: "The fitted damping is negative, so the network would gain energy. Time must go "
+    "as exp(+i omega t), and the sensors must not lag.",
+}
+
+
+class Status(eqx.Module):
+    """Reads and compares as "ok", "partial" or "doubtful". Under `jit` or `vmap`, use `.ok`.
+
+    "partial": the weights marked as determined hold, and the others do not.
+    "doubtful": the result as a whole failed a check.
+    """
+
+    _flags: Int[Array, ""]
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        return to_device(to_host(self._flags) == 0)
+
+    @property
+    def codes(self) -> tuple[str, ...]:
+        """A short, stable name for each reason."""
+        return tuple(str(flag.name).lower() for flag in Flag(int(self._flags)))
+
+    @property
+    def reasons(self) -> tuple[str, ...]:
+        return tuple(REASONS[flag] for flag in Flag(int(self._flags)))
+
+    def __str__(self) -> str:
+        if is_traced(self):
+            return "traced"
+        flags = np.asarray(self._flags)
+        return str(
+            np.select([flags == 0, flags & ~int(PARTIAL) == 0], ["ok", "partial"], "doubtful")
+        )
+
+    def __repr__(self) -> str:
+        return f"Status({self})"
+
+    def __bool__(self) -> bool:
+        return bool(self.ok)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, str | Status) and str(self) == str(other)
+
+    def __hash__(self) -> int:
+        return hash(str(self))
+
+
+# The entries of `Result.fitted` whose labels are pairs of vertices.
+OF_PAIRS = ("edges", "stiffness_errors", "edge_damping")
+
+
+class Fitted(eqx.Module):
+    """Quantities that were fitted under a tolerance, with standard errors and the given values."""
+
+    labels: tuple[Any, ...] = eqx.field(static=True, repr=False)
+    value: Float[Array, " size"]
+    std: Float[Array, " size"]
+    nominal: Float[Array, " size"]
+
+
+class Estimate(NamedTuple):
+    """What a method has found, before the verdict. `factor` times its transpose is the covariance
+    of mu, and `std` adds any bias to it. `trusted` marks the weights that the method vouches for."""
+
+    mu: Float[Array, " n"]
+    factor: Float[Array, "n k"]
+    std: Float[Array, " n"]
+    trusted: Bool[Array, " n"]
+    resolution: Float[Array, " n"]
+    misfit: Float[Array, ""]
+    noise: Float[Array, ""]
+    flags: Int[Array, ""]
+    fitted: dict[str, Fitted] | None = None
+    predicted: Any = None
+
+    @property
+    def is_sound(self) -> bool:
+        """Whether it has passed every check, though some weights may be undetermined."""
+        return not int(self.flags) & ~int(PARTIAL)
+
+
+class Result(eqx.Module):
+    """Recovered weights, in the order of `labels`.
+
+    The numbers of a fit are differentiable, but for `history`; of an explicit method, only `mu` is.
+    Where there is no derivative, reverse mode raises an error that says why, and forward mode
+    gives NaN.
+
+    Attributes:
+        mu: The weights; NaN where the method has no estimate.
+        std: Their standard errors; NaN where there is none.
+        determined: Where the data, through this method, pin the weight down.
+        status: The verdict and its reasons.
+        misfit: The distance between the data and their prediction, as a relative noise level.
+        noise: The noise level behind `std`, given or estimated.
+        resolution: The share of each weight that comes from the data, not from regularisation.
+        covariance: That of `mu`, if it was asked for.
+        history: The misfit after each step of a fit; empty under `jit` and `vmap`.
+        twins: Groups of vertices whose weights could be swapped.
+        log: What was done, in words.
+        hints: What would account for a failed check, and what the data leave free.
+        fitted: What else a fit estimated: "edges", "ground", "stiffness_errors" (entries of the
+            change in K), "sensor_gains", "drive_gains", "damping" (Rayleigh's coefficients),
+            "vertex_damping", "edge_damping", and the "damping_ratios" of the modes.
+        predicted: The data that the fitted model gives, laid out as the measured ones; None if
+            the method did not fit them directly. For a `Measurement` it is the array that its
+            `predict` gives, and for a list of data it is a list.
+    """
+
+    mu: Float[Array, " n"]
+    std: Float[Array, " n"]
+    determined: Bool[Array, " n"]
+    status: Status
+    misfit: Float[Array, ""]
+    noise: Float[Array, ""]
+    resolution: Float[Array, " n"]
+    covariance: Float[Array, "n n"] | None
+    history: Float[Array, " steps"]
+    labels: tuple[Label, ...] = eqx.field(static=True, repr=False)
+    method: str = eqx.field(static=True)
+    twins: tuple[tuple[Label, ...], ...] = eqx.field(static=True)
+    log: tuple[str, ...] = eqx.field(static=True)
+    hints: tuple[str, ...] = eqx.field(static=True)
+    fitted: dict[str, Fitted] = eqx.field(default_factory=dict)
+    predicted: Any = eqx.field(default=None, repr=False)
+
+    @property
+    def rough(self) -> Bool[Array, ""]:
+        """Whether the error bars are only a guide, because the result is doubtful."""
+        return to_device(to_host(self.status._flags) & ~int(PARTIAL) != 0)

@@ -1,0 +1,271 @@
+"""The noise and the error bars at a minimum, to first order."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..core.arrays import kernel, marching_kernel, xp
+from ..core.derivatives import row_norms, safe_sqrt, with_jvp
+from ..core.linalg import eigh
+from ..core.signs import random_signs
+from .gauss_newton import rounding_shift
+from .irls import read_noise
+from .likelihood import KnownNoise, Likelihood, TermFit
+from .matrix_free import most_refit_steps, refitted_draws
+from .noise import (
+    PRIOR_RESIDUALS,
+    Noise,
+    Scales,
+    Table,
+    is_lost,
+    is_noisy,
+    level_of,
+    mix_errors,
+    variance_table,
+)
+from .objective import Fit, Model, Objective, Points, joined, summed_linear
+from .parameters import Vector
+from .penalty import averaged_curvature
+from .solvers import Plan, in_single_precision
+
+Square = Float[Array, "p p"]
+# Curvature below this share of the largest is rounding.
+ROUNDING = 1e-14
+# With fewer degrees of freedom than this, the residuals cannot give the level of the noise.
+FREEDOM_TO_ESTIMATE = 2.5
+# The most of the noise that error bars assign to a kind which the residuals do not show.
+MOST_MIX_DOUBT = 0.1
+# A fit has converged if what is left of its way is within the error bars, or within this.
+NEGLIGIBLE_STEP = 1e-5
+
+
+class Uncertainty(NamedTuple):
+    """
+    Attributes:
+        factor: Times its transpose, the covariance of x.
+        std: The standard error of each log weight.
+        resolution: The share of each log weight that the data decide.
+        decided: The same for each entry of x.
+        noises: That of each data set, with its degrees of freedom counted as they are effective.
+        shown: The same, with the levels that were seen as shares of the data's root mean square.
+        misfit: The level of noise that the residuals show, as a share of the data.
+        level: The level behind the error bars, which may be a stated one.
+        inverse: That of the normal matrix; None if it is too large to form.
+        has_arrived: Whether what is left of the way to the minimum is within the error bars.
+    """
+
+    factor: Float[Array, "p k"]
+    std: Float[Array, " n"]
+    resolution: Float[Array, " n"]
+    decided: Vector
+    noises: tuple[Noise, ...]
+    shown: tuple[Noise, ...]
+    misfit: Float[Array, ""]
+    level: Float[Array, ""]
+    inverse: Square | None
+    has_arrived: Bool[Array, ""]
+
+    @property
+    def noise(self) -> Noise:
+        return joined(self.noises)
+
+
+def uncertainty_at(model: Model, plan: Plan, fit: Fit, known: KnownNoise | None) -> Uncertainty:
+    """`known` is the noise of a single data set, if its likelihood judges that itself."""
+    pairs = zip(model.likelihoods, fit.terms, strict=True)
+    noises, shown, levels, variances = zip(*(_term_noise(*pair) for pair in pairs), strict=True)
+    noise = joined(noises)
+    misfit, level = joined(shown).misfit, noise.pooled(xp.concatenate(list(levels)))
+    if known is not None:
+        misfit, level = known.misfit, known.level
+    if plan.dense:
+        objective = model.objective(fit)
+        points = fit.points if fit.inverse is not None else objective.linearised(fit.points)
+        if known is None:
+            triples = zip(objective.terms, points, variances, strict=True)
+            noisy = tuple(
+                term.linearised(at, safe_sqrt(variance)) for term, at, variance in triples
+            )
+            scatter = summed_linear(noisy).normal
+        else:
+            scatter = _scatter_of_draws(objective, fit.x)
+        factor, std, resolution, inverse, has_arrived = _sandwich(objective, points, scatter)
+        decided = xp.clip(1 - model.unknowns.precisions() * xp.diag(inverse), 0, 1)
+    else:
+        # Error bars are dear here, and mean nothing for a fit that is lost.
+        steps = xp.where(is_lost(noise, model.stated), 0, most_refit_steps(model.unknowns.groups))
+        objective = (in_single_precision(model) if plan.starts_in_single else model).objective(fit)
+        factor, std, resolution, has_arrived = _refitted(objective, fit.x, variances, steps)
+        decided, inverse = xp.ones_like(fit.x), None
+    return Uncertainty(
+        factor, std, resolution, decided, noises, shown, misfit, level, inverse, has_arrived
+    )
+
+
+def _term_noise(
+    likelihood: Likelihood, fit: TermFit
+) -> tuple[Noise, Noise, Float[Array, " groups"], Table]:
+    """One data set's noise, and the same as it is shown; the levels that its error bars rest on; and the variance of each of its
+    weighted residuals, which the floor on the weights makes less than 1 for many."""
+    comparison = fit.point.comparison
+    scales = likelihood.scales(comparison, fit.stage)
+    noise = read_noise(likelihood, comparison, scales, fit.noise.variances, fit.leverage)
+    noise = noise._replace(freedom=noise.freedom * scales.effective_share)
+    cautious, believed = _cautious_variances(noise, scales, likelihood)
+    to_rms = noise.to_rms(scales)
+    variance = cautious * fit.weights**2 / scales.effective_share
+    return noise, noise._replace(seen=noise.seen * to_rms), believed * to_rms, variance
+
+
+def _cautious_variances(
+    noise: Noise, scales: Scales, likelihood: Likelihood
+) -> tuple[Table, Float[Array, " groups"]]:
+    """The variances behind the error bars, which allow for being estimates; and their levels."""
+    estimated, levels = ~(likelihood.stated > 0), level_of(noise.variances)
+    # With too few residuals to estimate the noise, the stated tolerances suggest its level.
+    guessed = estimated & has_few_residuals(noise, estimated) & (likelihood.plausible > 0)
+    believed = xp.where(guessed, xp.maximum(levels, likelihood.plausible), levels)
+    # A level rests on its own residuals, and on a few borrowed from the other groups.
+    freedom = xp.minimum(noise.freedom + 2 * PRIOR_RESIDUALS, (noise.freedom * estimated).sum())
+    sizes = believed * xp.where(estimated & ~guessed, student_factor(freedom), 1)
+    # The other kind of noise may be hiding: as much of it as one residual stands for, unless the
+    # values that it would swamp rule that out.
+    mix = noise.variances / levels[:, None] ** 2
+    doubt = xp.minimum(1 / (noise.freedom + 1), MOST_MIX_DOUBT)[:, None] * is_noisy(noise)
+    hedged = (1 - doubt) * mix + xp.minimum(doubt / 2, mix_errors(scales, mix, noise.freedom))
+    return variance_table(scales, sizes[:, None] ** 2 * hedged, floored=False), believed
+
+
+def has_few_residuals(noise: Noise, estimated: Bool[Array, " groups"]) -> Bool[Array, ""]:
+    return (noise.freedom * estimated).sum() < FREEDOM_TO_ESTIMATE
+
+
+def student_factor(freedom: Float[Array, " groups"]) -> Float[Array, " groups"]:
+    """Student's 97.5% point over the normal one, to about 5%: the price of estimating the noise."""
+    freedom = xp.maximum(freedom, 1)
+    return 1 + 1.2 / freedom + 1.4 / freedom**2 + 3 / freedom**3
+
+
+def _sandwich(
+    objective: Objective, points: Points, scatter: Square
+) -> tuple[Square, Float[Array, " n"], Float[Array, " n"], Square, Bool[Array, ""]]:
+    """The covariance H^-1 (scatter + P) H^-1, where H is the normal matrix, P the share of the
+    priors in it, and `scatter` the covariance of J'r.
+
+    This form stays right when the weights are not those of the true noise. Directions that the
+    data do not see get a variance of 1, and what is left of the way to the minimum is added too.
+    """
+    unknowns, x, penalty = objective.unknowns, points[0].x, objective.model.penalty
+    gradient, normal, _ = objective.normal_equations(points)
+    inverse, unseen = inverse_where_seen(normal, unknowns.groups)
+    left, prior, of_penalty = inverse @ gradient, unknowns.prior_matrix(), 0.0
+    if penalty is not None:
+        normal = objective.quadratic_part(points).normal
+        shifted = normal + rounding_shift(points) * np.eye(len(x))
+        curvature = averaged_curvature(penalty, unknowns, x, shifted)
+        inverse, unseen = inverse_where_seen(normal + curvature, unknowns.groups)
+        prior, responses = prior + curvature, unknowns.log_mu_change(x, inverse)
+        of_penalty = (responses @ curvature * responses).sum(axis=1)
+    covariance = inverse @ (scatter + prior) @ inverse
+    factor = square_root(covariance + unseen @ unseen.T + xp.outer(left, left))
+    std = row_norms(unknowns.log_mu_change(x, factor))
+
+    to_log_mu = unknowns.log_mu_change(x, xp.eye(len(x)))
+    variances = (unknowns.log_mu_change(x, inverse) * to_log_mu).sum(axis=1)
+    undecided = unknowns.vertex_precision() * variances
+    undecided = undecided + of_penalty / xp.where(variances > 0, variances, 1)
+    undecided = undecided + (unknowns.log_mu_change(x, unseen) ** 2).sum(axis=1)
+    # `left` is part of the covariance, and must be the lesser part.
+    has_arrived = (2 * left**2 < (factor**2).sum(axis=1) + NEGLIGIBLE_STEP**2).all()
+    return factor, std, xp.clip(1 - undecided, 0, 1), inverse, has_arrived
+
+
+def inverse_where_seen(normal: Square, groups: int) -> tuple[Square, Square]:
+    """The inverse on the directions that rise above rounding, and unit vectors along the others.
+
+    The first `groups` unknowns are the log weights.
+    """
+    diagonal = xp.diag(normal)
+    # A very tight prior must not pass for the scale of the whole matrix.
+    return _inverse_where_seen(normal, xp.maximum(diagonal, diagonal[:groups].max()))
+
+
+@with_jvp
+def _inverse_where_seen(normal: Square, sizes: Vector) -> tuple[Square, Square]:
+    scale = (sizes + 1e-300) ** -0.5
+    values, vectors = eigh(normal * xp.outer(scale, scale))
+    seen, vectors = values > ROUNDING * values[-1], scale[:, None] * vectors
+    inverse = (vectors * (seen / xp.where(seen, values, 1))[None, :]) @ vectors.T
+    return inverse, vectors * (~seen / xp.sqrt((vectors**2).sum(axis=0)))[None, :]
+
+
+@_inverse_where_seen.defjvp
+def _inverse_jvp(primals: tuple, tangents: tuple) -> tuple:
+    """Eigenvectors have no derivative where eigenvalues repeat, and an inverse needs none."""
+    inverse, unseen = _inverse_where_seen(*primals)
+    return (inverse, unseen), (-inverse @ tangents[0] @ inverse, xp.zeros_like(unseen))
+
+
+@with_jvp
+def square_root(covariance: Square) -> Square:
+    """A covariance factor that keeps small variances beside large ones."""
+    scale, values, vectors = _balanced_eigh(covariance)
+    return scale[:, None] * vectors * xp.sqrt(xp.maximum(values, 0))[None, :]
+
+
+@square_root.defjvp
+def _square_root_jvp(primals: tuple, tangents: tuple) -> tuple:
+    """A factor L is used only through L L'. So any dL with dL L' + L dL' = dC will do, and
+    dC L^-T / 2 is one that needs no derivative of an eigenvector."""
+    scale, values, vectors = _balanced_eigh(primals[0])
+    is_positive = values > ROUNDING * values[-1]
+    roots = xp.where(is_positive, xp.where(is_positive, values, 1) ** -0.5, 0)
+    inverse_transpose = vectors * roots[None, :] / xp.where(scale > 0, scale, 1)[:, None]
+    return square_root(*primals), (tangents[0] + tangents[0].T) @ inverse_transpose / 4
+
+
+def _balanced_eigh(covariance: Square) -> tuple[Vector, Vector, Square]:
+    """The standard deviations, and the eigenpairs of the correlation matrix."""
+    scale = xp.sqrt(xp.maximum(xp.diag(covariance), 0))
+    safe = xp.where(scale > 0, scale, 1)
+    return scale, *eigh(covariance / xp.outer(safe, safe))
+
+
+def probe_count(n: int) -> int:
+    """Standard errors from k probes are good to about 1 / sqrt(2 k)."""
+    return 200 if n <= 150 else 48 if n <= 800 else 12
+
+
+def known_noise(objective: Objective, x: Vector) -> KnownNoise | None:
+    """Only a data set that is fitted alone can judge its own noise."""
+    term, *others = objective.terms
+    return None if others else term.likelihood.known_noise(term, x)
+
+
+def _weighted_draws(
+    objective: Objective, x: Vector, variances: Any
+) -> Callable[[Any], list[Table]]:
+    if (known := known_noise(objective, x)) is not None:
+        return lambda index: [objective.weights[0] * known.draw(index)]
+    return lambda index: [
+        xp.sqrt(variance) * random_signs(index + 1000 * k, variance.shape)
+        for k, variance in enumerate(variances)
+    ]
+
+
+@marching_kernel
+def _refitted(
+    objective: Objective, x: Vector, variances: tuple[Table, ...], most_steps: Any
+) -> Any:
+    return refitted_draws(objective, x, _weighted_draws(objective, x, variances), most_steps)
+
+
+@kernel
+def _scatter_of_draws(objective: Objective, x: Vector) -> Square:
+    draw = _weighted_draws(objective, x, None)
+    pull_back = jax.vjp(objective.residuals, x)[1]
+    pulls = jax.lax.map(lambda index: pull_back(draw(index))[0], np.arange(probe_count(len(x))))
+    return pulls.T @ pulls / len(pulls)

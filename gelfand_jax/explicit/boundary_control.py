@@ -1,0 +1,221 @@
+"""The explicit algorithm of arXiv:2407.17222."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..core.arrays import detached, to_host, xp
+from ..core.checks import as_count, as_positive, require_dense_size, require_shape
+from ..core.derivatives import least_squares
+from ..core.tracing import frozen, is_traced, when
+from ..data.kinds import Data, measured
+from ..errors import InputError
+from ..estimation.noise import EXACT, level_of
+from ..estimation.result import Estimate, Flag
+from ..estimation.uncertainty import probe_count
+from ..forward.modes import Modes
+from ..forward.nd import (
+    NDMap,
+    checked_horizon,
+    modal_history,
+    spectral_kernel,
+    spectral_step,
+    unchecked,
+)
+from ..forward.spectrum import Spectrum, checked_modes
+from ..graph.graph import Graph
+from ..graph.harmonic import harmonic_basis, orthonormal_harmonics, pair_products, upper_entries
+from ..graph.marching import smallest_horizon
+from ..graph.operators import matrices_of
+from . import tikhonov
+from .control import control_for, harmonic_adjoint
+from .evident_noise import evident_noise, probe, rescaled
+from .method import ExplicitMethod
+from .verify import forward_check, growth_from_eigenvalues
+
+# W is badly conditioned at the smallest T, and gains digits for about half as long again.
+SPARE_TIME = 4
+CONTROL_LIMIT = 12_000
+# Up to so many weights, solving again for each draw is quicker than compiling a derivative.
+QUICK_SOLVE = 60
+# The data, and not the regularisation, must decide this share of a weight.
+RESOLVED = 0.9
+
+
+class BoundaryControl(ExplicitMethod):
+    """The paper's algorithm, from a complete spectrum or an ND map.
+
+    Attributes:
+        T: The control time. By default about 1.5 times the smallest; for an ND map, its own,
+            up to twice the smallest.
+        dt: The step for a spectrum. By default a stable one.
+        regularisation: The Tikhonov weight. By default it is chosen by marginal likelihood.
+        thresholds: Selects the paper's truncated SVD: the smallest singular values to keep of
+            W*W and of the harmonic products.
+    """
+
+    name: ClassVar[str] = "boundary-control"
+    T: int | None = eqx.field(static=True)
+    dt: Float[Array, ""] | None
+    regularisation: Float[Array, ""] | None
+    thresholds: tuple[Array, ...] | None
+
+    def __init__(
+        self,
+        *,
+        T: int | None = None,
+        dt: Any = None,
+        regularisation: Any = None,
+        thresholds: tuple[Any, Any] | None = None,
+    ) -> None:
+        if thresholds is not None and (
+            regularisation is not None or jnp.shape(jnp.asarray(thresholds)) != (2,)
+        ):
+            raise InputError("Give thresholds as a pair of numbers, and without regularisation.")
+        self.T = None if T is None else as_count(T, "T", 2)
+        self.dt = None if dt is None else as_positive(dt, "dt")
+        self.regularisation = (
+            None
+            if regularisation is None
+            else as_positive(regularisation, "regularisation", or_zero=True)
+        )
+        self.thresholds = (
+            None
+            if thresholds is None
+            else tuple(as_positive(x, "A threshold", or_zero=True) for x in thresholds)
+        )
+
+    def _weights(self, graph: Graph, data: Data) -> Float[Array, " n"]:
+        return _solve(self, graph, *self._prepare(graph, data)).x
+
+    def _estimate(
+        self, graph: Graph, data: Data, noise: Float[Array, ""], log: list[str]
+    ) -> Estimate:
+        source, dt, T = self._prepare(graph, data)
+        log.append(f"Boundary control used T = {T}.")
+        solution = _solve(self, graph, source, dt, T)
+        assert isinstance(data, Spectrum | NDMap)
+        inputs = detached((self, graph, data, solution, noise, dt))
+        return _assess(*inputs, T)._replace(mu=solution.x)
+
+    def _prepare(self, graph: Graph, data: Data) -> tuple[Modes | NDMap, Array, int]:
+        b, smallest = len(graph.boundary), smallest_horizon(graph._topology)
+        if isinstance(data, NDMap):
+            require_shape(data.kernel, (None, b, b), "kernel", "an ND map of this graph")
+            source, dt, T = data, data.dt, self.T or min(data.T, 2 * smallest)
+            if self.dt is not None or T > data.T:
+                raise InputError(f"An ND map fixes dt, and allows T up to {data.T}. Omit them.")
+        else:
+            source = checked_modes(graph, data, "Boundary control")
+            dt = spectral_step(source, self.dt)
+            T = self.T or smallest + max(SPARE_TIME, smallest // 2)
+        if smallest > T:
+            raise InputError(
+                f"T = {T} is too small for waves to control this graph, whose depth is "
+                f"{graph.depth}. Use T of at least {smallest}."
+            )
+        require_dense_size((checked_horizon(graph, T) - 1) * b, "Boundary control", CONTROL_LIMIT)
+        return source, dt, T
+
+
+def recover_weights(
+    graph: Graph, data: Spectrum | NDMap, method: BoundaryControl | None = None
+) -> Float[Array, " n"]:
+    """The solve for mu alone: sum_x mu psi phi = (h0, W* phi) for all harmonic psi and phi.
+
+    Nothing is checked against the data; `reconstruct` does that.
+    """
+    return (method or BoundaryControl())._weights(graph, data)
+
+
+@jax.jit(static_argnames="T")
+def _solve(
+    method: BoundaryControl, graph: Graph, source: Modes | NDMap, dt: Array, T: int
+) -> tikhonov.Solution:
+    n, cuts = len(graph.interior), method.thresholds or (None, None)
+    basis = harmonic_basis(graph) if method.thresholds else orthonormal_harmonics(graph)
+    if isinstance(source, NDMap):
+        kernel = source.kernel[: 2 * T + 1]
+    else:
+        # With the factor of W*W below, only W* psi needs the kernel, and only its first half.
+        kernel = spectral_kernel(graph, source, dt, T if method.thresholds else T // 2)
+        kernel = jnp.pad(kernel, ((0, 2 * T + 1 - len(kernel)), (0, 0), (0, 0)))
+    nd = unchecked(kernel, dt)
+    adjoints = jax.vmap(lambda psi: harmonic_adjoint(graph, nd, psi))(basis)
+    if isinstance(source, NDMap) or method.thresholds:
+        controls = jax.vmap(lambda psi: control_for(graph, nd, psi, cuts[0]))(basis)
+        gram = jnp.einsum("itz,jtz,z->ij", controls, adjoints, graph.boundary_mu)
+    else:
+        gram = _gram_by_factor(graph, source, dt, adjoints)
+    products = pair_products(basis[:, :n]).T
+    rhs = upper_entries((gram + gram.T) / 2)
+    return tikhonov.solve(products, rhs, method.regularisation, cuts[1])
+
+
+def _gram_by_factor(
+    graph: Graph, modes: Modes, dt: Array, adjoints: Float[Array, "k controls b"]
+) -> Float[Array, "k k"]:
+    """From a spectrum W*W = F F' with F known, and solving with F loses half as many digits."""
+    n, root = len(modes.values), jnp.sqrt(graph.boundary_mu)[None, None]
+    history = modal_history(modes, dt, adjoints.shape[1] + 1)[:0:-1]
+    factor = (history * root).transpose(0, 2, 1).reshape(-1, n)
+    ridge = 1e-16 * jnp.linalg.norm(frozen(factor)) * jnp.eye(n)
+    rhs = jnp.pad((adjoints * root).reshape(len(adjoints), -1), ((0, 0), (0, n)))
+    coefficients = least_squares(jnp.vstack([factor, ridge]), rhs.T)
+    return coefficients.T @ coefficients
+
+
+def _factor(
+    method: BoundaryControl,
+    graph: Graph,
+    data: Spectrum | NDMap,
+    variances: Array,
+    dt: Array,
+    T: int,
+) -> Float[Array, "n probes"]:
+    def weights(data: Spectrum | NDMap) -> Array:
+        source = data if isinstance(data, NDMap) else Modes(*measured(data))
+        return _solve(method, graph, source, dt, T).x
+
+    count = probe_count(len(graph.interior))
+    return probe(weights, data, variances, count, count)
+
+
+_linearised_factor = jax.jit(_factor, static_argnames="T")
+
+
+def _assess(
+    method: BoundaryControl,
+    graph: Graph,
+    data: Spectrum | NDMap,
+    solution: tikhonov.Solution,
+    given: Array,
+    dt: Array,
+    T: int,
+) -> Estimate:
+    mu, n, matrices = solution.x, len(solution.x), matrices_of(graph)
+    variances = rescaled(evident_noise(matrices, data), given)
+    noisy, inputs = level_of(variances) >= EXACT, (method, graph, data, variances, dt)
+    factor_of = _factor if n <= QUICK_SOLVE and not is_traced(inputs) else _linearised_factor
+
+    def checked_factor(_: Any) -> Any:
+        factor = to_host(factor_of(*inputs, T))
+        if not isinstance(data, Spectrum):
+            return factor
+        widening = growth_from_eigenvalues(matrices, data, mu, variances, factor, solution.bias)
+        return factor * xp.where(solution.spans, widening, 1)
+
+    factor: Any = when(noisy, checked_factor, np.zeros((n, probe_count(n))))
+    scatter = xp.where(noisy, xp.sqrt((factor**2).sum(axis=1)), 3 * solution.scatter)
+    std = xp.hypot(scatter, solution.bias)
+    misfit, flags = forward_check(matrices, data, mu, variances, given)
+    # A projection is not meant to explain the data.
+    flags = xp.where(solution.spans, flags, (flags & ~int(Flag.UNEXPLAINED)) | int(Flag.PROJECTION))
+    trusted = solution.resolution > RESOLVED
+    return Estimate(
+        mu, factor, std, trusted, solution.resolution, misfit, level_of(variances), flags
+    )

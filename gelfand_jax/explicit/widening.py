@@ -1,0 +1,54 @@
+"""An explicit method takes edges and gains as exact. Their tolerances widen its error bars."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..core.signs import random_signs
+from ..data.kinds import Data, measured, with_measured
+from ..estimation.priors import Priors
+from ..estimation.result import Estimate
+from ..estimation.uncertainty import probe_count
+from ..forward.nd import NDMap
+from ..graph.graph import Graph
+from .method import ExplicitMethod
+
+# Up to so many quantities are varied one by one, and beyond it in random mixtures.
+ONE_BY_ONE = 1000
+
+
+def widened(
+    estimate: Estimate, method: ExplicitMethod, graph: Graph, data: Data, priors: Priors
+) -> Estimate:
+    def with_springs(changes: Array) -> Float[Array, " n"]:
+        edges, ground = jnp.split(1 + changes, [len(graph.weights)])
+        moved = graph.weights * edges, graph.ground * ground
+        return method._weights(eqx.tree_at(lambda g: (g.weights, g.ground), graph, moved), data)
+
+    def with_gains(changes: Array) -> Float[Array, " n"]:
+        *rest, values = measured(data)
+        sensors, drives = jnp.split(1 + changes, 2)
+        gains = jnp.outer(sensors, drives) if isinstance(data, NDMap) else sensors
+        return method._weights(graph, with_measured(data, (*rest, values * gains[None])))
+
+    factors, n = [], len(estimate.mu)
+    if priors.edge_std is not None:
+        factors.append(_response(with_springs, priors.edge_std, n))
+    if priors.gain_std is not None:
+        factors.append(_response(with_gains, jnp.tile(priors.gain_std, 2), n))
+    if not factors:
+        return estimate
+    further = jnp.hstack(factors)
+    std = jnp.hypot(estimate.std, jnp.linalg.norm(further, axis=1))
+    return estimate._replace(factor=jnp.hstack([estimate.factor, further]), std=std)
+
+
+def _response(function: Callable[[Array], Array], std: Array, n: int) -> Float[Array, "n k"]:
+    _, linear = jax.linearize(lambda draws: function(std * draws), jnp.zeros(len(std)))
+    if len(std) <= ONE_BY_ONE:
+        return jax.lax.map(linear, jnp.eye(len(std)), batch_size=min(len(std), 32)).T
+    count = probe_count(n)
+    return jax.lax.map(linear, random_signs(0, (count, len(std)))).T / count**0.5

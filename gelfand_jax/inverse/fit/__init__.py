@@ -1,1 +1,0 @@
-"""Internal: the engine under every fit. It knows no labels and no kind of data."""

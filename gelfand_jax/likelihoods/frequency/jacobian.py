@@ -1,0 +1,179 @@
+"""The Jacobian of a response on lines, in closed form.
+
+A change dA of s^2 M + s D + K changes the response by -G' dA u. Here u is the motion under the
+loads, and G that under a unit load at each sensor. For a weight, a spring or a dashpot, dA has
+rank one, so a column of the Jacobian is a factor over the sensors times one over the loads.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Complex, Float, Int
+
+from ...core.arrays import pytree, static, xp
+from ...estimation.damping import rates_in
+from ...estimation.likelihood import Linear
+from ...estimation.parameters import Parameters, Unknowns, Vector
+from ...forward.damping import UNDAMPED, Rates
+from ...forward.transfer import Motion, Quantity, Symbols, motion
+from ...graph.condensation import Wiring, condense
+
+Loads = Complex[Array, "observed lines_or_1 k"]
+Table = Float[Array, "lines b drives 2"]
+Columns = Complex[Array, "lines b drives columns"]
+# The Jacobian is formed in blocks of lines with so many entries.
+BLOCK_ENTRIES = 2_000_000
+
+
+class FactoredJacobian(NamedTuple):
+    """Column c is left[c] times right[c], and the `whole` ones follow. `to_x` is the derivative of
+    the columns' parameters in x."""
+
+    left: Complex[Array, "columns lines b"]
+    right: Complex[Array, "columns lines k"]
+    whole: Complex[Array, "more lines b k"]
+    to_x: Float[Array, "all_columns p"]
+
+
+@pytree
+class Rig:
+    """A network with its instruments. `wiring.observed` lists the sensors, the drives, and then
+    any other vertices that may be loaded. `gain_rows` says which of the drive gains, which all
+    data sets share, belongs to each drive."""
+
+    wiring: Wiring
+    gain_rows: Int[Array, " drives"]
+    sensors: int = static()
+    quantity: Quantity = static()
+
+    @property
+    def drives(self) -> int:
+        return len(self.gain_rows)
+
+    def log_stiffness(self, parameters: Parameters) -> Float[Array, " n"]:
+        return xp.log(xp.diag(condense(self.wiring, parameters.springs).stiffness) + 1e-300)
+
+    def motion(self, parameters: Parameters, symbols: Symbols, loads: Loads) -> Motion:
+        mu, rates = xp.exp(parameters.log_mu), rates_in(parameters) or UNDAMPED
+        return motion(self.wiring, parameters.springs, mu, rates, symbols, loads)
+
+    def driven(
+        self, parameters: Parameters, forces: Complex[Array, "drives lines_or_1 k"]
+    ) -> Loads:
+        """The loads that these nominal forces make."""
+        others = len(self.wiring.observed) - self.sensors - self.drives
+        loads = xp.exp(xp.take(parameters.drive_gains, self.gain_rows))[:, None, None] * forces
+        return xp.pad(loads, ((self.sensors, others), (0, 0), (0, 0)))
+
+    def read(
+        self, parameters: Parameters, symbols: Symbols, moved: Motion
+    ) -> Complex[Array, "b lines k"]:
+        factors = xp.outer(xp.exp(parameters.sensor_gains), symbols.factor(self.quantity))
+        return factors[..., None] * xp.take(moved, self.wiring.observed[: self.sensors], axis=0)
+
+    def echoes(
+        self, parameters: Parameters, symbols: Symbols
+    ) -> Complex[Array, "vertices lines b"]:
+        """What each sensor reads of a unit load at each vertex, by reciprocity."""
+        gains = (
+            np.eye(len(self.wiring.observed), self.sensors)
+            * xp.exp(parameters.sensor_gains)[None, :]
+        )
+        moved = self.motion(parameters, symbols, gains[:, None] + 0j)
+        return symbols.factor(self.quantity)[None, :, None] * moved
+
+    def jacobian(
+        self, unknowns: Unknowns, x: Vector, symbols: Symbols, echoes: Motion, loads: Loads
+    ) -> FactoredJacobian:
+        at, n = unknowns.parameters(x), self.wiring.weighted
+        moved, mu = self.motion(at, symbols, loads), xp.exp(at.log_mu)
+        rates: Rates = rates_in(at) or UNDAMPED
+        to_fields, parts, whole = unknowns.jacobian(x), [], []
+
+        def across(field: Motion, springs: Int[Array, " some"]) -> Motion:
+            first, second = xp.take(self.wiring.ends, springs, axis=1)
+            return xp.take(field, first, axis=0) - xp.take(field, second, axis=0)
+
+        def of_weights(forces: Array) -> tuple[Motion, Motion]:
+            return echoes[:n], -(mu[:, None] * forces)[..., None] * moved[:n]
+
+        def of_springs(forces: Array, springs: Int[Array, " some"]) -> tuple[Motion, Motion]:
+            return across(echoes, springs), -forces[..., None] * across(moved, springs)
+
+        def add_rate(factors: tuple[Motion, Motion], slopes: Array) -> None:
+            if len(slopes) == len(factors[0]) > 1:
+                parts.append((*factors, slopes))
+            else:
+                whole.append(
+                    (factors[0].transpose(1, 2, 0) @ factors[1].transpose(1, 0, 2), slopes)
+                )
+
+        parts.append((*of_weights(symbols.of_weights(rates)), to_fields.log_mu))
+        if len(springs := unknowns.moving):
+            forces = xp.take(symbols.of_springs(rates), springs % len(rates.springs), axis=0)
+            parts.append(
+                (*of_springs(forces, springs), xp.take(to_fields.springs, springs, axis=0))
+            )
+        if rates_in(at) is not None:
+            add_rate(of_weights(symbols.velocity[None, :]), to_fields.weight_rates)
+            forces = xp.outer(at.springs, symbols.strain_rate)
+            add_rate(of_springs(forces, xp.arange(len(forces))), to_fields.spring_rates)
+        if unknowns.frees("sensor_gains"):
+            each = xp.broadcast_to(np.eye(self.sensors)[:, None], (self.sensors, *echoes.shape[1:]))
+            parts.append((each, self.read(at, symbols, moved), to_fields.sensor_gains))
+        if unknowns.frees("drive_gains"):
+            drives = slice(self.sensors, self.sensors + self.drives)
+            forces = xp.broadcast_to(loads[drives], (self.drives, *moved.shape[1:]))
+            places = self.wiring.observed[drives]
+            parts.append(
+                (
+                    xp.take(echoes, places, axis=0),
+                    forces,
+                    xp.take(to_fields.drive_gains, self.gain_rows, axis=0),
+                )
+            )
+
+        left, right, to_x = (xp.concatenate(list(part)) for part in zip(*parts, strict=True))
+        none = xp.zeros_like(left, shape=(0, *left.shape[1:], right.shape[2]))
+        columns = xp.concatenate([none, *(column[None] for column, _ in whole)])
+        return FactoredJacobian(
+            left, right, columns, xp.concatenate([to_x, *(slopes for _, slopes in whole)])
+        )
+
+
+def as_pairs(values: Complex[Array, "..."]) -> Float[Array, "... 2"]:
+    return xp.stack([values.real, values.imag], axis=-1)
+
+
+def predict(rig: Rig, parameters: Parameters, omega: Array) -> Complex[Array, "lines b drives"]:
+    symbols = Symbols.of_real_time(1j * omega)
+    moved = rig.motion(
+        parameters, symbols, rig.driven(parameters, xp.eye(rig.drives)[:, None] + 0j)
+    )
+    return rig.read(parameters, symbols, moved).transpose(1, 0, 2)
+
+
+def columns_at(rig: Rig, unknowns: Unknowns, x: Vector, omega: Array) -> tuple[Columns, Array]:
+    """The Jacobian on these lines, and the derivative of its columns' parameters in x."""
+    parameters, symbols = unknowns.parameters(x), Symbols.of_real_time(1j * omega)
+    loads = rig.driven(parameters, xp.eye(rig.drives)[:, None] + 0j)
+    left, right, whole, to_x = rig.jacobian(
+        unknowns, x, symbols, rig.echoes(parameters, symbols), loads
+    )
+    left, right = (xp.moveaxis(factor, 0, -1).copy() for factor in (left, right))
+    products = left[:, :, None] * right[:, None]
+    return xp.concatenate([products, xp.moveaxis(whole, 0, -1)], axis=3), to_x
+
+
+def line_blocks(rig: Rig, unknowns: Unknowns, lines: int) -> list[slice]:
+    width = unknowns.size + rig.wiring.size + rig.wiring.ends.shape[1]
+    step = max(BLOCK_ENTRIES // (rig.sensors * rig.drives * width), 1)
+    return [slice(first, first + step) for first in range(0, lines, step)]
+
+
+def products(columns: Columns, weights: Table, residual: Table) -> Linear:
+    """J'r and J'J, where J is the columns times the weights."""
+    parts = [weights[..., 0, None] * columns.real, weights[..., 1, None] * columns.imag]
+    real, imaginary = (part.reshape(-1, columns.shape[-1]) for part in parts)
+    gradient = residual[..., 0].ravel() @ real + residual[..., 1].ravel() @ imaginary
+    return Linear(gradient, real.T @ real + imaginary.T @ imaginary)

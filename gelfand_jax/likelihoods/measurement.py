@@ -1,0 +1,276 @@
+"""The likelihood of a `Measurement`: the user's own physics, with a Jacobian by autodiff.
+
+Nothing is known of the values but their shape. The longest axis is taken to be time or frequency,
+so the continuation takes in ever more of it from its beginning, and the residual is tested for
+correlation along it. Neither does harm if that guess is wrong.
+"""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Inexact, Int
+
+from ..core.arrays import add_at, detached, kernel, pytree, static, to_device, to_host, xp
+from ..core.functions import Function
+from ..core.tracing import entry, on_host
+from ..data.kinds import Data
+from ..data.measurement import Measurement
+from ..errors import InputError
+from ..estimation.correlation import is_correlated
+from ..estimation.layout import Layout
+from ..estimation.likelihood import (
+    NO_SURROGATE,
+    Budget,
+    Comparison,
+    Likelihood,
+    Linear,
+    Point,
+    Schedule,
+    Start,
+    Term,
+    TermFit,
+    normal_equations,
+)
+from ..estimation.noise import FLOOR, Noise, Scales, Table
+from ..estimation.parameters import Parameters, Unknowns, Vector
+from ..estimation.result import Flag
+from ..explicit.verify import ROUNDING_MISFIT
+from ..graph.condensation import wiring_of
+from ..graph.graph import Graph
+from .levels import best_level, disagreement
+from .terms import TermBuilder
+
+# The share of the longest axis that each early stage sees. It grows by half each time, so that an
+# oscillation which is in phase at the end of one stage is still nearly so at the end of the next.
+SHARES = 1.5 ** np.arange(-7.0, 1)
+# An axis shorter than this is no series, and gets neither stages nor a test of correlation.
+SHORTEST_SERIES = 16
+# The residual of an early stage counts for this many independent values for each weight.
+EARLY_SAMPLES = 20.0
+# Until the data have had their say, log mu is held to within about this of where it began.
+EARLY_PRIOR_STD = 1.0
+# The units are the user's, so the best constant is sought this far in log mu from the stiffness.
+LEVEL_RANGE = 30.0
+# It is sought on a grid of this many levels, a factor e apart, and then on a finer one.
+LEVELS = 61
+# A residual below this share of the stated noise cannot move the weights, whatever its pattern.
+HARMLESS = 0.3
+
+
+class MeasurementStage(NamedTuple):
+    """Stage k sees `SHARES[k]` of the longest axis, and the stages after those are final."""
+
+    number: Int[Array, ""]
+    final: Bool[Array, ""]
+    restraint: Float[Array, ""]
+
+
+@pytree
+class MeasurementLikelihood(Likelihood):
+    """The table is the values with one more axis, for their real part and any imaginary one.
+
+    Attributes:
+        predict: Takes the springs, `boundary_mu` and mu.
+        values: Zero where not `measured`.
+        pattern: The stated variance of each value at a level of 1, if there is any.
+        ends: Where each spring is fastened.
+        springs: Which springs `predict` knows of. The others are padding.
+        weights, vertices: The number of weighted vertices, and of all.
+        is_reverse_only: Whether `predict` has no forward-mode derivative, as with `custom_vjp`.
+    """
+
+    predict: Function
+    boundary_mu: Float[Array, " b"]
+    values: Table
+    measured: Bool[Array, "..."]
+    pattern: Table | None
+    stated: Float[Array, " 1"]
+    plausible: Float[Array, ""]
+    ends: Int[Array, "2 springs"]
+    springs: Int[Array, " known"]
+    weights: int = static()
+    vertices: int = static()
+    is_reverse_only: bool = static()
+    budget: ClassVar[Budget] = Budget(
+        stage_steps=25, stage_gain=0.03, final_rounds=8, round_steps=80, final_steps=200
+    )
+
+    @property
+    def axis(self) -> int | None:
+        """The longest axis, if it is long enough to be a series."""
+        shape = self.values.shape[:-1]
+        return int(np.argmax(shape)) if max(shape, default=0) >= SHORTEST_SERIES else None
+
+    def _seen(self, share: Any) -> Bool[Array, "..."]:
+        """The values in this first share of the series."""
+        if self.axis is None:
+            return self.measured
+        position = np.indices(self.values.shape, sparse=True)[self.axis]
+        return self.measured & (position < share * position.size)
+
+    def compare(self, parameters: Parameters, stage: MeasurementStage) -> Comparison:
+        springs, mu = xp.take(parameters.springs, self.springs), xp.exp(parameters.log_mu)
+        predicted = _predicted(self.predict, springs, self.boundary_mu, mu)
+        if predicted.shape[-1:] == parameters.sensor_gains.shape:
+            predicted = predicted * xp.broadcast_to(
+                xp.exp(parameters.sensor_gains), predicted.shape
+            )
+        table = xp.where(self.measured, _as_table(predicted), 0)
+        return Comparison(table, table - self.values, predicted)
+
+    def scales(self, comparison: Comparison, stage: MeasurementStage) -> Scales:
+        used = self._seen(entry(SHARES, xp.minimum(stage.number, len(SHARES) - 1)))
+        count = xp.maximum(used.sum(), 1)
+        share = xp.where(stage.final, 1, xp.minimum(EARLY_SAMPLES * self.weights / count, 1))
+        if self.pattern is not None:
+            return Scales(
+                self.pattern, self.pattern, 0.0, used, effective_share=share, pattern=self.pattern
+            )
+        typical = (used * self.values**2).sum() / count + 1e-300
+        # The two parts of a complex value share its noise.
+        squares = (comparison.predicted**2).mean(axis=-1, keepdims=True) + 0 * self.values
+        relative = xp.where(stage.final, squares, typical)
+        return Scales(relative, typical, FLOOR * typical, used, effective_share=share)
+
+    def data_scales(self) -> Scales:
+        return self.scales(Comparison(self.values, 0 * self.values), self.final_stage())
+
+    def first_stage(self, schedule: Int[Array, ""]) -> MeasurementStage:
+        """A schedule is just the number of its first stage."""
+        is_final = schedule >= len(SHARES)
+        return MeasurementStage(schedule, is_final, ~is_final * EARLY_PRIOR_STD**-2)
+
+    def next_stage(self, fit: TermFit, steady: Bool[Array, ""]) -> MeasurementStage:
+        return self.first_stage(xp.minimum(fit.stage.number + 1, len(SHARES)))
+
+    def final_stage(self) -> MeasurementStage:
+        return self.first_stage(xp.asarray(len(SHARES)))
+
+    def starts(
+        self, graph: Graph, unknowns: Unknowns, log_mu: Float[Array, " n"], is_guess: bool
+    ) -> list[Start]:
+        firsts = {"to all the values at once": len(SHARES) - 1}
+        if self.axis is not None:
+            firsts = {"by taking in ever more of the values": 0} | firsts
+        return [
+            Start(name, lambda: log_mu, Schedule(np.int64(NO_SURROGATE), xp.asarray(first)))
+            for name, first in firsts.items()
+        ]
+
+    def direct(self, schedule: Schedule) -> Schedule:
+        return schedule._replace(own=self.final_stage().number)
+
+    def best_constant(self, unknowns: Unknowns) -> Float[Array, " n"]:
+        """It is judged on every stage at once: the early ones are broad, and the late ones sharp."""
+        nominal, stage = unknowns.nominal, self.final_stage()
+
+        def at(level: Array) -> Float[Array, " n"]:
+            return xp.where(unknowns.owner >= 0, level, nominal.log_mu)
+
+        def error(level: Array) -> Array:
+            predicted = self.compare(nominal._replace(log_mu=at(level)), stage).predicted
+            return sum(
+                disagreement(seen * predicted, seen * self.values)
+                for seen in map(self._seen, SHARES)
+            )  # pyright: ignore[reportReturnType]
+
+        middle = xp.median(self.log_stiffness(nominal))
+        log_mu = at(best_level(error, middle - LEVEL_RANGE, middle + LEVEL_RANGE, LEVELS))
+        self.require_finite(nominal._replace(log_mu=log_mu), "for any constant weights")
+        return log_mu
+
+    def require_finite(self, parameters: Parameters, where: str) -> None:
+        error = on_host(self.compare(parameters, self.final_stage()).error)
+        if error is not None and not np.isfinite(error).all():
+            raise InputError(f"predict is not finite {where}. Correct it, or give another start.")
+
+    def log_stiffness(self, parameters: Parameters) -> Float[Array, " n"]:
+        wall = np.zeros(self.vertices + 1)
+        totals = add_at(wall, self.ends.ravel(), xp.tile(parameters.springs, 2))
+        return xp.log(totals[: self.weights] + 1e-300)
+
+    def linearise(self, term: Term, point: Point, emphasis: Any = 1.0) -> Linear:
+        if self.is_reverse_only:
+            return _linearise_in_reverse(term, point.x, emphasis)
+        return super().linearise(term, point, emphasis)
+
+    def jacobian_work(self, unknowns: Unknowns) -> tuple[float, float]:
+        return 0.0, unknowns.size * self.values.size
+
+    def as_data(
+        self, data: Data, parameters: Parameters, comparison: Comparison, weights: Table
+    ) -> Inexact[Array, "..."]:
+        return to_device(comparison.detail)
+
+    def own_flags(self, term: Term, fit: TermFit, noise: Noise) -> Int[Array, ""]:
+        if self.axis is None:
+            return super().own_flags(term, fit, noise)
+        residual = xp.moveaxis(fit.weights * fit.point.comparison.error, self.axis, -1)
+        allowance = fit.leverage.rest.sum() / self.measured.sum() ** 0.5
+        harmless = HARMLESS * xp.nan_to_num(self.stated[0])
+        excused = noise.misfit < xp.stack([ROUNDING_MISFIT, self.plausible, harmless]).max()
+        series = residual.reshape(-1, residual.shape[-1])
+        return Flag.STRUCTURED.where(is_correlated(series, allowance) & ~excused)
+
+
+def _as_table(values: Inexact[Array, "..."]) -> Table:
+    parts = [values.real, values.imag] if jnp.iscomplexobj(values) else [values]
+    return xp.stack(parts, axis=-1)
+
+
+@kernel
+def _predicted(predict: Function, *arrays: Array) -> Inexact[Array, "..."]:
+    predicted = predict(*arrays)
+    return predicted.astype(jnp.result_type(predicted, np.float64))
+
+
+@kernel
+def _linearise_in_reverse(term: Term, x: Vector, emphasis: Any) -> Linear:
+    columns = jax.jacrev(term.residual)(x).reshape(-1, len(x)).T
+    return normal_equations(columns, term.residual(x), emphasis)
+
+
+class MeasurementBuilder(TermBuilder):
+    screens: ClassVar[bool] = True
+    data: Measurement
+
+    def likelihood(self, layout: Layout, setting: None) -> MeasurementLikelihood:
+        values, std = to_host((self.data.values, self.data.std))
+        table, level, pattern = _as_table(values), self.noise, None
+        measured = xp.broadcast_to(~xp.isnan(values)[..., None], table.shape)
+        table = xp.where(measured, table, 0)
+        if std is not None:
+            variances = (std**2 / table.shape[-1])[..., None] + 0 * table
+            noise, signal = (measured * variances).sum(), (table**2).sum()
+            # The noise is counted in the size of the data, so that zeros have a level too.
+            level = xp.sqrt(noise / (signal + noise))
+            pattern = variances / level**2
+        graph, wiring = layout.graph, wiring_of(layout.graph._topology)
+        grounds = len(graph.weights) + np.arange(len(graph.ground))
+        springs: Any = np.concatenate([np.arange(layout.edges), grounds])
+        predict: Any = self.data.predict
+        likelihood = MeasurementLikelihood(
+            predict=predict,
+            boundary_mu=to_host(graph.boundary_mu),
+            values=table,
+            measured=measured,
+            pattern=pattern,
+            stated=xp.reshape(level, 1),
+            plausible=self.priors.plausible_misfit,
+            ends=wiring.ends,
+            springs=springs,
+            weights=wiring.weighted,
+            vertices=wiring.size,
+            is_reverse_only=_is_reverse_only(predict, len(springs), graph),
+        )
+        if self.priors.start is not None:
+            parameters = layout.unknowns().nominal._replace(log_mu=self.priors.start)
+            detached(likelihood).require_finite(detached(parameters), "at the starting weights")
+        return likelihood
+
+
+def _is_reverse_only(predict: Function, springs: int, graph: Graph) -> bool:
+    arrays = tuple(np.ones(size) for size in (springs, len(graph.boundary), len(graph.interior)))
+    return "custom_lin" in str(jax.make_jaxpr(lambda f, *x: jax.jvp(f, x, x))(predict, *arrays))

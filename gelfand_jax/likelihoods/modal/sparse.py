@@ -1,0 +1,87 @@
+"""A few modes of a large graph, with few unknowns: groups, or a smooth prior.
+
+The model's list holds its lowest modes, and then a residual vector for each sensor in place of all
+the others. The pairing and the closed-form Jacobian take that list as they would a complete one.
+"""
+
+from functools import lru_cache
+from typing import Any, ClassVar
+
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Array, Float
+
+from ...core.arrays import pytree, static, xp
+from ...estimation.likelihood import Comparison, Linear, Point, Term, TermFit
+from ...estimation.parameters import Parameters
+from ...forward.modes import Modes
+from ...forward.sparse import lowest_modes
+from ...graph.operators import host_matrices
+from ...graph.topology import Topology
+from .jacobian import Linearisation, normal_equations
+from .likelihood import ModalLikelihood, ModalStage
+from .pairing import paired
+
+# The list has so many times the measured modes, and so many more, before its residual vectors.
+MODES_EACH, SPARE_MODES = 1.5, 8
+
+
+@pytree
+class SparseModalLikelihood(ModalLikelihood):
+    topology: Topology = static()
+    needs_host: ClassVar[bool] = True
+
+    @property
+    def _computed(self) -> int:
+        return int(MODES_EACH * len(self.table.values)) + SPARE_MODES
+
+    @property
+    def list_length(self) -> int:
+        return self._computed + self.topology.b
+
+    def stiffness_diagonal(self, parameters: Parameters) -> Float[Array, " n"]:
+        return _matrices(self.topology, np.asarray(parameters.springs))[0].diagonal()  # pyright: ignore[reportReturnType]
+
+    def modes(self, parameters: Parameters) -> Modes:
+        return self._eigenpairs(parameters)[0]
+
+    def compare(self, parameters: Parameters, stage: ModalStage) -> Comparison:
+        return paired(*self._eigenpairs(parameters), self.table, stage.rules)
+
+    def _eigenpairs(self, parameters: Parameters) -> tuple[Modes, Float[Array, "n list"]]:
+        mu, springs = np.exp(parameters.log_mu), np.asarray(parameters.springs)
+        eigenvalues, vectors, trace = _solved(
+            self.topology, springs.tobytes(), mu.tobytes(), self._computed
+        )
+        # Sensors that read alike share a residual vector. Idle entries keep the list's length.
+        idle = self.list_length - len(eigenvalues)
+        eigenvalues = np.append(eigenvalues, eigenvalues[-1] * (2.0 + np.arange(idle)))
+        vectors = np.pad(vectors, ((0, 0), (0, idle)))
+        values = np.exp(parameters.sensor_gains)[:, None] * (
+            trace @ (vectors / np.sqrt(mu)[:, None])
+        )
+        arrays: Any = eigenvalues, values.T
+        return Modes(*arrays), xp.asarray(vectors)
+
+    def linearise(self, term: Term, point: Point, emphasis: Any = 1.0) -> Linear:
+        unknowns, gains = term.unknowns, term.unknowns.frees("sensor_gains")
+        slopes = unknowns.jacobian(point.x, ("log_mu", "sensor_gains"))
+        to_x = xp.vstack([slopes.log_mu, *[slopes.sensor_gains] * gains])
+        log_mu, normalised = unknowns.log_mu(point.x), self.table.normalised
+        at = Linearisation(point.comparison, term.weights, log_mu, None, gains, normalised)
+        return normal_equations(at, emphasis + np.zeros_like(at.weights), to_x)
+
+    def repair(self, fit: TermFit, log_mu: Array, log_stiffness: Array, rank: Any) -> None:  # pyright: ignore[reportIncompatibleMethodOverride]
+        """No single vertex is free to take a mode."""
+
+
+def _matrices(topology: Topology, springs: np.ndarray) -> tuple[sp.csr_array, sp.csr_array]:
+    weights = np.pad(springs[: -topology.n], (0, topology.b), constant_values=1)
+    return host_matrices(topology, weights, springs[-topology.n :])
+
+
+@lru_cache(maxsize=2)
+def _solved(topology: Topology, springs: bytes, mu: bytes, count: int) -> tuple[Any, Any, Any]:
+    """Each round of a descent begins where the last one ended, and need not solve again."""
+    stiffness, trace = _matrices(topology, np.frombuffer(springs))
+    return *lowest_modes(stiffness, np.frombuffer(mu), count, trace), trace

@@ -1,0 +1,199 @@
+"""From a case and a choice of model to the posterior that is minimised."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..core.arrays import detached, to_host, xp
+from ..core.checks import require_dense_size
+from ..core.tracing import is_traced, on_host
+from ..data.kinds import Data, measured
+from ..data.measurement import Measurement
+from ..errors import InputError
+from ..estimation.case import Case
+from ..estimation.damping import NO_DAMPING, DampingPlan, damping_unknowns, damping_words
+from ..estimation.layout import Layout, extended
+from ..estimation.objective import Fit, Model, Objective, compiled, on_device
+from ..estimation.parameters import Unknowns
+from ..estimation.penalty import penalty_at, penalty_expansion
+from ..estimation.solvers import Plan, plan_for
+from ..forward.response import FrequencyResponse
+from ..forward.spectrum import Spectrum
+from .frequency.builder import ResponseBuilder
+from .measurement import MeasurementBuilder
+from .modal.builder import ModalBuilder
+from .terms import TermBuilder
+from .wave.builder import WaveBuilder
+
+# Gauss-Newton holds several square matrices of this size, which then take some gigabytes.
+UNKNOWN_LIMIT = 8000
+# A prior's centre that comes from the data is rounded to so many steps in each unit of log mu. It
+# then stays put under small changes of the data, as the derivative of a fit assumes.
+CENTRE_RUNGS = 256
+
+
+class Variant(NamedTuple):
+    """One model of the data: the kind of damping, and a setting for each data set."""
+
+    damping: str
+    settings: tuple[Any, ...]
+
+    def with_setting(self, index: int, setting: Any) -> "Variant":
+        return self._replace(
+            settings=(*self.settings[:index], setting, *self.settings[index + 1 :])
+        )
+
+
+class Setup(NamedTuple):
+    """A variant, ready to be fitted.
+
+    Attributes:
+        resident: The model as a descent takes it, which on an accelerator is on the device.
+        start: The user's log weights, or else the best constant.
+        screened: The unknowns with errors in edges and gains added, if every minimum is to get the
+            score test against those.
+    """
+
+    variant: Variant
+    layout: Layout
+    model: Model
+    resident: Model
+    plan: Plan
+    start: Float[Array, " n"]
+    screened: Unknowns | None
+
+    def objective(self, fit: Fit) -> Objective:
+        """The one that this fit has minimised, ready to be evaluated many times."""
+        pairs = zip(self.resident.likelihoods, fit.terms, strict=True)
+        stages = tuple(likelihood.own_stage(term.stage) for likelihood, term in pairs)
+        return on_device(self.resident.objective(fit)._replace(stages=stages))
+
+
+class ModelBuilder:
+    """`has_trials` says whether model selection will follow."""
+
+    def __init__(self, case: Case, has_trials: bool = False) -> None:
+        self.case, self.terms = case, []
+        for index, data in enumerate(case.data):
+            try:
+                self.terms.append(_builder_for(case, data)(case, index, has_trials))
+            except InputError as error:
+                raise InputError(case.about(index, str(error))) from None
+
+    def first_variant(self) -> Variant:
+        """What the user has stated, and otherwise the likeliest."""
+        settings, dampings = zip(*(term.first_setting() for term in self.terms), strict=True)
+        stated, likeliest = (
+            self.case.priors.damping,
+            "rayleigh" if "rayleigh" in dampings else "none",
+        )
+        return Variant(likeliest if stated == "auto" else stated, settings)
+
+    def extra_unknowns(self, variant: Variant) -> int:
+        own = sum(setting.unknowns for setting in variant.settings if setting is not None)
+        return own + damping_unknowns(self.case.graph, variant.damping)
+
+    def words(self, variant: Variant) -> list[str]:
+        """The variant, for the log."""
+        settings = [(k, x) for k, x in enumerate(variant.settings) if x is not None]
+        if not settings or self.case.options.as_waves:
+            return []
+        words = [self.case.about(k, line) for k, setting in settings for line in setting.words]
+        return [*words, damping_words(variant.damping)]
+
+    def layout(self, variant: Variant, idle_edges: bool = False) -> Layout:
+        pairs, damping = list(zip(self.terms, variant.settings, strict=True)), NO_DAMPING
+        if variant.damping != "none":
+            omegas = (term.typical_omega() for term in self.terms)
+            damping = DampingPlan(variant.damping, next(x for x in omegas if x is not None))
+        # Waves are driven at every sensor, and expect those drives first and in order.
+        pairs.sort(key=lambda pair: not isinstance(pair[0], WaveBuilder))
+        drives = dict.fromkeys(x for term, setting in pairs for x in term.drives(setting))
+        return Layout(
+            self.case.graph,
+            self.case.priors,
+            drives=tuple(drives),
+            damping=damping,
+            idle_edges=idle_edges,
+            padded=any(term.pads_edges(setting, variant.damping) for term, setting in pairs),
+        )
+
+    def model(self, layout: Layout, variant: Variant) -> Model:
+        """With only the weak prior on the weights."""
+        pairs = zip(self.terms, variant.settings, strict=True)
+        likelihoods = tuple(term.likelihood(layout, setting) for term, setting in pairs)
+        return to_host(Model(likelihoods, layout.unknowns(), self.case.priors.penalty))
+
+    def build(
+        self, variant: Variant, start: Float[Array, " n"] | None = None, idle_edges: bool = False
+    ) -> Setup:
+        """`start` is that of an earlier setup of these data, which saves looking for it again."""
+        layout, priors = self.layout(variant, idle_edges), self.case.priors
+        model = self.model(layout, variant)
+        plan, resident = self._plan(model), on_device(model)
+        if priors.start is not None:
+            start = priors.start
+        elif start is None:
+            sizes = [measured(data)[-1].size for data in self.case.data]
+            largest = resident.likelihoods[int(np.argmax(sizes))]
+            alone = Model((largest,), model.unknowns)
+            start = detached(_best_constant(detached(alone) if is_traced(alone) else alone))
+        assert start is not None
+        if priors.prior_std is not None:
+            is_given = priors.start is not None
+            centre = start if is_given else xp.round(CENTRE_RUNGS * start) / CENTRE_RUNGS
+            model = replace(model, unknowns=model.unknowns.with_guess(centre, priors.prior_std))
+        _require_finite_penalty(detached(model), detached(start))
+        screened = None
+        if plan.dense and any(term.screens for term in self.terms):
+            errors = layout.model_errors(thorough=False, springs=not model.needs_host)
+            screened = detached(extended(model.unknowns, errors))
+        resident = on_device(replace(model, likelihoods=resident.likelihoods))
+        return Setup(variant, layout, model, resident, plan, start, screened)
+
+    def _plan(self, model: Model) -> Plan:
+        options, plan = self.case.options, plan_for(model, self.case.options.optimiser)
+        if plan.is_quick:
+            require_dense_size(
+                model.unknowns.size, "This fit", UNKNOWN_LIMIT, "State fewer tolerances."
+            )
+        if (steps := options.stage_steps) is not None:
+            whole = steps * plan.budget.final_rounds
+            budget = replace(plan.budget, stage_steps=steps, round_steps=steps, final_steps=whole)
+            return replace(plan, budget=budget, hurries=False)
+        if (steps := options.final_steps) is not None:
+            return replace(plan, budget=replace(plan.budget, final_steps=steps))
+        return plan
+
+
+def _builder_for(case: Case, data: Data) -> type[TermBuilder]:
+    if isinstance(data, Spectrum) and not case.options.as_waves:
+        return ModalBuilder
+    if isinstance(data, Measurement):
+        return MeasurementBuilder
+    return ResponseBuilder if isinstance(data, FrequencyResponse) else WaveBuilder
+
+
+@compiled
+def _best_constant(model: Model) -> Float[Array, " n"]:
+    return model.likelihoods[0].best_constant(model.unknowns)
+
+
+def _require_finite_penalty(model: Model, start: Float[Array, " n"]) -> None:
+    if model.penalty is None:
+        return
+    arguments = model.penalty, model.unknowns, model.unknowns.at(start)
+    if (value := on_host(penalty_at(*arguments))) is None:
+        return
+    if not np.isfinite(value):
+        raise InputError(
+            f"penalty is {value} at the starting weights. It must be finite; correct it, or give "
+            "another start."
+        )
+    if not all(np.isfinite(part).all() for part in penalty_expansion(*arguments)):
+        raise InputError(
+            "The derivatives of penalty are not finite at the starting weights. It must be twice "
+            "differentiable: write a norm as sqrt(d**2 + 1e-6), for instance."
+        )

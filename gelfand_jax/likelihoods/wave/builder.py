@@ -1,0 +1,246 @@
+"""From wave data and a way to read them, to the model that is fitted."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from ...core.arrays import detached, to_host, xp
+from ...core.checks import require, require_shape
+from ...core.tracing import is_traced, on_host
+from ...errors import InputError
+from ...estimation.case import Case
+from ...estimation.layout import Layout
+from ...forward.lines import Clock
+from ...forward.nd import NDMap, checked_horizon, impulses, spectral_kernel
+from ...forward.recording import Recording, as_neumann
+from ...forward.response import driven_wiring
+from ...forward.spectrum import Spectrum, checked_modes
+from ...forward.stability import step_for
+from ...forward.transfer import MOTION_ENTRIES
+from ...forward.wave import Signals, require_samples, takes_dashpots
+from ...graph.condensation import wiring_of
+from ...graph.edges import Label
+from ...graph.graph import require_no_negative_edge
+from ...graph.marching import smallest_horizon
+from ...graph.stencil import coefficients_of, stencil_of
+from ..frequency.jacobian import Rig
+from ..terms import TermBuilder
+from .frequency_domain import FrequencyDomainLikelihood
+from .from_spectrum import SpectralWaveLikelihood, as_signals
+from .likelihood import WaveLikelihood
+from .resampling import Resampling, warped
+from .sampling import Sampling, likeliest_sampling
+from .schedules import Content, content_of
+from .time_stepping import TimeSteppingLikelihood
+
+# dt^2 lambda_max for the ND map of a spectrum. It leaves room for mu to overshoot.
+SPECTRAL_COURANT = 3.2
+# Real time on a large graph is met by the scheme at so many steps in each sample.
+WARP_SUBSTEPS = 2
+# Complex entries of a Jacobian on lines. Up to the first, any record is fitted so, and needs no
+# compiling. Up to the second, one that is more than the plain scheme is.
+SMALL, AFFORDABLE = 4e6, 1e8
+MOST_LINE_VERTICES = 1500
+# From so many updates of a vertex, a march is dear enough to choose its stages with care.
+LONG_MARCH = 4_000_000
+
+
+class WaveBuilder(TermBuilder):
+    """If trials will follow, a small recording `is_small`, and is fitted in the frequency domain,
+    which needs no compiling."""
+
+    def __init__(self, case: Case, index: int, has_trials: bool) -> None:
+        super().__init__(case, index, has_trials)
+        data, options = self.data, case.options
+        self.horizon, self.mesh, self.is_small = options.horizon, options.mesh, False
+        if isinstance(data, Recording):
+            shape = None, None, len(self.graph.boundary)
+            require_shape(data.response, shape, "The recording", "a column for each sensor")
+            require_samples(data.response.size, data.substeps or 1)
+            if data.response.shape[1] < 3:
+                raise InputError(
+                    "The record is too short to show a response. Give at least 3 steps."
+                )
+            clock = Clock("scheme", data.substeps) if data.substeps else Clock("smooth")
+            is_default = options.optimiser in (None, "gauss-newton") and self.mesh is None
+            self.is_small = has_trials and is_default and self._line_entries(clock) <= SMALL
+
+    def _line_entries(self, clock: Clock) -> float:
+        assert isinstance(self.data, Recording)
+        (shots, steps, b), size = self.data.response.shape, len(self.graph._topology.vertices)
+        lines = clock.line_count(steps)
+        if size > MOST_LINE_VERTICES or size * lines * max(b, shots) > MOTION_ENTRIES:
+            return np.inf
+        columns = size + len(self.graph.weights) * (self.priors.edge_std is not None)
+        return columns * shots * b * lines
+
+    def _takes_lines(self, sampling: Sampling, damping: str) -> bool:
+        if not isinstance(self.data, Recording):
+            return False
+        is_wanted = self.is_small or not sampling.is_plain(damping)
+        return is_wanted and self._line_entries(sampling.clock) <= AFFORDABLE
+
+    @cached_property
+    def takes_real_time(self) -> bool:
+        """Whether real time can be fitted in the frequency domain."""
+        return self._takes_lines(Sampling(0, Clock("smooth")), "none")
+
+    def first_setting(self) -> tuple[Sampling, str]:
+        if isinstance(self.data, Recording):
+            return likeliest_sampling(self.data, self.is_small)
+        return Sampling(0, Clock("scheme")), "none"
+
+    def drives(self, setting: Sampling) -> tuple[Label, ...]:
+        is_driven = isinstance(self.data, NDMap | Recording) and not setting.unforced
+        return self.graph.boundary * is_driven
+
+    def typical_omega(self) -> Float[Array, ""] | None:
+        if not isinstance(self.data, Recording | NDMap):
+            return None
+        return self._content.top / 2 / to_host(self.data.dt)
+
+    def pads_edges(self, setting: Sampling, damping: str) -> bool:
+        return not self._takes_lines(setting, damping)
+
+    @cached_property
+    def _content(self) -> Content:
+        if isinstance(self.data, Recording):
+            return content_of(detached(self._observed(self.data)), self.data.quantity)
+        assert isinstance(self.data, NDMap)
+        return content_of(detached(as_signals(self.data.kernel)), "displacement")
+
+    def likelihood(self, layout: Layout, setting: Sampling) -> WaveLikelihood:
+        graph, data, damping = self.graph, self.data, layout.damping.kind
+        is_plain = setting.is_plain(damping)
+        fields: dict[str, Any] = {
+            "stated": xp.reshape(self.noise, 1),
+            "plausible": self.priors.plausible_misfit
+            if is_plain
+            else self.priors.plausible_in_responses,
+            "heard": self._heard,
+            "n": len(graph.interior),
+            "is_measured": not is_plain,
+            "offsets": setting.offsets,
+            "skipped": setting.skipped,
+        }
+        if self._takes_lines(setting, damping):
+            return self._in_frequency_domain(layout, setting, fields)
+        require_no_negative_edge(graph, "the wave scheme")
+        if damping == "edges" and not takes_dashpots(graph):
+            raise InputError(
+                "On these data, dashpots on edges can be fitted only if no vertex is massless and "
+                "each boundary vertex has one neighbour. Choose other damping."
+            )
+        fields |= {
+            "stencil": stencil_of(layout.graph._topology),
+            "boundary_mu": graph.boundary_mu,
+            "edges": len(layout.graph.weights),
+            "mesh": self.mesh,
+            "single": False,
+        }
+        if isinstance(data, Recording):
+            return self._by_time_stepping(data, setting, fields)
+        return self._of_nd_map(
+            layout, fields | {"substeps": 1, "resampling": None, "content": None}
+        )
+
+    @cached_property
+    def _heard(self) -> Any:
+        first = on_host(self.data.response) if isinstance(self.data, Recording) else None
+        return (
+            None if first is None or not np.isnan(first[:, :1]).any() else ~np.isnan(first[:, :1])
+        )
+
+    def _observed(self, recording: Recording) -> Signals:
+        response = to_host(recording.response)
+        return response if self._heard is None else xp.where(self._heard, response, 0)
+
+    def _source(self, recording: Recording, setting: Sampling) -> Signals:
+        if recording.source is None or setting.unforced:
+            return xp.zeros(recording.response.shape)
+        source = to_host(recording.source)
+        # A long record is not copied just to clear a first sample that is zero already.
+        if not setting.hit and (is_traced(source) or source[:, 0].any()):
+            source = source * (np.arange(source.shape[1]) > 0)[None, :, None]
+        message = (
+            "The source is zero, or the record too short to show a response. Drive it before the "
+            "last sample; for a free decay, leave the force out."
+        )
+        return to_host(require(source, (detached(source)[:, :-1] != 0).any(), lambda: message))
+
+    def _in_frequency_domain(
+        self, layout: Layout, setting: Sampling, fields: dict[str, Any]
+    ) -> FrequencyDomainLikelihood:
+        graph, data = layout.graph, self.data
+        assert isinstance(data, Recording)
+        loaded = graph.boundary + graph.interior * (setting.skipped is not None)
+        b, force = len(graph.boundary), self._source(data, setting)
+        return FrequencyDomainLikelihood(
+            source=force if data.forced else -to_host(graph.boundary_mu)[None, None] * force,
+            observed=self._observed(data),
+            dt=to_host(data.dt),
+            rig=Rig(driven_wiring(graph, loaded), xp.arange(b), b, data.quantity),
+            content=self._content,
+            clock=setting.clock,
+            pendant=graph.has_sensors and not data.forced,
+            **fields,
+        )
+
+    def _by_time_stepping(
+        self, data: Recording, setting: Sampling, fields: dict[str, Any]
+    ) -> TimeSteppingLikelihood:
+        if setting.skipped is not None:
+            raise InputError(
+                f"A free decay is fitted line by line, which needs more than {AFFORDABLE:.0e} "
+                f"numbers here, or over {MOST_LINE_VERTICES} vertices. Use fewer steps, or "
+                "fit its modes."
+            )
+        source, substeps, resampling = self._source(data, setting), setting.clock.substeps, None
+        if setting.clock.kind != "scheme":
+            substeps = WARP_SUBSTEPS
+            resampling = warped(source.shape[1], substeps, data.quantity)
+        elif setting.hit or data.quantity != "displacement":
+            resampling = Resampling(None, None, data.quantity)
+        is_long = len(self.graph.interior) * source.size // source.shape[2] >= LONG_MARCH
+        network = to_host(coefficients_of(self.graph))
+        return TimeSteppingLikelihood(
+            source=as_neumann(network, source) if data.forced else source,
+            observed=self._observed(data),
+            dt=to_host(data.dt),
+            instant="sensors" if data.forced else "boundary",
+            substeps=substeps,
+            resampling=resampling,
+            content=self._content if is_long else None,
+            **fields,
+        )
+
+    def _of_nd_map(self, layout: Layout, fields: dict[str, Any]) -> TimeSteppingLikelihood:
+        graph, data, b = self.graph, self.data, len(self.graph.boundary)
+        if isinstance(data, NDMap):
+            require_shape(data.kernel, (None, b, b), "kernel", "an ND map of this graph")
+            # With damping the instant term lingers, so it cannot be left out by its lag alone.
+            damped = layout.damping.kind != "none"
+            return TimeSteppingLikelihood(
+                source=impulses(b, len(data.kernel)),
+                observed=as_signals(data.kernel, instant=damped),
+                dt=to_host(data.dt),
+                instant="boundary" if damped else "none",
+                **fields,
+            )
+        modes = checked_modes(graph, data, "NDFit")
+        assert isinstance(data, Spectrum)
+        fields["stated"] = np.full(1, np.nan)  # the given level is the spectrum's, not the map's
+        T = checked_horizon(graph, self.horizon or 3 * smallest_horizon(graph._topology))
+        dt = step_for(modes.eigenvalues.max(), SPECTRAL_COURANT)
+        return SpectralWaveLikelihood(
+            source=impulses(b, 2 * T + 1),
+            observed=as_signals(spectral_kernel(graph, modes, dt, T)),
+            dt=to_host(dt),
+            instant="none",
+            wiring=wiring_of(layout.graph._topology),
+            spectrum=data,
+            given=self.noise,
+            **fields,
+        )

@@ -1,0 +1,169 @@
+"""Waves line by line, through the transfer function: exact on any clock, with any damping, and with
+a Jacobian in closed form. It takes dense matrices, so it is the way for small graphs."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from ...core.arrays import pytree, static, xp
+from ...core.linalg import eigh
+from ...core.tracing import on_host
+from ...estimation.damping import rates_in
+from ...estimation.likelihood import Comparison, Linear, Point, Term, pulled_back
+from ...estimation.parameters import Parameters, Unknowns
+from ...forward.lines import Clock, Window, window_for
+from ...forward.transfer import Symbols
+from ...forward.wave import Signals
+from ...graph.condensation import condense
+from ..frequency.jacobian import Loads, Rig
+from ..levels import best_level, disagreement
+from .likelihood import WaveLikelihood, WaveStage
+from .nuisance import projected, without_nuisance
+from .schedules import BY_BOTH, LONG_STAGES, Content, Schedules, by_content, by_length
+from .starts import stable_floor
+
+# The Jacobian goes to the samples in blocks with so many complex entries.
+BLOCK_ENTRIES = 1_000_000
+# The best constant is sought where the top frequency of the network is within these factors of
+# the record's.
+LEVELS, TOP_RANGE = 17, (0.25, 50.0)
+# A window must hold so many values for each number of an unknown start.
+VALUES_PER_STATE = 3.0
+
+
+class _Lines(NamedTuple):
+    window: Window
+    symbols: Symbols
+    loads: Loads
+
+
+@pytree
+class FrequencyDomainLikelihood(WaveLikelihood):
+    """`source` is the force. `pendant` adds the stretch of each sensor's own edge, which Dirichlet
+    data have. If the start is unknown, the rig can load every weighted vertex too."""
+
+    rig: Rig
+    content: Content
+    clock: Clock = static()
+    pendant: bool = static()
+
+    def _lines(self, parameters: Parameters, stage: WaveStage) -> _Lines:
+        """Only for the steps that the stage sees, unless `jit` hides those."""
+        steps, taper = self.source.shape[1], on_host(stage.taper)
+        if taper is not None:
+            steps = 1 + int(np.flatnonzero(taper.any(axis=(0, 2)))[-1])
+        window = window_for(self.clock, steps)
+        forces = window.to_lines(stage.source[:, :steps].transpose(2, 0, 1))
+        loads = self.rig.driven(parameters, forces.transpose(0, 2, 1))
+        return _Lines(window, window.symbols(self.dt), loads)
+
+    def _sampled(
+        self, window: Window, lines: Complex[Array, "many b lines"]
+    ) -> Float[Array, "many steps b"]:
+        return window.to_samples(lines).transpose(0, 2, 1)
+
+    def _whole(self, signals: Signals) -> Signals:
+        return xp.pad(signals, ((0, 0), (0, self.source.shape[1] - signals.shape[1]), (0, 0)))
+
+    def _start_loads(self, lines: _Lines) -> Complex[Array, "2 lines"]:
+        """A push and a jerk before the record began can leave any state."""
+        earlier = lines.window.earlier()
+        return xp.stack([earlier, earlier * lines.symbols.strain_rate * self.dt / self.content.top])
+
+    def _forced(self, parameters: Parameters, stage: WaveStage, lines: _Lines) -> Signals:
+        moved = self.rig.motion(parameters, lines.symbols, lines.loads)
+        read = self.rig.read(parameters, lines.symbols, moved).transpose(2, 0, 1)
+        predicted = self._whole(self._sampled(lines.window, read))
+        if not self.pendant:
+            return predicted
+        gains = xp.exp(
+            parameters.sensor_gains + xp.take(parameters.drive_gains, self.rig.gain_rows)
+        )
+        return predicted + gains[None, None] * stage.source
+
+    def compare(self, parameters: Parameters, stage: WaveStage) -> Comparison:
+        lines, decays = self._lines(parameters, stage), None
+        if self.skipped is not None:
+            echoes = self.rig.echoes(parameters, lines.symbols)[: self.n].transpose(0, 2, 1)
+            pushed = self._start_loads(lines)[:, None, None] * echoes[None]
+            decays = self._whole(self._sampled(lines.window, pushed.reshape(-1, *echoes.shape[1:])))
+        return self.compared(self._forced(parameters, stage, lines), stage, decays)
+
+    def linearise(self, term: Term, point: Point, emphasis: Any = 1.0) -> Linear:
+        """The start is held at its best while the columns are formed, and projected out of them.
+        That leaves J'r exact."""
+        (_, unknowns, stage, weights), nuisance = term, point.comparison.detail
+        parameters = unknowns.parameters(point.x)
+        window, symbols, loads = lines = self._lines(parameters, stage)
+        if self.skipped is not None:
+            error = stage.taper * (self._forced(parameters, stage, lines) - stage.target)
+            start = -without_nuisance(error, nuisance, weights)[1].reshape(-1, 2, self.n)  # pyright: ignore[reportOptionalMemberAccess]
+            pushes = xp.einsum("kax,al->xlk", start, self._start_loads(lines))
+            loads = xp.concatenate([loads[: -self.n], pushes])
+        slopes = self.rig.jacobian(
+            unknowns, point.x, symbols, self.rig.echoes(parameters, symbols), loads
+        )
+        left, seen = slopes.left.transpose(0, 2, 1).copy(), slice(window.steps)
+        residual = self.residual(point.comparison, weights)
+        emphasis = emphasis + 0 * weights
+        size, gradient, normal = max(BLOCK_ENTRIES // left[0].size, 1), 0, 0
+        for shot in range(len(weights)):
+            right, own = slopes.right[:, None, :, shot], weights[shot : shot + 1]
+            blocks = (left[k : k + size] * right[k : k + size] for k in range(0, len(left), size))
+            columns = [self._sampled(window, block) for block in blocks]
+            if len(slopes.whole):
+                columns.append(self._sampled(window, slopes.whole[..., shot].transpose(0, 2, 1)))
+            columns = xp.concatenate(columns) * (own * stage.taper[shot][None])[:, seen]
+            if nuisance is not None:
+                cut = type(nuisance)(*(x if x is None else x[:, seen] for x in nuisance.shot(shot)))
+                columns = projected(columns, cut, own[:, seen])[0]
+            columns = (columns * emphasis[shot, seen][None]).reshape(len(columns), -1)
+            gradient = gradient + columns @ residual[shot, seen].ravel()
+            normal = normal + columns @ columns.T
+        return pulled_back(Linear(gradient, normal), slopes.to_x)  # pyright: ignore[reportArgumentType]
+
+    def _top_eigenvalue(self, springs: Array, log_mu: Array) -> Float[Array, ""]:
+        root = xp.exp(-log_mu / 2)
+        return eigh(condense(self.rig.wiring, springs).stiffness * xp.outer(root, root))[0][-1]
+
+    @property
+    def step(self) -> Float[Array, ""]:
+        return self.dt / self.clock.substeps
+
+    def courant(self, parameters: Parameters) -> Float[Array, ""]:
+        if self.clock.kind != "scheme":
+            return xp.zeros(())
+        step, rates = self.step, rates_in(parameters)
+        springs = parameters.springs * (1 if rates is None else 1 + 2 * rates.springs / step)
+        return step**2 * self._top_eigenvalue(springs, parameters.log_mu)
+
+    def schedules(self) -> Schedules:
+        least = 0 if self.skipped is None else VALUES_PER_STATE * 2 * self.n / self.source.shape[2]
+        routes = by_content(self.content, self.n, least)
+        if self.clock.kind != "scheme" or self.skipped is not None:
+            return routes
+        return routes | by_length(self.source.shape[1], LONG_STAGES)
+
+    def best_constant(self, unknowns: Unknowns) -> Float[Array, " n"]:
+        nominal, stage = unknowns.nominal, self.stage(self.schedules()[BY_BOTH], xp.asarray(0))
+        floor = stable_floor(self, nominal) if self.clock.kind == "scheme" else -np.inf
+
+        def at(level: Array) -> Float[Array, " n"]:
+            return xp.where(unknowns.owner >= 0, xp.maximum(level, floor), nominal.log_mu)
+
+        def error(level: Array) -> Array:
+            missed = self.compare(nominal._replace(log_mu=at(level)), stage).error
+            return disagreement(missed + stage.taper * stage.target, stage.taper * stage.target)
+
+        top = self._top_eigenvalue(nominal.springs, 0 * nominal.log_mu)
+        high, low = (xp.log(top * (self.dt / (k * self.content.top)) ** 2) for k in TOP_RANGE)
+        return at(best_level(error, low, high, LEVELS))
+
+    def log_stiffness(self, parameters: Parameters) -> Float[Array, " n"]:
+        return self.rig.log_stiffness(parameters)
+
+    def jacobian_work(self, unknowns: Unknowns) -> tuple[float, float]:
+        """It is in closed form, and so is always worth forming if it fits."""
+        _, steps, b = self.source.shape
+        return 0.0, (unknowns.size + self.n) * steps * b

@@ -1,0 +1,255 @@
+"""Waves as a kind of data: first filtered, with ever more band or time, and then as they are.
+
+The network is time-invariant, so a filter on the residual is applied once, to the source and the
+data, and costs nothing in each step. Subclasses say how the waves travel.
+"""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ...core.arrays import pytree, static, to_device, xp
+from ...core.tracing import choose, entry, when
+from ...data.kinds import Data, with_measured
+from ...estimation.correlation import independent_share, is_correlated
+from ...estimation.likelihood import (
+    NO_SURROGATE,
+    Budget,
+    Comparison,
+    Likelihood,
+    Point,
+    Schedule,
+    Start,
+    Term,
+    TermFit,
+)
+from ...estimation.noise import FLOOR, QUIET, Leverage, Noise, Scales, on_ladder
+from ...estimation.parameters import WEAK_PRIOR_STD, Parameters, Unknowns, Vector
+from ...estimation.result import Flag
+from ...explicit.verify import ROUNDING_MISFIT
+from ...forward.wave import Signals
+from ...graph.graph import Graph
+from .filters import DELAY, Filter
+from .nuisance import Nuisance, without_nuisance
+from .schedules import Schedules
+from .starts import stabilised
+
+# The residual of a filtered stage is worth this many independent values for each weight.
+EARLY_SAMPLES = 25.0
+# Sensors have noise levels of their own if their variances scatter so many times beyond chance.
+UNEVEN = 4.0
+
+
+class WaveStage(NamedTuple):
+    """
+    Attributes:
+        schedule: The `Filter` of each stage that is not final.
+        offset: What a constant 1 in the data has become.
+        effective_share: What each value counts for in a final stage.
+        unevenness: The variance of each trace's noise, over the mean.
+    """
+
+    number: Int[Array, ""]
+    final: Bool[Array, ""]
+    restraint: Float[Array, ""]
+    schedule: Float[Array, "stages 3"]
+    source: Signals
+    target: Signals
+    taper: Float[Array, "shots steps 1"]
+    offset: Float[Array, "1 steps 1"]
+    effective_share: Float[Array, ""]
+    unevenness: Float[Array, "shots 1 b"]
+
+
+class WaveSchedule(NamedTuple):
+    """The `Filter` of each stage, and the number of the first stage to take. Beyond the filters
+    are the raw data."""
+
+    filters: Float[Array, "stages 3"]
+    first: Int[Array, ""]
+
+
+@pytree
+class WaveLikelihood(Likelihood):
+    """
+    Attributes:
+        plausible: A misfit up to which the stated tolerances excuse a correlated residual.
+        heard: Which traces were recorded, if not all. The others are zero in `observed`.
+        is_measured: Whether the data may be more than the wave scheme with one kind of noise. A
+            correlated residual then counts for less, and each trace may have its own noise.
+        offsets: Whether each trace may have a constant added.
+        skipped: If the network does not start at rest, so many first samples are left out.
+    """
+
+    source: Signals
+    observed: Signals
+    dt: Float[Array, ""]
+    stated: Float[Array, " 1"]
+    plausible: Float[Array, ""]
+    heard: Bool[Array, "shots 1 b"] | None
+    n: int = static()
+    is_measured: bool = static()
+    offsets: bool = static()
+    skipped: int | None = static()
+    # Undamped, an early stage would chase noise with the weights that its waves have hardly reached.
+    budget: ClassVar[Budget] = Budget(
+        stage_steps=25,
+        stage_gain=0.03,
+        final_rounds=6,
+        round_steps=30,
+        final_steps=180,
+        stage_damping=1e-3,
+    )
+
+    @abc.abstractmethod
+    def schedules(self) -> Schedules: ...
+
+    @property
+    @abc.abstractmethod
+    def step(self) -> Float[Array, ""]: ...
+
+    @abc.abstractmethod
+    def courant(self, parameters: Parameters) -> Float[Array, ""]:
+        """dt^2 lambda_max of the wave scheme, or an upper bound where that is safely below 4."""
+
+    @property
+    def delay(self) -> float:
+        return DELAY
+
+    def starts(
+        self, graph: Graph, unknowns: Unknowns, log_mu: Float[Array, " n"], is_guess: bool
+    ) -> list[Start]:
+        """The first hurries through its stages. If it fails, the others take their time."""
+        return [
+            Start(
+                name,
+                lambda: log_mu,
+                Schedule(np.int64(NO_SURROGATE), WaveSchedule(filters, xp.asarray(0))),
+                from_afar=k == 0,
+                patient=k > 0,
+            )
+            for k, (name, filters) in enumerate(self.schedules().items())
+        ]
+
+    def direct(self, schedule: Schedule) -> Schedule:
+        return self.resumed(schedule, len(schedule.own.filters))
+
+    def resumed(self, schedule: Schedule, stage: int) -> Schedule:
+        first = xp.asarray(min(stage, len(schedule.own.filters) + 1))
+        return schedule._replace(own=schedule.own._replace(first=first))
+
+    def first_stage(self, schedule: WaveSchedule) -> WaveStage:
+        return self.stage(*schedule)
+
+    def final_stage(self) -> WaveStage:
+        return self.stage(xp.zeros((1, 3)), xp.asarray(1))
+
+    def data_scales(self) -> Scales:
+        return self.scales(Comparison(self.observed, 0 * self.observed), self.final_stage())
+
+    def as_data(
+        self, data: Data, parameters: Parameters, comparison: Comparison, weights: Signals
+    ) -> Data | None:
+        """NaN where the first samples were left out."""
+        is_skipped = np.arange(self.source.shape[1]) < (self.skipped or 0)
+        predicted = xp.where(is_skipped[None, :, None], np.nan, comparison.predicted)
+        return with_measured(data, (to_device(predicted),))
+
+    def stage(self, schedule: Float[Array, "stages 3"], index: Any) -> WaveStage:
+        (shots, steps, b), final = self.source.shape, index >= len(schedule)
+        kept = np.ones((shots, 1, 1)) * (np.arange(steps) >= (self.skipped or 0))[None, :, None]
+        raw: Any = self.source, self.observed, kept, np.ones((1, steps, 1))
+
+        def filtered(_: tuple) -> tuple:
+            row = entry(schedule, xp.minimum(index, len(schedule) - 1))
+            chosen = Filter(row[0], row[1], row[2], self.delay)
+            source, target, offset = map(chosen.apply, (self.source, self.observed, raw[3]))
+            return source, target, chosen.taper(self.source, self.skipped), offset
+
+        source, target, taper, offset = when(~final, filtered, raw)
+        alike = np.ones((shots, 1, b))
+        signals = source, target, taper if self.heard is None else self.heard * taper, offset
+        restraint = ~final * WEAK_PRIOR_STD**-2
+        return WaveStage(index, final, restraint, schedule, *signals, xp.asarray(1.0), alike)  # pyright: ignore[reportArgumentType]
+
+    def next_stage(self, fit: TermFit, steady: Bool[Array, ""]) -> WaveStage:
+        schedule, residual = fit.stage.schedule, self.residual(fit.point.comparison, fit.weights)
+        stage = self.stage(schedule, xp.minimum(fit.stage.number + 1, len(schedule) + 1))
+        if not self.is_measured:
+            return stage
+
+        def learnt(stage: WaveStage) -> WaveStage:
+            share = independent_share(_series(residual))
+            errors = xp.where(fit.weights > 0, residual / fit.weights, 0)
+            return stage._replace(effective_share=share, unevenness=_unevenness(errors, share))
+
+        return when(fit.stage.final & (fit.noise.misfit > QUIET), learnt, stage)
+
+    def admissible(self, unknowns: Unknowns, x: Vector) -> Vector:
+        return stabilised(self, unknowns, x)
+
+    def own_stage(self, stage: WaveStage) -> WaveStage:
+        return stage._replace(source=self.source, target=self.observed)
+
+    def compared(
+        self, predicted: Signals, stage: WaveStage, decays: Array | None = None
+    ) -> Comparison:
+        """The prediction gains whatever of the nuisance fits best."""
+        error = stage.taper * (predicted - stage.target)
+        if not self.offsets and decays is None:
+            return Comparison(predicted, error)
+        offset = stage.taper * stage.offset if self.offsets else None
+        nuisance = Nuisance(offset, decays, None if decays is None else stage.taper)
+        rest = without_nuisance(error, nuisance, xp.ones_like(error))[0]
+        return Comparison(predicted + rest - error, rest, nuisance)
+
+    def residual(self, comparison: Comparison, weights: Signals) -> Signals:
+        if comparison.detail is None:
+            return weights * comparison.error
+        return without_nuisance(comparison.error, comparison.detail, weights)[0]
+
+    def scales(self, comparison: Comparison, stage: WaveStage) -> Scales:
+        # An offset is no signal, and noise is not measured against it.
+        signal = stage.taper * stage.target
+        if self.offsets:
+            signal = signal - stage.taper * signal.mean(axis=1, keepdims=True)
+        typical = (signal**2).mean() + 1e-300
+        relative = xp.where(stage.final, comparison.predicted**2, typical)
+        share = xp.where(stage.final, stage.effective_share, EARLY_SAMPLES * self.n / relative.size)
+        used = True
+        if self.skipped is not None or self.heard is not None:
+            used = ~stage.final | (stage.taper + 0 * relative > 0)
+        additive = typical * stage.unevenness if self.is_measured else typical
+        return Scales(relative, additive, FLOOR * additive, used, effective_share=share)
+
+    def leverage(self, term: Term, point: Point, inverse: Any) -> Leverage:
+        (each, rest), (shots, _, b) = super().leverage(term, point, inverse), self.source.shape
+        nuisances = self.offsets * b + (self.skipped is not None) * 2 * self.n
+        return Leverage(each, rest + shots * nuisances)
+
+    def own_flags(self, term: Term, fit: TermFit, noise: Noise) -> Int[Array, ""]:
+        absorbed = fit.leverage.rest.sum()
+        allowance = xp.maximum(absorbed, len(fit.point.x)) / fit.weights.size**0.5
+        residual = self.residual(fit.point.comparison, fit.weights)
+        excused = ~(noise.misfit > ROUNDING_MISFIT) | (
+            self.is_measured & (noise.misfit < self.plausible)
+        )
+        structured = Flag.STRUCTURED.where(is_correlated(_series(residual), allowance) & ~excused)
+        return structured | self.instability(term, fit)
+
+    def instability(self, term: Term, fit: TermFit) -> Int[Array, ""]:
+        return Flag.UNSTABLE.where(self.courant(term.unknowns.parameters(fit.point.x)) >= 4)
+
+
+def _series(signals: Signals) -> Float[Array, "traces steps"]:
+    return signals.transpose(0, 2, 1).reshape(-1, signals.shape[1])
+
+
+def _unevenness(errors: Signals, share: Float[Array, ""]) -> Float[Array, "shots 1 b"]:
+    variances = (errors**2).mean(axis=1, keepdims=True)
+    heard = variances > 0
+    shares = xp.where(heard, xp.maximum(variances * heard.sum() / variances.sum(), FLOOR**2), 1)
+    is_uneven = xp.log(shares).var() > UNEVEN * 2 / (share * errors.shape[1])
+    return choose(is_uneven, on_ladder(shares, 4), xp.ones_like(shares))

@@ -1,0 +1,90 @@
+"""Sampling models: what the samples of a recording stand for."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.tracing import frozen, on_host
+from ...forward.lines import Clock
+from ...forward.recording import Recording
+
+# A force is rough if its second differences have this share of the energy that an impulse's have.
+ROUGH = 0.3
+# A force has ended where what is left of it has this share of its energy.
+ENDED = 1e-10
+
+
+class Sampling(NamedTuple):
+    """
+    Attributes:
+        offsets: Whether each of the `traces` may have a constant added.
+        hit: Whether the scheme feels a force at the first sample, as real time does.
+        skipped: None if the network starts at rest. Otherwise its state after so many samples is
+            unknown, and with `unforced` the force is ignored from there on.
+    """
+
+    traces: int
+    clock: Clock
+    offsets: bool = False
+    hit: bool = False
+    skipped: int | None = None
+    unforced: bool = False
+
+    @property
+    def unknowns(self) -> int:
+        return self.offsets * self.traces
+
+    def is_plain(self, damping: str) -> bool:
+        """Whether it is the paper's wave scheme, with nothing that a measurement would add."""
+        is_scheme = self.clock.kind == "scheme" and damping == "none"
+        return is_scheme and not (self.offsets or self.hit or self.unforced)
+
+    @property
+    def words(self) -> list[str]:
+        kind, substeps = self.clock
+        clocks = {
+            "smooth": "real time",
+            "linear": "real time, with a force that is linear between samples",
+            "scheme": "the wave scheme" + f", with {substeps} substeps" * (substeps > 1),
+        }
+        words = [f"The record is read as {clocks[kind]}."]
+        words += ["Each trace has an offset, which was fitted."] * self.offsets
+        words += ["The force at the first sample was used."] * (self.hit and kind == "scheme")
+        if self.skipped is not None:
+            words.append(f"The state at sample {self.skipped} was fitted, as it is not known.")
+        return words
+
+
+def is_rough(recording: Recording) -> bool:
+    """Whether it matters what the force does between its samples."""
+    force = on_host(recording.source) if recording.source is not None else None
+    if force is None:
+        return False
+    bends = np.diff(np.pad(force, ((0, 0), (2, 0), (0, 0))), 2, axis=1)
+    return bool((bends**2).sum() > ROUGH * 6 * (force**2).sum())
+
+
+def starts_with_force(recording: Recording) -> bool:
+    force = on_host(recording.source) if recording.source is not None else None
+    return force is not None and bool((force[:, 0] ** 2).sum() > ENDED * (force**2).sum())
+
+
+def is_only_a_hit(recording: Recording) -> bool:
+    return starts_with_force(recording) and not np.asarray(frozen(recording.source))[:, 1:-1].any()
+
+
+def likeliest_sampling(recording: Recording, open_minded: bool) -> tuple[Sampling, str]:
+    """The sampling model and the damping to try first. If `open_minded`, they allow for damping and
+    offsets where the record may be a measurement, since trials can shed them again."""
+    is_real = recording.continuous or (
+        open_minded and recording.continuous is None and not is_rough(recording)
+    )
+    is_rich = bool(is_real or (open_minded and recording.continuous is not False))
+    shots, _, b = recording.response.shape
+    sampling = Sampling(shots * b, Clock("smooth"), offsets=is_rich, hit=True)
+    if not is_real:
+        scheme = Clock("scheme", recording.substeps or 1)
+        sampling = sampling._replace(clock=scheme, hit=is_only_a_hit(recording))
+    if recording.source is None:
+        sampling = sampling._replace(skipped=0, unforced=True)
+    return sampling, "rayleigh" if is_rich else "none"

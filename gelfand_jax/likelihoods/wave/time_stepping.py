@@ -1,0 +1,285 @@
+"""Waves by the wave scheme: the way for large graphs, and for ND maps."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Bool, Float
+
+from ...core.arrays import kernel, marching_kernel, pytree, static, to_device, to_host, xp
+from ...core.tracing import entry, is_hidden, when
+from ...data.kinds import Data, with_measured
+from ...estimation.damping import rates_in
+from ...estimation.likelihood import (
+    Comparison,
+    Identity,
+    Linear,
+    Point,
+    Preconditioner,
+    Term,
+    TermFit,
+    normal_equations,
+    pulled_back,
+)
+from ...estimation.noise import Scales
+from ...estimation.parameters import Parameters, Unknowns, Vector
+from ...forward.damping import Rates
+from ...forward.nd import NDMap, impulses
+from ...forward.recording import as_neumann
+from ...forward.stability import eigenvalue_ceiling, stiffened, vertex_stiffness
+from ...forward.wave import Signals, direct_term, interior_response, wave_field, whole_response
+from ...graph.graph import Coefficients
+from ...graph.stencil import Stencil
+from .filters import DELAY, LONG_DELAY, Filter
+from .likelihood import WaveLikelihood, WaveStage
+from .preconditioner import diffused, sharpener
+from .resampling import Resampling
+from .schedules import BY_WINDOW, Content, Schedules, by_length, by_signal, power_of
+from .starts import RECORD_SHARE, stable_constant
+
+# The closed-form Jacobian is the cheaper one while the record has at most so many steps for each
+# boundary vertex.
+SHORT_RECORD = 4
+SMOOTHING_ROUNDS = 12
+# A stage has failed if it leaves this share of its energy unexplained, beyond the noise. It is
+# within reach if it starts from the second. A window moves on by so many stages.
+FAILED_SHARE, WITHIN_REACH, WINDOW_STRIDE = 0.4, 0.05, 2
+# A stage is done at so many times the cost of its noise. None is skipped after one that leaves more
+# than this share of its noise again, and more than the last share of its energy.
+NEAR_NOISE, LAGGING, LEAST_LAG = 1.04, 0.25, 1e-4
+# A trace is ordinary if it leaves up to so many times the median energy, or this share of the mean.
+ORDINARY, ORDINARY_SHARE = 2.0, 0.02
+
+
+@pytree
+class TimeSteppingLikelihood(WaveLikelihood):
+    """`source` is Neumann data. `instant` says which instant term the `observed` signals hold: none,
+    that on a boundary, or that at sensors. A `resampling` leads from the record's clock and
+    quantity to the scheme's, and back. `content` is that of a long record, and `single` makes the
+    waves run in 32 bits."""
+
+    stencil: Stencil
+    boundary_mu: Float[Array, " b"]
+    resampling: Resampling | None
+    edges: int = static()
+    instant: Literal["none", "boundary", "sensors"] = static()
+    substeps: int = static()
+    mesh: Mesh | None = static()
+    content: Content | None
+    single: bool = static()
+
+    def in_single_precision(self) -> "TimeSteppingLikelihood":
+        return replace(self, single=True)
+
+    @property
+    def knows_its_noise(self) -> bool:
+        return self.content is not None
+
+    def network(self, parameters: Parameters) -> Coefficients:
+        springs = parameters.springs
+        return Coefficients(springs[: self.edges], self.boundary_mu, springs[self.edges :])
+
+    def gains(self, parameters: Parameters) -> tuple[Float[Array, " b"], Float[Array, " b"]]:
+        """Those of the sensors and of the drives. Another data set's drives come after ours."""
+        drives = parameters.drive_gains[: len(self.boundary_mu)]
+        return xp.exp(parameters.sensor_gains), xp.exp(drives)
+
+    @property
+    def step(self) -> Float[Array, ""]:
+        return to_host(self.dt) / self.substeps
+
+    @property
+    def delay(self) -> float:
+        return DELAY if self.content is None else LONG_DELAY
+
+    def scales(self, comparison: Comparison, stage: WaveStage) -> Scales:
+        """Beside a mode that is trapped on an irregular graph, a trace rings out of phase until
+        its neighbourhood is known. In a filtered stage it must not drown the others."""
+        scales = super().scales(comparison, stage)
+        if self.content is None:
+            return scales
+        left = (comparison.error**2).mean(axis=1, keepdims=True) + 1e-300
+        heard = left if self.heard is None else xp.where(self.heard, left, np.nan)
+        ordinary = xp.maximum(ORDINARY * xp.nanmedian(heard), ORDINARY_SHARE * left.mean())
+        excess = xp.where(stage.final, 1, xp.maximum(left / ordinary, 1))
+        return scales._replace(relative=excess * scales.relative, additive=excess * scales.additive)
+
+    def enough(self, stage: WaveStage, weights: Signals) -> Float[Array, ""]:
+        content, none = self.content, super().enough(stage, weights)
+        if content is None:
+            return none
+
+        def near_noise(_: Array) -> Float[Array, ""]:
+            filter_gain = xp.cumsum(xp.diff(stage.offset, axis=1, prepend=0) ** 2, axis=1)
+            of_noise = content.variance * (filter_gain * (weights * stage.taper) ** 2).sum()
+            return NEAR_NOISE * of_noise
+
+        return when(~stage.final, near_noise, none)
+
+    def next_stage(self, fit: TermFit, steady: Bool[Array, ""]) -> WaveStage:
+        """In a long record, the stages after one that has failed are not worth their time."""
+        stage, last = fit.stage, len(fit.stage.schedule) - 1
+        if self.content is not None:
+            noise = self.content.noise_shares(
+                entry(stage.schedule, xp.minimum(stage.number, last))[:1]
+            )
+            error, signal = (
+                ((fit.weights * values) ** 2).sum()
+                for values in (fit.point.comparison.error, stage.taper * stage.target)
+            )
+            failed = ~stage.final & (error > (noise[0] + FAILED_SHARE) * signal)
+            fit = fit._replace(stage=stage._replace(number=xp.where(failed, last, stage.number)))
+        return super().next_stage(fit, steady)
+
+    def furthest(self, unknowns: Unknowns, x: Vector, stage: WaveStage) -> WaveStage:
+        """The spectrum of the raw residual says how each later filter would start."""
+        schedule, content = stage.schedule, self.content
+        if content is None or is_hidden((stage, x)) or stage.final or stage.number == 0:
+            return stage
+        schedule, content = to_host((schedule, content))
+        later = np.arange(len(schedule))[int(stage.number) :]
+        if schedule[later[0], 1] < 1:
+            return self.stage(schedule, later[:WINDOW_STRIDE][-1])
+        raw = self.compare(unknowns.parameters(self.admissible(unknowns, x)), self.final_stage())
+        power = power_of(raw.error, int(schedule[later, 2].any()))[1]
+        widths = schedule[later[0] - 1 :, 0]
+        left_by_last, _, *ahead = content.share_of(power - content.floor, widths)
+        if left_by_last > max(LAGGING * content.noise_shares(widths)[0], LEAST_LAG):
+            return stage
+        skipped = int(np.cumprod(np.less(ahead, WITHIN_REACH)).sum())
+        return self.stage(schedule, later[skipped]) if skipped else stage
+
+    def predict(self, parameters: Parameters, source: Signals) -> Signals:
+        network = self.network(parameters)
+        rates = rates_in(parameters)
+        sensors, drives = self.gains(parameters)
+        source, dt, substeps = drives[None, None] * source, self.dt, self.substeps
+        dtype = jnp.float32 if self.single else source.dtype
+        rates = jax.tree.map(lambda x: x.astype(dtype), rates)
+        if self.resampling is not None:
+            source, dt, substeps = self.resampling.to_scheme(source, dt, substeps)
+        mu, source, dt = (x.astype(dtype) for x in (jnp.exp(parameters.log_mu), source, dt))
+        problem = network, mu, source, dt, self.stencil, substeps, self.mesh
+        if self.instant == "none":
+            response = interior_response(*problem, rates)
+        else:
+            response = whole_response(*problem, rates, self.instant == "sensors")
+        if self.resampling is not None:
+            response = self.resampling.to_record(response, self.dt)
+        return sensors[None, None] * response.astype(sensors.dtype)
+
+    def as_data(
+        self, data: Data, parameters: Parameters, comparison: Comparison, weights: Signals
+    ) -> Data | None:
+        if not isinstance(data, NDMap):
+            return super().as_data(data, parameters, comparison, weights)
+        predicted = comparison.predicted
+        if self.instant == "none":
+            sensors, drives = self.gains(parameters)
+            source = drives[None, None] * self.source
+            instant = _direct_term(self.network(parameters), source, self.stencil)
+            predicted = predicted + sensors[None, None] * instant
+        return with_measured(data, (to_device(predicted[:, 1:].transpose(1, 2, 0)),))
+
+    def compare(self, parameters: Parameters, stage: WaveStage) -> Comparison:
+        return _compare(self, parameters, stage)
+
+    def courant(self, parameters: Parameters) -> Float[Array, ""]:
+        network, rates = self.network(parameters), rates_in(parameters)
+        return _courant(network, parameters.log_mu, rates, self.stencil, self.step)
+
+    def schedules(self) -> Schedules:
+        shots, steps, b = self.source.shape
+        routes = by_length(steps) if self.content is None else by_signal(self.content)
+        # With a shot from every vertex, a growing window peels the graph layer by layer.
+        return {BY_WINDOW: routes[BY_WINDOW]} | routes if shots == b else routes
+
+    def best_constant(self, unknowns: Unknowns) -> Float[Array, " n"]:
+        if self.content is None:
+            return stable_constant(self, unknowns, RECORD_SHARE)
+        if self.resampling is not None or is_hidden(self):
+            return stable_constant(replace(self, single=True), unknowns, RECORD_SHARE)
+        # A march is dear, so only the steps that count are run.
+        first = Filter(next(iter(self.schedules().values()))[0, 0], RECORD_SHARE, 0, self.delay)
+        steps = 1 + int(np.flatnonzero(first.taper(self.source).any(axis=(0, 2)))[-1])
+        source, observed = self.source[:, :steps], self.observed[:, :steps]
+        early = replace(self, source=source, observed=observed, single=True)
+        return stable_constant(early, unknowns, 1.0)
+
+    def log_stiffness(self, parameters: Parameters) -> Float[Array, " n"]:
+        return xp.log(to_host(vertex_stiffness(self.network(parameters), self.stencil)) + 1e-300)
+
+    def jacobian_work(self, unknowns: Unknowns) -> tuple[float, float]:
+        (shots, steps, _), p = self.source.shape, unknowns.size
+        work = p * self.n * shots * steps * self.substeps
+        return work, p * max(self.source.size, 4 * self.n * shots)
+
+    def linearise(self, term: Term, point: Point, emphasis: Any = 1.0) -> Linear:
+        _, steps, b = self.source.shape
+        emphasis = emphasis + xp.zeros_like(term.weights)
+        plain = self.substeps == 1 and self.mesh is None and self.resampling is None
+        has_others = term.unknowns.nuisances or self.offsets
+        if plain and not has_others and steps <= SHORT_RECORD * b:
+            return _by_reciprocity(term, point.x, point.comparison.error, emphasis)
+        return super().linearise(term, point, emphasis)
+
+    def preconditioner(
+        self, term: Term, x: Vector, pulled_noise: Callable[[], Vector]
+    ) -> Preconditioner:
+        unknowns, stage = to_host(term.unknowns), term.stage
+        if unknowns.groups < self.n or self.content is None:
+            return Identity()
+        schedule, number, final = to_host((stage.schedule, stage.number, stage.final))
+        width = xp.where(final, 0, entry(schedule, xp.minimum(number, len(schedule) - 1))[0])
+        parameters = unknowns.parameters(x)
+        steps = self.source.shape[1] * self.substeps
+        scale = self.step**2 * xp.exp(-parameters.log_mu)
+        network = self.network(parameters)
+        return sharpener(network, self.stencil, scale, steps, width * self.substeps, pulled_noise())
+
+    def pooled(self, variance: Float[Array, " n"], parameters: Parameters) -> Float[Array, " n"]:
+        return diffused(
+            self.network(parameters), self.stencil, variance, xp.asarray(SMOOTHING_ROUNDS)
+        )
+
+
+_direct_term = kernel(direct_term)
+
+
+@marching_kernel
+def _compare(model: TimeSteppingLikelihood, parameters: Parameters, stage: WaveStage) -> Comparison:
+    return model.compared(model.predict(parameters, stage.source), stage)
+
+
+@kernel
+def _courant(
+    network: Coefficients, log_mu: Array, rates: Rates | None, stencil: Stencil, step: Array
+) -> Array:
+    return step**2 * eigenvalue_ceiling(
+        stiffened(network, rates, step), jnp.exp(log_mu), stencil, step
+    )
+
+
+@kernel
+def _by_reciprocity(term: Term, x: Vector, error: Signals, emphasis: Signals) -> Linear:
+    """A change of mass at x is a force there, -d mu D_tt u. Its echo at the boundary is a
+    convolution with the waves that impulses at the boundary send to x."""
+    model, unknowns, stage, weights = term
+    assert isinstance(model, TimeSteppingLikelihood)
+    (_, steps, b), parameters = stage.source.shape, unknowns.parameters(x)
+    network, mu = model.network(parameters), jnp.exp(parameters.log_mu)
+    sources = jnp.concatenate([as_neumann(network, impulses(b, steps - 1)), stage.source])
+    waves = wave_field(network, mu, sources, model.dt, model.stencil)
+    waves = waves[..., : len(mu)].transpose(2, 0, 1)
+    forces = jnp.diff(waves[:, b:], 2, axis=2) * (-mu / model.dt**2)[:, None, None]
+    lags = np.maximum(np.arange(steps)[:, None] - np.arange(steps - 2)[None, :], 0)
+    echoes = jnp.einsum("xsk,xktz->xstz", forces, waves[:, :b].transpose(0, 2, 1)[:, lags.T])
+    columns = ((stage.taper * weights)[None] * echoes).reshape(len(mu), -1)
+    linear = normal_equations(columns, weights * error, emphasis)
+    if unknowns.are_log_weights:
+        return linear
+    return pulled_back(linear, unknowns.log_mu_jacobian(x))

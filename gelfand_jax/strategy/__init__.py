@@ -1,0 +1,1 @@
+"""Internal: every choice that a fit makes by trial. Begin with `search`."""

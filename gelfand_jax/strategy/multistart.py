@@ -1,0 +1,147 @@
+"""Multistart: descend from one start after another, and keep the likeliest minimum.
+
+While the data are not explained, the search tries the named starts, swaps of look-alike parts, and
+jumps. Once they are, it tests that minimum for competitors, and goes round again if it finds one.
+"""
+
+import itertools
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core.arrays import to_host
+from ..diagnostics.assessment import Minimum, assess
+from ..estimation.objective import Fit, cost_at
+from ..estimation.parameters import Vector
+from ..estimation.progress import Monitor
+from ..estimation.solvers import follow
+from ..likelihoods.models import Setup
+from .comparison import challenge, winner
+from .effort import Effort
+from .perturbations import Perturbations
+from .starts import Attempt, informed
+
+# The jumps end once this many fresh starts have returned to the best minimum, good or bad.
+RETURNS = 4
+# A new minimum is tested for competitors in its turn, up to this many times in all.
+PASSES = 3
+# An attempt that settles at this many times the best misfit is not worth finishing.
+HOPELESS = 4.0
+# Where attempts are dear, one that begins at this many times the best cost, which is twice the
+# residual, is unlikely to end at a competing minimum, and is not made.
+PROMISING = 4.0
+
+
+@dataclass
+class Run:
+    """What outlives a search that Ctrl-C cuts short: the setup that was being fitted, and the
+    minimum of least misfit so far, with its own setup."""
+
+    monitor: Monitor
+    setup: Setup | None = None
+    reached: tuple[Setup, Minimum] | None = None
+
+    def note(self, setup: Setup, best: Minimum) -> None:
+        old, self.monitor.attempt = self.reached, self.monitor.attempt + 1
+        if old is None or old[0] is setup or best.uncertainty.misfit < old[1].uncertainty.misfit:
+            self.reached = setup, best
+
+
+def multistart(
+    setup: Setup, starts: list[Attempt], effort: Effort, run: Run
+) -> tuple[Minimum, list[str]]:
+    """The best minimum, and the log of the search."""
+    search = _Search(setup, starts, effort, run)
+    perturb, listed = search.perturbations, min(len(starts) - 1, effort.restarts)
+    further = itertools.chain(starts[1:], perturb.jumps())
+    retries = itertools.chain(
+        itertools.islice(further, listed),
+        perturb.swaps(effort.swaps),
+        itertools.islice(further, effort.restarts - listed),
+    )
+    for _ in range(PASSES):
+        search.try_each(retries, lambda: search.best.is_doubtful and search.returns < RETURNS)
+        discoveries = search.discoveries
+        search.test(itertools.islice(further, effort.looks), lambda: search.returns < RETURNS)
+        search.test(perturb.swaps(effort.swaps))
+        search.test(perturb.exchanges(effort.looks))
+        search.test(perturb.shakes(effort.shakes))
+        has_rival = (search.best.rival_gap > search.best.uncertainty.std).any()
+        if search.discoveries == discoveries:
+            search.test(perturb.shakes((PASSES - 1) * effort.shakes * has_rival))
+        if search.discoveries == discoveries:
+            break
+    if search.attempts > 1:
+        search.log.append(f"Kept the best of {search.attempts} attempts.")
+    return search.best, search.log
+
+
+class _Search:
+    """Makes the first attempt at once. `discoveries` counts the times that the best minimum has
+    moved elsewhere, and `returns` the fresh starts that have led to it since."""
+
+    def __init__(self, setup: Setup, starts: list[Attempt], effort: Effort, run: Run) -> None:
+        self.setup, self.run, run.setup = setup, run, setup
+        self.attempts, self.discoveries, self.returns = 1, 0, 0
+        self.log: list[str] = []
+        first = self._assessed(self._descended(starts[0], np.inf))
+        self.perturbations = Perturbations(setup, starts, first, len(starts) + len(effort.swaps))
+        self._write(starts[0], first)
+        run.note(setup, first)
+
+    @property
+    def best(self) -> Minimum:
+        return self.perturbations.best
+
+    def try_each(self, attempts: Iterable[Attempt], is_wanted: Callable[[], object]) -> None:
+        """An attempt that is not wanted is left in its iterator."""
+        attempts = iter(attempts)
+        while is_wanted() and (attempt := next(attempts, None)) is not None:
+            if self.best.is_doubtful or self.setup.plan.is_quick or self._is_promising(attempt.x()):
+                self._try(attempt)
+
+    def test(
+        self, attempts: Iterable[Attempt], is_wanted: Callable[[], bool] = lambda: True
+    ) -> None:
+        """Only a sound minimum is worth testing for competitors."""
+        self.try_each(attempts, lambda: not self.best.is_doubtful and is_wanted())
+
+    def _try(self, attempt: Attempt) -> None:
+        model, old = self.setup.model, self.best
+        attempt = attempt._replace(schedules=informed(model, attempt.schedules, old.fit))
+        fit = self._descended(attempt, HOPELESS * old.fit.noise.misfit)
+        outcome = challenge(model, old, to_host(fit))
+        has_returned = (outcome.distance <= old.uncertainty.std).all()
+        if outcome.is_serious:
+            self.perturbations.best, wins = winner(old, self._assessed(fit), outcome)
+            if wins and not self.best.uncertainty.misfit > 0.99 * old.uncertainty.misfit:
+                self._write(attempt, self.best)
+            if wins and not has_returned:
+                self.returns = self.perturbations.repairs = 0
+                self.discoveries += not outcome.is_tie
+        self.returns += bool(has_returned and attempt.is_fresh)
+        self.attempts += 1
+        self.run.note(self.setup, self.best)
+
+    def _descended(self, attempt: Attempt, ceiling: float) -> Fit:
+        setup, monitor = self.setup, self.run.monitor
+
+        def report(stage: int, misfit: float, x: Vector) -> None:
+            monitor.report(stage, misfit, setup.model.unknowns.log_mu(x))
+
+        plan = setup.plan.patient() if attempt.patient else setup.plan
+        return follow(setup.resident, plan, attempt.x(), attempt.schedules, report, ceiling)
+
+    def _assessed(self, fit: Fit) -> Minimum:
+        return to_host(assess(self.setup.resident, self.setup.plan, fit, self.setup.screened))
+
+    def _is_promising(self, x: Vector) -> bool:
+        fit = self.best.fit
+        offset = self.setup.model.penalty_cost(fit.x)
+        least = self.setup.model.objective(fit).cost(fit.points) - offset
+        return bool(float(cost_at(self.setup.objective(fit), x)) - offset < PROMISING * least)
+
+    def _write(self, attempt: Attempt, minimum: Minimum) -> None:
+        verdict = "rejected" if minimum.is_doubtful else "accepted"
+        self.log.append(f"Fit {attempt.name}: misfit {minimum.uncertainty.misfit:.2e}, {verdict}.")

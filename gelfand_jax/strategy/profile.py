@@ -1,0 +1,93 @@
+"""Error bars beyond first order, where a minimum lies in a long and curved valley.
+
+The fit is walked along the valley's floor. A point that is d away in a log weight, and costs c more
+in chi-squared, shows that the weight's standard error is at least d / sqrt(c).
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..core.arrays import to_host
+from ..diagnostics.assessment import Minimum
+from ..estimation.gauss_newton import Quadratic, damped_solve, quadratic_at
+from ..estimation.parameters import Vector
+from ..likelihoods.models import Setup
+
+# A direction in which no log weight is this uncertain is straight enough for first order.
+CURVED_FROM = 0.03
+# Of the others, this many are walked, the least certain first.
+MOST_VALLEYS = 3
+# A weight that is this uncertain bends the valleys of the others.
+LOST_FROM = 0.1
+# Up to this many of the others are then walked singly.
+MOST_SINGLES = 8
+# A stride is this many standard errors.
+STRIDE = 1.5
+# It changes no unknown by more than this, so that the floor of the valley can be found again.
+LONGEST_MOVE = 0.3
+# A walk has at most this many strides.
+MOST_STRIDES = 8
+# After each, up to this many Gauss-Newton steps lead back to the floor.
+CORRECTIONS = 3
+# A rise in chi-squared below this, which is two standard errors, counts as this.
+LEAST_RISE = 4.0
+# A walk ends at this rise, which is four standard errors.
+LAST_RISE = 16.0
+# The weights of a fit are rounded, so a widening by less than this factor means nothing.
+LEAST_WIDENING = 1.25
+
+
+def profiled_std(setup: Setup, minimum: Minimum) -> Float[Array, " n"]:
+    """The standard error of each log weight, from the profile likelihood where that is wider."""
+    unknowns, x, (factor, std, *_) = setup.model.unknowns, minimum.fit.x, minimum.uncertainty
+    if not std.max() > CURVED_FROM or not np.isfinite(factor).all():
+        return std
+    directions, sizes, _ = np.linalg.svd(unknowns.log_mu_change(x, factor), False)
+    to_log_mu, walker = unknowns.log_mu_change(x, np.eye(len(x))), _Walker(setup, minimum)  # pyright: ignore[reportArgumentType]
+    log_mu, least = unknowns.log_mu(x), 0 * std
+    valleys = list(zip(directions.T[:MOST_VALLEYS], sizes, strict=False))
+    if std.max() > LOST_FROM:
+        doubted = np.flatnonzero((std > CURVED_FROM) & (std < LOST_FROM))
+        doubted = doubted[np.argsort(std[doubted])][:MOST_SINGLES]
+        valleys += [(np.arange(len(std)) == vertex, std[vertex]) for vertex in doubted]
+    for direction, size in valleys:
+        for sign in (1, -1) if size * np.abs(direction).max() > CURVED_FROM else ():
+            for there, rise in walker.walk(direction @ to_log_mu, sign * STRIDE * size):
+                distance = np.abs(unknowns.log_mu(there) - log_mu)
+                least = np.maximum(least, distance / max(rise, LEAST_RISE) ** 0.5)
+    return np.where(least > LEAST_WIDENING * std, least, std)  # pyright: ignore[reportReturnType]
+
+
+class _Walker:
+    def __init__(self, setup: Setup, minimum: Minimum) -> None:
+        self.objective, self.unknowns = setup.objective(minimum.fit), setup.model.unknowns
+        self.x = minimum.fit.x
+        self.lowest = to_host(quadratic_at(self.objective, self.x))
+
+    def walk(self, along: Vector, stride: float) -> Iterator[tuple[Vector, float]]:
+        """Points on the floor of the valley, each with its rise in chi-squared. A stride moves
+        `along @ x`, and then lets all else settle."""
+        x, here = self.x, self.lowest
+        for _ in range(MOST_STRIDES):
+            x, here = self._moved(x, here, along, stride)
+            for _ in range(CORRECTIONS):
+                before, (x, here) = here, self._moved(x, here, along, 0.0)
+                if not abs(here.cost - before.cost) > 1:
+                    break
+            if not (rise := float(here.cost - self.lowest.cost)) < LAST_RISE:
+                return
+            yield x, rise
+
+    def _moved(
+        self, x: Vector, here: Quadratic, along: Vector, change: float
+    ) -> tuple[Vector, Quadratic]:
+        """The Gauss-Newton step that changes `along @ x` by just so much."""
+        sides: Any = np.stack([-here.gradient, along], axis=1)
+        free, forced = damped_solve(here.normal, here.shift, sides).T
+        move = free + forced * (change - along @ free) / (along @ forced)
+        move = np.nan_to_num(move * np.minimum(1, LONGEST_MOVE / np.abs(move).max()))
+        x = self.unknowns.clipped(x + move)
+        return x, to_host(quadratic_at(self.objective, x))

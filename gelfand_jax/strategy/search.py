@@ -1,0 +1,165 @@
+"""The whole strategy of a fit, from the top.
+
+1. Select the model, with a multistart on the variants that matter (`selection`, `multistart`).
+2. If the best minimum is sound, widen its error bars along curved valleys (`profile`).
+3. If it is not, say which tolerance would explain it, and try to isolate a fault (`isolation`).
+
+Under `jit` and `vmap` only a fixed list of starts is tried (`fixed_starts`).
+"""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.arrays import to_host, xp
+from ..core.derivatives import row_norms
+from ..data.measurement import Measurement
+from ..diagnostics.assessment import Minimum
+from ..diagnostics.faults import Fault
+from ..diagnostics.hints import MISFITS, MOVED, beyond_tolerance, explain_misfit, free_directions
+from ..diagnostics.slips import slips_in
+from ..diagnostics.summary import predictions, summarise
+from ..estimation.case import Case
+from ..estimation.gauss_newton import GAUSS_NEWTON
+from ..estimation.irls import descend
+from ..estimation.likelihood import Budget
+from ..estimation.progress import Monitor, Progress
+from ..estimation.result import Estimate, Flag
+from ..estimation.solvers import first_stages
+from ..likelihoods.models import ModelBuilder, Setup
+from .effort import effort_for
+from .fixed_starts import scan_starts
+from .isolation import isolate_fault
+from .multistart import Run
+from .profile import profiled_std
+from .selection import Selection
+from .starts import direct, named_starts
+from .variants import Candidate
+
+# After Ctrl-C in a surrogate, this little work on the data themselves gains most of what is left.
+LAST_STEPS = Budget(stage_steps=2, stage_gain=0.02)
+
+
+class Outcome(NamedTuple):
+    """`minimum` is None if Ctrl-C came before there was one. It has first-order error bars, and
+    those of the estimate may be wider."""
+
+    setup: Setup
+    minimum: Minimum | None
+    estimate: Estimate
+
+
+def search(case: Case, monitor: Monitor, resume: Progress | None = None) -> Outcome:
+    """The case must hold concrete values. The log and the hints are left with the monitor."""
+    builder, run, restarts = (
+        ModelBuilder(case, has_trials=True),
+        Run(monitor),
+        case.options.restarts,
+    )
+    try:
+        outcome, faults = _selected(Selection(builder, run, restarts), resume)
+    except KeyboardInterrupt:
+        if monitor.latest is None:
+            raise
+        return _interrupted(case, run)
+    if outcome.estimate.is_sound:
+        return outcome
+    monitor.hints[:0] = slips_in(case, outcome.estimate)
+    if restarts == 0 or not int(outcome.estimate.flags) & MISFITS:
+        return outcome
+    with suppress(KeyboardInterrupt):  # the result stands without it
+        finding = isolate_fault(case, outcome.estimate, outcome.setup.start, faults)
+        if finding.to_minimum is not None:
+            monitor.log.append("A trial of faults found none, but led to a better minimum.")
+            again = Selection(builder, run, restarts, finding.to_minimum, outcome.setup.start)
+            return _selected(again, None)[0]
+        if finding.words is not None:
+            # A single fault that is proved makes the general advice wrong.
+            monitor.hints[:] = [finding.words, *(x for x in monitor.hints if x.startswith(MOVED))]
+    return outcome
+
+
+def search_traced(case: Case, monitor: Monitor) -> Outcome:
+    builder = ModelBuilder(case)
+    setup = builder.build(builder.first_variant())
+    effort = effort_for(case, setup, case.options.restarts)
+    minimum, count = scan_starts(setup, named_starts(case, setup), effort)
+    monitor.log += [
+        f"Under jit or vmap, a fixed list of {count} start{'s' * (count > 1)} was tried. Model "
+        "selection, fault isolation and the widening of error bars along valleys were skipped.",
+        *builder.words(setup.variant),
+    ]
+    estimate = summarise(setup.model, setup.layout.legend(), minimum)
+    predicted = predictions(setup.model, case.data, minimum.fit)
+    return Outcome(setup, minimum, estimate._replace(predicted=predicted))
+
+
+def _selected(selection: Selection, resume: Progress | None) -> tuple[Outcome, list[Fault]]:
+    """The best variant with its final error bars, and the faults that its residual points to."""
+    best, builder, monitor = selection.select(resume), selection.builder, selection.run.monitor
+    setup, minimum, hints, faults = best.setup, best.minimum, [], []
+    uncertainty, unknowns = minimum.uncertainty, setup.model.unknowns
+    if minimum.has_converged:
+        hints = beyond_tolerance(setup.layout, unknowns, minimum)
+        hints += free_directions(setup.layout, unknowns, minimum)
+    if setup.plan.dense and not minimum.is_doubtful:
+        uncertainty = uncertainty._replace(std=profiled_std(setup, minimum))
+    elif setup.plan.dense and minimum.has_converged and int(minimum.flags) & MISFITS:
+        wider = _with_room_for_missing_springs(builder, setup)
+        explanations, faults, further = explain_misfit(wider.layout, wider.resident, minimum)
+        hints += explanations
+        std = xp.hypot(uncertainty.std, row_norms(unknowns.log_mu_change(minimum.fit.x, further)))
+        uncertainty = uncertainty._replace(std=std, factor=xp.hstack([uncertainty.factor, further]))
+    estimate = summarise(
+        setup.model, setup.layout.legend(), minimum._replace(uncertainty=uncertainty)
+    )
+    monitor.hints[:] = hints
+    monitor.log += [*best.log, *builder.words(best.variant)]
+    for tie in selection.ties:
+        estimate = _covering(estimate, tie)
+        differences = [
+            x for x in builder.words(tie.variant) if x not in builder.words(best.variant)
+        ]
+        monitor.log += [f"This fits as well, and the error bars cover it: {x}" for x in differences]
+    predicted = predictions(setup.model, builder.case.data, minimum.fit)
+    return Outcome(setup, minimum, estimate._replace(predicted=predicted)), faults
+
+
+def _with_room_for_missing_springs(builder: ModelBuilder, setup: Setup) -> Setup:
+    """A user's physics has been traced for the graph as it is, and sparse modes have no Jacobian in
+    the springs. So those keep their graph."""
+    if setup.model.needs_host or any(isinstance(data, Measurement) for data in builder.case.data):
+        return setup
+    return builder.build(setup.variant, setup.start, idle_edges=True)
+
+
+def _covering(estimate: Estimate, tie: Candidate) -> Estimate:
+    """With error bars so wide that the tie lies within two of them."""
+    half_gap = (tie.estimate.mu - estimate.mu) / 2
+    factor = xp.column_stack([estimate.factor, half_gap])
+    return estimate._replace(std=xp.hypot(estimate.std, half_gap), factor=factor)
+
+
+def _interrupted(case: Case, run: Run) -> Outcome:
+    """The best minimum so far; or the latest step, if that is far better or there is none."""
+    latest = run.monitor.latest
+    assert latest is not None and run.setup is not None
+    if run.reached is not None and not latest.misfit < run.reached[1].uncertainty.misfit / 2:
+        setup, minimum = run.reached
+        flags = minimum.flags | int(Flag.INTERRUPTED)
+        # The descent itself was finished, so its error bars stand as a guide.
+        estimate = summarise(setup.model, setup.layout.legend(), minimum)
+        predicted = predictions(setup.model, case.data, minimum.fit)
+        estimate = estimate._replace(flags=flags, trusted=estimate.mu < 0, predicted=predicted)
+        return Outcome(setup, None, estimate)
+    setup, model = run.setup, run.setup.model
+    x = model.unknowns.at(xp.log(latest.mu))
+    if any(likelihood.surrogate() is not None for likelihood in model.likelihoods):
+        stages = first_stages(setup.resident, direct(model, named_starts(case, setup)[0].schedules))
+        x = to_host(descend(setup.resident, GAUSS_NEWTON, x, stages, LAST_STEPS).x)
+    mu, misfit = xp.exp(model.unknowns.log_mu(x)), xp.asarray(latest.misfit)
+    unknown, flags = np.nan * mu, (Flag.INTERRUPTED | Flag.NOT_CONVERGED).where(True)
+    return Outcome(
+        setup, None, Estimate(mu, unknown[:, None], unknown, mu < 0, unknown, misfit, misfit, flags)
+    )

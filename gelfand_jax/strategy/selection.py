@@ -1,0 +1,178 @@
+"""Model selection: which damping, band and sampling model the data call for.
+
+Each alternative is fitted once, from the best minimum so far. One with more unknowns must earn
+them. One with as many that fits about as well stays on as a tie, and widens the error bars.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Array, Float
+from scipy.special import chdtri
+
+from ..core.arrays import to_host
+from ..diagnostics.summary import summarise
+from ..estimation.gauss_newton import damped_solve, quadratic_at
+from ..estimation.layout import transferred
+from ..estimation.progress import Monitor, Progress
+from ..likelihoods.models import ModelBuilder, Setup, Variant
+from .comparison import TIE, deviance
+from .effort import effort_for
+from .multistart import Run, multistart
+from .starts import Attempt, direct, informed, named_starts
+from .variants import Alternative, Candidate, Question, questions_for
+
+# How often needless unknowns may be taken on.
+NEEDLESS = 1e-4
+# In a wrong minimum any further freedom helps a little. So a variant that still fails its checks
+# must leave at most this share of the misfit.
+CLEAR_GAIN = 0.8
+# Further unknowns are fitted only if one Gauss-Newton step promises this share of their price.
+PROMISING = 0.7
+
+
+class Selection:
+    """
+    Attributes:
+        restarts: As the user gives them. None is the default.
+        guess: Log weights to start from, in place of the user's or the best constant.
+        start: The best constant, if it is known already.
+        best: The best candidate so far.
+        ties: The candidates that fit as well as the best.
+    """
+
+    def __init__(
+        self,
+        builder: ModelBuilder,
+        run: Run,
+        restarts: int | None,
+        guess: Float[Array, " n"] | None = None,
+        start: Float[Array, " n"] | None = None,
+    ) -> None:
+        self.builder, self.run, self.restarts = builder, run, restarts
+        self.guess, self.start = guess, start
+        self.ties: list[Candidate] = []
+
+    def select(self, resume: Progress | None = None, ceiling: float = np.inf) -> Candidate:
+        """Goes no further than the first fit if its misfit is above the `ceiling`.
+
+        The early questions are asked first, since no search can mend a wrong answer to them. The
+        late ones add freedom that could hide a wrong minimum, so a fit that fails is searched
+        before them.
+        """
+        early, late, searches_first = questions_for(self.builder)
+        self.best = self._fitted(self.builder.first_variant(), None, searches_first, resume)
+        if not self.best.estimate.misfit < ceiling:
+            return self.best
+        self._settle(early)
+        has_moved = not self.best.estimate.is_sound and self._search()
+        searched = self.best
+        self._settle([*early, *late] if has_moved else late)
+        if not self.best.estimate.is_sound and self.best is not searched:
+            self._settle(early)
+        if self._search():
+            self._settle([*early, *late])
+            self._search()
+        return self.best
+
+    def preview(self, variant: Variant) -> Candidate:
+        """One cold attempt, which competes with nothing and is not reported."""
+        return Selection(self.builder, Run(Monitor()), 0, self.guess)._fitted(variant, None, False)
+
+    def _settle(self, questions: Sequence[Question]) -> None:
+        """Goes round the questions until none has changed the answer since its last turn."""
+        turns = unchanged = 0
+        while unchanged < len(questions) and turns < 2 * len(questions):
+            before = self.best.estimate.misfit
+            for alternative in questions[turns % len(questions)](self):
+                self._contest(alternative)
+            # Shedding needless unknowns leaves the other answers as they were.
+            matters = self.best.estimate.misfit < CLEAR_GAIN * before
+            turns, unchanged = turns + 1, 1 if matters else unchanged + 1
+
+    def _search(self) -> bool:
+        """Gives the best variant its multistart. Returns whether that found a far better minimum."""
+        old = self.best
+        if old.was_searched or self.restarts == 0:
+            return False
+        self.best = new = self._fitted(old.variant, old, True)
+        has_gained = new.estimate.misfit < CLEAR_GAIN * old.estimate.misfit and not old.is_exact
+        if has_moved := bool(has_gained or (new.estimate.is_sound and not old.estimate.is_sound)):
+            self.ties.clear()
+        return has_moved
+
+    def _contest(self, alternative: Alternative) -> None:
+        best, variant = self.best, alternative.variant
+        extra = self.builder.extra_unknowns(variant) - self.builder.extra_unknowns(best.variant)
+        price = np.sign(extra) * chdtri(max(abs(extra), 1), NEEDLESS)
+        near = None if alternative.is_cold else best
+        if (
+            near
+            and extra > 0
+            and best.estimate.is_sound
+            and self._promise(variant) < PROMISING * price
+        ):
+            return
+        other = self._fitted(variant, near, False)
+        is_sound, was_sound = other.estimate.is_sound, best.estimate.is_sound
+        is_clear = other.estimate.misfit < CLEAR_GAIN * best.estimate.misfit
+        if alternative.is_last_resort and not is_sound:
+            return
+        if not alternative.is_comparable:
+            wins = not was_sound and (is_sound or is_clear)
+        else:
+            worse_by = 0.0
+            if not (best.is_exact and other.is_exact):
+                worse_by = deviance(
+                    best.setup.model, best.minimum, other.setup.model, other.minimum.fit
+                )
+            wins = worse_by + price < 0 and (is_sound or is_clear or extra <= 0)
+            wins = wins or not np.isfinite(best.estimate.misfit)
+            if extra == 0 and abs(worse_by) < TIE and was_sound and is_sound:
+                self.ties.append(best if wins else other)
+        self.best = other if wins else best
+
+    def _fitted(
+        self,
+        variant: Variant,
+        near: Candidate | None,
+        searches: bool,
+        resume: Progress | None = None,
+    ) -> Candidate:
+        """A single attempt, unless it `searches`. It starts from the minimum of `near`, or cold."""
+        case = self.builder.case
+        setup = self.builder.build(variant, self.start if near is None else near.setup.start)
+        starts = named_starts(case, setup, self.guess)
+        if near is not None:
+            starts.insert(0, _from_candidate(setup, starts[0], near))
+        elif resume is not None:
+            starts.insert(0, _resumed(setup, starts, resume))
+        has_failed = near is not None and bool(near.minimum.is_doubtful)
+        effort = effort_for(case, setup, self.restarts if searches else 0, has_failed)
+        minimum, log = multistart(setup, starts, effort, self.run)
+        estimate = summarise(setup.model, setup.layout.legend(), minimum)
+        return Candidate(setup, minimum, estimate, log, searches)
+
+    def _promise(self, variant: Variant) -> float:
+        """The fall in chi-squared that one Gauss-Newton step from the best minimum would bring."""
+        setup = self.builder.build(variant, self.best.setup.start)
+        if not setup.plan.dense:
+            return np.inf
+        old = self.best.minimum.fit
+        x = transferred(old.x, self.best.setup.model.unknowns, setup.model.unknowns)
+        _, gradient, normal, shift = to_host(quadratic_at(setup.objective(old), x))
+        return float(gradient @ damped_solve(normal, shift, gradient))
+
+
+def _from_candidate(setup: Setup, first: Attempt, near: Candidate) -> Attempt:
+    fit, model = near.minimum.fit, setup.model
+    x = transferred(fit.x, near.setup.model.unknowns, model.unknowns)
+    schedules = informed(model, direct(model, first.schedules), fit)
+    return Attempt("from the best of the trials", lambda: x, schedules)
+
+
+def _resumed(setup: Setup, starts: list[Attempt], resume: Progress) -> Attempt:
+    model, interrupted = setup.model, starts[min(resume.attempt, len(starts) - 1)]
+    pairs = zip(model.likelihoods, interrupted.schedules, strict=True)
+    schedules = tuple(likelihood.resumed(schedule, resume.stage) for likelihood, schedule in pairs)
+    return Attempt("resumed", lambda: model.unknowns.at(np.log(resume.mu)), schedules)  # pyright: ignore[reportArgumentType]
