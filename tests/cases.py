@@ -52,6 +52,18 @@ def tower_modes(graph, rng, noise=0.003, mu=None):
     return tuple(x * rng.normal(1, noise, x.shape) for x in exact)
 
 
+HARD_MU = np.array([2.2, 1.6, 1.1, 1.4, 0.9, 0.7, 1.8, 2, 1.2, 0.8])
+
+
+def hard_to_find(signs=1):
+    """The first few restarts all end in a wrong minimum."""
+    ends = [(0, 1), (0, 2), (1, 3), (1, 2), (3, 4), (4, 2), (4, 5), (2, 6), (5, 7), (5, 8), (8, 9)]
+    weights = [16, 5, 6, 7, 9, 12, 5, 4, 8, 10, 12, 5]
+    graph = gj.Graph.from_edges([*ends, (6, 9)], weights, sensors=[0, 3, 6, 7])
+    values, shapes = scipy_modes(graph, HARD_MU)
+    return graph, noisy(gj.Spectrum(values[:7], shapes[:7] * signs))
+
+
 def noisy(data, level=1e-3, seed=0, kind="relative"):
     return gj.add_noise(data, level, jax.random.key(seed), kind)
 

@@ -99,7 +99,7 @@ def stripping_reach(graph: Graph) -> Bool[np.ndarray, " n"]:
     """By the plan; or, on a graph too large for one, by zero forcing, which may find less."""
     if _can_plan(graph):
         return marching_plan(graph).reached
-    forced = Forcing(network_of(graph), math.inf).factor(graph._topology.watched.tolist())
+    forced = Forcing(network_of(graph), math.inf).spread(graph._topology.watched.tolist())
     return np.isin(np.arange(len(graph.interior)), list(forced))
 
 

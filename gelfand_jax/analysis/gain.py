@@ -8,31 +8,36 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..data.kinds import Data, measured, with_measured
+from ..core.derivatives import safe_sqrt
+from ..data.kinds import Data, DataSets, as_tuple, measured, with_measured
 from ..data.noise import NoiseKind, noise_scale
 from ..graph.graph import Graph
 from ..inverse.reconstruct import Method, reconstruct
 
 
 def noise_gain(
-    graph: Graph, data: Data, method: Method | None = None, *, kind: NoiseKind = "relative"
+    graph: Graph, data: DataSets, method: Method | None = None, *, kind: NoiseKind = "relative"
 ) -> Float[Array, " n"]:
     """The relative standard error of each weight for each unit of noise, to first order.
 
     NaN where the method gives no weight. It costs a reverse pass for each vertex.
     """
-    arrays = measured(data)
-    scales = [jnp.nan_to_num(noise_scale(x, kind)) for x in arrays]
+    several = as_tuple(data)
+    arrays = [measured(one) for one in several]
+    scales = [noise_scale(x, kind) for x in jax.tree.leaves(arrays)]
 
-    def size(gradients: tuple[Array, ...]) -> Array:
+    def weights(arrays: list[tuple[Array, ...]]) -> Array:
+        return reconstruct(graph, list(map(with_measured, several, arrays)), method).mu
+
+    def size(gradients: list[tuple[Array, ...]]) -> Array:
         # A complex value has half its variance in each part.
         squares = (
-            jnp.abs(g * s) ** 2 / (1 + jnp.iscomplexobj(g))
-            for g, s in zip(gradients, scales, strict=True)
+            (g * jnp.conj(g)).real * s**2 / (1 + jnp.iscomplexobj(g))
+            for g, s in zip(jax.tree.leaves(gradients), scales, strict=True)
         )
-        return jnp.sqrt(sum(x.sum() for x in squares))
+        return safe_sqrt(sum(x.sum() for x in squares))  # pyright: ignore[reportArgumentType]
 
-    return _log_rows(lambda x: reconstruct(graph, with_measured(data, x), method).mu, arrays, size)
+    return _log_rows(weights, arrays, size)
 
 
 def edge_gain(graph: Graph, data: Data, method: Method | None = None) -> Float[Array, "n edges"]:

@@ -54,7 +54,8 @@ def planned_data(
         )
     if not isinstance(like, Recording) or like.source is None:
         raise InputError(
-            "like must be a FrequencyResponse, an NDMap, a Measurement, or a Recording with a source."
+            "like must be a FrequencyResponse, an NDMap, a Measurement, or a Recording that has a "
+            "source."
         )
     options = {
         "substeps": like.substeps or 1,

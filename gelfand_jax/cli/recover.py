@@ -66,9 +66,12 @@ def demo(
 def reconstruct(
     graph_file: o.GraphFile,
     *,
-    data_file: Annotated[
-        Path,
-        Argument(metavar="DATA", help="Modes, a frequency response, a recording or an ND map."),
+    data_files: Annotated[
+        list[Path],
+        Argument(
+            metavar="DATA...",
+            help="Modes, a frequency response, a recording or an ND map. Several are fitted together.",
+        ),
     ],
     boundary: o.Boundary = None,
     noise: Annotated[
@@ -109,8 +112,8 @@ def reconstruct(
 ) -> None:
     """Recover the vertex weights from measured data.
 
-    Without --boundary, the labels in DATA are sensors and every vertex is unknown. Ctrl-C ends
-    a fit and keeps its best result.
+    Without --boundary, the labels in DATA are sensors and every vertex is unknown. Several
+    files must be tests of one unchanged network. Ctrl-C ends a fit and keeps its best result.
 
     \b
     Example:
@@ -120,24 +123,21 @@ def reconstruct(
     from ..io.results import RESULT_SUFFIXES, result_csv, result_json
     from ..io.vertices import MU, read_vertex_table
 
-    inputs = [graph_file, data_file, boundary, *reading.files, guess, fixed, known.groups]
+    inputs = [graph_file, *data_files, boundary, *reading.files, guess, fixed, known.groups]
     check_outputs(inputs, (out, RESULT_SUFFIXES), (plot, PICTURES), (checkpoint, [".npz"]))
     network = reading.network(graph_file)
-    graph, data = gj.io.read_problem(
-        network,
-        data_file,
-        boundary=boundary,
-        quantity=quantity.value if quantity else None,
-        direction=direction,
+    graph, several = _read_tests(
+        network, data_files, boundary, quantity and quantity.value, direction
     )
-    tell_read(network, graph, data)
-    data = _as_stated(data, band, continuous, substeps)
+    tell_read(network, graph, *several)
+    several = _as_stated(several, band, continuous, substeps)
+    data = several if len(several) > 1 else several[0]
     settings = {
         "start": guess and gj.io.read_weights(guess, graph),
         "fixed": fixed and read_vertex_table(fixed, graph.interior, MU),
     } | known.of_fit()
     settings = {name: value for name, value in settings.items() if value is not None}
-    chosen = _method(method, data, settings, shared)
+    chosen = _method(method, several, settings, shared)
     stated: dict[str, Any] = known.of_network(graph) | {"damping": damping.value}
     saver = checkpoint and gj.io.Checkpoint(checkpoint, graph, data)
     with activity("Starting") as say:
@@ -168,33 +168,65 @@ def reconstruct(
     raise typer.Exit(0 if result.status.ok else 3)
 
 
+def _read_tests(
+    network: "gj.Network", paths: list[Path], boundary: Path | None, quantity: Any, direction: Any
+) -> tuple["gj.Graph", list[Any]]:
+    """The graph, and each file's data in the order of its sensors. Those are the ones of the file
+    that has most, so that no column is dropped because another file came first."""
+    from ..data.kinds import measured
+
+    for k, path in enumerate(paths):
+        if path.resolve() in (earlier.resolve() for earlier in paths[:k]):
+            raise InputError(f"{path} is given twice, which would count it twice. Give it once.")
+    options = {"quantity": quantity, "direction": direction}
+    problems = [gj.io.read_problem(network, path, boundary=boundary, **options) for path in paths]
+    # Frequencies alone come with a placeholder for a sensor.
+    graph, _ = max(
+        problems, key=lambda pair: len(pair[0].boundary) * bool(measured(pair[1])[-1].size)
+    )
+    return graph, [
+        data if own.boundary == graph.boundary else gj.io.read_data(path, graph, **options)
+        for path, (own, data) in zip(paths, problems, strict=True)
+    ]
+
+
 def _as_stated(
-    data: Any, band: tuple[float, float] | None, continuous: bool | None, substeps: int | None
-) -> Any:
+    several: list[Any],
+    band: tuple[float, float] | None,
+    continuous: bool | None,
+    substeps: int | None,
+) -> list[Any]:
+    """Each flag applies to all the data of its kind, and there must be some."""
     from ..forward.recording import arguments_of
 
+    def with_clock(data: "gj.Recording") -> "gj.Recording":
+        steps = substeps or (None if continuous else data.substeps)
+        return gj.Recording(**arguments_of(data) | {"substeps": steps, "continuous": continuous})
+
     if band is not None:
-        if not isinstance(data, gj.FrequencyResponse):
+        if not any(isinstance(data, gj.FrequencyResponse) for data in several):
             raise InputError("--band applies to a frequency response only. Leave it out.")
-        data = data.band(*band)
+        several = [x.band(*band) if isinstance(x, gj.FrequencyResponse) else x for x in several]
     if substeps is None and continuous is None:
-        return data
-    if not isinstance(data, gj.Recording):
+        return several
+    if not any(isinstance(data, gj.Recording) for data in several):
         flag = "--substeps" if substeps else "--continuous" if continuous else "--discrete"
         raise InputError(f"{flag} applies to a recording only. Leave it out.")
-    substeps = substeps or (None if continuous else data.substeps)
-    return gj.Recording(**arguments_of(data) | {"substeps": substeps, "continuous": continuous})
+    return [with_clock(data) if isinstance(data, gj.Recording) else data for data in several]
 
 
 def _method(
-    name: o.MethodName, data: Any, settings: dict[str, Any], devices: Any
+    name: o.MethodName, several: list[Any], settings: dict[str, Any], devices: Any
 ) -> "Method | None":
     from ..inverse.fits import fit_for
     from ..inverse.reconstruct import METHODS
 
+    # Any fit takes several data sets, so the one that has the options asked for is chosen.
+    fits = [fit_for(data) for data in several]
+    wanted = gj.ModalFit if "normalised" in settings else gj.NDFit if devices else fits[-1]
     automatic = name == o.MethodName.AUTO
     if automatic:
-        name = o.MethodName(fit_for(data).name)
+        name = o.MethodName((wanted if wanted in fits else fits[-1]).name)
     if devices and name == o.MethodName.ND_FIT:
         settings = settings | {"devices": devices}
     elif devices:

@@ -8,9 +8,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..core.arrays import xp
 from ..core.checks import as_positive, require_choice
-from .kinds import Data, measured, with_measured
+from .kinds import DataSets, as_tuple, measured, with_measured
 
-SomeData = TypeVar("SomeData", bound=Data)
+SomeData = TypeVar("SomeData", bound=DataSets)
 NoiseKind = Literal["relative", "additive"]
 NOISE_KINDS = ("relative", "additive")
 
@@ -22,10 +22,13 @@ def add_noise(
 
     "relative" is the paper's model: each value times 1 + level * N(0, 1). "additive" adds
     level * N(0, 1) times the root mean square of the array that holds the value. For a
-    complex value N(0, 1) is complex too, with a mean square of 1.
+    complex value N(0, 1) is complex too, with a mean square of 1. A list of data gives a list.
     """
     level = as_positive(level, "The noise level", or_zero=True)
     require_choice(kind, NOISE_KINDS, "The kind of noise")
+    if isinstance(data, list | tuple):
+        keys = jax.random.split(key, len(data))
+        return [add_noise(one, level, k, kind) for one, k in zip(as_tuple(data), keys, strict=True)]  # pyright: ignore[reportReturnType]
     return with_measured(data, _noisy(measured(data), level, key, kind))
 
 
@@ -44,7 +47,10 @@ def rms(array: Float[Array, "..."]) -> Float[Array, ""]:
 
 
 def noise_scale(array: Float[Array, "..."], kind: NoiseKind) -> Float[Array, "..."]:
-    """The standard deviation of each value at level 1."""
+    """The standard deviation of each value at level 1; zero where there is no value."""
     require_choice(kind, NOISE_KINDS, "The kind of noise")
-    sizes = jnp.abs(array)
-    return sizes if kind == "relative" else jnp.full_like(sizes, jnp.nanmean(sizes**2) ** 0.5)
+    is_measured = ~jnp.isnan(array)
+    sizes = jnp.abs(jnp.where(is_measured, array, 0))
+    if kind == "relative":
+        return sizes
+    return is_measured * jnp.sqrt((sizes**2).sum() / jnp.maximum(is_measured.sum(), 1))

@@ -148,19 +148,30 @@ def _begin(model: Model, solver: Solver, budget: Budget, carry: _Carry) -> tuple
         comparison = likelihood.compare(parameters, stage)
         scales = likelihood.scales(comparison, stage)
         noise = read_noise(likelihood, comparison, scales, last, leverage)
+        if model.penalty is not None:
+            noise = _as_stated(noise, likelihood.stated, stage.final)
         variances = working_variances(noise, likelihood.stated, likelihood.default_mix, least_level)
         points.append(Point(x, comparison, None))
         noises.append(noise._replace(variances=variances))
         weights.append(_weights(likelihood, comparison, scales, variances))
         drifts.append(xp.abs(xp.log(level_of(variances) / level_of(last))).max())
 
-    restraint = xp.stack([stage.restraint for stage in stages]).min()
-    restrained = replace(model, unknowns=unknowns.restrained(restraint, carry.anchor))
-    objective = Objective(restrained, stages, tuple(weights), model.penalty_cost(x))
-    noise, is_final, first_cost = joined(noises), all_final(stages), objective.cost(tuple(points))
+    noise, is_final = joined(noises), all_final(stages)
     is_learnt = (carry.final_rounds > 0) & (xp.stack(drifts).max() < np.log(STEADY) / 2)
     must_end = carry.final_rounds + 1 >= budget.final_rounds
     is_last = is_final & (is_learnt | must_end)
+
+    restraint = xp.stack([stage.restraint for stage in stages]).min()
+    model = replace(model, unknowns=unknowns.restrained(restraint, carry.anchor))
+    if model.penalty is not None:
+        # Until the data have been fitted once, their misfit passes for noise. Beside such weak
+        # weights the penalty would win, and keep the misfit as large as it is.
+        knows_noise = (model.stated > 0).all() | (carry.final_rounds > 0) | must_end
+        model = replace(
+            model, penalty=model.penalty._replace(strength=1.0 * (is_final & knows_noise))
+        )
+    objective = Objective(model, stages, tuple(weights), model.penalty_cost(x))
+    first_cost = objective.cost(tuple(points))
 
     steps_left = xp.minimum(budget.round_steps, budget.final_steps - carry.final_steps)
     enough = total([term.likelihood.enough(term.stage, term.weights) for term in objective.terms])
@@ -225,6 +236,14 @@ def _end(
     is_over = is_last | (following.final_steps >= budget.final_steps) | ~xp.isfinite(first_cost)
     is_over |= all_final(stages) & (is_hopeless | (budget.final_rounds == 0))
     return following, fit, is_over
+
+
+def _as_stated(noise: Noise, stated: Float[Array, " groups"], holds: Any) -> Noise:
+    """A penalty raises the residual, and a higher level of noise would give it yet more say. So
+    beside one, a stated level holds whatever the residual is."""
+    levels = level_of(noise.variances)
+    factor = xp.where(holds & (stated > 0), stated, levels) / levels
+    return noise._replace(variances=factor[:, None] ** 2 * noise.variances)
 
 
 def term_fits(

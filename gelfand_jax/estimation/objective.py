@@ -14,12 +14,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..core.arrays import Arguments, is_compiling_all, pytree, to_device, xp
-from ..core.functions import Function
 from ..core.tracing import Output, is_traced
 from .likelihood import Linear, Point, Preconditioner, Stage, Term, TermFit
 from .noise import Noise, Table
 from .parameters import Unknowns, Vector
-from .penalty import penalty_at, penalty_expansion
+from .penalty import Penalty, penalty_at, penalty_expansion
 
 Points = tuple[Point, ...]
 Subject = TypeVar("Subject", "Model", "Objective")
@@ -31,7 +30,7 @@ class Model:
 
     likelihoods: tuple[Any, ...]
     unknowns: Unknowns
-    penalty: Function | None = None
+    penalty: Penalty | None = None
 
     @property
     def needs_host(self) -> bool:

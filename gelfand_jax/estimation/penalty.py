@@ -37,21 +37,28 @@ FEWEST_DRAWN = 32
 AVERAGING_ROUNDS = 12
 
 
-def _of_x(penalty: Function, unknowns: Unknowns) -> Callable[[Vector], Float[Array, ""]]:
-    return lambda x: penalty(jnp.exp(unknowns.log_mu(x)))
+class Penalty(NamedTuple):
+    """The user's function. Its `strength` is 1, but 0 in the first rounds of a descent."""
+
+    function: Function
+    strength: Any = np.float64(1)
+
+
+def _of_x(penalty: Penalty, unknowns: Unknowns) -> Callable[[Vector], Float[Array, ""]]:
+    return lambda x: penalty.strength * penalty.function(jnp.exp(unknowns.log_mu(x)))
 
 
 @kernel
-def penalty_at(penalty: Function, unknowns: Unknowns, x: Vector) -> Float[Array, ""]:
+def penalty_at(penalty: Penalty, unknowns: Unknowns, x: Vector) -> Float[Array, ""]:
     return _of_x(penalty, unknowns)(x)
 
 
-def penalty_gradient(penalty: Function, unknowns: Unknowns, x: Vector) -> Vector:
+def penalty_gradient(penalty: Penalty, unknowns: Unknowns, x: Vector) -> Vector:
     return jax.grad(_of_x(penalty, unknowns))(x)
 
 
 @kernel
-def penalty_expansion(penalty: Function, unknowns: Unknowns, x: Vector) -> tuple[Vector, Square]:
+def penalty_expansion(penalty: Penalty, unknowns: Unknowns, x: Vector) -> tuple[Vector, Square]:
     """The gradient in x, and the Hessian without any negative curvature."""
     function, groups = _of_x(penalty, unknowns), unknowns.groups
     # The penalty depends on the weights alone, which come first in x.
@@ -69,7 +76,7 @@ class _Iterate(NamedTuple):
 
 @kernel
 def proximal_step(
-    penalty: Function,
+    penalty: Penalty,
     unknowns: Unknowns,
     x: Vector,
     gradient: Vector,
@@ -106,7 +113,7 @@ def proximal_step(
 
 
 @kernel
-def averaged_curvature(penalty: Function, unknowns: Unknowns, x: Vector, normal: Square) -> Square:
+def averaged_curvature(penalty: Penalty, unknowns: Unknowns, x: Vector, normal: Square) -> Square:
     """The Hessian of the penalty, averaged over the Gaussian that it and `normal` define together.
 
     At a kink the Hessian itself is huge, and would claim that the weights there are known exactly.

@@ -5,10 +5,11 @@ import time
 from dataclasses import asdict, fields
 from pathlib import Path
 
+import equinox as eqx
 import jax
 import numpy as np
 
-from ..data.kinds import Data
+from ..data.kinds import DataSets
 from ..errors import InputError
 from ..estimation.progress import Progress
 from ..graph.graph import Graph
@@ -22,11 +23,16 @@ class Checkpoint:
     It writes an .npz file at most once in `interval` seconds.
     """
 
-    def __init__(self, path: PathLike, graph: Graph, data: Data, *, interval: float = 2.0) -> None:
+    def __init__(
+        self, path: PathLike, graph: Graph, data: DataSets, *, interval: float = 2.0
+    ) -> None:
         check_output(path, suffixes=[".npz"])
         digest = hashlib.sha256()
-        for array in (graph._topology.ends, *jax.tree.leaves((graph, data))):
-            digest.update(np.asarray(array, "<f8").tobytes())
+        # The digest is stored, so what it covers must stay as it is: the real part of each array.
+        for array in filter(
+            eqx.is_array_like, (graph._topology.ends, *jax.tree.leaves((graph, data)))
+        ):
+            digest.update(np.asarray(np.real(array), "<f8").tobytes())
         self._path, self._interval, self._problem = path, interval, digest.hexdigest()
         self._written, self._size = -np.inf, len(graph.interior)
         self.load()  # so that a file of another kind is refused before it is overwritten

@@ -112,12 +112,13 @@ def read_data(
 def write_data(path: PathLike, graph: Graph, data: Data) -> None:
     """Write .npz or .mat; a spectrum or a frequency response may also be a table."""
     require_writable(graph.boundary)
-    labels = graph.boundary if measured(data)[-1].size else ()
-    if measured(data)[-1].shape[1 if isinstance(data, FrequencyResponse) else -1] != len(labels):
+    values, own_arrays = measured(data)[-1], data_arrays(data)
+    labels = graph.boundary if values.size else ()
+    if values.shape[1 if isinstance(data, FrequencyResponse) else -1] != len(labels):
         raise InputError("The data do not have a column for each boundary vertex of this graph.")
     if isinstance(data, Spectrum) and suffix_of(path) not in ARRAY_SUFFIXES:
-        return write_spectrum_table(path, labels, data_arrays(data))
-    arrays = {"labels": label_array(labels), "drives": label_array(labels)} | data_arrays(data)
+        return write_spectrum_table(path, labels, own_arrays)
+    arrays = {"labels": label_array(labels), "drives": label_array(labels)} | own_arrays
     if not isinstance(data, FrequencyResponse):
         del arrays["drives"]
     elif suffix_of(path) not in ARRAY_SUFFIXES:

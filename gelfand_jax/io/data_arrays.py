@@ -7,6 +7,7 @@ import numpy as np
 
 from ..core.checks import as_numbers, as_real
 from ..data.kinds import Data
+from ..data.measurement import Measurement
 from ..errors import InputError, listing
 from ..forward.nd import NDMap
 from ..forward.recording import Recording, arguments_of
@@ -23,6 +24,8 @@ def data_arrays(data: Data) -> dict[str, Any]:
     """The data, under the names that they have in a file."""
     if isinstance(data, Spectrum):
         return _spectrum_arrays(data)
+    if isinstance(data, Measurement):
+        raise InputError("A Measurement holds a function, which no file can. Save its values.")
     if isinstance(data, NDMap):
         return {"dt": data.dt, "kernel": data.kernel}
     if isinstance(data, Recording):

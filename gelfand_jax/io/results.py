@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..data.kinds import measured
+from ..data.kinds import Data, measured
 from ..errors import InputError
 from ..estimation.result import OF_PAIRS, Result
 from ..graph.graph import Graph
@@ -116,11 +116,22 @@ def _summary(result: Result) -> dict[str, Any]:
 
 def result_json(result: Result) -> str:
     columns = dict(zip(COLUMNS, zip(*_rows(result), strict=True), strict=True))
-    extras = {"resolution": np.asarray(result.resolution), "fitted": _fitted(result)}
-    if (predicted := _predicted(result)) is not None and "response" in predicted:
-        response = predicted.pop("response")
-        predicted |= {"real": response.real, "imag": response.imag}
-    return to_json(_summary(result) | columns | extras | {"predicted": predicted})
+    extras: dict[str, Any] = {
+        "resolution": np.asarray(result.resolution),
+        "fitted": _fitted(result),
+    }
+    predicted = [_split_complex(arrays) for arrays in _predicted(result, MOST_PREDICTED_IN_JSON)]
+    extras["predicted"] = predicted if isinstance(result.predicted, list) else predicted[0]
+    return to_json(_summary(result) | columns | extras)
+
+
+def _split_complex(arrays: dict[str, Any] | None) -> dict[str, Any] | None:
+    """JSON has no complex numbers."""
+    for name in ("response", "values"):
+        if arrays is not None and np.iscomplexobj(arrays.get(name)):
+            values = arrays.pop(name)
+            return arrays | {"real": values.real, "imag": values.imag}
+    return arrays
 
 
 def _fitted(result: Result) -> dict[str, dict[str, Any]]:
@@ -130,16 +141,28 @@ def _fitted(result: Result) -> dict[str, dict[str, Any]]:
     }
 
 
-def _predicted(result: Result, most: float = MOST_PREDICTED_IN_JSON) -> dict[str, Any] | None:
-    """Under the names that a file of data has."""
-    if result.predicted is None or measured(result.predicted)[-1].size > most:
-        return None
-    return {name: np.asarray(x) for name, x in data_arrays(result.predicted).items()}
+def _predicted(result: Result, most: float) -> list[dict[str, Any] | None]:
+    """For each data set, under the names that a file of data has; None if it has over `most`."""
+
+    def arrays_of(data: Any) -> dict[str, Any] | None:
+        if data is None:
+            return None
+        if not isinstance(data, Data):  # the array that a measurement predicts
+            return {"values": np.asarray(data)} if data.size <= most else None
+        arrays = {name: np.asarray(x) for name, x in data_arrays(data).items()}
+        return arrays if measured(data)[-1].size <= most else None
+
+    several = result.predicted if isinstance(result.predicted, list) else [result.predicted]
+    return [arrays_of(data) for data in several]
 
 
 def _flat_extras(result: Result) -> dict[str, Any]:
-    """As in `edges_std` and `predicted_eigenvalues`. The two ends of an edge are two columns."""
-    arrays = {f"predicted_{name}": x for name, x in (_predicted(result, math.inf) or {}).items()}
+    """As in `edges_std` and `predicted_eigenvalues`, or for the second of several data sets
+    `predicted_2_eigenvalues`. The two ends of an edge are two columns."""
+    arrays = {}
+    for number, predicted in enumerate(_predicted(result, math.inf), 1):
+        prefix = f"predicted_{number}" if isinstance(result.predicted, list) else "predicted"
+        arrays |= {f"{prefix}_{name}": x for name, x in (predicted or {}).items()}
     for name, columns in _fitted(result).items():
         labels = columns.pop("labels")
         if name in OF_PAIRS:

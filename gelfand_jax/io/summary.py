@@ -14,7 +14,7 @@ def counted(number: int, one: str, many: str | None = None) -> str:
     return f"{number} {one if number == 1 else many or f'{one}s'}"
 
 
-def in_words(network: Network, graph: Graph | None = None, data: Data | None = None) -> str:
+def in_words(network: Network, graph: Graph | None = None, *data: Data) -> str:
     weights = np.asarray(network.weights)
     origin, *naming = network.origin.split("; ")
     marks = {"grounded": np.count_nonzero(network.ground), "massless": len(network.massless)}
@@ -24,7 +24,7 @@ def in_words(network: Network, graph: Graph | None = None, data: Data | None = N
         origin += f", {weights.min():.4g} to {weights.max():.4g}"
     parts = [f"{vertices} and {counted(len(weights), 'edge')}", origin, *naming]
     parts += [] if graph is None else [places_in_words(graph)]
-    return f"Read {'; '.join(parts + ([] if data is None else [data_in_words(data)]))}."
+    return f"Read {'; '.join([*parts, *map(data_in_words, data)])}."
 
 
 def places_in_words(graph: Graph) -> str:

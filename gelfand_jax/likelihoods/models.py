@@ -17,7 +17,7 @@ from ..estimation.damping import NO_DAMPING, DampingPlan, damping_unknowns, damp
 from ..estimation.layout import Layout, extended
 from ..estimation.objective import Fit, Model, Objective, compiled, on_device
 from ..estimation.parameters import Unknowns
-from ..estimation.penalty import penalty_at, penalty_expansion
+from ..estimation.penalty import Penalty, penalty_at, penalty_expansion
 from ..estimation.solvers import Plan, plan_for
 from ..forward.response import FrequencyResponse
 from ..forward.spectrum import Spectrum
@@ -124,7 +124,8 @@ class ModelBuilder:
         """With only the weak prior on the weights."""
         pairs = zip(self.terms, variant.settings, strict=True)
         likelihoods = tuple(term.likelihood(layout, setting) for term, setting in pairs)
-        return to_host(Model(likelihoods, layout.unknowns(), self.case.priors.penalty))
+        penalty = self.case.priors.penalty
+        return to_host(Model(likelihoods, layout.unknowns(), penalty and Penalty(penalty)))
 
     def build(
         self, variant: Variant, start: Float[Array, " n"] | None = None, idle_edges: bool = False

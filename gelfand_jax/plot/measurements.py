@@ -11,7 +11,9 @@ from matplotlib.gridspec import SubplotSpec
 from matplotlib.ticker import MaxNLocator
 
 from ..core.arrays import host_arithmetic
-from ..data.kinds import Data
+from ..data.kinds import Data, DataSets, as_tuple
+from ..data.measurement import Measurement
+from ..errors import InputError
 from ..estimation.result import Result
 from ..forward.nd import NDMap, nd_map
 from ..forward.response import FrequencyResponse
@@ -25,7 +27,20 @@ MODEL: dict[str, Any] = {"color": "tab:orange", "linewidth": 1.5}
 MOST_PANELS, PANEL_COLUMNS, NAMED_SENSORS = 6, 3, 12
 
 
-def prediction(graph: Graph, result: Result, data: Data) -> Data | None:
+def with_predictions(graph: Graph, result: Result, data: DataSets) -> list[tuple[Data, Any]]:
+    """Each data set that there is a prediction of, beside it."""
+    several, predicted = as_tuple(data), result.predicted
+    if not isinstance(predicted, list):
+        predicted = [_prediction(graph, result, several[0])]
+    if len(predicted) != len(several):
+        raise InputError(
+            f"The result is of {len(predicted)} data sets, and {len(several)} are given. Give the "
+            "data that were fitted."
+        )
+    return [pair for pair in zip(several, predicted, strict=True) if pair[1] is not None]
+
+
+def _prediction(graph: Graph, result: Result, data: Data) -> Data | None:
     """What the fit predicted; for other methods, what their weights give, if they have all."""
     if result.predicted is not None or not (np.asarray(result.mu) > 0).all():
         return result.predicted
@@ -57,13 +72,27 @@ def draw_movement(figure: Figure, axes: Axes, graph: Graph, result: Result) -> N
     figure.colorbar(lines, ax=axes, label="fitted less given (%)")
 
 
-def draw_fit(place: SubplotSpec, graph: Graph, data: Data, predicted: Data) -> None:
-    if isinstance(data, Spectrum) and isinstance(predicted, Spectrum):
+def draw_fit(place: SubplotSpec, graph: Graph, data: Data, predicted: Any) -> None:
+    if isinstance(data, Measurement):
+        _draw_values(_panels(place, 1)[0], np.asarray(data.values), np.asarray(predicted))
+    elif isinstance(data, Spectrum) and isinstance(predicted, Spectrum):
         _draw_modes(place, graph, data, predicted)
     elif isinstance(data, FrequencyResponse) and isinstance(predicted, FrequencyResponse):
         _draw_responses(place, graph, data, predicted)
     else:
         _draw_waves(place, graph, data, predicted)
+
+
+def _draw_values(axes: Axes, values: np.ndarray, predicted: np.ndarray) -> None:
+    """Along the longest axis, since nothing else is known of a user's own measurement."""
+    name = "magnitude" if np.iscomplexobj(values) else "value"
+    for array, style, label in ((values, MEASURED, "measured"), (predicted, MODEL, "model")):
+        array = np.atleast_1d(np.abs(array) if np.iscomplexobj(array) else array)
+        series = np.moveaxis(array, int(np.argmax(array.shape)), 0).reshape(max(array.shape), -1)
+        # A single value has no line to show.
+        lines = axes.plot(series, **{"marker": "x" if len(series) == 1 else ""} | style)
+        lines[0].set_label(label)
+    axes.set(title="Measurement", xlabel="index along the longest axis", ylabel=name)
 
 
 def _panels(place: SubplotSpec, count: int) -> list[Axes]:

@@ -6,30 +6,32 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..analysis.check import Report
-from ..data.kinds import Data
+from ..data.kinds import DataSets
 from ..estimation.result import Result
 from ..graph.graph import Graph, checked_mu
 from .drawing import add_legend, draw_frame, draw_values, layout, marker_area, scale_for
-from .measurements import draw_fit, draw_movement, prediction
+from .measurements import draw_fit, draw_movement, with_predictions
 
 
-def result(graph: Graph, result: Result, truth: Any = None, *, data: Data | None = None) -> Figure:
+def result(
+    graph: Graph, result: Result, truth: Any = None, *, data: DataSets | None = None
+) -> Figure:
     """The weights and their standard errors; or, given the truth, truth, weights and error.
 
-    Fitted edges are drawn too. Given the `data`, a second row shows the model over them.
+    Fitted edges are drawn too. Given the `data`, a further row shows the model over each set.
     """
     mu, determined = np.asarray(result.mu), np.asarray(result.determined)
     count = 2 if truth is None else 3
     moved = "edges" in result.fitted or "ground" in result.fitted
-    predicted = None if data is None else prediction(graph, result, data)
-    rows, columns = 1 + (predicted is not None), count + moved
+    pairs = [] if data is None else with_predictions(graph, result, data)
+    rows, columns = 1 + len(pairs), count + moved
     figure = Figure(figsize=(5.2 * columns, 4.8 * rows), layout="constrained")
     grid = figure.add_gridspec(rows, 1)
     panels = list(grid[0].subgridspec(1, columns).subplots(squeeze=False).flat)
     if moved:
         draw_movement(figure, panels.pop(), graph, result)
-    if data is not None and predicted is not None:
-        draw_fit(grid[1], graph, data, predicted)
+    for row, pair in enumerate(pairs, 1):
+        draw_fit(grid[row], graph, *pair)
     if truth is None:
         norm = scale_for(mu[determined] if determined.any() else mu)
         errors, name = np.asarray(result.std) / np.abs(mu), "Standard error"

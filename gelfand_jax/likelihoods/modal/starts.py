@@ -39,7 +39,8 @@ def placings(model: Modes, table: ModeTable) -> Placings:
     places = np.arange(n - count + 1)
     expected = xp.take(model.eigenvalues, places[:, None] + np.arange(count)[None, :])
     observed, zero = table.eigenvalues[None, :], ZERO * model.eigenvalues[-1]
-    ratios = xp.where((expected > zero) & (observed > 0), expected / observed, np.nan)
+    is_moving = (expected > zero) & (observed > 0)
+    ratios = xp.where(is_moving, expected, np.nan) / xp.where(is_moving, observed, 1)
     shifts = _median_or_zero(xp.log(ratios))
 
     k, zero_modes = min(count, TELLING_MODES), (model.eigenvalues <= zero).sum()

@@ -3,7 +3,23 @@ from pathlib import Path
 
 import gelfand_jax as gj
 
-LAYERS = ["errors", "core", "graph", "forward", "inverse", "analysis", "io", "plot", "cli"]
+LAYERS = [
+    "errors",
+    "core",
+    "graph",
+    "forward",
+    "data",
+    "estimation",
+    "explicit",
+    "likelihoods",
+    "diagnostics",
+    "strategy",
+    "inverse",
+    "analysis",
+    "io",
+    "plot",
+    "cli",
+]
 
 
 def test_imports_point_one_way():
@@ -16,11 +32,10 @@ def test_imports_point_one_way():
             if isinstance(node, ast.ImportFrom) and node.level == 1 + len(below) and node.module:
                 imported = node.module.split(".")[0]
                 assert LAYERS.index(imported) < LAYERS.index(layer), path
-                assert below[0] != "fit" or imported == "core", "the engine knows no graphs or data"
 
 
 def test_every_public_name_is_in_the_manual():
-    manual = (Path(__file__).parents[1] / "docs/api.md").read_text(encoding="utf-8")
+    manual = (Path(__file__).parents[2] / "docs/api.md").read_text(encoding="utf-8")
     for name in gj.__all__:
         for member in getattr(getattr(gj, name), "__all__", [name]):
             assert f"`{member}" in manual, member

@@ -58,7 +58,7 @@ assert (resumed.attempt, resumed.stage, resumed.steps) == (1, 2, 3) and (resumed
 
 
 def test_several_devices_give_the_same():
-    root = Path(__file__).parents[1]
+    root = Path(__file__).parents[2]
     paths = {"PYTHONPATH": os.pathsep.join(str(root / x) for x in ("tests", "experiments"))}
     subprocess.run([sys.executable, "-c", SHARDED], check=True, env=os.environ | paths, timeout=400)
 

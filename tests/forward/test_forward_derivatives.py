@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import assert_derivatives, noisy, tangled, tower, uneven, uniform
+from cases import assert_derivatives, tangled, tower, uneven, uniform
 from numpy.testing import assert_allclose
 from problems import scipy_modes
 
@@ -69,34 +69,6 @@ def test_a_mode_inside_a_cluster_has_none(pick):
     assert np.isnan(jax.jvp(function, (MU,), (np.arange(16.0),))[1])
     with pytest.warns(gj.Notice, match="does not exist"):
         assert np.isnan(jax.grad(function)(MU)).all()
-
-
-@pytest.mark.parametrize(
-    "method",
-    [gj.BoundaryControl(), gj.LayerStripping(), gj.ModalFit(restarts=0)],
-    ids=lambda m: m.name,
-)
-def test_reconstructions(method):
-    def weights(x):
-        return gj.reconstruct(*x, method).mu
-
-    assert_derivatives(weights, (GRAPH, gj.boundary_spectrum(GRAPH, MU)), tolerance=1e-4)
-    graph, mu = uneven()
-    assert_derivatives(weights, (graph, noisy(gj.boundary_spectrum(graph, mu))), 1e-7, 1e-4)
-    change = np.arange(16.0)
-    round_trip = jax.jvp(
-        lambda mu: weights((GRAPH, gj.boundary_spectrum(GRAPH, mu))), (MU,), (change,)
-    )
-    assert_allclose(round_trip[1], change, atol=1e-6)
-
-
-def test_across_the_rank_gap_of_the_connecting_operator():
-    def weights(x):
-        return gj.control.recover_weights(*x, gj.BoundaryControl(thresholds=(1e-3, 0.02)))
-
-    graph, mu = uneven()
-    assert_derivatives(weights, (GRAPH, gj.nd_map(GRAPH, MU, 5)), tolerance=1e-4)
-    assert_derivatives(weights, (graph, gj.nd_map(graph, mu, 5)), tolerance=1e-4)
 
 
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])

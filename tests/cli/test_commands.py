@@ -15,7 +15,7 @@ from problems import error
 import gelfand_jax as gj
 from gelfand_jax import cli
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 COMMANDS = ["demo", "simulate", "reconstruct", "check", "place-sensors", "compare", "sensitivity"]
 pytestmark = pytest.mark.filterwarnings("always::gelfand_jax.Notice")
 
