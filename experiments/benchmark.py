@@ -200,6 +200,27 @@ def first_answer():
         run("`gelfand demo`", folder, "demo")
 
 
+def compiling():
+    graph = gj.lattices.rectangular(6, 5)
+    mu, keys = rough(graph, rng), jax.random.split(jax.random.key(0), 8)
+    exact = gj.boundary_spectrum(graph, mu)
+    problem = gj.Problem(graph, gj.add_noise(exact, 1e-3, keys[0]))
+    refine = jax.jit(problem.refine)
+    show_fit(
+        "`jit(problem.refine)`, 30 weights from modes",
+        mu,
+        timed(lambda: refine(problem.initial), 3),
+    )
+    draws = jax.vmap(lambda key: gj.add_noise(exact, 1e-3, key))(keys)
+    fits = jax.jit(jax.vmap(lambda modes: gj.reconstruct(graph, modes)))
+    *times, results = timed(lambda: fits(draws), 2)
+    show(
+        "a whole fit of those under `jit(vmap(...))`, 8 draws",
+        *times,
+        f"{results.status.ok.sum()} ok",
+    )
+
+
 def show_fit(what, mu, timing):
     seconds, compiling, result = timing
     scores = np.abs(np.asarray((result.mu - mu) / result.std))
@@ -331,7 +352,7 @@ def files():
 
 
 PARTS = [waves, scaling, control, fit, first_answer, recording, sweep, pulses, few_modes]
-PARTS += [power_grid, million, sensors, files]
+PARTS += [compiling, power_grid, million, sensors, files]
 # These take a quarter of an hour or more, and run only when they are named.
 LONG_PARTS = [more_pulses, mesh_pulses]
 

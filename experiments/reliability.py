@@ -2,9 +2,13 @@
 
 python experiments/reliability.py [--unit 40] [--seed 0] [--only PATTERN] [--workers 2]
 
-A family gets its share times the unit. Only determined weights are counted, whatever the status.
+A family gets its share times the unit; a unit of 3 takes about five minutes. Only determined weights
+are counted, whatever the status. Each trial is saved as it ends, and a second run goes on from
+those, unless the code has changed.
 """
 
+import hashlib
+import json
 import multiprocessing
 import os
 import re
@@ -12,6 +16,7 @@ import sys
 import time
 import warnings
 import zlib
+from pathlib import Path
 
 import numpy as np
 from common import arguments, save_table
@@ -99,6 +104,27 @@ def with_progress(trials, count):
         yield found
 
 
+def journal_in(folder, seed):
+    """The file that holds the trials of this seed, for the code as it is now."""
+    sources = [*Path(gj.__file__).parent.rglob("*.py"), *Path(__file__).parent.glob("*.py")]
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(sources)))
+    return folder / f"reliability_{seed}_{digest.hexdigest()[:8]}.jsonl"
+
+
+def resumed(journal, cases, run):
+    """The trials of these cases. `run` makes those that the journal lacks, and they are added."""
+    text = journal.read_text() if journal.exists() else ""
+    # A run that was killed may have left half a line.
+    whole = text[: text.rfind("\n") + 1]
+    saved = {(x["family"], x["index"]): x for x in map(json.loads, whole.splitlines())}
+    with journal.open("a") as file:
+        file.truncate(len(whole))
+        for found in run([case for case in cases if case[:2] not in saved]):
+            print(json.dumps(found, default=float), file=file, flush=True)
+            saved[found["family"], found["index"]] = found
+    return [saved[case[:2]] for case in cases]
+
+
 if __name__ == "__main__":
     options = arguments(__doc__, unit=40, seed=0, only="", workers=2)
     cases = [
@@ -111,7 +137,11 @@ if __name__ == "__main__":
     cases.sort(key=lambda case: case[1] / (RIGHT | WRONG)[case[0]][1])
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     with multiprocessing.get_context("spawn").Pool(options.workers, start) as pool:
-        trials = list(with_progress(pool.imap_unordered(trial, cases), len(cases)))
+        trials = resumed(
+            journal_in(options.out, options.seed),
+            cases,
+            lambda missing: with_progress(pool.imap_unordered(trial, missing), len(missing)),
+        )
     trials.sort(key=lambda found: (found["family"], found["index"]))
     save_table(options.out / "reliability_trials.csv", trials, show=False)
     for name, families, summary in (
