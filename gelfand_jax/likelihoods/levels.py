@@ -1,4 +1,4 @@
-"""The common level of the weights from which a fit to responses starts."""
+"""A grid search for the constant log mu, or level, from which a fit to responses starts."""
 
 from collections.abc import Callable
 
@@ -11,15 +11,22 @@ from ..core.tracing import loop, mapped
 Scalar = Float[Array, ""]
 
 
-def disagreement(model: Array, data: Array) -> Scalar:
-    """Over both sizes, or a huge mass that barely moves would beat one slightly out of phase."""
-    return xp.sqrt(((model - data) ** 2).sum() / ((model**2).sum() + (data**2).sum() + 1e-300))
+def disagreement(predicted: Array, data: Array) -> Scalar:
+    """The error, relative to the sizes of both the prediction and the data.
+
+    Relative to the data alone, a huge mass that barely moves would score better than a nearly
+    right one that is slightly out of phase.
+    """
+    return xp.sqrt(
+        ((predicted - data) ** 2).sum() / ((predicted**2).sum() + (data**2).sum() + 1e-300)
+    )
 
 
 def best_level(
     error: Callable[[Scalar], Scalar], low: Scalar, high: Scalar, count: int, rounds: int = 2
 ) -> Scalar:
-    """On a grid of so many levels, and then on finer ones about its best."""
+    """The level of least `error` on a grid of `count` levels from `low` to `high`. Each further
+    round searches a finer grid about the best so far."""
 
     def zoom(state: tuple[Scalar, Scalar, Array]) -> tuple[Scalar, Scalar, Array]:
         best, radius, done = state

@@ -1,1 +1,1 @@
-"""Fits to frequency responses."""
+"""Model updating from measured frequency response functions (FRFs)."""

@@ -1,8 +1,9 @@
-"""The Jacobian of a response on lines, in closed form.
+"""The Jacobian of an FRF, in closed form.
 
 A change dA of s^2 M + s D + K changes the response by -G' dA u. Here u is the motion under the
 loads, and G that under a unit load at each sensor. For a weight, a spring or a dashpot, dA has
 rank one, so a column of the Jacobian is a factor over the sensors times one over the loads.
+In the shapes of arrays, `lines` counts the frequency bins.
 """
 
 from typing import NamedTuple
@@ -21,18 +22,18 @@ from ...graph.condensation import Wiring, condense
 Loads = Complex[Array, "observed lines_or_1 k"]
 Table = Float[Array, "lines b drives 2"]
 Columns = Complex[Array, "lines b drives columns"]
-# The Jacobian is formed in blocks of lines with so many entries.
+# The Jacobian is formed in blocks of bins with about this many entries, to bound its memory.
 BLOCK_ENTRIES = 2_000_000
 
 
 class FactoredJacobian(NamedTuple):
-    """Column c is left[c] times right[c], and the `whole` ones follow. `to_x` is the derivative of
-    the columns' parameters in x."""
+    """Column c is the outer product of left[c] and right[c] in each bin. The `whole` columns, which
+    have no such factors, follow. `chain` is the derivative of the columns' parameters in x."""
 
     left: Complex[Array, "columns lines b"]
     right: Complex[Array, "columns lines k"]
     whole: Complex[Array, "more lines b k"]
-    to_x: Float[Array, "all_columns p"]
+    chain: Float[Array, "all_columns p"]
 
 
 @pytree
@@ -60,7 +61,7 @@ class Rig:
     def driven(
         self, parameters: Parameters, forces: Complex[Array, "drives lines_or_1 k"]
     ) -> Loads:
-        """The loads that these nominal forces make."""
+        """The loads on the observed vertices: these nominal forces times the drives' gains."""
         others = len(self.wiring.observed) - self.sensors - self.drives
         loads = xp.exp(xp.take(parameters.drive_gains, self.gain_rows))[:, None, None] * forces
         return xp.pad(loads, ((self.sensors, others), (0, 0), (0, 0)))
@@ -68,6 +69,7 @@ class Rig:
     def read(
         self, parameters: Parameters, symbols: Symbols, moved: Motion
     ) -> Complex[Array, "b lines k"]:
+        """What the sensors read of this motion, in their own quantity and with their gains."""
         factors = xp.outer(xp.exp(parameters.sensor_gains), symbols.factor(self.quantity))
         return factors[..., None] * xp.take(moved, self.wiring.observed[: self.sensors], axis=0)
 
@@ -88,7 +90,7 @@ class Rig:
         at, n = unknowns.parameters(x), self.wiring.weighted
         moved, mu = self.motion(at, symbols, loads), xp.exp(at.log_mu)
         rates: Rates = rates_in(at) or UNDAMPED
-        to_fields, parts, whole = unknowns.jacobian(x), [], []
+        field_jacobian, parts, whole = unknowns.jacobian(x), [], []
 
         def across(field: Motion, springs: Int[Array, " some"]) -> Motion:
             first, second = xp.take(self.wiring.ends, springs, axis=1)
@@ -100,27 +102,28 @@ class Rig:
         def of_springs(forces: Array, springs: Int[Array, " some"]) -> tuple[Motion, Motion]:
             return across(echoes, springs), -forces[..., None] * across(moved, springs)
 
-        def add_rate(factors: tuple[Motion, Motion], slopes: Array) -> None:
-            if len(slopes) == len(factors[0]) > 1:
-                parts.append((*factors, slopes))
+        def add_rate(factors: tuple[Motion, Motion], rate_chain: Array) -> None:
+            """Separate damping rates keep their factors; a shared rate sums them to one column."""
+            if len(rate_chain) == len(factors[0]) > 1:
+                parts.append((*factors, rate_chain))
             else:
                 whole.append(
-                    (factors[0].transpose(1, 2, 0) @ factors[1].transpose(1, 0, 2), slopes)
+                    (factors[0].transpose(1, 2, 0) @ factors[1].transpose(1, 0, 2), rate_chain)
                 )
 
-        parts.append((*of_weights(symbols.of_weights(rates)), to_fields.log_mu))
+        parts.append((*of_weights(symbols.of_weights(rates)), field_jacobian.log_mu))
         if len(springs := unknowns.moving):
             forces = xp.take(symbols.of_springs(rates), springs % len(rates.springs), axis=0)
             parts.append(
-                (*of_springs(forces, springs), xp.take(to_fields.springs, springs, axis=0))
+                (*of_springs(forces, springs), xp.take(field_jacobian.springs, springs, axis=0))
             )
         if rates_in(at) is not None:
-            add_rate(of_weights(symbols.velocity[None, :]), to_fields.weight_rates)
+            add_rate(of_weights(symbols.velocity[None, :]), field_jacobian.weight_rates)
             forces = xp.outer(at.springs, symbols.strain_rate)
-            add_rate(of_springs(forces, xp.arange(len(forces))), to_fields.spring_rates)
+            add_rate(of_springs(forces, xp.arange(len(forces))), field_jacobian.spring_rates)
         if unknowns.frees("sensor_gains"):
             each = xp.broadcast_to(np.eye(self.sensors)[:, None], (self.sensors, *echoes.shape[1:]))
-            parts.append((each, self.read(at, symbols, moved), to_fields.sensor_gains))
+            parts.append((each, self.read(at, symbols, moved), field_jacobian.sensor_gains))
         if unknowns.frees("drive_gains"):
             drives = slice(self.sensors, self.sensors + self.drives)
             forces = xp.broadcast_to(loads[drives], (self.drives, *moved.shape[1:]))
@@ -129,15 +132,15 @@ class Rig:
                 (
                     xp.take(echoes, places, axis=0),
                     forces,
-                    xp.take(to_fields.drive_gains, self.gain_rows, axis=0),
+                    xp.take(field_jacobian.drive_gains, self.gain_rows, axis=0),
                 )
             )
 
-        left, right, to_x = (xp.concatenate(list(part)) for part in zip(*parts, strict=True))
+        left, right, chain = (xp.concatenate(list(part)) for part in zip(*parts, strict=True))
         none = xp.zeros_like(left, shape=(0, *left.shape[1:], right.shape[2]))
         columns = xp.concatenate([none, *(column[None] for column, _ in whole)])
         return FactoredJacobian(
-            left, right, columns, xp.concatenate([to_x, *(slopes for _, slopes in whole)])
+            left, right, columns, xp.concatenate([chain, *(rate_chain for _, rate_chain in whole)])
         )
 
 
@@ -154,18 +157,18 @@ def predict(rig: Rig, parameters: Parameters, omega: Array) -> Complex[Array, "l
 
 
 def columns_at(rig: Rig, unknowns: Unknowns, x: Vector, omega: Array) -> tuple[Columns, Array]:
-    """The Jacobian on these lines, and the derivative of its columns' parameters in x."""
+    """The Jacobian at these frequencies, and the derivative of its columns' parameters in x."""
     parameters, symbols = unknowns.parameters(x), Symbols.of_real_time(1j * omega)
     loads = rig.driven(parameters, xp.eye(rig.drives)[:, None] + 0j)
-    left, right, whole, to_x = rig.jacobian(
+    left, right, whole, chain = rig.jacobian(
         unknowns, x, symbols, rig.echoes(parameters, symbols), loads
     )
     left, right = (xp.moveaxis(factor, 0, -1).copy() for factor in (left, right))
     products = left[:, :, None] * right[:, None]
-    return xp.concatenate([products, xp.moveaxis(whole, 0, -1)], axis=3), to_x
+    return xp.concatenate([products, xp.moveaxis(whole, 0, -1)], axis=3), chain
 
 
-def line_blocks(rig: Rig, unknowns: Unknowns, lines: int) -> list[slice]:
+def bin_blocks(rig: Rig, unknowns: Unknowns, lines: int) -> list[slice]:
     width = unknowns.size + rig.wiring.size + rig.wiring.ends.shape[1]
     step = max(BLOCK_ENTRIES // (rig.sensors * rig.drives * width), 1)
     return [slice(first, first + step) for first in range(0, lines, step)]

@@ -1,5 +1,5 @@
-"""A frequency response as a kind of data, fitted as it is. The real and the imaginary part of each
-value are two entries of the table."""
+"""The likelihood of an FRF, without smoothing. The real and the imaginary part of each value are
+two entries of the table."""
 
 from typing import Any, ClassVar, NamedTuple
 
@@ -28,18 +28,19 @@ from ...estimation.parameters import Parameters, Unknowns
 from ...estimation.result import Flag
 from ...forward.response import FrequencyResponse
 from ...graph.graph import Graph
-from .jacobian import Rig, Table, as_pairs, columns_at, line_blocks, predict, products
+from .jacobian import Rig, Table, as_pairs, bin_blocks, columns_at, predict, products
 from .smoothed import FINAL_NUMBER, SCHEDULES, SmoothedLikelihood
 from .table import ResponseTable
 
 # A value counts for less beyond this chi-squared, which noise reaches once in a thousand.
 OUTLIER = -2 * np.log(1e-3)
-# A squared residual of so many times the mean is large; noise makes two in a hundred so.
+# A squared residual is large from this many times the mean, which noise reaches twice in a hundred.
 LARGE = 4.0
 
 
 class ResponseStage(NamedTuple):
-    """`effective_share` is what each value counts for, which is below 1 if the residuals are correlated."""
+    """`effective_share` is the effective sample size over the number of values. It is below 1 if
+    the residuals are correlated."""
 
     number: Int[Array, ""]
     final: Bool[Array, ""]
@@ -110,19 +111,20 @@ class ResponseLikelihood(Likelihood):
         return Comparison(as_pairs(predicted), as_pairs(error))
 
     def scales(self, comparison: Comparison, stage: ResponseStage) -> Scales:
-        """By the model's sizes: the data's own would bias the fit."""
+        """The noise scales with the predicted values, since the noisy ones would bias the fit."""
         table, squares = self.table, (comparison.predicted**2).sum(axis=-1)
         typical = table.typical(squares)
         beside = xp.pad(squares, ((1, 1), (0, 0), (0, 0)), "edge")
-        # Far from a drive a response is faint on every line, so only a lone dip has a floor.
+        # Far from a drive a response is faint in every bin. So the floor follows the neighbouring
+        # bins, and lifts only a lone dip.
         floor = FLOOR * safe_sqrt(beside[2:] * beside[:-2])
         relative, additive, share, pattern = squares, typical + 0 * squares, 1.0, 1.0
         if table.variances is not None:
-            # The second kind of noise is then what the stated errors leave out.
+            # `relative` then holds the stated errors, and `additive` any further relative noise.
             relative, additive, floor = table.variances, squares, 0 * floor
             pattern = table.variances[..., None] / 2
-        elif table.spoilage is not None:
-            relative, additive = table.spoilage * squares, squares + floor
+        elif table.noise_ratios is not None:
+            relative, additive = table.noise_ratios * squares, squares + floor
         else:
             share = typical * table.measured.sum() / (table.measured * squares).sum()
         relative, additive, floor, used = (
@@ -140,6 +142,7 @@ class ResponseLikelihood(Likelihood):
         )
 
     def tempered(self, comparison: Comparison, variance: Table) -> Table:
+        """Values that fit far worse than the noise allows count for less."""
         excess = (comparison.error**2 / variance).sum(axis=-1, keepdims=True) / OUTLIER
         # At exact data nothing is weighted down, or the fit would not be smooth there.
         quiet = (comparison.error**2).sum() < QUIET**2 * (comparison.predicted**2).sum()
@@ -152,12 +155,12 @@ class ResponseLikelihood(Likelihood):
     def linearise(self, term: Term, point: Point, emphasis: Any = 1.0) -> Linear:
         weights = term.weights * emphasis
         residual = term.weights * point.comparison.error
-        gradient, normal, to_x = 0, 0, None
-        for block in line_blocks(self.rig, term.unknowns, len(weights)):
-            columns, to_x = columns_at(self.rig, term.unknowns, point.x, self.table.omega[block])
+        gradient, normal, chain = 0, 0, None
+        for block in bin_blocks(self.rig, term.unknowns, len(weights)):
+            columns, chain = columns_at(self.rig, term.unknowns, point.x, self.table.omega[block])
             part = products(columns, weights[block], residual[block])
             gradient, normal = gradient + part.gradient, normal + part.normal
-        return pulled_back(Linear(gradient, normal), to_x)  # pyright: ignore[reportArgumentType]
+        return pulled_back(Linear(gradient, normal), chain)  # pyright: ignore[reportArgumentType]
 
     def own_flags(self, term: Term, fit: TermFit, noise: Noise) -> Int[Array, ""]:
         allowance = len(fit.point.x) / xp.sqrt(2 * self.table.measured.sum())
@@ -168,8 +171,11 @@ class ResponseLikelihood(Likelihood):
 
 
 def _is_patchy(residual: Float[Array, "pairs 2 lines"], measured: Array) -> Bool[Array, ""]:
-    """A peak that the lines hardly resolve leaves no smooth error, but large ones side by side: on
-    the next line, or at the next sensor. A lone spike is no such sign."""
+    """Whether large residuals lie side by side more often than chance allows.
+
+    A wrong peak that the bins hardly resolve leaves no smooth error for the test of correlation to
+    find. It leaves large errors in neighbouring bins or channels, which a lone spike does not.
+    """
     measured = measured.reshape(len(measured), -1).T
     squares = (residual**2).sum(axis=1)
     large = measured & (squares > LARGE * squares.sum() / measured.sum())

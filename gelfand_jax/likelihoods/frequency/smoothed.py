@@ -1,8 +1,8 @@
-"""The early stages of a fit to a frequency response.
+"""The early stages of a fit to an FRF.
 
 Overlapping windows average the complex data and the model alike, so that peaks which stand apart
 still pull at each other. The band grows from below, where the modes feel least of the detail. The
-error is the logarithm of their ratio, which stays mild where a line falls on a sharp peak.
+error is the logarithm of their ratio, which stays mild where a bin falls on a sharp peak.
 """
 
 from typing import Any, ClassVar, NamedTuple
@@ -27,15 +27,17 @@ from ...estimation.noise import Scales
 from ...estimation.parameters import Parameters, Unknowns, Vector
 from ...forward.transfer import QUANTITIES, mix
 from ..levels import best_level, disagreement
-from .jacobian import Rig, as_pairs, columns_at, line_blocks, predict, products
+from .jacobian import Rig, as_pairs, bin_blocks, columns_at, predict, products
 from .table import ResponseTable
 
-# The number of smoothed stages. The stage of the raw data has the next number.
-STAGES = FINAL_NUMBER = 18
+# The number of smoothed stages, which count from 0.
+STAGES = 18
+# The stage of the raw data comes next.
+FINAL_NUMBER = STAGES
 # The finest stage has this many windows, however many frequency bins there are.
 MOST_WINDOWS = 160
 # No stage has fewer bins than this.
-FEWEST_LINES = 8
+FEWEST_BINS = 8
 # The best constant is judged on the whole band under this many windows.
 LEVEL_WINDOWS = 6
 # It is sought on a grid of this many levels, and then on a finer one.
@@ -48,16 +50,16 @@ OVERLAP = 0.7
 # A faint value may be noise, but along a chain it may be all that tells of the far end. So its
 # variance grows only as this power of its faintness.
 FAINT_POWER = 0.25
-# The residual of a stage is worth this many independent values for each weight.
+# The effective sample size of a stage's residual, for each weight.
 EARLY_SAMPLES = 20.0
-# Until the data have had their say, log mu is held to within about this of where it began.
+# In these stages, a prior holds log mu to within about this of where it began.
 EARLY_PRIOR_STD = 1.0
 # A stage starts from at least this share of the first damping, since none would hide the peaks.
 LEAST_DAMPING = 0.1
 
 
 class SmoothedStage(NamedTuple):
-    """`schedule` is the share of the lines and the number of windows at each stage."""
+    """`schedule` is the share of the frequency bins and the number of windows at each stage."""
 
     number: Int[Array, ""]
     final: Bool[Array, ""]
@@ -67,7 +69,8 @@ class SmoothedStage(NamedTuple):
     target: Complex[Array, "windows b drives"]
 
 
-# For each route: the first and the last share of the band, and number of windows.
+# Each continuation schedule has its first and last share of the band, and then its first and last
+# number of windows.
 SCHEDULES = {
     "by a growing band": ((0.05, 1), (MOST_WINDOWS, MOST_WINDOWS)),
     "by a growing band, smoothed": ((0.04, 1), (16, MOST_WINDOWS)),
@@ -76,11 +79,9 @@ SCHEDULES = {
 }
 
 
-def schedules() -> Float[np.ndarray, "routes stages 2"]:
-    """Each ends on its last stage twice, so that the noise of that is learnt."""
-    steps = np.array(
-        [xp.geomspace(*np.transpose(route), STAGES - 1) for route in SCHEDULES.values()]
-    )
+def schedules() -> Float[np.ndarray, "schedules stages 2"]:
+    """The stages, in geometric steps. The last is run twice, so that its noise is learnt."""
+    steps = np.array([xp.geomspace(*np.transpose(ends), STAGES - 1) for ends in SCHEDULES.values()])
     return np.pad(steps, ((0, 0), (0, 1), (0, 0)), "edge")
 
 
@@ -111,18 +112,21 @@ class SmoothedLikelihood(Staged):
         return at(best_level(error, low - LEVEL_MARGIN, high + LEVEL_MARGIN, LEVELS))
 
     def stage(self, schedule: Float[Array, "stages 2"], index: Any) -> SmoothedStage:
-        """Windows are even over the lines, however those are spaced. Where `jit` does not hide
-        the stage, the lines and windows that it leaves out are cut off."""
+        """The windows are spread evenly over the bins, however those are spaced in frequency.
+
+        Bins and windows that the stage leaves out are cut off. Under `jit` the shapes must be
+        fixed, so they get zero weight instead.
+        """
         share, count = entry(schedule, xp.minimum(index, STAGES - 1))
         total = len(self.table.omega)
-        lines = xp.minimum(xp.maximum(xp.ceil(share * total), FEWEST_LINES), total)
-        count = xp.minimum(xp.round(count), lines)
+        bins = xp.minimum(xp.maximum(xp.ceil(share * total), FEWEST_BINS), total)
+        count = xp.minimum(xp.round(count), bins)
         hidden = on_host(count) is None
-        line = np.arange(total if hidden else int(lines))[None, :]
+        index_of_bin = np.arange(total if hidden else int(bins))[None, :]
         window = np.arange(MOST_WINDOWS if hidden else int(count))[:, None]
-        offsets = (line + 0.5) * count / lines - (window + 0.5)
-        windows = xp.exp(-((offsets / OVERLAP) ** 2) / 2) * (line < lines) * (window < count)
-        # As a velocity, a response is about level from its lowest mode to its highest.
+        offsets = (index_of_bin + 0.5) * count / bins - (window + 0.5)
+        windows = xp.exp(-((offsets / OVERLAP) ** 2) / 2) * (index_of_bin < bins) * (window < count)
+        # The windows convert to velocity, in which an FRF is about level across its modes.
         table = self.table.lines(slice(windows.shape[1]))
         windows = windows * table.omega[None, :] ** (1.0 - QUANTITIES.index(self.rig.quantity))
         restraint = xp.asarray(EARLY_PRIOR_STD**-2)
@@ -151,13 +155,13 @@ class SmoothedLikelihood(Staged):
 
     def linearise(self, term: Term, point: Point, emphasis: Any = 1.0) -> Linear:
         windows = term.stage.windows
-        table, smoothed, to_x = self.table.lines(slice(windows.shape[1])), 0, None
-        for block in line_blocks(self.rig, term.unknowns, windows.shape[1]):
-            columns, to_x = columns_at(self.rig, term.unknowns, point.x, table.omega[block])
+        table, smoothed, chain = self.table.lines(slice(windows.shape[1])), 0, None
+        for block in bin_blocks(self.rig, term.unknowns, windows.shape[1]):
+            columns, chain = columns_at(self.rig, term.unknowns, point.x, table.omega[block])
             smoothed = smoothed + mix(windows[:, block], table.measured[block, ..., None] * columns)
         residual = term.weights * point.comparison.error
         smoothed = smoothed / point.comparison.detail[..., None]
-        return pulled_back(products(smoothed, term.weights * emphasis, residual), to_x)  # pyright: ignore[reportArgumentType]
+        return pulled_back(products(smoothed, term.weights * emphasis, residual), chain)  # pyright: ignore[reportArgumentType]
 
     def admissible(self, unknowns: Unknowns, x: Vector) -> Vector:
         least = np.full(len(x), -np.inf)

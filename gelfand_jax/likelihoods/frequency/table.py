@@ -1,4 +1,4 @@
-"""A frequency response as the fit sees it: sorted, with the gaps marked."""
+"""An FRF as the fit sees it: sorted by frequency, with missing values marked."""
 
 from typing import Any
 
@@ -9,22 +9,24 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from ...core.arrays import pytree, to_host, xp
 from ...forward.response import FrequencyResponse
 
-# No coherence is taken to be nearer to 1 than this, where it is stored with few digits.
+# Coherence is capped at this, since one stored with few digits may round to 1 and claim no noise.
 MOST_COHERENCE = 1 - 1e-4
-# A value below this share of the largest on its line is left out: a sum over modes loses it to
+# A value below this share of the largest in its bin is left out: a sum over modes loses it to
 # rounding, and analysers write an exact zero where they have nothing.
 FAINTEST = 1e-10
 
 
 @pytree
 class ResponseTable:
-    """
+    """The first axis, `lines`, runs over the frequency bins.
+
     Attributes:
-        rows: The line of the user's response that each came from.
-        omega: Angular frequencies. A line at zero, which is never used, has another in its place.
+        rows: The bin of the user's response that each came from.
+        omega: Angular frequencies. A bin at zero is never used, and holds a positive stand-in.
         values: Zero where not `measured`.
         variances: The stated variance of each value at a noise level of 1, if there is any.
-        spoilage: Or how noisy each is for its size, by its coherence; about 1 for a typical one.
+        noise_ratios: The ratio of noise to signal power that the coherence implies, if that is
+            given. It is scaled to be 1 for a typical value.
     """
 
     rows: Int[Array, " lines"]
@@ -32,9 +34,10 @@ class ResponseTable:
     values: Complex[Array, "lines b drives"]
     measured: Bool[Array, "lines b drives"]
     variances: Float[Array, "lines b drives"] | None
-    spoilage: Float[Array, "lines b drives"] | None
+    noise_ratios: Float[Array, "lines b drives"] | None
 
     def lines(self, kept: Any) -> "ResponseTable":
+        """The table of only these frequency bins."""
         return jax.tree.map(lambda x: x[kept], self)
 
     def typical(self, squares: Float[Array, "lines b drives"]) -> Float[Array, ""]:
@@ -54,16 +57,16 @@ def tabulate(response: FrequencyResponse, noise: Any) -> tuple[ResponseTable, Fl
     sizes = xp.nan_to_num(xp.abs(values))
     is_audible = sizes > FAINTEST * sizes.max(axis=(1, 2), keepdims=True)
     measured = is_audible & (omega > 0)[:, None, None]
-    values, variances, spoilage = xp.where(measured, values, 0), None, None
+    values, variances, noise_ratios = xp.where(measured, values, 0), None, None
     rows, lowest = xp.argsort(omega), xp.where(omega > 0, omega, np.inf).min()
     omega = xp.where(omega > 0, omega, lowest / 2)
     if (coherence := response.coherence) is not None:
         measured &= coherence > 0
         coherence = xp.clip(coherence, 1 - MOST_COHERENCE, MOST_COHERENCE)
-        spoilage = (1 - coherence) / coherence
+        noise_ratios = (1 - coherence) / coherence
     table = ResponseTable(xp.arange(len(omega)), omega, values, measured, None, None)
-    if spoilage is not None:
-        spoilage = spoilage / table.typical(spoilage)
+    if noise_ratios is not None:
+        noise_ratios = noise_ratios / table.typical(noise_ratios)
     if (std := response.std) is not None:
         # A value stated to be exact is taken to be as good as the best of the others.
         least = xp.where(std > 0, std, np.inf).min()
@@ -71,5 +74,5 @@ def tabulate(response: FrequencyResponse, noise: Any) -> tuple[ResponseTable, Fl
         level = xp.sqrt(table.typical(squares) / table.typical(xp.abs(values) ** 2))
         variances = squares / level**2
         noise = xp.where(least < np.inf, level, noise)
-    table = ResponseTable(table.rows, omega, values, measured, variances, spoilage)
+    table = ResponseTable(table.rows, omega, values, measured, variances, noise_ratios)
     return jax.tree.map(lambda x: xp.take(x, rows, axis=0), table), xp.reshape(noise, 1)

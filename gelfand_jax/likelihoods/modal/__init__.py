@@ -1,1 +1,1 @@
-"""Internal: fitting modes."""
+"""Model updating from measured modes: their eigenvalues, and their shapes at the sensors."""

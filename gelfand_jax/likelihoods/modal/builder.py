@@ -67,6 +67,8 @@ class ModalBuilder(TermBuilder):
 
 
 def _suits_sparse(case: Case, spectrum: Spectrum) -> bool:
+    """Whether to use sparse solves. They suit a few modes of a large graph with few unknowns, and
+    they call SciPy, which cannot be traced."""
     graph, priors, n = case.graph, case.priors, len(case.graph.interior)
     has_exact_springs = priors.edge_std is None and priors.model_error is None
     if n <= SPARSE_FROM or graph.massless or not has_exact_springs or len(case.data) > 1:

@@ -1,7 +1,7 @@
-"""The parameters that a modal Jacobian has columns for, and the way back from them to x.
+"""The parameters that a modal Jacobian has columns for, and the chain rule from them to x.
 
-The columns are the log weights, then the springs that can move, then the sensors' gains if they
-can. The kernels see only these, so they do not compile again for other groups or priors.
+The columns are the log weights, then the uncertain springs, then the sensors' gains if those are
+uncertain. Compiled code sees only these, so it need not compile again for other groups or priors.
 """
 
 from typing import NamedTuple
@@ -18,8 +18,13 @@ SPRING_BLOCK = 16
 
 
 class Springs(NamedTuple):
-    """The springs that can move. `yields` is how far each stretches under a unit load at each
-    sensor, while the weighted vertices are held; it is in the units of that sensor."""
+    """The springs whose stiffness the fit may change.
+
+    Attributes:
+        extension: Gives the motion of the eliminated vertices from that of the weighted ones.
+        yields: How far each spring stretches under a unit load at each sensor, while the weighted
+            vertices are held. It includes that sensor's gain.
+    """
 
     ends: Int[Array, "2 springs"]
     extension: Float[Array, "eliminated n"]
@@ -50,7 +55,7 @@ def chain_matrix(unknowns: Unknowns, x: Vector, gains: bool) -> Float[Array, "co
     """The derivative of the columns' parameters in x; None if they are x."""
     if unknowns.are_log_weights:
         return None
-    slopes = unknowns.jacobian(x)
-    springs = xp.take(slopes.springs, unknowns.moving, axis=0)
+    jacobian = unknowns.jacobian(x)
+    springs = xp.take(jacobian.springs, unknowns.moving, axis=0)
     padding = np.zeros((_padding(unknowns), len(x)))
-    return xp.vstack([slopes.log_mu, springs, padding, *[slopes.sensor_gains] * gains])
+    return xp.vstack([jacobian.log_mu, springs, padding, *[jacobian.sensor_gains] * gains])

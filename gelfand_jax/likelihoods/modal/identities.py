@@ -1,8 +1,9 @@
 """Identities that a complete spectrum meets whatever the weights are.
 
 sum_j p(lambda_j) phi_j(s) phi_j(t) vanishes for polynomials p of degree below the distance from s
-to t, and at a sensor sum_j lambda_j phi_j^2 = K_ss (sum_j phi_j^2)^2. Noise breaks them, and a
-wrong minimum does not.
+to t, and at a sensor sum_j lambda_j phi_j^2 = K_ss (sum_j phi_j^2)^2. Noise in the data breaks
+them, and a wrong minimum does not. So if they hold far better than the misfit of a fit would
+allow, that misfit is not noise.
 """
 
 import numpy as np
@@ -14,11 +15,14 @@ from ...estimation.noise import FLOOR, Scales, Variances, variance_table
 from ...graph.operators import Matrices
 from .table import ModeTable
 
+# The first identity is tested with this many Chebyshev polynomials, from degree 0.
 DEGREES = 6
 # The identities overlap, so each counts for this share of an independent one.
 INDEPENDENCE = 0.8
-# Their mean chi-squared must be below the first, and by a chance below the second.
-FAR_BELOW, CHANCE = 0.1, 1e-3
+# The data are too consistent only if the identities' mean chi-squared is below this; noise gives 1.
+FAR_BELOW = 0.1
+# The chance of so low a mean must also be below this, since a few identities can give one by luck.
+CHANCE = 1e-3
 
 
 def is_too_consistent(
@@ -36,9 +40,11 @@ def is_too_consistent(
     total, count, reach = 0.0, 0, trace
     for degree in range(DEGREES):
         chebyshev = xp.cos(degree * angles)[:, None]
-        slopes = 2 * degree * xp.minimum(degree, 1 / xp.abs(xp.sin(angles))) / top
+        derivatives = 2 * degree * xp.minimum(degree, 1 / xp.abs(xp.sin(angles))) / top
         variance = (chebyshev**2 * of_shapes).T @ squares
-        variance += variance.T + ((slopes**2 * of_eigenvalues)[:, None] * squares).T @ squares / 2
+        variance += (
+            variance.T + ((derivatives**2 * of_eigenvalues)[:, None] * squares).T @ squares / 2
+        )
         holds = upper & (reach @ trace.T == 0)
         sums = (chebyshev * shapes).T @ shapes
         total += xp.where(holds, sums**2 / (variance + 1e-300), 0).sum()
@@ -57,8 +63,9 @@ def is_too_consistent(
 def _diagonal_scores(
     diagonal: Float[Array, " b"], table: ModeTable, of_eigenvalues: Array, of_shapes: Array
 ) -> Float[Array, " b"]:
+    """The chi-squared of the identity for K_ss, at each sensor s."""
     eigenvalues, squares = table.eigenvalues, table.shapes**2
     norms = squares.sum(axis=0)
-    slopes = 2 * (eigenvalues[:, None] - 2 * (diagonal * norms)[None, :])
-    variance = slopes**2 * squares * of_shapes + squares**2 * of_eigenvalues[:, None]
+    derivatives = 2 * (eigenvalues[:, None] - 2 * (diagonal * norms)[None, :])
+    variance = derivatives**2 * squares * of_shapes + squares**2 * of_eigenvalues[:, None]
     return (eigenvalues @ squares - diagonal * norms**2) ** 2 / variance.sum(axis=0)

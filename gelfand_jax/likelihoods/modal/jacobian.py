@@ -23,12 +23,13 @@ from .columns import Springs
 from .pairing import Pairing
 
 Table = Float[Array, "k columns"]
+# The Jacobian is formed in blocks of modes with about this many entries, to bound its memory.
 BLOCK_ENTRIES = 4_000_000
 
 
 @pytree
 class Linearisation:
-    """All that the Jacobian depends on. `gains` says whether it has columns for them."""
+    """All that the Jacobian depends on. `gains` adds columns for the sensors' gains."""
 
     comparison: Comparison
     weights: Table
@@ -39,7 +40,10 @@ class Linearisation:
 
 
 class _Family(NamedTuple):
-    """`components` is a_l for the model's modes, and `own` for the measured ones as paired."""
+    """The terms of the formula above, for one kind of parameter: the weights or the springs.
+
+    `components` is a_l for the model's modes, and `own` is a_j for those paired with measured ones.
+    """
 
     components: Float[Array, "p n"]
     own: Float[Array, "k p"]
@@ -63,7 +67,8 @@ def weighted_residual(comparison: Comparison, weights: Table, normalised: bool) 
 
 
 def _families(at: Linearisation) -> list[_Family]:
-    """A mode that is turned within its cluster uses the gaps of its main part."""
+    """A mode that is rotated within its cluster is a mix of the model's modes. It takes the
+    eigenvalue gaps of the one that it is paired with."""
     pairing: Pairing = at.comparison.detail
     eigenvalues, slots, vectors = pairing.model.eigenvalues, pairing.slots, pairing.vectors
     gaps = inverse_gaps(eigenvalues, pairing.together).T[slots]
@@ -78,7 +83,8 @@ def _families(at: Linearisation) -> list[_Family]:
 
 
 def _shape_factors(at: Linearisation) -> tuple[Table, Float[Array, "k b"], Float[Array, "k b"]]:
-    """The weights in use; and the shapes' weights and weighted values, at the best scale."""
+    """The weights of the values compared, the factor that weights a change in each of the model's
+    shapes, and the weighted predicted shapes. Shapes of unknown scale are taken at their best."""
     pairing: Pairing = at.comparison.detail
     weights = at.weights * pairing.used
     scaled = weights[:, 1:]
@@ -108,6 +114,7 @@ def _shape_rows(
     rows = xp.concatenate(parts, axis=2)
     if at.normalised:
         return rows
+    # The scale of each shape is fitted, so a change along the shape itself has no effect.
     along = (shapes / xp.sqrt((shapes**2).sum(axis=1, keepdims=True) + 1e-100))[:, :, None]
     return rows - along * (along * rows).sum(axis=1, keepdims=True)
 
@@ -129,10 +136,13 @@ def gradient_of(at: Linearisation) -> Float[Array, " p"]:
 
 @dense
 def normal_equations(
-    at: Linearisation, emphasis: Table, to_x: Float[Array, "p few"] | None = None
+    at: Linearisation, emphasis: Table, chain: Float[Array, "p few"] | None = None
 ) -> Linear:
-    """The detail is the unweighted Jacobian of the eigenvalues. J is formed a block at a time, and
-    `to_x` takes each to far fewer unknowns at once."""
+    """J'r and J'J, with the unweighted Jacobian of the eigenvalues as the `detail`.
+
+    J is formed a block of modes at a time. If the `chain` matrix is given, it reduces each block to
+    the few unknowns first, so that no matrix of p by p is formed.
+    """
     families, (k, columns) = _families(at), emphasis.shape
     residual = weighted_residual(at.comparison, at.weights, at.normalised)
     eigenvalue_rows = _eigenvalue_rows(at, families)
@@ -140,7 +150,7 @@ def normal_equations(
     blocks = min(k, -(-k * columns * width // BLOCK_ENTRIES))
 
     def narrowed(rows: Array) -> Array:
-        return rows if to_x is None else rows @ to_x
+        return rows if chain is None else rows @ chain
 
     def products(rows: Array, residual: Array, emphasis: Array) -> tuple[Array, Array]:
         rows = narrowed((emphasis[..., None] * rows).reshape(-1, width))

@@ -1,7 +1,7 @@
-"""Modes as a kind of data.
+"""The likelihood of measured modes.
 
-The stages first add the modes a few at a time, from the lowest. Then coarse stages let close
-modes mix freely and go easy on faint values. The final stages do neither.
+The continuation first adds the modes a few at a time, from the lowest. Coarse stages follow, which
+let close modes mix freely and give faint values less weight. The final stages do neither.
 """
 
 from typing import Any, ClassVar, NamedTuple
@@ -62,25 +62,32 @@ from .resolvent import ResolventLikelihood
 from .schedules import ModalSchedule
 from .table import ModeTable
 
-# While modes are being added the noise is at least this, and a stage adds one for so many.
-GROWTH_NOISE, GROWTH_SHARE = 3e-3, 4
-# In a coarse stage, the noise on a faint value is at least this share of that on a typical one.
+# While modes are being added, the relative noise is taken to be at least this.
+GROWTH_NOISE = 3e-3
+# Each stage adds one mode, and one more for every this many that are already compared.
+GROWTH_SHARE = 4
+# In a coarse stage, a faint value has at least this share of the variance of a typical one.
 COARSE_FLOOR = 0.5**2
+# The final stages begin after this many coarse ones, even if those are still gaining.
 MOST_COARSE_STAGES = 4
 # A coarse stage that began at a misfit this low has little left to untangle.
 CLOSE = 0.005
-# A final cluster has gaps below this many errors of the model, within these relative limits.
-CLUSTER_ERRORS, LEAST_TOLERANCE, MOST_TOLERANCE = 2.0, 1e-5, 0.04
-# A cluster is slower to break than to form, or the fit could cycle at the threshold.
+# Two modes form a cluster if their gap is below this many standard errors of their eigenvalues.
+CLUSTER_ERRORS = 2.0
+# Modes within this relative gap always form a cluster, however small the errors are.
+LEAST_TOLERANCE = 1e-5
+# Modes beyond this relative gap form no new cluster, however large the errors are.
+MOST_TOLERANCE = 0.04
+# A cluster breaks only at this many times the gap at which it forms, or the fit could cycle.
 HYSTERESIS = 3.0
-# A relative gap that any two modes are within.
+# Any two modes are within this relative gap, so as a tolerance it keeps a cluster together.
 ANY_GAP = 2.0
-# A mode whose chi-squared stays this far beyond its limit is no noise.
+# A mode whose chi-squared is this many times the limit for noise flags the residual as structured.
 OUTLIER = 1.5
 
 
 class ModalStage(NamedTuple):
-    """`coarse_stages` counts those done with all the modes."""
+    """`coarse_stages` counts the stages so far that have compared all the measured modes."""
 
     number: Int[Array, ""]
     final: Bool[Array, ""]
@@ -113,7 +120,8 @@ class ModalLikelihood(Likelihood):
     )
 
     def matrices(self, parameters: Parameters) -> Matrices:
-        """The trace is what the sensors read, so it holds their gains."""
+        """K after Guyan reduction to the weighted vertices, and the trace, which maps their motion
+        to what the sensors read and so includes the gains."""
         network = condense(self.wiring, parameters.springs)
         gains = xp.exp(parameters.sensor_gains)
         return Matrices(network.stiffness, gains[:, None] * network.trace, xp.ones_like(gains))
@@ -142,7 +150,7 @@ class ModalLikelihood(Likelihood):
         return schedules.starts(self, graph, unknowns, log_mu if is_guess else None)
 
     def surrogate(self) -> ResolventLikelihood | None:
-        """The resolvent is a sum over all the modes, at their true scale."""
+        """The resolvent is a sum over all the modes, so it needs them all, normalised."""
         has_all = len(self.table.values) == self.wiring.weighted
         if not (has_all and self.table.normalised and self.has_shapes):
             return None
@@ -200,15 +208,15 @@ class ModalLikelihood(Likelihood):
         return at, chain_matrix(unknowns, x, gains)
 
     def linearise(self, term: Term, point: Point, emphasis: Any = 1.0) -> Linear:
-        at, slopes = self.linearisation(term, point.x, point.comparison)
-        return pulled_back(normal_equations(at, emphasis + xp.zeros_like(at.weights)), slopes)
+        at, chain = self.linearisation(term, point.x, point.comparison)
+        return pulled_back(normal_equations(at, emphasis + xp.zeros_like(at.weights)), chain)
 
     def gradient(self, term: Term, x: Vector) -> Vector:
-        at, slopes = self.linearisation(term, x, term.compare(x))
-        return gradient_of(at) if slopes is None else gradient_of(at) @ slopes
+        at, chain = self.linearisation(term, x, term.compare(x))
+        return gradient_of(at) if chain is None else gradient_of(at) @ chain
 
     def scales(self, comparison: Comparison, stage: ModalStage) -> Scales:
-        """By the model's sizes: the data's own would bias the fit."""
+        """The noise scales with the predicted values, since the noisy ones would bias the fit."""
         pairing: Pairing = comparison.detail
         return self._scales(comparison.predicted, pairing.used, pairing.units, stage)
 
@@ -264,7 +272,7 @@ class ModalLikelihood(Likelihood):
     def leverage(self, term: Term, point: Point, inverse: Any) -> Leverage:
         assert point.linear is not None
         used = point.comparison.detail.used
-        each = term.weights[:, 0] ** 2 * _eigenvalue_doubts(point.linear, inverse)
+        each = term.weights[:, 0] ** 2 * _eigenvalue_variances(point.linear, inverse)
         scales = 0 if self.table.normalised else used[:, 1:].any(axis=1).sum()
         rest = (inverse * point.linear.normal).sum() - each.sum() + scales
         each = xp.pad(xp.minimum(each, 1)[:, None], ((0, 0), (0, used.shape[1] - 1)))
@@ -283,9 +291,9 @@ class ModalLikelihood(Likelihood):
         active = xp.minimum(active + 1 + active // GROWTH_SHARE, count)
 
         variance = variance_table(self.scales(comparison, stage), fit.noise.variances)
-        doubts = _eigenvalue_doubts(linear, fit.inverse)
-        variances = xp.column_stack([variance[:, 0] + doubts, on_ladder(variance[:, 1:], 1)])
-        errors = xp.sqrt(xp.minimum(doubts, variance[:, 0])) / xp.abs(comparison.predicted[:, 0])
+        of_model = _eigenvalue_variances(linear, fit.inverse)
+        variances = xp.column_stack([variance[:, 0] + of_model, on_ladder(variance[:, 1:], 1)])
+        errors = xp.sqrt(xp.minimum(of_model, variance[:, 0])) / xp.abs(comparison.predicted[:, 0])
         tolerance = _tolerance(pairing, errors, ~final * level_of(fit.noise.variances).max(), final)
         rules = stage.rules._replace(
             active=active, order=pairing.order, variances=variances, tolerance=tolerance
@@ -308,19 +316,19 @@ class ModalLikelihood(Likelihood):
         return relocation(self.table, fit, log_mu, log_stiffness, rank)
 
     def suspicion(self, fit: TermFit) -> Float[Array, " n"]:
-        """The vertices that carry the worst fitted modes."""
+        """Large at the vertices where the worst fitted modes have most of their energy."""
         pairing: Pairing = fit.point.comparison.detail
         misfits = (self.residual(fit.point.comparison, fit.weights) ** 2).sum(axis=1)
         return xp.take(pairing.vectors, pairing.slots, axis=1) ** 2 @ misfits**2
 
 
-def _eigenvalue_doubts(linear: Linear, inverse: Any) -> Float[Array, " k"]:
+def _eigenvalue_variances(linear: Linear, inverse: Any) -> Float[Array, " k"]:
     """The variance of each eigenvalue that the fitted model predicts."""
     return xp.maximum((linear.detail @ inverse * linear.detail).sum(axis=1), 0)
 
 
 def _pooled_in_clusters(pairing: Pairing, variance: Table) -> Table:
-    """One variance at each sensor for all modes of a cluster, so that turning it changes none."""
+    """One variance at each sensor for all modes of a cluster, so that its basis cannot matter."""
     near, units = pairing.near.astype(float), pairing.units[:, None] ** 2
     pooled = units * (near @ (variance[:, 1:] / units)) / near.sum(axis=1, keepdims=True)
     return xp.hstack([variance[:, :1], pooled])
@@ -329,9 +337,10 @@ def _pooled_in_clusters(pairing: Pairing, variance: Table) -> Table:
 def _tolerance(
     pairing: Pairing, errors: Float[Array, " k"], least: Any, held: Any
 ) -> Float[Array, " gaps"]:
-    """The model's basis for two modes means nothing unless their gap is beyond its own error.
+    """The relative gap below which each pair of neighbouring modes forms a cluster.
 
-    If `held`, the clusters that this gives now are kept through the stage.
+    The model cannot tell two modes apart unless their gap is beyond the `errors` of their
+    eigenvalues. If `held`, the clusters that this gives now are kept through the stage.
     """
     errors = (pairing.used[:, 0] * xp.minimum(xp.nan_to_num(errors), 1)) @ pairing.turn**2
     tolerance = xp.maximum(CLUSTER_ERRORS * xp.maximum(errors[1:], errors[:-1]), least)

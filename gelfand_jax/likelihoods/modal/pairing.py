@@ -1,4 +1,8 @@
-"""A model's modes beside the measured ones: their order, signs, scale, and basis in a cluster."""
+"""Pairing a model's modes with the measured ones, in order, sign and scale.
+
+Modes with nearly equal eigenvalues form a cluster. Any basis of a cluster is as good as another,
+so it is rotated to match the measured shapes.
+"""
 
 from typing import NamedTuple
 
@@ -13,9 +17,10 @@ from ...forward.modes import Modes, eigenpairs
 from ...graph.operators import Matrices
 from .table import ModeTable
 
-# Degrees of freedom of the Student cost on shapes: a mode that is turned within its cluster
+# Degrees of freedom of the Student cost on shapes: a mode that is rotated within its cluster
 # has a very wrong shape, and must still pair by its eigenvalue.
 SHAPE_TAIL = 6.0
+# The assignment of modes stops after this many rounds of exchanges, even if it could still gain.
 MOST_EXCHANGES = 50
 # A `shift_cost` that keeps the modes in their order.
 NO_SHIFTS = 1e100
@@ -42,8 +47,17 @@ class Rules(NamedTuple):
 
 
 class Pairing(NamedTuple):
-    """Measured mode j is `units[j]` times row j of `turn` applied to the model's modes, and is
-    mainly mode `order[j]`. `vectors` are sqrt(mu) phi. `used` marks the values compared."""
+    """How the model's modes correspond to the measured ones.
+
+    Attributes:
+        vectors: The model's modes as orthonormal columns, sqrt(mu) phi.
+        together: Which of the model's modes share a cluster.
+        order: Measured mode j is paired with the model's mode `order[j]`. Unpaired ones come last.
+        turn: Row j mixes the model's modes into the prediction of measured mode j. It holds just a
+            sign, or in a cluster a row of a rotation.
+        units: The factor that brings each predicted shape to the scale of the measured one.
+        used: Which values are compared.
+    """
 
     model: Modes
     vectors: Float[Array, "n n"]
@@ -111,6 +125,7 @@ def paired(
 def _costs(
     model: Modes, table: ModeTable, present: Bool[Array, " k"], rules: Rules
 ) -> Float[Array, "k n"]:
+    """The cost of pairing each measured mode with each of the model's, in chi-squared."""
     overlap = xp.abs(table.shapes @ model.values.T)
     own = (table.shapes**2).sum(axis=1, keepdims=True)
     other = table.measured[:, 1:].astype(float) @ (model.values**2).T
@@ -123,12 +138,13 @@ def _costs(
     fit = shift / rules.variances[:, :1] + SHAPE_TAIL * xp.log1p(distance / SHAPE_TAIL)
     rows, places = xp.indices(fit.shape)
     displacement = xp.abs(places - rows - rules.first)
-    # Modes that are not compared yet queue up in their places, and yield to any that is.
+    # A mode that is not compared yet has a tiny cost, so it gives way to any mode that is.
     return xp.where(present[:, None], fit + rules.shift_cost * displacement, 1e-6 * displacement)
 
 
 def _assign(costs: Float[Array, "k n"], order: Int[Array, " n"]) -> Int[Array, " n"]:
-    """Exchange pairs until none gains. From a fair start that takes a few parallel rounds."""
+    """Improve the pairing by exchanges, until none lowers the cost. A round makes many at once, so
+    from a fair start it takes only a few."""
     index = xp.arange(len(order))
     costs = xp.pad(costs, ((0, len(order) - len(costs)), (0, 0)))
 

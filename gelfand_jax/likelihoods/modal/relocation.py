@@ -16,9 +16,12 @@ from .jacobian import weighted_residual
 from .pairing import Pairing
 from .table import ModeTable
 
+# Only this many of the worst fitted modes are tried at other vertices.
 WORST_MODES = 12
-# A smaller change of a log weight stays in the same minimum, and a larger one is not credible.
-LEAST_CHANGE, MOST_CHANGE = 0.15, 3.0
+# A smaller change of a log weight than this would stay in the same minimum.
+LEAST_CHANGE = 0.15
+# A larger change of a log weight than this is not credible.
+MOST_CHANGE = 3.0
 
 
 def relocation(
@@ -41,15 +44,16 @@ def relocation(
     measured = (weights * values)[:, None, 1:]
     own, other = (measured**2).sum(axis=2), (shapes**2).sum(axis=2)
     overlap = xp.abs((shapes * measured).sum(axis=2))
-    left = own + other - 2 * overlap if table.normalised else own - overlap**2 / other
+    remaining = own + other - 2 * overlap if table.normalised else own - overlap**2 / other
 
     columns, sizes = table.values.shape[1], xp.abs(changes)
-    gains = (xp.take(misfits, worst)[:, None] + columns) / (left + columns)
+    gains = (xp.take(misfits, worst)[:, None] + columns) / (remaining + columns)
     gains = xp.where((sizes > LEAST_CHANGE) & (sizes < MOST_CHANGE) & (gains > 0), gains, 0)
     chosen = xp.take(xp.argsort(-gains.ravel()), rank // 2 % gains.size)
     vertex, change = chosen % n, xp.nan_to_num(xp.take(changes, chosen))
 
-    # Every other time, the vertex that carried the mode takes over the natural frequency given up.
+    # At even ranks the move is an exchange: the vertex that carried the mode takes the natural
+    # frequency that the chosen vertex had.
     slot = xp.take(pairing.slots, xp.take(worst, chosen // n))
     carrier = xp.argmax(xp.take(pairing.vectors, slot, axis=1) ** 2)
     handed = xp.take(log_mu - log_stiffness, vertex) + log_stiffness

@@ -1,4 +1,7 @@
-"""The approach to a complete spectrum from afar: fitting F(z), ever nearer to the real axis.
+"""A surrogate misfit for a complete spectrum, which needs no pairing and so can start from afar.
+
+It fits the resolvent at the sensors, F(z) = sum_j phi_j phi_j' / (lambda_j - z), at complex z that
+move towards the real axis from stage to stage. Each z sees one band of the modes.
 
 With G = (K - z M)^-1 C', a log weight changes F by z mu_x G_x G_x', and a spring by -g g', where
 g is the difference of G across it. Both have rank one, so the normal matrix is a Hadamard square
@@ -31,15 +34,19 @@ from ...graph.operators import Matrices
 from .columns import Springs, chain_matrix, moving_springs
 from .schedules import EARLY_PRIOR_STD
 
-# Stage by stage: how many bands would cover the spectrum, and the share of it that is fitted.
-# One schedule sharpens the whole spectrum, and the other first takes in more of it, from below.
+# A schedule has a row for each stage: how many bands would cover the spectrum, and the share of the
+# spectrum that is fitted. This one fits all of it, in ever narrower bands.
 SHARPENING = np.column_stack([2.0 ** np.arange(6), np.ones(6)])
+# This one first takes in more of the spectrum, from below, and then narrows the bands.
 WIDENING = np.column_stack([[8, 8, 8, 8, 8, 8, 16, 32], [*np.linspace(0.2, 1, 6), 1, 1]])
+# The shorter schedule is padded at its front, so that a traced index can choose between them.
 SCHEDULES = np.stack([np.pad(SHARPENING, ((2, 0), (0, 0)), "edge"), WIDENING])
-FIRST_STAGES, STAGES = np.array([2, 0]), len(WIDENING)
-# The residual is worth this many independent values for each weight.
+# The row at which each schedule begins, after its padding.
+FIRST_STAGES = np.array([2, 0])
+STAGES = len(WIDENING)
+# The effective sample size of the residual, for each weight.
 EARLY_SAMPLES = 300.0
-# A stage is run again while that pays, with the prior weaker as the misfit falls.
+# A stage that still gains is repeated up to this often, since the prior weakens with the misfit.
 MOST_REPEATS = 3
 
 
@@ -61,8 +68,8 @@ class _Detail(NamedTuple):
 
 @pytree
 class ResolventLikelihood(Staged):
-    """The table has the norm at each z. All get one weight, so the entries are needed only for
-    the normal equations."""
+    """The residual has one value for each z, the norm of the error in F(z). All have the same
+    weight, so the entries of F are needed only for the normal equations."""
 
     wiring: Wiring
     data: Modes
@@ -73,7 +80,9 @@ class ResolventLikelihood(Staged):
         return self._stage(schedule, entry(FIRST_STAGES, schedule))
 
     def _stage(self, schedule: Any, index: Any) -> ResolventStage:
-        view = _view(self.data, *entry(entry(SCHEDULES, schedule), xp.minimum(index, STAGES - 1)))
+        view = _bands_and_target(
+            self.data, *entry(entry(SCHEDULES, schedule), xp.minimum(index, STAGES - 1))
+        )
         restraint, repeats = xp.asarray(EARLY_PRIOR_STD**-2), xp.asarray(0)
         return ResolventStage(index, index >= STAGES, restraint, schedule, repeats, *view)
 
@@ -105,7 +114,9 @@ class ResolventLikelihood(Staged):
 
 
 @dense
-def _view(data: Modes, sharpness: Array, share: Array) -> tuple[Bands, Complex[Array, "nodes b b"]]:
+def _bands_and_target(
+    data: Modes, sharpness: Array, share: Array
+) -> tuple[Bands, Complex[Array, "nodes b b"]]:
     bands = bands_of(data, sharpness, share)
     return bands, response(data, bands)
 
@@ -131,7 +142,7 @@ def _normal(
 
     def of_node(node: tuple) -> tuple[Array, Array]:
         shift, vectors, error = node
-        # With the root of its factor taken in, each change of F is plainly g g'.
+        # Scaling g by the square root of its factor, z or -1, makes each change of F just g g'.
         g = xp.where(is_weight, xp.sqrt(shift), 1j)[:, None] * vectors
         parts, cross = xp.hstack([g.real, g.imag]), g.imag @ g.real.T
         real, imag = parts @ parts.T, cross - cross.T

@@ -18,7 +18,7 @@ from .table import ModeTable
 if TYPE_CHECKING:
     from .likelihood import ModalLikelihood
 
-# Until the data have had their say, log mu is held to within about this of its mean.
+# In the early stages, a prior holds log mu to within about this of where it began.
 EARLY_PRIOR_STD = 0.3
 # A schedule that adds the modes in stages begins with this many.
 FIRST_MODES = 3
@@ -28,7 +28,7 @@ OTHER_PLACES = 3
 WATCHED_SHARE = 0.5
 # They take a dense solve for each mode, which is allowed up to this many operations in all.
 EQUATION_WORK = 1e10
-# The relative error to expect of an eigenvalue, for plain weights.
+# The relative error to expect of an eigenvalue, for weights that may be far off.
 FAR_ERROR = 0.2
 # The same for weights that are already roughly right.
 NEAR_ERROR = 0.03
@@ -36,11 +36,13 @@ NEAR_ERROR = 0.03
 SHAPE_ERROR = 0.14
 # Modes within this relative gap may at first have mixed.
 FIRST_TOLERANCE = 0.005
-# In chi-squared, for each place that a mode stands from where a list without gaps would have it.
+# The cost in chi-squared of pairing a mode one place from where a list without gaps would have it.
 # Without shapes a gap cannot be told from a wrong weight, so none is allowed.
 SHIFT_COST = 1.0
-# The two schedules of the resolvent: all the spectrum ever more sharply, and ever more of it.
-SHARPENING, WIDENING = 0, 1
+# The number of the resolvent's schedule that fits all the spectrum, in ever narrower bands.
+SHARPENING = 0
+# The number of its schedule that takes in ever more of the spectrum.
+WIDENING = 1
 
 
 class ModalSchedule(NamedTuple):
@@ -62,8 +64,11 @@ class ModalSchedule(NamedTuple):
     learnt: Float[Array, " k"]
 
     def informed(self, rules: Rules) -> "ModalSchedule":
-        """Additive noise can shuffle the lowest eigenvalues. Unless a step away from a minimum
-        keeps what was learnt of that, it pairs them wrongly, and gives up."""
+        """The schedule, with the place and the variances that an earlier descent ended on.
+
+        Additive noise can shuffle the lowest eigenvalues. A start near a minimum would pair them
+        wrongly, and give up, if it did not keep their variances.
+        """
         place = xp.where(self.keeps_place, self.place, rules.first)
         return self._replace(place=place, learnt=self.is_direct * rules.variances[:, 0])
 
@@ -102,6 +107,7 @@ def schedule_of(
 
 
 def placed(likelihood: "ModalLikelihood", nominal: Parameters, log_mu: Array) -> Placings:
+    """How well the measured modes match those of these weights, at each place in their list."""
     return placings(likelihood.modes(nominal._replace(log_mu=log_mu)), likelihood.table)
 
 
@@ -115,6 +121,7 @@ def plain_weights(
 def starts(
     likelihood: "ModalLikelihood", graph: Graph, unknowns: Unknowns, guess: Array | None
 ) -> list[Start]:
+    """The starts that these data allow, the likeliest first."""
     nominal, table, schedule = unknowns.nominal, likelihood.table, partial(schedule_of, likelihood)
     (count, b), n = table.shapes.shape, len(nominal.log_mu)
     uniform = placed(likelihood, nominal, xp.zeros(n))

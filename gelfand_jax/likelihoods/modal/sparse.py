@@ -22,8 +22,10 @@ from .jacobian import Linearisation, normal_equations
 from .likelihood import ModalLikelihood, ModalStage
 from .pairing import paired
 
-# The list has so many times the measured modes, and so many more, before its residual vectors.
-MODES_EACH, SPARE_MODES = 1.5, 8
+# This many modes are computed for each measured one, as the measured list may skip some.
+MODES_EACH = 1.5
+# This many more are computed, so that a short list has modes to spare too.
+SPARE_MODES = 8
 
 
 @pytree
@@ -53,7 +55,7 @@ class SparseModalLikelihood(ModalLikelihood):
         eigenvalues, vectors, trace = _solved(
             self.topology, springs.tobytes(), mu.tobytes(), self._computed
         )
-        # Sensors that read alike share a residual vector. Idle entries keep the list's length.
+        # Sensors that read alike share a residual vector. Padding keeps the list's length fixed.
         idle = self.list_length - len(eigenvalues)
         eigenvalues = np.append(eigenvalues, eigenvalues[-1] * (2.0 + np.arange(idle)))
         vectors = np.pad(vectors, ((0, 0), (0, idle)))
@@ -65,14 +67,14 @@ class SparseModalLikelihood(ModalLikelihood):
 
     def linearise(self, term: Term, point: Point, emphasis: Any = 1.0) -> Linear:
         unknowns, gains = term.unknowns, term.unknowns.frees("sensor_gains")
-        slopes = unknowns.jacobian(point.x, ("log_mu", "sensor_gains"))
-        to_x = xp.vstack([slopes.log_mu, *[slopes.sensor_gains] * gains])
+        jacobian = unknowns.jacobian(point.x, ("log_mu", "sensor_gains"))
+        chain = xp.vstack([jacobian.log_mu, *[jacobian.sensor_gains] * gains])
         log_mu, normalised = unknowns.log_mu(point.x), self.table.normalised
         at = Linearisation(point.comparison, term.weights, log_mu, None, gains, normalised)
-        return normal_equations(at, emphasis + np.zeros_like(at.weights), to_x)
+        return normal_equations(at, emphasis + np.zeros_like(at.weights), chain)
 
     def repair(self, fit: TermFit, log_mu: Array, log_stiffness: Array, rank: Any) -> None:  # pyright: ignore[reportIncompatibleMethodOverride]
-        """No single vertex is free to take a mode."""
+        """None: relocating a mode changes one weight alone, which so few unknowns cannot do."""
 
 
 def _matrices(topology: Topology, springs: np.ndarray) -> tuple[sp.csr_array, sp.csr_array]:
@@ -82,6 +84,6 @@ def _matrices(topology: Topology, springs: np.ndarray) -> tuple[sp.csr_array, sp
 
 @lru_cache(maxsize=2)
 def _solved(topology: Topology, springs: bytes, mu: bytes, count: int) -> tuple[Any, Any, Any]:
-    """Each round of a descent begins where the last one ended, and need not solve again."""
+    """Cached, because each round of a descent begins at the point where the last one ended."""
     stiffness, trace = _matrices(topology, np.frombuffer(springs))
     return *lowest_modes(stiffness, np.frombuffer(mu), count, trace), trace

@@ -14,19 +14,31 @@ from ...graph.marching import Plan
 from ...graph.operators import Matrices
 from .table import ModeTable
 
-# So many of the lowest measured modes decide where the list stands among the model's.
+# This many of the lowest measured modes decide where the list stands among the model's.
 TELLING_MODES = 8
-# How far plain weights are expected to miss: an eigenvalue, a shape, and the size of the shapes.
-EIGENVALUE_MISS, SHAPE_MISS, SIZE_MISS = 0.05, 0.2, 0.3
-# Stripping has lost a row that is this far from orthogonal.
+# Plain weights are expected to miss an eigenvalue by this share of the sum of the two values.
+EIGENVALUE_MISS = 0.05
+# They are expected to miss a shape by this much in 1 - MAC, the modal assurance criterion.
+SHAPE_MISS = 0.2
+# They are expected to miss the squared size of normalised shapes by this much in its logarithm.
+SIZE_MISS = 0.3
+# Layer stripping is not trusted at a vertex whose row is this far from orthogonal.
 LOST_DEFECT = 0.5
-# In filling a shape in, a measured value counts this much more than an equation.
-SENSOR_WEIGHT, SWEEPS = 10.0, 10
+# In expanding a shape to all the vertices, a measured value has this many times the weight of an
+# eigen-equation.
+SENSOR_WEIGHT = 10.0
+# The shapes and the weights are solved for in turn, this many times.
+SWEEPS = 10
 
 
 class Placings(NamedTuple):
-    """For each place at which the measured list could begin in a model's: what to add to its log
-    weights, and how badly it then matches. `plain` is the best place that skips only zero modes."""
+    """The places at which the measured modes could begin in the model's list.
+
+    Attributes:
+        shifts: For each place, what to add to all the log weights to match the eigenvalues.
+        mismatches: For each place, how badly the modes then match.
+        plain: The best of the places that skip only zero modes.
+    """
 
     shifts: Float[Array, " places"]
     mismatches: Float[Array, " places"]
@@ -34,7 +46,8 @@ class Placings(NamedTuple):
 
 
 def placings(model: Modes, table: ModeTable) -> Placings:
-    """Low modes hardly feel the detail of mu, so they resemble those of plain weights."""
+    """Low modes hardly feel the detail of mu, so they resemble those of plain weights, such as a
+    constant. That shows where the measured list begins before any fit."""
     count, n = len(table.values), len(model.eigenvalues)
     places = np.arange(n - count + 1)
     expected = xp.take(model.eigenvalues, places[:, None] + np.arange(count)[None, :])
@@ -52,8 +65,8 @@ def placings(model: Modes, table: ModeTable) -> Placings:
     slots = places[:, None] + np.arange(k)[None, :]
     shapes = xp.take(model.values, slots, axis=0) * table.measured[None, :k, 1:]
     own, other = (table.shapes[None, :k] ** 2).sum(axis=2), (shapes**2).sum(axis=2)
-    alike = (shapes * table.shapes[None, :k]).sum(axis=2) ** 2 / (own * other + 1e-300)
-    mismatches += (1 - alike).mean(axis=1) / SHAPE_MISS
+    mac = (shapes * table.shapes[None, :k]).sum(axis=2) ** 2 / (own * other + 1e-300)
+    mismatches += (1 - mac).mean(axis=1) / SHAPE_MISS
     if table.normalised:
         size = xp.log((own.sum() + 1e-300) / (other.sum(axis=1) + 1e-300))
         mismatches += (own.sum() > 0) * xp.abs(size + shifts) / SIZE_MISS

@@ -1,4 +1,4 @@
-"""Measured modes as the fit sees them: sorted, with the gaps marked."""
+"""Measured modes as the fit sees them: sorted, with missing values marked."""
 
 from typing import Any
 
@@ -71,7 +71,7 @@ def tabulate(
 
     remainders = np.zeros(len(values))
     if remainder is not None:
-        # Turning a shape has used up one of its imaginary parts.
+        # Rotating a complex shape to be nearly real has used up one degree of freedom.
         remainders = (remainder**2).sum(axis=1) / xp.maximum(measured[:, 1:].sum(axis=1) - 1, 1)
     rows = xp.argsort(eigenvalues)
     by_row = (values, measured, xp.hstack(patterns), remainders)

@@ -1,1 +1,1 @@
-"""Internal: fitting waves."""
+"""Model updating from data in time: recordings and Neumann-to-Dirichlet (ND) maps."""

@@ -1,4 +1,5 @@
-"""From wave data and a way to read them, to the model that is fitted."""
+"""From wave data and a sampling model to their likelihood, in the frequency domain or by time
+stepping."""
 
 from functools import cached_property
 from typing import Any
@@ -37,19 +38,23 @@ from .time_stepping import TimeSteppingLikelihood
 
 # dt^2 lambda_max for the ND map of a spectrum. It leaves room for mu to overshoot.
 SPECTRAL_COURANT = 3.2
-# Real time on a large graph is met by the scheme at so many steps in each sample.
+# On a large graph, real time is simulated by the wave scheme with this many steps for each sample.
 WARP_SUBSTEPS = 2
-# Complex entries of a Jacobian on lines. Up to the first, any record is fitted so, and needs no
-# compiling. Up to the second, one that is more than the plain scheme is.
-SMALL, AFFORDABLE = 4e6, 1e8
+# A recording whose Jacobian has up to this many complex entries is fitted in the frequency domain
+# even if time stepping would do, since that needs no compiling.
+SMALL = 4e6
+# Up to this many, it is fitted there if it needs more than the plain scheme, such as damping.
+AFFORDABLE = 1e8
+# The frequency domain takes dense matrices, so it is used only up to this many vertices.
 MOST_LINE_VERTICES = 1500
-# From so many updates of a vertex, a march is dear enough to choose its stages with care.
-LONG_MARCH = 4_000_000
+# From this many updates of a vertex, time stepping is costly enough that the stages are chosen from
+# the record's spectrum.
+LONG_RUN = 4_000_000
 
 
 class WaveBuilder(TermBuilder):
-    """If trials will follow, a small recording `is_small`, and is fitted in the frequency domain,
-    which needs no compiling."""
+    """`is_small` marks a small recording for which model selection will follow. It is fitted in the
+    frequency domain, so that no trial needs compiling."""
 
     def __init__(self, case: Case, index: int, has_trials: bool) -> None:
         super().__init__(case, index, has_trials)
@@ -65,27 +70,28 @@ class WaveBuilder(TermBuilder):
                 )
             clock = Clock("scheme", data.substeps) if data.substeps else Clock("smooth")
             is_default = options.optimiser in (None, "gauss-newton") and self.mesh is None
-            self.is_small = has_trials and is_default and self._line_entries(clock) <= SMALL
+            self.is_small = has_trials and is_default and self._jacobian_entries(clock) <= SMALL
 
-    def _line_entries(self, clock: Clock) -> float:
+    def _jacobian_entries(self, clock: Clock) -> float:
+        """The size of the Jacobian in the frequency domain; infinite if a solve is too large."""
         assert isinstance(self.data, Recording)
         (shots, steps, b), size = self.data.response.shape, len(self.graph._topology.vertices)
-        lines = clock.line_count(steps)
-        if size > MOST_LINE_VERTICES or size * lines * max(b, shots) > MOTION_ENTRIES:
+        bins = clock.line_count(steps)
+        if size > MOST_LINE_VERTICES or size * bins * max(b, shots) > MOTION_ENTRIES:
             return np.inf
         columns = size + len(self.graph.weights) * (self.priors.edge_std is not None)
-        return columns * shots * b * lines
+        return columns * shots * b * bins
 
-    def _takes_lines(self, sampling: Sampling, damping: str) -> bool:
+    def _suits_frequency_domain(self, sampling: Sampling, damping: str) -> bool:
         if not isinstance(self.data, Recording):
             return False
         is_wanted = self.is_small or not sampling.is_plain(damping)
-        return is_wanted and self._line_entries(sampling.clock) <= AFFORDABLE
+        return is_wanted and self._jacobian_entries(sampling.clock) <= AFFORDABLE
 
     @cached_property
     def takes_real_time(self) -> bool:
         """Whether real time can be fitted in the frequency domain."""
-        return self._takes_lines(Sampling(0, Clock("smooth")), "none")
+        return self._suits_frequency_domain(Sampling(0, Clock("smooth")), "none")
 
     def first_setting(self) -> tuple[Sampling, str]:
         if isinstance(self.data, Recording):
@@ -102,7 +108,7 @@ class WaveBuilder(TermBuilder):
         return self._content.top / 2 / to_host(self.data.dt)
 
     def pads_edges(self, setting: Sampling, damping: str) -> bool:
-        return not self._takes_lines(setting, damping)
+        return not self._suits_frequency_domain(setting, damping)
 
     @cached_property
     def _content(self) -> Content:
@@ -125,7 +131,7 @@ class WaveBuilder(TermBuilder):
             "offsets": setting.offsets,
             "skipped": setting.skipped,
         }
-        if self._takes_lines(setting, damping):
+        if self._suits_frequency_domain(setting, damping):
             return self._in_frequency_domain(layout, setting, fields)
         require_no_negative_edge(graph, "the wave scheme")
         if damping == "edges" and not takes_dashpots(graph):
@@ -148,6 +154,7 @@ class WaveBuilder(TermBuilder):
 
     @cached_property
     def _heard(self) -> Any:
+        """Which traces were recorded, or None if all were. A missing one starts with NaN."""
         first = on_host(self.data.response) if isinstance(self.data, Recording) else None
         return (
             None if first is None or not np.isnan(first[:, :1]).any() else ~np.isnan(first[:, :1])
@@ -203,7 +210,7 @@ class WaveBuilder(TermBuilder):
             resampling = warped(source.shape[1], substeps, data.quantity)
         elif setting.hit or data.quantity != "displacement":
             resampling = Resampling(None, None, data.quantity)
-        is_long = len(self.graph.interior) * source.size // source.shape[2] >= LONG_MARCH
+        is_long = len(self.graph.interior) * source.size // source.shape[2] >= LONG_RUN
         network = to_host(coefficients_of(self.graph))
         return TimeSteppingLikelihood(
             source=as_neumann(network, source) if data.forced else source,

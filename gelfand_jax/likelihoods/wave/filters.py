@@ -10,27 +10,34 @@ from ...core.arrays import fft_length, xp
 from ...core.tracing import is_traced, mapped
 from ...forward.wave import Signals
 
-# A Gaussian is delayed by so many of its widths, to make it causal. What is cut off before that
-# leaks high frequencies, so a record that can spare the time takes the longer delay.
-DELAY, LONG_DELAY = 2.5, 4.0
+# A Gaussian filter is delayed by this many of its widths, and cut off before, to make it causal.
+DELAY = 2.5
+# The cut leaks high frequencies, so a record that can spare the time takes this longer delay.
+LONG_DELAY = 4.0
 # A shot begins once this share of its source's energy has arrived.
 ONSET = 1e-2
 # The window falls to zero over this share of its length.
 FADE = 0.25
-# A record of so many values is transformed one shot at a time: an FFT holds six copies.
+# A record of this many values is transformed one shot at a time: an FFT holds six copies.
 LARGE_RECORD = 2**22
 
 
 def by_shot(function: Callable[[Signals], Array], signals: Signals) -> Array:
-    """For a function that keeps the shots apart, along its first axis."""
+    """Apply a function that treats each shot separately, one shot at a time if they are large."""
     if signals.size < LARGE_RECORD:
         return function(signals)
     return mapped(lambda shot: function(shot[None])[0], signals)
 
 
 class Filter(NamedTuple):
-    """A causal Gaussian of this `width`, and so many differences, which remove a drift that would
-    swamp the waves. Only this `share` of the record is then kept."""
+    """A low-pass filter and a time window.
+
+    Attributes:
+        width: The standard deviation of a causal Gaussian, in samples.
+        share: The share of the record that the window keeps, from the onset of each shot.
+        differences: How many differences in time are taken, up to 2. They remove a drift that
+            would swamp the waves.
+    """
 
     width: Any
     share: Any
@@ -60,7 +67,8 @@ class Filter(NamedTuple):
         return output  # pyright: ignore[reportReturnType]
 
     def taper(self, source: Signals, skipped: int | None = None) -> Float[Array, "shots steps 1"]:
-        """If some first samples are `skipped`, so are those in which the filter forgets them."""
+        """The time window of each shot. If the first samples are `skipped`, it also leaves out the
+        later ones into which the filter smears them."""
         t = np.arange(source.shape[1])[None, :]
         energy = xp.cumsum((source**2).sum(axis=2), axis=1)
         onset = (

@@ -1,5 +1,8 @@
-"""Waves line by line, through the transfer function: exact on any clock, with any damping, and with
-a Jacobian in closed form. It takes dense matrices, so it is the way for small graphs."""
+"""Waves computed in the frequency domain, through the FRF.
+
+This is exact for any sampling model and any damping, and has a Jacobian in closed form. It takes
+dense matrices, so it suits small graphs.
+"""
 
 from typing import Any, NamedTuple
 
@@ -23,16 +26,18 @@ from .nuisance import projected, without_nuisance
 from .schedules import BY_BOTH, LONG_STAGES, Content, Schedules, by_content, by_length
 from .starts import stable_floor
 
-# The Jacobian goes to the samples in blocks with so many complex entries.
+# The Jacobian is transformed to time in blocks of this many complex entries, to bound its memory.
 BLOCK_ENTRIES = 1_000_000
-# The best constant is sought where the top frequency of the network is within these factors of
-# the record's.
-LEVELS, TOP_RANGE = 17, (0.25, 50.0)
-# A window must hold so many values for each number of an unknown start.
+# The best constant is sought on a grid of this many levels, and then on a finer one.
+LEVELS = 17
+# The grid puts the top frequency of the network between these multiples of the record's.
+TOP_RANGE = (0.25, 50.0)
+# A time window must hold this many values for each component of an unknown initial state, which
+# could otherwise explain them all.
 VALUES_PER_STATE = 3.0
 
 
-class _Lines(NamedTuple):
+class _Bins(NamedTuple):
     window: Window
     symbols: Symbols
     loads: Loads
@@ -41,40 +46,42 @@ class _Lines(NamedTuple):
 @pytree
 class FrequencyDomainLikelihood(WaveLikelihood):
     """`source` is the force. `pendant` adds the stretch of each sensor's own edge, which Dirichlet
-    data have. If the start is unknown, the rig can load every weighted vertex too."""
+    data have. If the initial state is unknown, the rig can load every weighted vertex too."""
 
     rig: Rig
     content: Content
     clock: Clock = static()
     pendant: bool = static()
 
-    def _lines(self, parameters: Parameters, stage: WaveStage) -> _Lines:
-        """Only for the steps that the stage sees, unless `jit` hides those."""
+    def _bins(self, parameters: Parameters, stage: WaveStage) -> _Bins:
+        """The transform and the loads in each frequency bin. They cover only the steps inside the
+        stage's window, unless `jit` hides that."""
         steps, taper = self.source.shape[1], on_host(stage.taper)
         if taper is not None:
             steps = 1 + int(np.flatnonzero(taper.any(axis=(0, 2)))[-1])
         window = window_for(self.clock, steps)
         forces = window.to_lines(stage.source[:, :steps].transpose(2, 0, 1))
         loads = self.rig.driven(parameters, forces.transpose(0, 2, 1))
-        return _Lines(window, window.symbols(self.dt), loads)
+        return _Bins(window, window.symbols(self.dt), loads)
 
     def _sampled(
-        self, window: Window, lines: Complex[Array, "many b lines"]
+        self, window: Window, bins: Complex[Array, "many b lines"]
     ) -> Float[Array, "many steps b"]:
-        return window.to_samples(lines).transpose(0, 2, 1)
+        return window.to_samples(bins).transpose(0, 2, 1)
 
     def _whole(self, signals: Signals) -> Signals:
         return xp.pad(signals, ((0, 0), (0, self.source.shape[1] - signals.shape[1]), (0, 0)))
 
-    def _start_loads(self, lines: _Lines) -> Complex[Array, "2 lines"]:
-        """A push and a jerk before the record began can leave any state."""
-        earlier = lines.window.earlier()
-        return xp.stack([earlier, earlier * lines.symbols.strain_rate * self.dt / self.content.top])
+    def _start_loads(self, bins: _Bins) -> Complex[Array, "2 lines"]:
+        """The spectra of an impulse and of its derivative, before the record began. Applied at
+        every vertex, these two loads can leave any initial state."""
+        earlier = bins.window.earlier()
+        return xp.stack([earlier, earlier * bins.symbols.strain_rate * self.dt / self.content.top])
 
-    def _forced(self, parameters: Parameters, stage: WaveStage, lines: _Lines) -> Signals:
-        moved = self.rig.motion(parameters, lines.symbols, lines.loads)
-        read = self.rig.read(parameters, lines.symbols, moved).transpose(2, 0, 1)
-        predicted = self._whole(self._sampled(lines.window, read))
+    def _forced(self, parameters: Parameters, stage: WaveStage, bins: _Bins) -> Signals:
+        moved = self.rig.motion(parameters, bins.symbols, bins.loads)
+        read = self.rig.read(parameters, bins.symbols, moved).transpose(2, 0, 1)
+        predicted = self._whole(self._sampled(bins.window, read))
         if not self.pendant:
             return predicted
         gains = xp.exp(
@@ -83,37 +90,37 @@ class FrequencyDomainLikelihood(WaveLikelihood):
         return predicted + gains[None, None] * stage.source
 
     def compare(self, parameters: Parameters, stage: WaveStage) -> Comparison:
-        lines, decays = self._lines(parameters, stage), None
+        bins, decays = self._bins(parameters, stage), None
         if self.skipped is not None:
-            echoes = self.rig.echoes(parameters, lines.symbols)[: self.n].transpose(0, 2, 1)
-            pushed = self._start_loads(lines)[:, None, None] * echoes[None]
-            decays = self._whole(self._sampled(lines.window, pushed.reshape(-1, *echoes.shape[1:])))
-        return self.compared(self._forced(parameters, stage, lines), stage, decays)
+            echoes = self.rig.echoes(parameters, bins.symbols)[: self.n].transpose(0, 2, 1)
+            pushed = self._start_loads(bins)[:, None, None] * echoes[None]
+            decays = self._whole(self._sampled(bins.window, pushed.reshape(-1, *echoes.shape[1:])))
+        return self.compared(self._forced(parameters, stage, bins), stage, decays)
 
     def linearise(self, term: Term, point: Point, emphasis: Any = 1.0) -> Linear:
-        """The start is held at its best while the columns are formed, and projected out of them.
-        That leaves J'r exact."""
+        """An unknown initial state is held at its best fit while the columns are formed, and is
+        then projected out of them (variable projection). That leaves J'r exact."""
         (_, unknowns, stage, weights), nuisance = term, point.comparison.detail
         parameters = unknowns.parameters(point.x)
-        window, symbols, loads = lines = self._lines(parameters, stage)
+        window, symbols, loads = bins = self._bins(parameters, stage)
         if self.skipped is not None:
-            error = stage.taper * (self._forced(parameters, stage, lines) - stage.target)
+            error = stage.taper * (self._forced(parameters, stage, bins) - stage.target)
             start = -without_nuisance(error, nuisance, weights)[1].reshape(-1, 2, self.n)  # pyright: ignore[reportOptionalMemberAccess]
-            pushes = xp.einsum("kax,al->xlk", start, self._start_loads(lines))
+            pushes = xp.einsum("kax,al->xlk", start, self._start_loads(bins))
             loads = xp.concatenate([loads[: -self.n], pushes])
-        slopes = self.rig.jacobian(
+        jacobian = self.rig.jacobian(
             unknowns, point.x, symbols, self.rig.echoes(parameters, symbols), loads
         )
-        left, seen = slopes.left.transpose(0, 2, 1).copy(), slice(window.steps)
+        left, seen = jacobian.left.transpose(0, 2, 1).copy(), slice(window.steps)
         residual = self.residual(point.comparison, weights)
         emphasis = emphasis + 0 * weights
         size, gradient, normal = max(BLOCK_ENTRIES // left[0].size, 1), 0, 0
         for shot in range(len(weights)):
-            right, own = slopes.right[:, None, :, shot], weights[shot : shot + 1]
+            right, own = jacobian.right[:, None, :, shot], weights[shot : shot + 1]
             blocks = (left[k : k + size] * right[k : k + size] for k in range(0, len(left), size))
             columns = [self._sampled(window, block) for block in blocks]
-            if len(slopes.whole):
-                columns.append(self._sampled(window, slopes.whole[..., shot].transpose(0, 2, 1)))
+            if len(jacobian.whole):
+                columns.append(self._sampled(window, jacobian.whole[..., shot].transpose(0, 2, 1)))
             columns = xp.concatenate(columns) * (own * stage.taper[shot][None])[:, seen]
             if nuisance is not None:
                 cut = type(nuisance)(*(x if x is None else x[:, seen] for x in nuisance.shot(shot)))
@@ -121,7 +128,7 @@ class FrequencyDomainLikelihood(WaveLikelihood):
             columns = (columns * emphasis[shot, seen][None]).reshape(len(columns), -1)
             gradient = gradient + columns @ residual[shot, seen].ravel()
             normal = normal + columns @ columns.T
-        return pulled_back(Linear(gradient, normal), slopes.to_x)  # pyright: ignore[reportArgumentType]
+        return pulled_back(Linear(gradient, normal), jacobian.chain)  # pyright: ignore[reportArgumentType]
 
     def _top_eigenvalue(self, springs: Array, log_mu: Array) -> Float[Array, ""]:
         root = xp.exp(-log_mu / 2)
@@ -140,10 +147,10 @@ class FrequencyDomainLikelihood(WaveLikelihood):
 
     def schedules(self) -> Schedules:
         least = 0 if self.skipped is None else VALUES_PER_STATE * 2 * self.n / self.source.shape[2]
-        routes = by_content(self.content, self.n, least)
+        schedules = by_content(self.content, self.n, least)
         if self.clock.kind != "scheme" or self.skipped is not None:
-            return routes
-        return routes | by_length(self.source.shape[1], LONG_STAGES)
+            return schedules
+        return schedules | by_length(self.source.shape[1], LONG_STAGES)
 
     def best_constant(self, unknowns: Unknowns) -> Float[Array, " n"]:
         nominal, stage = unknowns.nominal, self.stage(self.schedules()[BY_BOTH], xp.asarray(0))

@@ -40,9 +40,10 @@ class SpectralWaveLikelihood(TimeSteppingLikelihood):
     def as_data(
         self, data: Data, parameters: Parameters, comparison: Comparison, weights: Signals
     ) -> None:
-        """It predicts an ND map, and no modes."""
+        """None: the prediction is an ND map, which cannot be laid out as the user's modes."""
 
     def gains(self, parameters: Parameters) -> tuple[Float[Array, " b"], Float[Array, " b"]]:
+        """A sensor's gain scales the mode shapes, which enter the ND map on both sides."""
         return xp.exp(parameters.sensor_gains), xp.exp(parameters.sensor_gains)
 
     def scales(self, comparison: Comparison, stage: WaveStage) -> Scales:

@@ -1,7 +1,8 @@
-"""Waves as a kind of data: first filtered, with ever more band or time, and then as they are.
+"""The likelihood of waves. Early stages filter the data, and final stages take them as they are.
 
 The network is time-invariant, so a filter on the residual is applied once, to the source and the
-data, and costs nothing in each step. Subclasses say how the waves travel.
+data, and costs nothing in each step. Subclasses compute the waves. A shot is one experiment,
+and a trace is what one sensor recorded of it.
 """
 
 import abc
@@ -36,9 +37,10 @@ from .nuisance import Nuisance, without_nuisance
 from .schedules import Schedules
 from .starts import stabilised
 
-# The residual of a filtered stage is worth this many independent values for each weight.
+# The effective sample size of a filtered stage's residual, for each weight.
 EARLY_SAMPLES = 25.0
-# Sensors have noise levels of their own if their variances scatter so many times beyond chance.
+# Traces get noise levels of their own if their log variances vary this many times as much as chance
+# would make them.
 UNEVEN = 4.0
 
 
@@ -46,8 +48,10 @@ class WaveStage(NamedTuple):
     """
     Attributes:
         schedule: The `Filter` of each stage that is not final.
-        offset: What a constant 1 in the data has become.
-        effective_share: What each value counts for in a final stage.
+        source, target: The source and the observed signals, after the filter.
+        taper: The time window, which is zero for values that are left out.
+        offset: A constant 1 after the filter, which is how an offset in the data then looks.
+        effective_share: The effective sample size over the number of values, in a final stage.
         unevenness: The variance of each trace's noise, over the mean.
     """
 
@@ -64,8 +68,8 @@ class WaveStage(NamedTuple):
 
 
 class WaveSchedule(NamedTuple):
-    """The `Filter` of each stage, and the number of the first stage to take. Beyond the filters
-    are the raw data."""
+    """The `Filter` of each stage, and the number of the first stage to take. Stages after the
+    last filter fit the raw data."""
 
     filters: Float[Array, "stages 3"]
     first: Int[Array, ""]
@@ -77,10 +81,10 @@ class WaveLikelihood(Likelihood):
     Attributes:
         plausible: A misfit up to which the stated tolerances excuse a correlated residual.
         heard: Which traces were recorded, if not all. The others are zero in `observed`.
-        is_measured: Whether the data may be more than the wave scheme with one kind of noise. A
-            correlated residual then counts for less, and each trace may have its own noise.
+        is_measured: Whether the data may be a real measurement, and not just the plain wave scheme.
+            A correlated residual then counts for less, and each trace may have its own noise.
         offsets: Whether each trace may have a constant added.
-        skipped: If the network does not start at rest, so many first samples are left out.
+        skipped: If the network does not start at rest, this many first samples are left out.
     """
 
     source: Signals
@@ -93,7 +97,8 @@ class WaveLikelihood(Likelihood):
     is_measured: bool = static()
     offsets: bool = static()
     skipped: int | None = static()
-    # Undamped, an early stage would chase noise with the weights that its waves have hardly reached.
+    # Without `stage_damping` on its Gauss-Newton steps, an early stage would fit noise with the
+    # weights that its waves have hardly reached.
     budget: ClassVar[Budget] = Budget(
         stage_steps=25,
         stage_gain=0.03,
@@ -121,7 +126,8 @@ class WaveLikelihood(Likelihood):
     def starts(
         self, graph: Graph, unknowns: Unknowns, log_mu: Float[Array, " n"], is_guess: bool
     ) -> list[Start]:
-        """The first hurries through its stages. If it fails, the others take their time."""
+        """One start for each schedule. The first leaves its stages early, to be quick. The others
+        are tried if it fails, so they are `patient`."""
         return [
             Start(
                 name,
@@ -196,7 +202,8 @@ class WaveLikelihood(Likelihood):
     def compared(
         self, predicted: Signals, stage: WaveStage, decays: Array | None = None
     ) -> Comparison:
-        """The prediction gains whatever of the nuisance fits best."""
+        """Compare with the stage's target, after adding the offsets and the free decays that fit
+        best. These nuisance parameters are linear, and are solved for directly."""
         error = stage.taper * (predicted - stage.target)
         if not self.offsets and decays is None:
             return Comparison(predicted, error)
@@ -248,6 +255,7 @@ def _series(signals: Signals) -> Float[Array, "traces steps"]:
 
 
 def _unevenness(errors: Signals, share: Float[Array, ""]) -> Float[Array, "shots 1 b"]:
+    """Each trace's variance over the mean, or ones if they differ by no more than chance."""
     variances = (errors**2).mean(axis=1, keepdims=True)
     heard = variances > 0
     shares = xp.where(heard, xp.maximum(variances * heard.sum() / variances.sum(), FLOOR**2), 1)

@@ -1,4 +1,4 @@
-"""What a record may hold beside the forced response: offsets, and the decay of an unknown start.
+"""The nuisance parameters of a record: offsets, and the free decay of an unknown initial state.
 
 Both enter linearly, so they are projected out of the residual and never become unknowns.
 """
@@ -11,7 +11,7 @@ from ...core.arrays import xp
 from ...core.linalg import solve_positive
 from ...forward.wave import Signals
 
-# Decays that the sensors see less than this share of, in energy, are left alone.
+# A relative ridge on the Gram matrix of the decays, since the sensors may not tell them all apart.
 RIDGE = 1e-13
 
 
@@ -30,7 +30,7 @@ class Nuisance(NamedTuple):
 def without_nuisance(
     errors: Signals, nuisance: Nuisance, weights: Signals
 ) -> tuple[Signals, Float[Array, "shots states"] | None]:
-    """The weighted errors less all that the nuisance explains, and the mix of decays in that."""
+    """The weighted errors with the nuisance projected out, and the coefficients of the decays."""
     if nuisance.decays is None:
         return _less_offsets(weights * errors, nuisance, weights), None
     shots = [
@@ -44,7 +44,7 @@ def without_nuisance(
 def projected(
     signals: Float[Array, "many steps b"], nuisance: Nuisance, weights: Float[Array, "1 steps b"]
 ) -> tuple[Float[Array, "many steps b"], Float[Array, "many states"] | None]:
-    """The same for any number of signals of one shot, which are already weighted."""
+    """As `without_nuisance`, for any number of signals of one shot, which are already weighted."""
     signals = _less_offsets(signals, nuisance, weights)
     if nuisance.decays is None or nuisance.taper is None:
         return signals, None

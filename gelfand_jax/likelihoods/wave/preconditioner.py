@@ -3,7 +3,8 @@
 A smooth change of the weights delays every wave that crosses it, and a rough one only scatters a
 little. So the curvature of the misfit falls as 1 / wavenumber, up to the shortest wave in the band.
 Its inverse is a function of A = dt^2 K / mu, and is applied as a Chebyshev series. The curvature
-also varies with how much of the waves each place gets, which a probe of the Jacobian shows.
+also varies with the illumination, or how much of the waves each place gets. A random probe of the
+Jacobian shows that.
 """
 
 from typing import NamedTuple
@@ -17,18 +18,22 @@ from ...core.arrays import kernel, xp
 from ...graph.graph import Coefficients
 from ...graph.stencil import Stencil, push, springs_of, stiffness_diagonal
 
-# A filter passes angles up to this over its width.
+# A Gaussian filter passes frequencies up to this over its width, in radians for each step.
 PASSED = 2.0
-# No change is smoother, to the waves, than one that they cross so many times in the record.
+# The curvature stops growing for changes so smooth that the record lasts only this many periods of
+# a wave of their length.
 CROSSINGS = 2.0
+# The Chebyshev series has at most this many terms, since each costs a product with K.
 MOST_TERMS = 1000
-# The probe's squares are averaged over about five edges. No place counts as darker than this share
-# of a typical one.
-POOLING_ROUNDS, DARKEST = 80, 0.02
+# The probe's squares are noisy, and this many rounds of diffusion spread them about five edges.
+POOLING_ROUNDS = 80
+# This share of the typical illumination is added everywhere, to bound the steps at dark vertices.
+DARKEST = 0.02
 
 
 class Sharpener(NamedTuple):
-    """Unknowns other than the weights get the mean of what those do."""
+    """The Chebyshev series, scaled on both sides by `dimness`, which is large where the
+    illumination is weak. Unknowns other than the weights get only its constant term."""
 
     network: Coefficients
     stencil: Stencil
@@ -50,7 +55,7 @@ def sharpener(
     width: Float[Array, ""],
     pulled_noise: Float[Array, " p"],
 ) -> Sharpener:
-    """For a record of so many steps of the scheme, under a filter of this width."""
+    """For a record of this many steps of the scheme, under a filter of this width."""
     probe = pulled_noise[: len(scale)]
     whitened = _sharpened(network, stencil, scale, _series(steps, width, 0.25), probe)
     light = diffused(network, stencil, whitened**2, xp.asarray(POOLING_ROUNDS))
@@ -99,6 +104,8 @@ def _sharpened(
 
 
 def _series(steps: int, width: Float[Array, ""], power: float) -> Float[Array, " terms"]:
+    """The Chebyshev coefficients of this power of the squared frequency, which levels off above
+    the filter's band and below what the record resolves."""
     terms = int(np.clip(steps // 3, 8, MOST_TERMS))
     orders, angles = np.arange(terms), np.pi * (np.arange(terms) + 0.5) / terms
     squares = 2 + 2 * np.cos(angles)

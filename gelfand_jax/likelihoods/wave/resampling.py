@@ -1,7 +1,7 @@
-"""Between a record and the wave scheme, for graphs too large to solve line by line.
+"""Conversion between a record and the wave scheme, for graphs too large for the frequency domain.
 
 The scheme at step h responds at an angle theta as the real network does at (2 / h) sin(theta / 2).
-So a record of real time is met by warping the source's spectrum one way, and the traces' back.
+So a record of real time is matched by warping the source's spectrum one way, and the traces' back.
 """
 
 from functools import lru_cache
@@ -18,17 +18,25 @@ from ...forward.recording import differenced
 from ...forward.transfer import QUANTITIES, Quantity
 from ...forward.wave import Signals
 
-# The scheme runs for so many samples before the record and after it, where its traces fade.
-LEAD, TAIL = 32, 96
-# The warp passes a band that is centred, and falls, at these shares of Nyquist's frequency.
-EDGE, ROLL_OFF = 0.8, 0.05
+# The scheme starts this many samples before the record, since the warp is not causal.
+LEAD = 32
+# It runs on for this many samples after the record, over which its traces are faded out.
+TAIL = 96
+# The band that the warp passes has fallen to a half at this share of the Nyquist frequency.
+EDGE = 0.8
+# The width of that fall, as a share of the Nyquist frequency.
+ROLL_OFF = 0.05
+# The warp is a dense matrix, so a record is refused if it would need more entries than this.
 WARP_ENTRIES = 100_000_000
 
 
 @pytree
 class Resampling:
-    """Without the two matrices the record has the scheme's own clock, with a step to spare at
-    each end for its differences."""
+    """`warp` takes the source to the scheme's steps, and `unwarp` takes the traces back.
+
+    Both are None if the record already follows the scheme. It is then only padded by a step at each
+    end, for the differences that give a velocity or an acceleration.
+    """
 
     warp: Float[Array, "scheme_steps steps"] | None
     unwarp: Float[Array, "steps scheme_steps"] | None
@@ -50,7 +58,7 @@ class Resampling:
 
 @lru_cache(maxsize=2)
 def warped(steps: int, substeps: int, quantity: Quantity) -> Resampling:
-    """It needs at least two substeps, to reach Nyquist's frequency."""
+    """The resampling of real time. It needs two substeps or more to reach the Nyquist frequency."""
     length = (LEAD + steps + TAIL) * substeps
     if length * steps > WARP_ENTRIES:
         most = int((WARP_ENTRIES / substeps) ** 0.5) - LEAD - TAIL

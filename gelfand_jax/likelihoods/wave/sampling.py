@@ -10,16 +10,17 @@ from ...forward.recording import Recording
 
 # A force is rough if its second differences have this share of the energy that an impulse's have.
 ROUGH = 0.3
-# A force has ended where what is left of it has this share of its energy.
+# This share of a force's energy is negligible, in judging when the force starts and ends.
 ENDED = 1e-10
 
 
 class Sampling(NamedTuple):
     """
     Attributes:
+        clock: Whether the samples are of real time or of the wave scheme.
         offsets: Whether each of the `traces` may have a constant added.
         hit: Whether the scheme feels a force at the first sample, as real time does.
-        skipped: None if the network starts at rest. Otherwise its state after so many samples is
+        skipped: None if the network starts at rest. Otherwise its state after this many samples is
             unknown, and with `unforced` the force is ignored from there on.
     """
 
@@ -70,16 +71,20 @@ def starts_with_force(recording: Recording) -> bool:
 
 
 def is_only_a_hit(recording: Recording) -> bool:
+    """Whether the force is at the first sample alone. The last is too late to matter."""
     return starts_with_force(recording) and not np.asarray(frozen(recording.source))[:, 1:-1].any()
 
 
-def likeliest_sampling(recording: Recording, open_minded: bool) -> tuple[Sampling, str]:
-    """The sampling model and the damping to try first. If `open_minded`, they allow for damping and
-    offsets where the record may be a measurement, since trials can shed them again."""
+def likeliest_sampling(recording: Recording, has_trials: bool) -> tuple[Sampling, str]:
+    """The sampling model and the damping to try first.
+
+    With `has_trials`, they allow for damping and offsets wherever the record may be a measurement,
+    since model selection can drop those again.
+    """
     is_real = recording.continuous or (
-        open_minded and recording.continuous is None and not is_rough(recording)
+        has_trials and recording.continuous is None and not is_rough(recording)
     )
-    is_rich = bool(is_real or (open_minded and recording.continuous is not False))
+    is_rich = bool(is_real or (has_trials and recording.continuous is not False))
     shots, _, b = recording.response.shape
     sampling = Sampling(shots * b, Clock("smooth"), offsets=is_rich, hit=True)
     if not is_real:

@@ -1,4 +1,7 @@
-"""Which filters a wave fit goes through, on each of its routes."""
+"""The continuation schedules of a wave fit: which filter and time window each stage has.
+
+An angle is a frequency in radians for each step.
+"""
 
 from typing import Any, NamedTuple
 
@@ -10,20 +13,30 @@ from ...forward.transfer import QUANTITIES, Quantity
 from ...forward.wave import Signals
 from .filters import by_shot
 
-# By the name of each route. Each row is a `Filter`.
+# Schedules by their names. Each row has the width, the share and the differences of a `Filter`.
 Schedules = dict[str, Float[Array, "stages 3"]]
-BY_WINDOW, BY_BOTH = "by lengthening the window", "by band and window together"
+BY_WINDOW = "by lengthening the window"
+BY_BOTH = "by band and window together"
+# The number of stages in a schedule that is chosen from the record's length alone.
 FILTERED_STAGES = 9
-# The first stage sees this share of the record, or of the band; the last filter is this narrow.
-FIRST_SHARE, LAST_WIDTH = 1 / 24, 0.8
-# A record's spectrum is averaged into so many bands. One holds signal if it is so many times the
-# quietest, and the top of the signal has this share of the kinetic energy below it.
-BANDS, ABOVE_NOISE, BELOW_TOP = 64, 4.0, 0.98
-# Among so many traces, one frequency is enough to measure the noise.
+# The first stage's window, or the width of its filter, is this share of the record.
+FIRST_SHARE = 1 / 24
+# The narrowest filter has this width in samples, or more if the signal has only low frequencies.
+LAST_WIDTH = 0.8
+# A record's spectrum is averaged into at most this many bands, to tell signal from noise.
+BANDS = 64
+# A band holds signal if it has this many times the power of the noise.
+ABOVE_NOISE = 4.0
+# The top frequency of the signal has this share of the kinetic energy below it.
+BELOW_TOP = 0.98
+# With this many traces to average over, one frequency is enough to measure the noise.
 MANY_TRACES = 200
-# Differences are taken until the mean frequency that passes a filter is this over its width.
+# Differences are taken until the rms frequency that passes a filter is this over its width.
 CENTRED = 0.4
-LONG_STAGES, STAGES_IN_OCTAVE = 12, 2.5
+# The number of stages in the schedules of a fit in the frequency domain.
+LONG_STAGES = 12
+# On a large graph, a schedule has about this many stages for each doubling of the band.
+STAGES_IN_OCTAVE = 2.5
 # A band with more than this share of noise is not worth a stage.
 NOISY = 0.5
 
@@ -33,18 +46,26 @@ def by_length(steps: int, stages: int = FILTERED_STAGES) -> Schedules:
     widths = np.geomspace(max(steps * FIRST_SHARE, 1), LAST_WIDTH, stages - 1)
     widths = np.append(widths, 0)
     shares = np.geomspace(min(max(2 / steps, FIRST_SHARE), 1), 1, stages)
-    routes = {
+    schedules = {
         "by opening the band": [widths, np.ones_like(shares)],
         BY_WINDOW: [0 * widths, shares],
         "by band and window": [widths / 3, shares**0.5],
     }
-    return {name: xp.column_stack([*route, np.full(stages, 2)]) for name, route in routes.items()}
+    return {
+        name: xp.column_stack([*columns, np.full(stages, 2)]) for name, columns in schedules.items()
+    }
 
 
 class Content(NamedTuple):
-    """The `power` that a record has above its noise at these `angles`, in radians for each step.
-    `whole` is all its power, and `floor` that of its noise, or zero if no band is quiet.
-    `variance` is that of the noise in one sample."""
+    """The power spectrum of a record, split into signal and noise.
+
+    Attributes:
+        power: As `whole`, but zero in the bands that do not stand above the noise.
+        top: The highest angle that has appreciable signal.
+        whole: The power at each of the `angles`, summed over the traces.
+        floor: The power of the noise at any angle, or zero if no band is quiet.
+        variance: The variance of the noise in one sample.
+    """
 
     angles: Float[np.ndarray, " bins"]
     power: Float[Array, " bins"]
@@ -54,7 +75,7 @@ class Content(NamedTuple):
     variance: Float[Array, ""]
 
     def share_of(self, power: Any, widths: Float[Array, " stages"]) -> Float[Array, " stages"]:
-        """What passes each filter of this power, over what passes of the record's."""
+        """The energy of this spectrum after each filter, as a share of the record's after it."""
         passed = xp.exp(-(xp.outer(widths, self.angles) ** 2))
         passed = passed * self.angles[None, :] ** (2 * self.differences_for(widths)[:, None])
         return passed @ (power + 0 * self.whole) / (passed @ self.whole)
@@ -63,6 +84,7 @@ class Content(NamedTuple):
         return self.share_of(self.floor, widths)
 
     def differences_for(self, widths: Float[Array, " stages"]) -> Float[Array, " stages"]:
+        """How many differences, up to 2, each filter needs so that a drift does not dominate."""
         passed = self.power[None, :] * xp.exp(-(xp.outer(widths, self.angles) ** 2))
         moments = [passed @ self.angles ** (2 * order) for order in range(3)]
         wanted = (CENTRED / xp.maximum(widths, 1 / self.top)) ** 2
@@ -75,7 +97,7 @@ def _fade(steps: int) -> Float[np.ndarray, " differences"]:
 
 
 def _faded_power(signals: Signals, differences: int) -> Float[Array, " zero_and_bins"]:
-    """Summed over the traces, after so many differences in time."""
+    """The power summed over the traces, after these differences in time and a fade at the end."""
     steps = signals.shape[1]
     fade = _fade(steps + 1 - differences)[None, :, None]
 
@@ -105,7 +127,8 @@ def content_of(observed: Signals, quantity: Quantity) -> Content:
     quietest, plain = means.min(), np.inf
     if observed.shape[0] * observed.shape[2] >= MANY_TRACES:
         # A sharp pulse fills every band. If it has no net force, zero frequency is still quiet.
-        # With no differences an offset adds power, but otherwise the lowest bins are right.
+        # The power without differences is an upper bound: an offset adds to it, but otherwise its
+        # lowest bins are right.
         at_zero, plain = xp.split(_faded_power(observed, 0), [1])
         quietest = xp.minimum(quietest, at_zero[0])
     # With no quiet band, it is all signal.
@@ -124,22 +147,22 @@ def content_of(observed: Signals, quantity: Quantity) -> Content:
 
 
 def by_signal(content: Content) -> Schedules:
-    """For a large graph, where a stage is dear: from the lowest band that shows more signal than
-    noise, in small steps of which a fit may skip many."""
+    """For a large graph, where a stage is costly. The schedules start from the lowest band that
+    has more signal than noise, and take small steps, of which a fit may skip many."""
     steps, last = len(content.angles), LAST_WIDTH / xp.minimum(content.top, 1)
     stages = max(int(np.ceil(STAGES_IN_OCTAVE * np.log2(steps * FIRST_SHARE))), 3)
     candidates = last * (xp.maximum(steps * FIRST_SHARE / last, 1)) ** np.linspace(0, 1, 32)
     first = xp.take(candidates, xp.cumprod(content.noise_shares(candidates[1:]) < NOISY).sum())
     widths = first * (last / first) ** np.linspace(0, 1, stages)
     shares = np.geomspace(2 * FIRST_SHARE, 1, stages)
-    routes = {
+    schedules = {
         "by opening the band": [widths, np.ones(stages)],
         BY_WINDOW: [last + 0 * widths, shares],
         "by band and window": [xp.maximum(widths / 2, last), shares**0.5],
     }
     return {
-        name: xp.column_stack([*route, content.differences_for(route[0])])
-        for name, route in routes.items()
+        name: xp.column_stack([*columns, content.differences_for(columns[0])])
+        for name, columns in schedules.items()
     }
 
 
@@ -154,7 +177,7 @@ def by_content(content: Content, n: int, least_steps: float) -> Schedules:
     def between(first: Array, last: Array | float, progress: np.ndarray) -> Array:
         return first * (last / first) ** np.clip(progress, 0, 1)
 
-    def route(widths: Array, first_steps: Array, progress: np.ndarray) -> Array:
+    def schedule(widths: Array, first_steps: Array, progress: np.ndarray) -> Array:
         first = xp.minimum(xp.maximum(first_steps, least_steps) / steps, 1)
         return xp.column_stack(
             [widths, between(first, 1.0, progress), content.differences_for(widths)]
@@ -162,9 +185,9 @@ def by_content(content: Content, n: int, least_steps: float) -> Schedules:
 
     widest = xp.maximum(xp.minimum(crossing / 4, steps / 12), unit)
     return {
-        BY_BOTH: route(between(widest, unit, 1.5 * progress), crossing, progress),
-        "by band and then window": route(
+        BY_BOTH: schedule(between(widest, unit, 1.5 * progress), crossing, progress),
+        "by band and then window": schedule(
             between(widest, unit, 2 * progress), 3 * crossing, 2 * progress - 1
         ),
-        "from the first arrivals": route(unit + 0 * progress, 6 * unit, progress),
+        "from the first arrivals": schedule(unit + 0 * progress, 6 * unit, progress),
     }

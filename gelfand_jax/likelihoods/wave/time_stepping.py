@@ -1,4 +1,4 @@
-"""Waves by the wave scheme: the way for large graphs, and for ND maps."""
+"""Waves computed by time stepping with the wave scheme, which suits large graphs and ND maps."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -41,26 +41,40 @@ from .resampling import Resampling
 from .schedules import BY_WINDOW, Content, Schedules, by_length, by_signal, power_of
 from .starts import RECORD_SHARE, stable_constant
 
-# The closed-form Jacobian is the cheaper one while the record has at most so many steps for each
+# The closed-form Jacobian is the cheaper one while the record has at most this many steps for each
 # boundary vertex.
 SHORT_RECORD = 4
+# A rough variance of each weight is averaged with its neighbours' by this many rounds of diffusion.
 SMOOTHING_ROUNDS = 12
-# A stage has failed if it leaves this share of its energy unexplained, beyond the noise. It is
-# within reach if it starts from the second. A window moves on by so many stages.
-FAILED_SHARE, WITHIN_REACH, WINDOW_STRIDE = 0.4, 0.05, 2
-# A stage is done at so many times the cost of its noise. None is skipped after one that leaves more
-# than this share of its noise again, and more than the last share of its energy.
-NEAR_NOISE, LAGGING, LEAST_LAG = 1.04, 0.25, 1e-4
-# A trace is ordinary if it leaves up to so many times the median energy, or this share of the mean.
-ORDINARY, ORDINARY_SHARE = 2.0, 0.02
+# A stage has failed if it leaves this share of its energy unexplained, beyond the noise.
+FAILED_SHARE = 0.4
+# A stage is skipped if the next would start with less than this share of its energy unexplained.
+WITHIN_REACH = 0.05
+# A schedule that lengthens the time window moves on by this many stages at a time.
+WINDOW_STRIDE = 2
+# A stage is done once its cost is down to this many times what the noise alone would give.
+NEAR_NOISE = 1.04
+# No stage is skipped after one whose residual exceeds its noise by more than this share of that.
+LAGGING = 0.25
+# An excess below this share of the stage's energy is ignored, so that clean data can skip too.
+LEAST_LAG = 1e-4
+# A trace counts for less if its residual has more than this many times the median energy.
+ORDINARY = 2.0
+# That limit is at least this share of the mean energy, in case most traces are almost silent.
+ORDINARY_SHARE = 0.02
 
 
 @pytree
 class TimeSteppingLikelihood(WaveLikelihood):
-    """`source` is Neumann data. `instant` says which instant term the `observed` signals hold: none,
-    that on a boundary, or that at sensors. A `resampling` leads from the record's clock and
-    quantity to the scheme's, and back. `content` is that of a long record, and `single` makes the
-    waves run in 32 bits."""
+    """`source` is Neumann data.
+
+    Attributes:
+        resampling: Converts between the record's clock and quantity and the scheme's.
+        instant: Which instant term (the response at lag 0) the `observed` signals hold: none, that
+            on a boundary, or that at sensors.
+        content: The record's spectrum, if time stepping is costly enough to plan the stages by it.
+        single: Whether the waves run in 32 bits.
+    """
 
     stencil: Stencil
     boundary_mu: Float[Array, " b"]
@@ -97,8 +111,11 @@ class TimeSteppingLikelihood(WaveLikelihood):
         return DELAY if self.content is None else LONG_DELAY
 
     def scales(self, comparison: Comparison, stage: WaveStage) -> Scales:
-        """Beside a mode that is trapped on an irregular graph, a trace rings out of phase until
-        its neighbourhood is known. In a filtered stage it must not drown the others."""
+        """In a filtered stage, a trace with a large residual counts for less.
+
+        An irregular graph traps some modes. A trace beside one rings out of phase until the weights
+        nearby are known, and would drown the other traces.
+        """
         scales = super().scales(comparison, stage)
         if self.content is None:
             return scales
@@ -136,7 +153,8 @@ class TimeSteppingLikelihood(WaveLikelihood):
         return super().next_stage(fit, steady)
 
     def furthest(self, unknowns: Unknowns, x: Vector, stage: WaveStage) -> WaveStage:
-        """The spectrum of the raw residual says how each later filter would start."""
+        """Skip the stages that are nearly fitted already. The spectrum of the unfiltered residual
+        shows how much each later filter would leave unexplained."""
         schedule, content = stage.schedule, self.content
         if content is None or is_hidden((stage, x)) or stage.final or stage.number == 0:
             return stage
@@ -194,16 +212,16 @@ class TimeSteppingLikelihood(WaveLikelihood):
 
     def schedules(self) -> Schedules:
         shots, steps, b = self.source.shape
-        routes = by_length(steps) if self.content is None else by_signal(self.content)
+        schedules = by_length(steps) if self.content is None else by_signal(self.content)
         # With a shot from every vertex, a growing window peels the graph layer by layer.
-        return {BY_WINDOW: routes[BY_WINDOW]} | routes if shots == b else routes
+        return {BY_WINDOW: schedules[BY_WINDOW]} | schedules if shots == b else schedules
 
     def best_constant(self, unknowns: Unknowns) -> Float[Array, " n"]:
         if self.content is None:
             return stable_constant(self, unknowns, RECORD_SHARE)
         if self.resampling is not None or is_hidden(self):
             return stable_constant(replace(self, single=True), unknowns, RECORD_SHARE)
-        # A march is dear, so only the steps that count are run.
+        # Time stepping is costly, so only the steps inside the first window are run.
         first = Filter(next(iter(self.schedules().values()))[0, 0], RECORD_SHARE, 0, self.delay)
         steps = 1 + int(np.flatnonzero(first.taper(self.source).any(axis=(0, 2)))[-1])
         source, observed = self.source[:, :steps], self.observed[:, :steps]
@@ -251,8 +269,10 @@ _direct_term = kernel(direct_term)
 
 
 @marching_kernel
-def _compare(model: TimeSteppingLikelihood, parameters: Parameters, stage: WaveStage) -> Comparison:
-    return model.compared(model.predict(parameters, stage.source), stage)
+def _compare(
+    likelihood: TimeSteppingLikelihood, parameters: Parameters, stage: WaveStage
+) -> Comparison:
+    return likelihood.compared(likelihood.predict(parameters, stage.source), stage)
 
 
 @kernel
@@ -268,14 +288,14 @@ def _courant(
 def _by_reciprocity(term: Term, x: Vector, error: Signals, emphasis: Signals) -> Linear:
     """A change of mass at x is a force there, -d mu D_tt u. Its echo at the boundary is a
     convolution with the waves that impulses at the boundary send to x."""
-    model, unknowns, stage, weights = term
-    assert isinstance(model, TimeSteppingLikelihood)
+    likelihood, unknowns, stage, weights = term
+    assert isinstance(likelihood, TimeSteppingLikelihood)
     (_, steps, b), parameters = stage.source.shape, unknowns.parameters(x)
-    network, mu = model.network(parameters), jnp.exp(parameters.log_mu)
+    network, mu = likelihood.network(parameters), jnp.exp(parameters.log_mu)
     sources = jnp.concatenate([as_neumann(network, impulses(b, steps - 1)), stage.source])
-    waves = wave_field(network, mu, sources, model.dt, model.stencil)
+    waves = wave_field(network, mu, sources, likelihood.dt, likelihood.stencil)
     waves = waves[..., : len(mu)].transpose(2, 0, 1)
-    forces = jnp.diff(waves[:, b:], 2, axis=2) * (-mu / model.dt**2)[:, None, None]
+    forces = jnp.diff(waves[:, b:], 2, axis=2) * (-mu / likelihood.dt**2)[:, None, None]
     lags = np.maximum(np.arange(steps)[:, None] - np.arange(steps - 2)[None, :], 0)
     echoes = jnp.einsum("xsk,xktz->xstz", forces, waves[:, :b].transpose(0, 2, 1)[:, lags.T])
     columns = ((stage.taper * weights)[None] * echoes).reshape(len(mu), -1)
