@@ -21,19 +21,29 @@ from ..forward.spectrum import Spectrum
 from ..forward.transfer import QUANTITIES
 from ..graph.condensation import springs_in
 
-# So many of the worst fitted sensors and modes are tried.
-SENSORS_TRIED, MODES_TRIED = 4, 6
+# Each hypothesis costs a fit, so only this many of the worst fitted sensors are suspected.
+SENSORS_TRIED = 4
+# Likewise, only this many modes are suspected of being spurious, and this many of being repeats.
+MODES_TRIED = 6
 # A reversed sensor or drive leaves at least this share of some channel unexplained.
 REVERSED_ERROR = 0.01
-# Two rows with eigenvalues and shapes this alike are one mode.
-SAME_EIGENVALUE, SAME_SHAPE = 0.02, 0.99
+# Two rows may be one mode listed twice if their eigenvalues differ by no more than this share.
+SAME_EIGENVALUE = 0.02
+# Their shapes must also have a modal assurance criterion (MAC) of at least this.
+SAME_SHAPE = 0.99
 # A value that is set free gets this tolerance on its logarithm, which no real error exceeds.
 FREED = 2.0
 REVERSED_TIME = "The response has the opposite sign of time: negate its imaginary parts."
 
 
 class Fault(NamedTuple):
-    """One entry of `Result.fitted` that the residual points to, and its likely change."""
+    """One gain, edge or grounding that the residual points to.
+
+    Attributes:
+        kind, label: Its key in `Result.fitted`, and its label there.
+        name: What a hint calls it.
+        size: Its likely change.
+    """
 
     kind: str
     label: Any
@@ -42,8 +52,13 @@ class Fault(NamedTuple):
 
 
 class Hypothesis(NamedTuple):
-    """`case` is the problem without the fault, and `words` name the fault, given a fit of that. If
-    the fault `is_gross`, the failed fit is no guide to where the minimum lies."""
+    """A fault hypothesis, ready to be fitted.
+
+    Attributes:
+        case: The problem without the fault.
+        words: Describes the fault to the user, given the fit of `case`.
+        is_gross: Whether the fault is so large that the failed fit is useless as a start.
+    """
 
     case: Case
     words: Callable[[Estimate], str]
@@ -70,7 +85,7 @@ def local_faults(case: Case, failed: Estimate, faults: list[Fault]) -> list[Hypo
 
 
 def freeing(case: Case, fault: Fault) -> Hypothesis:
-    """One gain, edge or grounding is set free."""
+    """The hypothesis that one gain, edge or grounding is wrong. It is fitted under a wide prior."""
     graph, priors, is_forgotten = case.graph, case.priors, False
     if fault.kind in ("sensor_gains", "drive_gains"):
         std = np.zeros(len(graph.boundary)) if priors.gain_std is None else priors.gain_std
@@ -108,12 +123,13 @@ def _without_mode(case: Case, index: int, spectrum: Spectrum, row: int, fault: s
 
 
 def repeats(case: Case, index: int, spectrum: Spectrum) -> Iterator[Hypothesis]:
+    """Hypotheses that a mode is listed twice, the closest pair of eigenvalues first."""
     eigenvalues = np.asarray(spectrum.eigenvalues)
     shapes = np.nan_to_num(spectrum.boundary_values)
     shapes = shapes / np.linalg.norm(shapes, axis=1, keepdims=True)
     gaps = np.abs(eigenvalues[:, None] - eigenvalues[None, :])
     is_close = gaps <= SAME_EIGENVALUE * np.abs(eigenvalues)[:, None]
-    # Negated, so that modes without shapes count as alike.
+    # The test is negated so that modes without shapes, whose MAC is NaN, count as alike.
     alike = is_close & ~((shapes @ shapes.T) ** 2 < SAME_SHAPE)
     pairs = sorted(np.argwhere(np.triu(alike, 1)).tolist(), key=lambda pair: gaps[*pair])
     for first, second in pairs[:MODES_TRIED]:
@@ -121,7 +137,7 @@ def repeats(case: Case, index: int, spectrum: Spectrum) -> Iterator[Hypothesis]:
 
 
 def omissions(case: Case, index: int, spectrum: Spectrum, predicted: Spectrum) -> list[Hypothesis]:
-    """Reversing a sensor, or leaving out a sensor or a mode, the worst fitted first."""
+    """Hypotheses that reverse a sensor, or leave out a sensor or a mode, the worst fitted first."""
     eigenvalues, shapes = map(np.asarray, measured(spectrum))
     model_eigenvalues, model = map(np.asarray, measured(predicted))
     sizes = np.abs(eigenvalues) + np.abs(model_eigenvalues) + 0.1 * np.median(eigenvalues)
@@ -135,10 +151,8 @@ def omissions(case: Case, index: int, spectrum: Spectrum, predicted: Spectrum) -
 
     def without_sensor(sensor: int) -> Hypothesis:
         def words_for(found: Estimate) -> str:
-            read, expected = (
-                shapes[:, sensor],
-                np.asarray(measured(found.predicted[index])[-1])[:, sensor],
-            )
+            read = shapes[:, sensor]
+            expected = np.asarray(measured(found.predicted[index])[-1])[:, sensor]
             factor = np.nansum(read * expected) / (expected[~np.isnan(read)] ** 2).sum()
             fault = "has the wrong sign" if factor < 0 else "is off"
             name = case.graph.boundary[sensor]
@@ -163,11 +177,11 @@ def omissions(case: Case, index: int, spectrum: Spectrum, predicted: Spectrum) -
         (of_modes[j], _without_mode(case, index, spectrum, j, "is no mode of this network"))
         for j in modes
     ]
-    return [trial for _, trial in sorted(ranked, key=lambda pair: -pair[0])]
+    return [hypothesis for _, hypothesis in sorted(ranked, key=lambda pair: -pair[0])]
 
 
 def reversals(case: Case, index: int, predicted: Data) -> Iterator[Hypothesis]:
-    """Reversing a sensor, its drive or both, for the channels that agree least with the model."""
+    """Hypotheses that reverse a sensor, its drive or both, for the worst fitted channels."""
     data, sensors = case.data[index], case.graph.boundary
     drives = (isinstance(data, FrequencyResponse) and data.drives) or sensors
     signals, model = (np.asarray(measured(x)[-1]) for x in (data, predicted))
@@ -211,7 +225,8 @@ def _with_signs(data: Data, sensors: np.ndarray, drives: np.ndarray) -> Data:
 
 
 def misreadings(case: Case, index: int) -> Iterator[Hypothesis]:
-    """Responses of another quantity, with the other sign of time, or with the force reversed."""
+    """Hypotheses that a whole response was misread: it holds another quantity, has the other sign
+    of time, or has the force reversed."""
     data = case.data[index]
     if isinstance(data, Spectrum | NDMap | Measurement) or (
         isinstance(data, Recording) and not data.forced
@@ -227,8 +242,8 @@ def misreadings(case: Case, index: int) -> Iterator[Hypothesis]:
                 case, index, Recording(**arguments | {quantity: values}), words, is_gross=True
             )
     else:
-        readings = [(True, data.quantity), *itertools.product((False, True), others)]
-        for conjugated, quantity in readings:
+        alternatives = [(True, data.quantity), *itertools.product((False, True), others)]
+        for conjugated, quantity in alternatives:
             words = [REVERSED_TIME] if conjugated else []
             if quantity != data.quantity:
                 flag = f"--quantity {quantity}"

@@ -1,4 +1,4 @@
-"""What a fit has found beside the weights, in words: what is wrong, and what is left free."""
+"""The sentences of `Result.hints`: what would explain a misfit, and what the data leave free."""
 
 from typing import Any
 
@@ -18,7 +18,7 @@ from .assessment import Minimum, alarm_level, largest_noise, structure_limit, z_
 from .faults import Fault
 from .score_test import Evidence, score_test
 
-# For each block: what it is, and the argument that states its tolerance.
+# For each block of nuisance parameters: what a hint calls it, and the argument for its tolerance.
 MEANINGS = {
     "springs": ("edge weights", "edge_std"),
     "edges": ("edge weights", "edge_std"),
@@ -27,24 +27,32 @@ MEANINGS = {
     "sensor_gains": ("sensor gains", "gain_std"),
     "drive_gains": ("drive gains", "gain_std"),
 }
-# A tolerance is worth naming if it raises twice the log likelihood by the first of these, within
-# the second of the best, and either leaves at most the third of the misfit or is beyond doubt.
-LEAST_GAIN, AS_GOOD, EXPLAINED_SHARE = 0.5, 6.0, 0.7
-# Errors beyond this are no tolerance, but a fault.
+# A hint names a tolerance only if its gain, twice the log likelihood ratio, is above this.
+LEAST_GAIN = 0.5
+# Its gain must also be within this of the best tolerance's, so that only close competitors appear.
+AS_GOOD = 6.0
+# It must also leave less than this share of the misfit, unless the score test is beyond doubt.
+EXPLAINED_SHARE = 0.7
+# Relative errors beyond this are a fault, and are not suggested as a tolerance.
 LARGEST_TOLERANCE = 0.5
-# The score test forms a square matrix over the errors that it tries, so it tries at most so many.
+# The score test forms a square matrix over the errors that it tries, so beyond this many it tries
+# a shorter list.
 MOST_TESTED_UNKNOWNS = 4000
-# A direction is free if the noise accounts for less than this share of its variance, and the
-# priors for the rest. A prior is named as holding it if it has the second share.
-FREE_SHARE, HOLDING_SHARE = 0.3, 0.1
+# The data leave a direction free if the noise accounts for less than this share of its variance,
+# and the priors for the rest.
+FREE_SHARE = 0.3
+# A hint says that a prior holds a free direction if it accounts for this share of the variance.
+HOLDING_SHARE = 0.1
 # A vertex takes part in a free direction if it moves by this share of the most that any does.
 TAKES_PART = 0.3
 MOVED = "Moved far beyond its tolerance"
+# The flags which say that the model, with its priors, does not explain the data.
 MISFITS = Flag.ABOVE_NOISE | Flag.TOO_LARGE | Flag.STRUCTURED | Flag.UNEXPLAINED | Flag.BEYOND_PRIOR
 MISFITS |= Flag.GROWING
 
 
 def describe(named: NamedBlock, index: int) -> str:
+    """One nuisance parameter in words, such as "edge a-b"."""
     label, name = named.labels[index], named.block.name
     if name in ("sensor_gains", "drive_gains"):
         return f"the gain of {name.partition('_')[0]} {label}"
@@ -59,8 +67,13 @@ def describe(named: NamedBlock, index: int) -> str:
 def explain_misfit(
     layout: Layout, model: Model, minimum: Minimum
 ) -> tuple[list[str], list[Fault], Float[Array, "p k"]]:
-    """For a fit that has failed: the tolerances that would explain its residual, the single values
-    that the residual points to, and what the best tolerance adds to the covariance factor of x."""
+    """Applies the score test to a fit that has failed its checks.
+
+    Returns:
+        Hints on the tolerances that would explain the residual; the single faults that it points
+        to, the likeliest first; and the columns that the best tolerance adds to the covariance
+        factor of x.
+    """
     uncertainty, springs = minimum.uncertainty, not model.needs_host
     errors = layout.model_errors(thorough=True, springs=springs)
     if sum(len(named.labels) for named in errors) > MOST_TESTED_UNKNOWNS:
@@ -69,8 +82,8 @@ def explain_misfit(
     found = list(zip(errors, to_host(evidences), strict=True))
     faults = [
         _fault(named, evidence)
-        for named, evidence in sorted(found, key=lambda pair: -_single_strength(pair[1]))
-        if _single_strength(evidence) > 0 and named.block.name != "stiffness_errors"
+        for named, evidence in sorted(found, key=lambda pair: -_single_fault_gain(pair[1]))
+        if _single_fault_gain(evidence) > 0 and named.block.name != "stiffness_errors"
     ]
     is_structured = int(minimum.flags) & Flag.STRUCTURED
 
@@ -95,8 +108,9 @@ def _evidences(model: Model, wider: Unknowns, fit: Fit, uncertainty: Uncertainty
     return score_test(model.objective(fit), wider, fit, uncertainty, largest)
 
 
-def _single_strength(evidence: Evidence) -> float:
-    """The gain of the worst entry, less what the best of so many gains by chance."""
+def _single_fault_gain(evidence: Evidence) -> float:
+    """The largest gain of a single parameter, less what chance gives a block of this size once in
+    twenty times."""
     return float(evidence.worst_gain) - alarm_level(evidence.factor.shape[1], 0.05)
 
 
@@ -121,6 +135,7 @@ def _explanation(layout: Layout, named: NamedBlock, evidence: Evidence, misfit: 
 
 
 def beyond_tolerance(layout: Layout, unknowns: Unknowns, minimum: Minimum) -> list[str]:
+    """A hint on the nuisance parameters that have moved further than their priors allow."""
     if not int(minimum.flags) & Flag.BEYOND_PRIOR:
         return []
     x, limit, found = minimum.fit.x, z_limit(unknowns), []
@@ -139,6 +154,7 @@ def beyond_tolerance(layout: Layout, unknowns: Unknowns, minimum: Minimum) -> li
 
 
 def free_directions(layout: Layout, unknowns: Unknowns, minimum: Minimum) -> list[str]:
+    """Hints on the combinations of weights that the data leave free, if the data are explained."""
     inverse, x = minimum.uncertainty.inverse, minimum.fit.x
     if inverse is None or int(minimum.flags) & MISFITS:
         return []
@@ -146,6 +162,7 @@ def free_directions(layout: Layout, unknowns: Unknowns, minimum: Minimum) -> lis
 
 
 def _common_factor(layout: Layout, unknowns: Unknowns, x: Any, inverse: Any) -> list[str]:
+    """A hint if only the priors, and not the data, hold a common factor on all the weights."""
     if (
         unknowns.total is not None
         or (layout.priors.owner < 0).any()
@@ -158,7 +175,7 @@ def _common_factor(layout: Layout, unknowns: Unknowns, x: Any, inverse: Any) -> 
     held = response * (unknowns.prior_matrix() @ response)
     if held.sum() < (1 - FREE_SHARE) * variance:
         return []
-    blocks = [(t.name, place) for t, place in unknowns.blocks() if t.name in MEANINGS]
+    blocks = [(block.name, place) for block, place in unknowns.blocks() if block.name in MEANINGS]
     shares = {MEANINGS[name][0]: held[place].sum() for name, place in blocks}
     shares["guess"] = held[: unknowns.groups].sum()
     holders = [name for name, share in shares.items() if share > HOLDING_SHARE * variance]
@@ -170,6 +187,7 @@ def _common_factor(layout: Layout, unknowns: Unknowns, x: Any, inverse: Any) -> 
 
 
 def _loose_weights(layout: Layout, unknowns: Unknowns, minimum: Minimum) -> list[str]:
+    """A hint on the least certain combination, if the data decide under half of some weight."""
     uncertainty, labels = minimum.uncertainty, layout.given.interior
     if not (loose := np.asarray(uncertainty.resolution) < 0.5).any():
         return []
@@ -192,4 +210,5 @@ def _loose_weights(layout: Layout, unknowns: Unknowns, minimum: Minimum) -> list
 
 
 def _one_of_each(owner: np.ndarray) -> np.ndarray:
+    """The index of one vertex from each group."""
     return np.unique(owner, return_index=True)[1]

@@ -1,6 +1,7 @@
 """The score test: would a tolerance that was not stated explain the residual?
 
-The model is linearised in the unknowns of each candidate tolerance too. Giving them the prior
+Each candidate is a block of nuisance parameters that the fit did not have, such as an error in
+every edge. The model is linearised in those too, so nothing is fitted again. Giving them the prior
 N(0, t^2) changes the marginal likelihood of the residual, and the best t is found on a grid.
 """
 
@@ -19,25 +20,30 @@ from ..estimation.parameters import Unknowns
 from ..estimation.penalty import penalty_expansion
 from ..estimation.uncertainty import Uncertainty
 
-# The candidates for t times the largest singular value: from invisible up to all but free.
+# The grid for t, as the block's largest effect on the residual over the noise. It runs from errors
+# too small to see up to errors that the prior hardly restrains.
 STRENGTHS = np.exp2(np.arange(-4.0, 20.5, 0.5))
-# What is left of a column once the fit's own unknowns have moved is rounding below this share.
+# The fit's own unknowns can mimic part of a block's effect. Curvature that is then left below this
+# share of the block's largest is taken for rounding.
 CANCELLED = 1e-9
 
 
 class Evidence(NamedTuple):
-    """
+    """How well one block of nuisance parameters would explain the residual.
+
     Attributes:
-        gain: Twice the log likelihood ratio, for all entries off by about `size`.
+        gain: Twice the log likelihood ratio, if every parameter is off by about `size`.
+        size: The likeliest standard deviation t of the parameters.
         remaining: The share of the misfit that this would leave.
-        factor: What such errors do to x, as a factor of their covariance.
-        worst, worst_gain, worst_size: The same for the one entry that explains most alone.
+        factor: The covariance factor of the errors that such parameters cause in x.
+        worst: The index of the one parameter that explains most alone.
+        worst_gain, worst_size: The gain from freeing only that one, and its estimated value.
     """
 
     gain: Float[Array, ""]
     size: Float[Array, ""]
     remaining: Float[Array, ""]
-    factor: Float[Array, "p entries"]
+    factor: Float[Array, "p nuisances"]
     worst: Int[Array, ""]
     worst_gain: Float[Array, ""]
     worst_size: Float[Array, ""]
@@ -57,8 +63,8 @@ def score_test(
     points = tuple(Point(padded, point.comparison, None) for point in fit.points)
     widened = objective._replace(model=replace(model, unknowns=wider))
     gradient, normal, _ = summed_linear(widened.linearised(points))
-    pulls, inverse = unknowns.prior_gradient(x), uncertainty.inverse
-    own_gradient = gradient[:p] + pulls
+    prior_gradient, inverse = unknowns.prior_gradient(x), uncertainty.inverse
+    own_gradient = gradient[:p] + prior_gradient
     if model.penalty is not None:
         own_gradient = own_gradient + penalty_expansion(model.penalty, unknowns, x)[0]
         # What the fit would do is set by the penalty's curvature here, and not by its average.
@@ -67,10 +73,11 @@ def score_test(
 
     # The priors of the stated tolerances count as data.
     tolerated = slice(unknowns.groups, p)
-    total = objective.chi_squared(fit.points) + pulls[tolerated] @ x[tolerated]
+    total = objective.chi_squared(fit.points) + prior_gradient[tolerated] @ x[tolerated]
     total = total - own_gradient @ inverse @ own_gradient
-    # One entry can also relieve the prior on the weights, so there that counts too.
-    whole = total + pulls[: unknowns.groups] @ unknowns.deviation(x)[: unknowns.groups]
+    # Freeing a single parameter can also lower the cost of the prior on the weights, so the test
+    # of single parameters counts that cost too.
+    whole = total + prior_gradient[: unknowns.groups] @ unknowns.deviation(x)[: unknowns.groups]
     freedom = xp.maximum(noise.freedom.sum() + uncertainty.decided[tolerated].sum(), 1)
     # The variance of a weighted residual: known if the noise is stated, and otherwise estimated.
     weighted_level = noise.pooled(level_of(fit.noise.variances))
@@ -78,11 +85,11 @@ def score_test(
     highest = (xp.where(known, noise.pooled(model.stated), largest_noise) / weighted_level) ** 2
     # Values held to a known least variance may fit far better than that. They must not drag the
     # estimate down, or the other values would stand out.
-    least_squares = sum(
+    least_chi_squared = sum(
         (term.likelihood.scales(point.comparison, term.stage).least * term.weights**2).sum()
         for term, point in zip(objective.terms, fit.points, strict=True)
     )
-    lowest = least_squares / sum((weights > 0).sum() for weights in objective.weights)
+    lowest = least_chi_squared / sum((weights > 0).sum() for weights in objective.weights)
 
     def variance(left: Any, freedom: Any) -> Any:
         least = xp.maximum(lowest, 1e-12 * total / freedom)
@@ -93,6 +100,7 @@ def score_test(
         return before / old - after / new + freedom * xp.log(old / new)
 
     def evidence(place: slice) -> Evidence:
+        # The Schur complement leaves only what the fit's own unknowns cannot mimic.
         regression = inverse @ normal[:p, place]
         reduced = normal[place, place] - normal[place, :p] @ regression
         scores = gradient[place] - own_gradient @ regression
@@ -101,7 +109,8 @@ def score_test(
         values = xp.maximum(values, least)
         parts = xp.where(values > least, (scores @ vectors) ** 2 / values, 0)
         growth = 1 + xp.outer(STRENGTHS**2, values / values[-1])
-        # With as many entries as residuals, nothing is out of their reach.
+        # This much of chi-squared is beyond the block's reach. It is zero if the block has as many
+        # parameters as there are residuals.
         beyond = xp.maximum(total - parts.sum(), 0)
         counted = xp.where(beyond > 0, freedom, xp.minimum(freedom, (values > least).sum()))
         lefts = beyond + (1 / growth) @ parts

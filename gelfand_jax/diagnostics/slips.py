@@ -1,4 +1,7 @@
-"""Usual slips in a table of modes, looked for once a result has failed its checks."""
+"""Common mistakes in the input of modes: wrong units, unnormalised shapes and forgotten grounding.
+
+They are looked for once a result has failed its checks.
+"""
 
 import numpy as np
 
@@ -24,13 +27,14 @@ FLOATS = (
     "The graph has no grounding, and yet no mode is at zero. If the structure is held, give its "
     "springs to the wall as ground (--ground)."
 )
-# A lowest eigenvalue above this share of the next is not a noisy zero.
+# A lowest eigenvalue above this share of the next is too large to be a zero mode with noise.
 NO_ZERO_MODE = 0.02
-# A slip in units or scale leaves a misfit far above this.
+# A mistake in units or scale leaves a misfit far above this, so none is looked for below it.
 SLIP_MISFIT = 0.005
 
 
 def slips_in(case: Case, failed: Estimate) -> list[str]:
+    """A hint for each mistake that the spectra of this case seem to have."""
     if float(failed.misfit) < SLIP_MISFIT:
         return []
     return [
@@ -48,8 +52,8 @@ def _likely_slips(graph: Graph, spectrum: Spectrum, unscaled: bool) -> list[str]
     order = np.argsort(spectrum.eigenvalues)
     eigenvalues = np.asarray(spectrum.eigenvalues)[order]
     values = np.asarray(spectrum.boundary_values)[order]
-    lowest = eigenvalues[0] > NO_ZERO_MODE * eigenvalues[min(1, len(order) - 1)]
-    ungrounded = [FLOATS] * bool(lowest and not np.any(graph.ground))
+    lacks_zero_mode = eigenvalues[0] > NO_ZERO_MODE * eigenvalues[min(1, len(order) - 1)]
+    ungrounded = [FLOATS] * bool(lacks_zero_mode and not np.any(graph.ground))
     with np.errstate(all="ignore"):
         if len(order) == len(graph.interior) and graph._topology.condensed.pendant:
             found = _from_moments(graph, eigenvalues, values)
@@ -59,7 +63,8 @@ def _likely_slips(graph: Graph, spectrum: Spectrum, unscaled: bool) -> list[str]
 
 
 def _from_moments(graph: Graph, eigenvalues: np.ndarray, values: np.ndarray) -> tuple[str, ...]:
-    """At a sensor x, sum_j lambda_j phi_j^2 = K_xx (sum_j phi_j^2)^2 whatever mu is."""
+    """Tests a complete spectrum against an identity that holds at a sensor x whatever mu is:
+    sum_j lambda_j phi_j^2 = K_xx (sum_j phi_j^2)^2."""
     stiffness, trace, _ = map(np.asarray, matrices_of(graph))
     diagonal = trace @ stiffness.diagonal()
     squares = values**2
@@ -73,6 +78,7 @@ def _from_moments(graph: Graph, eigenvalues: np.ndarray, values: np.ndarray) -> 
         if np.median(np.abs(errors((factor * eigenvalues) ** 2))) < 0.02:
             return (FREQUENCIES.format(unit),)
     peaks, norms = np.abs(values).max(axis=1), np.linalg.norm(values, axis=1)
+    # Shapes that all have the same peak, or the same norm, were scaled by that convention.
     conventional = min(np.ptp(peaks) / peaks.max(), np.ptp(norms) / norms.max()) < 0.02
     # Wrong edges break the identity too, but each sensor's by its own amount.
     size, spread = abs(np.median(errors(eigenvalues))), np.ptp(errors(eigenvalues))
@@ -82,14 +88,17 @@ def _from_moments(graph: Graph, eigenvalues: np.ndarray, values: np.ndarray) -> 
 def _from_uniform_weights(
     graph: Graph, eigenvalues: np.ndarray, values: np.ndarray
 ) -> tuple[str, ...]:
-    """Low modes hardly feel the detail of mu, so they resemble those of a constant."""
+    """Compares the modes with those of constant weights. Low modes hardly depend on the detail of
+    mu, so the two should be alike."""
     model = dense_modes(matrices_of(graph), xp.ones(len(graph.interior)))
     expected = np.asarray(model.eigenvalues)[: len(eigenvalues)]
     moving = (expected > 1e-9 * expected.max()) & (eigenvalues > 0)
     x, y = np.log(expected[moving]), np.log(eigenvalues[moving])
     if len(x) < 2:
         return ()
+    # Frequencies are square roots of eigenvalues, so their logarithms vary half as much.
     if 0.35 < y.std() / x.std() < 0.65:
         return (FREQUENCIES.format("frequencies"),)
+    # A common factor on mu scales the eigenvalues and the squares of normalised shapes alike.
     sizes = (values**2).sum(axis=1) / (np.asarray(model.values)[: len(values)] ** 2).sum(axis=1)
     return (UNNORMALISED,) if abs(np.median(np.log(sizes)) - np.median(y - x)) > 0.4 else ()

@@ -1,5 +1,7 @@
-"""Residuals along an axis, such as time or frequency. Noise is independent there, and the error of
-a model is not."""
+"""The autocorrelation of residuals along an axis, such as time or frequency.
+
+Noise is independent from one value to the next, and the error of a wrong model is not.
+"""
 
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -8,14 +10,16 @@ from ..core.arrays import fft_length, xp
 from .noise import on_ladder
 
 Series = Float[Array, "series length"]
-# A correlation of this many standard deviations is no chance.
+# An autocorrelation with a z-score above this is too large to be put down to chance.
 CORRELATION_ALARM = 5.5
+# Residuals are clipped at this many times their root mean square, or a few spikes would decide
+# the test.
 SPIKE = 3.0
 
 
 def is_correlated(residuals: Series, allowance: Float[Array, ""]) -> Bool[Array, ""]:
-    """At lag 1 or 2. The `allowance` is for the correlation that fitting itself leaves."""
-    # A few spikes would otherwise carry all the weight.
+    """Whether the residuals are correlated at lag 1 or 2. The `allowance` raises the limit on the
+    z-score, for the correlation that fitting itself leaves."""
     limit = SPIKE * xp.sqrt((residuals**2).mean())
     residuals = xp.clip(residuals, -limit, limit)
     products = [residuals[:, lag:] * residuals[:, :-lag] for lag in (1, 2)]
@@ -24,7 +28,10 @@ def is_correlated(residuals: Series, allowance: Float[Array, ""]) -> Bool[Array,
 
 
 def independent_share(residuals: Series) -> Float[Array, ""]:
-    """1 over the sum of the squared autocorrelations: what each residual is worth, on a ladder."""
+    """The effective sample size over the number of residuals, rounded to a power of 2.
+
+    It is 1 over the sum of the squared autocorrelations, less what chance adds to that sum.
+    """
     length = residuals.shape[1]
 
     def lagged_sums(values: Series) -> Float[Array, " length"]:

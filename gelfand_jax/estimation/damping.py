@@ -20,18 +20,27 @@ from .parameters import NuisanceBlock, Parameters
 from .result import Fitted
 
 RATES = ("weight_rates", "spring_rates")
-# A unit of either rate gives this damping ratio at the data's typical frequency. A fit starts
-# from half a unit of each, under a prior so many units wide.
-UNIT_RATIO, FIRST_UNITS, PRIOR_UNITS = 0.02, 0.5, 25.0
-# Damping ratios take an eigendecomposition, and are given up to so many vertices.
+# Rates are fitted in units, each of which gives this damping ratio at the data's typical frequency.
+UNIT_RATIO = 0.02
+# The nominal value of each rate, from which a fit starts, is this many units.
+FIRST_UNITS = 0.5
+# The prior on a rate has a standard deviation of this many units, so wide that the data decide.
+PRIOR_UNITS = 25.0
+# Damping ratios take an eigendecomposition, so they are reported only up to this many vertices.
 MOST_MODES = 1000
-# Damping of so many standard errors is certain.
+# Damping that is this many standard errors from zero counts as certain.
 CERTAIN = 8.0
 
 
 class DampingPlan(NamedTuple):
-    """Beside dashpots at "vertices" the springs share one rate, and beside those on "edges" the
-    weights do. So both contain "rayleigh". `omega` is a typical angular frequency of the data."""
+    """Which damping is fitted. A dashpot is a rate times a weight, or a rate times a spring.
+
+    Attributes:
+        kind: "none"; "rayleigh", with one rate for all the weights and one for all the springs;
+            "vertices", in which each weight has its own rate instead; or "edges", in which each
+            spring has. The last two therefore contain "rayleigh".
+        omega: A typical angular frequency of the data, which sets the units of the rates.
+    """
 
     kind: str = "none"
     omega: Any = 1.0
@@ -49,20 +58,21 @@ def rates_in(parameters: Parameters) -> Rates | None:
 def rate_blocks(
     graph: Graph, plan: DampingPlan, springs: Int[np.ndarray, " some"]
 ) -> tuple[list[NamedBlock], dict[str, Array]]:
-    """The entries, and the nominal rates. Only these `springs` can have dashpots of their own."""
+    """The nuisance parameters of the damping, and the nominal rates. Only these `springs` can have
+    dashpots of their own."""
     n, count = len(graph.interior), len(graph.weights) + len(graph.ground)
     of_weights = (np.arange(n), n) if plan.kind == "vertices" else (np.arange(1), 1)
     of_springs = (springs, count) if plan.kind == "edges" else (np.arange(1), 1)
     units = 2 * UNIT_RATIO * plan.omega, 2 * UNIT_RATIO / plan.omega
-    entries, nominal = [], {}
+    blocks, nominal = [], {}
     for name, (rows, size), unit in zip(RATES, (of_weights, of_springs), units, strict=True):
         ones, columns = xp.ones(len(rows)), xp.arange(len(rows))
         block = NuisanceBlock(
             name, name, False, xp.asarray(rows), columns, unit * ones, PRIOR_UNITS * ones
         )
-        entries.append(NamedBlock(block, tuple(rows.tolist()), unit * ones, is_factor=False))
+        blocks.append(NamedBlock(block, tuple(rows.tolist()), unit * ones, is_factor=False))
         nominal[name] = FIRST_UNITS * unit * np.isin(np.arange(size), rows)
-    return entries, nominal
+    return blocks, nominal
 
 
 def _fitted(labels: Any, values: Array, changes: Float[Array, "size k"]) -> Fitted:
@@ -72,7 +82,8 @@ def _fitted(labels: Any, values: Array, changes: Float[Array, "size k"]) -> Fitt
 def fitted_damping(
     graph: Graph, springs: Int[np.ndarray, " some"], at: Parameters, changes: Parameters
 ) -> dict[str, Fitted]:
-    """Each field of `changes` has a last axis, over a factor of the covariance."""
+    """The damping for `Result.fitted`. `at` holds the fitted parameters, and `changes` their
+    covariance factor, whose columns run along the last axis of each field."""
     shared = {"mass": "weight_rates", "stiffness": "spring_rates"}
     shared = {label: name for label, name in shared.items() if len(getattr(at, name)) == 1}
     values, factor = (
@@ -123,6 +134,7 @@ def _ratios(graph: Graph, at: Parameters, changes: Parameters) -> Fitted:
 
 
 def damping_unknowns(graph: Graph, kind: str) -> int:
+    """The number of unknowns that model selection charges for this kind of damping."""
     own = {"vertices": len(graph.interior), "edges": len(graph.weights)}
     return 0 if kind == "none" else 2 + own.get(kind, 0)
 

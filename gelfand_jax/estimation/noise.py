@@ -15,7 +15,10 @@ from ..core.tracing import folded
 
 Table = Float[Array, "..."]
 Variances = Float[Array, "groups 2"]
-RELATIVE, ADDITIVE = (1.0, 0.0), (0.0, 1.0)
+# A mix is a pair (r^2, a^2) at a level of 1. This one is purely relative noise.
+RELATIVE = (1.0, 0.0)
+# This one is purely additive noise.
+ADDITIVE = (0.0, 1.0)
 # Relative noise is taken to have a floor of a tenth of its size on a typical value. Without one,
 # a value near zero would carry all the weight.
 FLOOR = 0.1**2
@@ -28,7 +31,8 @@ QUIET = 3e-5
 MOST_CONTRAST = 1e3
 # What is believed of a level beforehand counts as this many residuals.
 PRIOR_RESIDUALS = 2.0
-# A stated level gives way to the residuals if they exceed it as chance does once in twenty.
+# A stated level is overruled if the residuals exceed it by this z-score, which chance does once in
+# twenty times.
 ONE_IN_TWENTY = 1.645
 # Fisher scoring settles the two variances in this many rounds.
 SCORING_ROUNDS = 4
@@ -36,7 +40,7 @@ SCORING_ROUNDS = 4
 LEAST_VARIANCE = 1e-30
 # However much of a value the unknowns absorb, it is left this share of a degree of freedom.
 LEAST_SHARE = 1e-3
-# A misfit above this is no noise, so a descent that has slowed down there need not be finished.
+# A misfit above this cannot be noise, so a descent that has slowed down there need not be finished.
 LOST = 0.3
 # Unless the user says so, a misfit above this is not taken for noise.
 LARGEST_NOISE = 0.04
@@ -54,7 +58,7 @@ class Scales(NamedTuple):
         group: The group of each.
         least: A variance that each is known to have at least.
         effective_share: The effective sample size over the number of values. A residual that is a
-            smooth error of the model, as in an early stage, counts for far fewer values than it has.
+            smooth error of the model, as in an early stage, has far fewer independent values.
         additive_share: `additive` over the mean square of the data, where those differ.
         pattern: The variance that the user has stated for each value, at a level of 1.
     """
@@ -71,22 +75,32 @@ class Scales(NamedTuple):
 
 
 class Leverage(NamedTuple):
-    """How much of the noise the unknowns absorb: of `each` value where that is known, and the
-    `rest` in each group."""
+    """The degrees of freedom that the fitted unknowns take from the residuals.
+
+    Attributes:
+        each: The leverage of each value, or zero where that is not known.
+        rest: The total for each group that `each` does not account for.
+    """
 
     each: Any
     rest: Any
 
 
 class Noise(NamedTuple):
-    """`seen` is the level in the residuals, with `freedom` degrees of freedom behind it.
-    `variances` are the best belief, which heeds a stated level too."""
+    """The estimated noise of each group.
+
+    Attributes:
+        variances: The best estimate of (r^2, a^2), which takes any stated level into account.
+        seen: The level that the residuals show.
+        freedom: The degrees of freedom behind `seen`.
+    """
 
     variances: Variances
     seen: Float[Array, " groups"]
     freedom: Float[Array, " groups"]
 
     def pooled(self, levels: Float[Array, " groups"]) -> Float[Array, ""]:
+        """The root mean square of these levels, weighted by the degrees of freedom."""
         counts = self.freedom + LEAST_SHARE
         return xp.sqrt(counts @ levels**2 / counts.sum())
 
@@ -106,6 +120,7 @@ def level_of(variances: Float[Array, "... 2"]) -> Float[Array, "..."]:
 
 
 def variance_table(scales: Scales, variances: Variances, floored: bool = True) -> Table:
+    """The variance of each value. If `floored`, relative noise has the floor that `scales` give."""
     relative, additive = (xp.take(column, scales.group) for column in variances.T)
     additive = xp.maximum(additive * scales.additive, floored * relative * scales.floor)
     return xp.maximum(relative * scales.relative + additive, scales.least)
@@ -178,7 +193,10 @@ def estimate_noise(
     stated: Float[Array, " groups"],
     default_mix: tuple[float, float],
 ) -> Noise:
-    """The noise behind squared errors, which a fit under the variances `last` has shrunk."""
+    """The noise, from the squared errors of a fit that was weighted by the variances `last`.
+
+    Fitting makes the errors smaller than the noise, and the `leverage` corrects for that.
+    """
     groups, stated = len(stated), xp.nan_to_num(stated)
     # A value far below the floor has no noise to speak of, and so tells nothing about the rest.
     live = scales.used * variance_table(scales, last, False) / variance_table(scales, last)
@@ -193,7 +211,7 @@ def estimate_noise(
     mix = _steadied_mix(found / seen[:, None] ** 2, freedom)
     mix = xp.where(levels.max() < EXACT, np.array([default_mix]), mix)
     beyond = levels > stated * (1 + ONE_IN_TWENTY / xp.sqrt(2 * freedom + 2 * PRIOR_RESIDUALS))
-    # A stated level that the residuals refute is not leant on either.
+    # Where the residuals refute the stated level, the estimate is not shrunk towards it either.
     levels = xp.where(given & beyond & (freedom > 1), seen, levels)
     believed = xp.where(given & ~beyond, stated, levels)
     return Noise(believed[:, None] ** 2 * mix, xp.where(given, seen, levels), freedom)
@@ -221,7 +239,7 @@ def _averaged(fitted: Variances, squares: Table, scales: Scales, share: Table) -
 
 
 def _steadied_levels(seen: Array, freedom: Array, stated: Array) -> Float[Array, " groups"]:
-    """A level with few residuals behind it leans on the stated one, or else on the others."""
+    """Shrinks a level with few residuals towards the stated one, or else towards the others."""
     given, own = stated > 0, freedom / (freedom + PRIOR_RESIDUALS)
     counts = ~given * (freedom + LEAST_SHARE)
     common = counts @ xp.log(seen) / (counts.sum() + 1e-300)
@@ -231,7 +249,8 @@ def _steadied_levels(seen: Array, freedom: Array, stated: Array) -> Float[Array,
 
 
 def _steadied_mix(mix: Variances, freedom: Float[Array, " groups"]) -> Variances:
-    """Few residuals cannot rule out either kind of noise, so each keeps a share."""
+    """Shrinks each group's mix towards a common one that has some of both kinds of noise, since
+    few residuals cannot rule out either."""
     common = (freedom @ mix + 0.5) / (freedom.sum() + 1)
     return (freedom[:, None] * mix + common[None, :]) / (freedom[:, None] + 1)
 
@@ -239,14 +258,15 @@ def _steadied_mix(mix: Variances, freedom: Float[Array, " groups"]) -> Variances
 def working_variances(
     noise: Noise, stated: Array, default_mix: tuple[float, float], least_level: float
 ) -> Variances:
-    """The variances to weight by."""
+    """The variances to weight by: the estimated ones, kept from extremes and then rounded."""
     levels = level_of(noise.variances)
     top, quiet = levels.max(), noise.seen.max() < QUIET
     mix = xp.where(quiet, np.array([default_mix]), noise.variances / levels[:, None] ** 2)
     unstated = xp.where(top < QUIET, top, xp.maximum(levels, top / MOST_CONTRAST))
     levels = xp.maximum(xp.where(stated > 0, levels, unstated), least_level)
     unit = xp.where(stated > 0, stated, 1) ** 2
-    # Whole doublings while quiet, so that the weights keep their ratios whatever the level.
+    # Below `QUIET` they are rounded to powers of 2, so that the weights keep their ratios whatever
+    # the level is.
     squares = unit * xp.where(quiet, on_ladder(levels**2 / unit, 1), on_ladder(levels**2 / unit))
     mix = on_ladder(xp.maximum(mix, MOST_CONTRAST**-2))
     # Rounding the mix must not change a level that was stated.

@@ -1,4 +1,4 @@
-"""Each kind of uncertain quantity, as an entry among the unknowns."""
+"""The blocks of nuisance parameters: errors in springs and gains, and springs that are missing."""
 
 from typing import Any
 
@@ -15,17 +15,23 @@ from ..graph.graph import Graph
 from ..graph.topology import Topology
 from .parameters import NuisanceBlock
 
-# Springs may be missing between vertices two edges apart; and further, up to so many pairs.
+# A spring may be missing between vertices two edges apart, and between more distant ones as long as
+# that makes no more than this many pairs.
 MANY_PAIRS = 300
-# Around hubs even that is too many, beyond this number for each vertex.
+# Hubs put very many vertices two edges apart, so beyond this many pairs for each vertex (and
+# `MANY_PAIRS` in all) only neighbours are paired.
 MOST_PAIRS_PER_VERTEX = 12
 
 
 @pytree
 class NamedBlock:
-    """The unknown y stands for `unit * exp(y)`, or for `unit * y` if it is not a `factor`.
+    """A block of nuisance parameters, with what is needed to report them to the user.
 
-    So many of the labels, from the first, are those of `edges`.
+    Attributes:
+        labels: The edge, vertex or pair of vertices that each parameter belongs to.
+        unit, is_factor: A parameter y stands for `unit * exp(y)` if it is a factor, and otherwise
+            for `unit * y`.
+        edges: In a block of springs, how many are edges. They come first, and grounding follows.
     """
 
     block: NuisanceBlock
@@ -35,7 +41,7 @@ class NamedBlock:
     edges: int = static(default=0)
 
     def values(self, y: Array) -> tuple[Float[Array, " size"], Float[Array, " size"]]:
-        """What y stands for, and the slope of that."""
+        """The physical values that y stands for, and their derivatives in y."""
         live = self.block.std > 0
         if not self.is_factor:
             return self.unit * live * y, self.unit * live
@@ -43,7 +49,7 @@ class NamedBlock:
 
 
 def not_zero(values: Array) -> Int[np.ndarray, " some"]:
-    """Where `jit` hides the values, any may be."""
+    """The indices of the nonzero values; or all the indices, if `jit` or `vmap` hides them."""
     host = on_host(values)
     return np.arange(len(values)) if host is None else np.flatnonzero(host)
 
@@ -98,7 +104,7 @@ def with_idle_edges(graph: Graph, pairs: Ends) -> Graph:
 
 
 def with_idle_loops(graph: Graph, edges: int) -> Graph:
-    """The graph with loops of weight zero, up to so many edges in all."""
+    """The graph with loops of weight zero added, until it has this many `edges`."""
     return _with_zero_edges(graph, np.zeros((edges - len(graph.weights), 2), int))
 
 
@@ -118,8 +124,12 @@ def vertex_totals(graph: Graph) -> Float[Array, " inside"]:
 
 
 def missing_block(graph: Graph, pairs: Ends, std: Any) -> NamedBlock:
-    """A symmetric dK, with dK[x, y] ~ N(0, std^2 K[x, x] K[y, y]) at these pairs, which must have
-    edges, and on the diagonal. In a part with no grounding, the diagonal keeps row sums at zero."""
+    """The nuisance parameters of `model_error`: a symmetric change dK of the stiffness matrix.
+
+    At these pairs and on the diagonal, dK[x, y] ~ N(0, std^2 K[x, x] K[y, y]). Each pair must have
+    an edge, if only one from `with_idle_edges`. In a connected component with no grounding, the
+    diagonal is not free, but keeps the row sums at zero.
+    """
     topology, edges = graph._topology, len(graph.weights)
     _, part = csgraph.connected_components(topology.adjacency)
     part, ground = part[: topology.n], springs_in(graph)[edges:]

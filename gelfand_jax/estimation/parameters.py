@@ -1,7 +1,7 @@
 """The unknowns x of a fit, their prior, and the network that they stand for.
 
-x holds a log weight for each group of vertices that is not fixed, and then the entries of each
-`NuisanceBlock`. A model sees only the `Parameters` that x gives.
+x holds a log weight for each group of vertices that is not fixed, and then the nuisance parameters,
+one `NuisanceBlock` after another. A likelihood sees only the `Parameters` that x gives.
 """
 
 from dataclasses import replace
@@ -34,11 +34,11 @@ class Parameters(NamedTuple):
 
 @pytree
 class NuisanceBlock:
-    """Unknowns y with the prior N(0, std^2), which change one field of `Parameters`:
+    """Nuisance parameters y with the prior N(0, std^2), which change one field of `Parameters`:
 
         field[rows] += coefficients * y[columns]
 
-    If `logarithmic`, exp(y) - 1 stands in place of y. An entry with no tolerance has no effect.
+    If `logarithmic`, exp(y) - 1 stands in place of y. A parameter with zero `std` has no effect.
     """
 
     name: str = static()
@@ -53,22 +53,25 @@ class NuisanceBlock:
         y = xp.expm1(y) if self.logarithmic else y
         return self.coefficients * xp.take(y * (self.std > 0), self.columns)
 
-    def slopes(self, y: Float[Array, " size"]) -> Float[Array, " terms"]:
-        slopes = xp.exp(y) if self.logarithmic else xp.ones_like(y)
-        return self.coefficients * xp.take(slopes * (self.std > 0), self.columns)
+    def derivatives(self, y: Float[Array, " size"]) -> Float[Array, " terms"]:
+        """The derivative of each of the `terms` in its own parameter."""
+        derivatives = xp.exp(y) if self.logarithmic else xp.ones_like(y)
+        return self.coefficients * xp.take(derivatives * (self.std > 0), self.columns)
 
 
 @pytree
 class Unknowns:
-    """
+    """The map from x to `Parameters`, and the Gaussian prior on x.
+
     Attributes:
         nominal: The parameters as given. Its `log_mu` counts only at the fixed vertices.
-        owner: The entry of x that holds each vertex's log weight; -1 if it is fixed.
-        mean, precision: The prior on those entries.
+        owner: The index in x of each vertex's log weight; -1 if it is fixed.
+        mean, precision: The prior on the log weights in x.
         centred: Whether that prior leaves their common level free.
         total: What the weights that are not fixed add up to, if that is known.
         bounds: The lowest and the highest x.
-        moving: The springs that any tolerance changes.
+        nuisances: The blocks of x that follow the log weights.
+        moving: The springs that any nuisance parameter changes.
     """
 
     nominal: Parameters
@@ -91,8 +94,8 @@ class Unknowns:
 
     def blocks(self) -> list[tuple[NuisanceBlock, slice]]:
         """Each block, with its place in x."""
-        ends = np.cumsum([self.groups, *(len(t.std) for t in self.nuisances)]).tolist()
-        return [(t, slice(*ends[k : k + 2])) for k, t in enumerate(self.nuisances)]
+        ends = np.cumsum([self.groups, *(len(block.std) for block in self.nuisances)]).tolist()
+        return [(block, slice(*ends[k : k + 2])) for k, block in enumerate(self.nuisances)]
 
     @property
     def are_log_weights(self) -> bool:
@@ -100,17 +103,19 @@ class Unknowns:
         return self.size == self.groups == len(self.owner) and self.total is None
 
     def frees(self, field: str) -> bool:
+        """Whether any nuisance parameter changes this field of `Parameters`."""
         return any(block.field == field for block in self.nuisances)
 
-    def at_vertices(self, entries: Float[Array, "p ..."]) -> Float[Array, "n ..."]:
-        return xp.take(entries, self.owner, axis=0)
+    def at_vertices(self, values: Float[Array, "p ..."]) -> Float[Array, "n ..."]:
+        """Maps values over x to values over the vertices. Callers must mask the fixed vertices."""
+        return xp.take(values, self.owner, axis=0)
 
     def vertex_precision(self) -> Float[Array, " n"]:
-        """That of the prior on each log weight."""
+        """The precision of the prior on each vertex's log weight."""
         return self.at_vertices(self.precision)
 
     def unfitted_std(self) -> Any:
-        """What the prior allows in each log weight beyond anything that x can express."""
+        """The prior standard deviation of the part of log mu that x cannot express."""
         return 0.0
 
     def log_mu(self, x: Vector) -> Float[Array, " n"]:
@@ -132,7 +137,7 @@ class Unknowns:
         return add_at(nothing, self.owner, free * values) / add_at(nothing, self.owner, free)
 
     def at(self, log_mu: Float[Array, " n"], rest: Vector | None = None) -> Vector:
-        """The x nearest to these log weights. The tolerances are as in `rest`, or nominal."""
+        """The x nearest to these log weights, with the nuisance parameters of `rest`, or zeros."""
         others = np.zeros(self.size - self.groups) if rest is None else rest[self.groups :]
         logs = self.by_group(log_mu)
         if self.total is not None:
@@ -140,6 +145,7 @@ class Unknowns:
         return self.clipped(xp.concatenate([logs, others]))
 
     def with_guess(self, log_mu: Float[Array, " n"], std: Float[Array, " n"]) -> "Unknowns":
+        """With the prior N(log_mu, std^2) on the log weights."""
         mean = replace(self, bounds=None).at(log_mu)[: self.groups]
         return replace(self, mean=mean, precision=self.by_group(std) ** -2, centred=False)
 
@@ -184,29 +190,31 @@ class Unknowns:
         fields["log_mu"] = self.log_mu_jacobian(x)
         for block, place in self.blocks():
             index = block.rows, place.start + block.columns
-            slopes = block.slopes(x[place])
-            fields[block.field] = add_at(fields[block.field], index, slopes)
+            derivatives = block.derivatives(x[place])
+            fields[block.field] = add_at(fields[block.field], index, derivatives)
         return Parameters(**fields)
 
     def changes(self, x: Vector, changes: Float[Array, "p k"]) -> Parameters:
-        """What a few small changes of x do to each field, with no matrix of all the slopes."""
+        """What a few small changes of x do to each field, without forming the Jacobian."""
         fields = {
             name: xp.zeros_like(changes, shape=(len(values), changes.shape[1]))
             for name, values in self.nominal._asdict().items()
         }
         for block, place in self.blocks():
             moved = xp.take(changes[place], block.columns, axis=0)
-            terms = block.slopes(x[place])[:, None] * moved
+            terms = block.derivatives(x[place])[:, None] * moved
             fields[block.field] = add_at(fields[block.field], block.rows, terms)
         return Parameters(**fields | {"log_mu": self.log_mu_change(x, changes)})
 
     def precisions(self) -> Vector:
-        widths = [xp.where(t.std > 0, t.std, 1) for t in self.nuisances]
+        widths = [xp.where(block.std > 0, block.std, 1) for block in self.nuisances]
         return xp.concatenate([self.precision, *(width**-2.0 for width in widths)])
 
     def spring_stds(self) -> Vector:
-        """The tolerance of each entry of x that scales a spring, and zero for the others."""
-        stds = [t.std * (t.logarithmic and t.field == "springs") for t in self.nuisances]
+        """The prior standard deviation of each unknown that scales a spring, and zero elsewhere."""
+        stds = [
+            block.std * (block.logarithmic and block.field == "springs") for block in self.nuisances
+        ]
         return xp.concatenate([np.zeros(self.groups), *stds])
 
     def deviation(self, x: Vector) -> Vector:
@@ -221,11 +229,12 @@ class Unknowns:
         return self.precisions() * self.deviation(x)
 
     def prior_matrix(self) -> Float[Array, "p p"]:
+        """The precision matrix of the prior on x."""
         precisions, weights = self.precisions(), np.arange(self.size) < self.groups
         level = xp.outer(weights * precisions, weights) / self.groups
         return xp.diag(precisions) - self.centred * level
 
     def restrained(self, precision: Float[Array, ""], x: Vector) -> "Unknowns":
-        """With the weights held near x, wherever their own prior is less firm than this."""
+        """With a prior of this precision about x, on each log weight whose own prior is weaker."""
         mean = xp.where(precision > self.precision, x[: self.groups], self.mean)
         return replace(self, mean=mean, precision=xp.maximum(self.precision, precision))

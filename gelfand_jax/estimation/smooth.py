@@ -1,4 +1,4 @@
-"""A smooth prior: log mu as a sum of the graph's gentlest patterns.
+"""A smooth prior: log mu as a sum of the patterns that vary most slowly over the graph.
 
 They are the lowest eigenvectors of the Laplacian with unit edge weights. Their variances are those
 of a Matern field that is correlated over `length` edges. Rougher patterns are left out, so that a
@@ -23,19 +23,28 @@ from .parameters import WEAK_PRIOR_STD, Unknowns, Vector
 # A pattern with the eigenvalue k^2 has the variance (1 + k^2 length^2 / (2 FALL))^-FALL. A Gaussian
 # fall is too steep: on an irregular mesh even a linear field is a little rough.
 FALL = 4
-# Patterns are added until they leave out the first share of the variance, up to so many. They may
-# then leave out the second.
-NEGLIGIBLE, MOST_LEFT_OUT = 1e-4, 0.04
-FIRST_COUNT, MOST_PATTERNS = 64, 256
+# Patterns are added until those left out hold no more than this share of the variance.
+NEGLIGIBLE = 1e-4
+# Each pattern is an unknown, so there are at most this many.
+MOST_PATTERNS = 256
+# If that limit leaves out more than this share of the variance, the length is refused as too short.
+MOST_LEFT_OUT = 0.04
+# This many eigenvalues are computed first, to estimate how many patterns are needed.
+FIRST_COUNT = 64
 # With no `prior_std`, log mu varies about its mean by this much.
 DEFAULT_STD = 0.5
 
 
 @pytree
 class SmoothUnknowns(Unknowns):
-    """The weights' entries of x are the sizes of the `patterns`, whose mean squares are 1. The
-    first is a constant. The others' variances are `shares` of the whole, and the share `left_out`
-    is that of all rougher patterns."""
+    """Unknowns in which x begins with the coefficients of patterns, in place of log weights.
+
+    Attributes:
+        patterns: One in each column, with a mean square of 1. The first is a constant.
+        shares: The share of the prior variance in each pattern. The constant's is not used.
+        left_out: The share of all the rougher patterns, which are not fitted.
+        vertex_bounds: The lowest and the highest log mu at each vertex.
+    """
 
     patterns: Float[Array, "n groups"]
     shares: Float[Array, " groups"]
@@ -46,11 +55,11 @@ class SmoothUnknowns(Unknowns):
     def are_log_weights(self) -> bool:
         return False
 
-    def at_vertices(self, entries: Float[Array, "p ..."]) -> Float[Array, "n ..."]:
-        return self.patterns @ entries[: self.groups]
+    def at_vertices(self, values: Float[Array, "p ..."]) -> Float[Array, "n ..."]:
+        return self.patterns @ values[: self.groups]
 
     def with_bounds(self, log_bounds: Float[Array, "2 n"]) -> "Unknowns":
-        """Bounds on the weights are none on the patterns, so the field itself is clipped."""
+        """Bounds on the weights are not bounds on single coefficients, so log mu is clipped."""
         return replace(self, vertex_bounds=log_bounds)
 
     def log_mu(self, x: Vector) -> Float[Array, " n"]:
@@ -58,7 +67,7 @@ class SmoothUnknowns(Unknowns):
         return field if self.vertex_bounds is None else xp.clip(field, *self.vertex_bounds)
 
     def log_mu_jacobian(self, x: Vector) -> Float[Array, "n p"]:
-        """A clipped weight does not move. It keeps the error bar of the field, all the same."""
+        """The row of a clipped weight is zero. Its error bar is still that of the smooth field."""
         is_inside = self.log_mu(x) == super().log_mu(x)
         return is_inside[:, None] * super().log_mu_jacobian(x)
 
@@ -77,7 +86,7 @@ class SmoothUnknowns(Unknowns):
         return replace(self, mean=self.by_group(log_mu), precision=precision)
 
     def deviation(self, x: Vector) -> Vector:
-        """The level is left to the data."""
+        """The constant pattern has no prior, so the data alone set the mean of log mu."""
         return super().deviation(x) * (np.arange(len(x)) > 0)
 
     def prior_matrix(self) -> Float[Array, "p p"]:
@@ -95,6 +104,7 @@ def smoothed(unknowns: Unknowns, topology: Topology, length: float) -> SmoothUnk
 
 @lru_cache(maxsize=2)
 def _patterns(topology: Topology, length: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The `patterns`, `shares` and `left_out` of `SmoothUnknowns`."""
     n = topology.n
     adjacency = topology.adjacency[:n, :n]
     if csgraph.connected_components(adjacency)[0] > 1:
@@ -120,7 +130,7 @@ def _shares(
     lowest: Float[np.ndarray, " some"], n: int, length: float
 ) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, " n"]]:
     """The share of the variance in each pattern, and in all those after it."""
-    # On a surface the eigenvalues rise in proportion to their number.
+    # The higher eigenvalues are extrapolated as on a surface, in proportion to their number.
     higher = lowest[-1] * np.arange(len(lowest) + 1, n + 1) / len(lowest)
     variances = (1 + np.append(lowest, higher) * length**2 / (2 * FALL)) ** -FALL
     shares = variances / (variances[1:].sum() or 1)

@@ -1,4 +1,9 @@
-"""The explicit algorithm of arXiv:2407.17222."""
+"""Boundary control: the explicit algorithm of arXiv:2407.17222, with error bars.
+
+W maps a boundary control to the wave inside at time T. The data alone give the control that steers
+the wave to a harmonic function psi, and from it sum_x mu psi phi for any other harmonic phi. Those
+sums are linear in mu. The operators are in `control`, and the last solve is in `tikhonov`.
+"""
 
 from typing import Any, ClassVar
 
@@ -37,12 +42,15 @@ from .evident_noise import evident_noise, probe, rescaled
 from .method import ExplicitMethod
 from .verify import forward_check, growth_from_eigenvalues
 
-# W is badly conditioned at the smallest T, and gains digits for about half as long again.
+# W is badly conditioned at the smallest T, so the default is half as long again, and at least this
+# many steps longer.
 SPARE_TIME = 4
+# W*W is a dense matrix with a row for each value of a control, so a control has at most this many.
 CONTROL_LIMIT = 12_000
-# Up to so many weights, solving again for each draw is quicker than compiling a derivative.
+# Up to this many weights, it is quicker to solve again for each draw of noise than to compile a
+# derivative.
 QUICK_SOLVE = 60
-# The data, and not the regularisation, must decide this share of a weight.
+# A weight is trusted only if the data, and not the regularisation, decide this share of it.
 RESOLVED = 0.9
 
 
@@ -103,6 +111,7 @@ class BoundaryControl(ExplicitMethod):
         return _assess(*inputs, T)._replace(mu=solution.x)
 
     def _prepare(self, graph: Graph, data: Data) -> tuple[Modes | NDMap, Array, int]:
+        """The checked data, the time step and the control time."""
         b, smallest = len(graph.boundary), smallest_horizon(graph._topology)
         if isinstance(data, NDMap):
             require_shape(data.kernel, (None, b, b), "kernel", "an ND map of this graph")
@@ -169,7 +178,7 @@ def _gram_by_factor(
     return coefficients.T @ coefficients
 
 
-def _factor(
+def _covariance_factor(
     method: BoundaryControl,
     graph: Graph,
     data: Spectrum | NDMap,
@@ -177,6 +186,8 @@ def _factor(
     dt: Array,
     T: int,
 ) -> Float[Array, "n probes"]:
+    """A covariance factor of mu. Each column is the response to one draw of the noise."""
+
     def weights(data: Spectrum | NDMap) -> Array:
         source = data if isinstance(data, NDMap) else Modes(*measured(data))
         return _solve(method, graph, source, dt, T).x
@@ -185,7 +196,7 @@ def _factor(
     return probe(weights, data, variances, count, count)
 
 
-_linearised_factor = jax.jit(_factor, static_argnames="T")
+_compiled_covariance_factor = jax.jit(_covariance_factor, static_argnames="T")
 
 
 def _assess(
@@ -197,10 +208,15 @@ def _assess(
     dt: Array,
     T: int,
 ) -> Estimate:
+    """Adds error bars and checks to a solution. `given` is the stated level of noise, or NaN."""
     mu, n, matrices = solution.x, len(solution.x), matrices_of(graph)
     variances = rescaled(evident_noise(matrices, data), given)
     noisy, inputs = level_of(variances) >= EXACT, (method, graph, data, variances, dt)
-    factor_of = _factor if n <= QUICK_SOLVE and not is_traced(inputs) else _linearised_factor
+    factor_of = (
+        _covariance_factor
+        if n <= QUICK_SOLVE and not is_traced(inputs)
+        else _compiled_covariance_factor
+    )
 
     def checked_factor(_: Any) -> Any:
         factor = to_host(factor_of(*inputs, T))
@@ -213,7 +229,8 @@ def _assess(
     scatter = xp.where(noisy, xp.sqrt((factor**2).sum(axis=1)), 3 * solution.scatter)
     std = xp.hypot(scatter, solution.bias)
     misfit, flags = forward_check(matrices, data, mu, variances, given)
-    # A projection is not meant to explain the data.
+    # If the harmonic products do not span the interior, the result is only a projection of mu,
+    # which is not expected to explain the data.
     flags = xp.where(solution.spans, flags, (flags & ~int(Flag.UNEXPLAINED)) | int(Flag.PROJECTION))
     trusted = solution.resolution > RESOLVED
     return Estimate(

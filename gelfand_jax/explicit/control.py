@@ -90,7 +90,8 @@ def harmonic_adjoint(graph: Graph, nd: NDMap, psi: Float[Array, " vertices"]) ->
     """W* psi = dt^2 (R Lambda_T R J tau_N - J tau_D) psi, for harmonic psi, from data alone."""
     require_shape(nd.kernel, (None, *2 * [len(graph.boundary)]), "kernel", "this graph's ND map")
     T, flux = nd.T, neumann_trace(graph, psi)
-    # The kernel's lag 0 turns the Dirichlet trace into C psi; so written, nothing cancels.
+    # Lag 0 of the kernel and the Dirichlet trace combine into C psi. Using that directly avoids
+    # subtracting one from the other.
     inside = trace_matrix(graph) @ psi[: len(graph.interior)]
     ramps = jnp.cumsum(jnp.cumsum(nd.kernel[: T - 1].at[0].set(0), axis=0), axis=0)
     return nd.dt**2 * reverse(ramps @ flux - jnp.outer(jnp.arange(1.0, T), inside))

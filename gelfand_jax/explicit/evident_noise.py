@@ -1,6 +1,7 @@
-"""The noise that data show before any fit, and carrying it through a method to mu.
+"""Estimating the noise without a fit, and propagating it through an explicit method to mu.
 
-Here `Variances` is a single pair: relative^2 and additive^2.
+Exact data meet some identities whatever the weights are, so the error in those measures the noise.
+Here `Variances` is a single pair: the squares of the relative and of the additive level.
 """
 
 from collections.abc import Callable
@@ -25,13 +26,18 @@ from ..graph.operators import Matrices
 
 Variances = Float[Array, " 2"]
 # A finite difference moves the data by this share of their noise, so that no choice made from
-# them changes; but by at least this share of their size, to stay clear of rounding. Beyond
-# so many times the noise it would exaggerate effects of second order.
-DIFFERENCE_SHARE, LEAST_DIFFERENCE, LARGEST_SHARE = 1e-6, 1e-13, 2.0
+# them changes.
+DIFFERENCE_SHARE = 1e-6
+# It moves them by at least this share of their size, to stay clear of rounding.
+LEAST_DIFFERENCE = 1e-13
+# It never moves them by more than this many times their noise, which would exaggerate effects of
+# second order.
+LARGEST_SHARE = 2.0
 
 
 def rescaled(variances: Variances, given: Float[Array, ""]) -> Variances:
-    """The same mix at the given level, if there is one; relative, if the data show no noise."""
+    """The variances scaled to the `given` level, if one is stated. They keep their mix of relative
+    and additive noise, or are all relative if the data show no noise."""
     mix = xp.where(level_of(variances) > EXACT, variances / variances.sum(), xp.array([1.0, 0]))
     return xp.where(given > 0, given**2 * mix, variances)
 
@@ -63,7 +69,8 @@ def evident_level(matrices: Matrices, modes: Modes) -> Float[Array, ""]:
 
 @dense
 def evident_noise(matrices: Matrices, data: Spectrum | NDMap) -> Variances:
-    """The noise that shows in identities which hold whatever the weights are."""
+    """The noise that shows in identities which hold whatever the weights are: orthogonality for a
+    spectrum, and reciprocity and causality for an ND map."""
     if isinstance(data, Spectrum):
         return _orthogonality_noise(matrices, Modes(data.eigenvalues, data.boundary_values))
     typical, inverse = rms(data.kernel), 1 / matrices.boundary_mu
@@ -72,7 +79,8 @@ def evident_noise(matrices: Matrices, data: Spectrum | NDMap) -> Variances:
     additive = typical**2 * (inverse[:, None] ** 2 + inverse[None, :] ** 2)[None]
     share = 1 - xp.eye(len(inverse))[None]
     reciprocity = _fitted((kernel - mirrored) ** 2, kernel**2 + mirrored**2, additive, share)
-    # No wave crosses between two vertices in one step.
+    # In one step no wave passes between boundary vertices with no common neighbour, so whatever
+    # the kernel holds there is noise.
     causality = xp.where(apart, data.kernel[1] ** 2, 0).sum() / xp.maximum(apart.sum(), 1)
     return xp.maximum(reciprocity, np.array([0, 0.5]) * causality / typical**2)
 
@@ -91,8 +99,9 @@ def probe(
 ) -> Any:
     """The linear response of `function` to `count` draws of noise, over sqrt(count).
 
-    The draws run along a new last axis, padded with zeros to length `most`. Concrete data take
-    finite differences, which need nothing more compiled.
+    That is a covariance factor of the function's result, with the draws along a new last axis.
+    Concrete data take finite differences, which need nothing more compiled. Traced data take the
+    derivative, and the axis is then padded with zeros to the fixed length `most`.
     """
     if not is_traced((data, variances, count)):
         at, columns = to_host(function(data)), []

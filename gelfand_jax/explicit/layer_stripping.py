@@ -1,4 +1,9 @@
-"""Layer stripping: 1 / mu_x = sum_j phi_j(x)^2, marched inwards by the eigen-equation."""
+"""Layer stripping: the weights from a complete spectrum, one layer of vertices at a time.
+
+Once every mode is known at a vertex x, its weight follows from 1 / mu_x = sum_j phi_j(x)^2. Row x
+of K phi = lambda M phi then helps to give the modes one layer further in. Below, the "row" of a
+vertex is sqrt(mu_x) phi_j(x) over all the modes j. For exact data these rows are orthonormal.
+"""
 
 from functools import partial
 from typing import ClassVar, NamedTuple
@@ -23,19 +28,28 @@ from .evident_noise import evident_noise, probe, rescaled
 from .method import ExplicitMethod
 from .verify import ROUNDING_MISFIT, forward_check, growth
 
-# A row this far from orthogonal, or a weight this uncertain, spoils all that rests on it.
-LOST_DEFECT, LOST_STD = 0.7, 0.3
-# So does a defect of this many times what the noise would cause.
+# A vertex is lost, with all that is computed from it, if its row is this far from orthogonal.
+LOST_DEFECT = 0.7
+# It is also lost if the relative standard error of its weight reaches this.
+LOST_STD = 0.3
+# It is also lost if its defect or imbalance is this many times what the noise would cause.
 BEYOND_NOISE = 10.0
+# Exact data have only rounding errors to propagate, and get just this many draws of noise.
 ROUNDING_PROBES = 6
-# Among few sensors relative noise can pass for additive, and it is far larger on a trapped mode.
-# So this share of the additive noise, over the number of sensors, also counts as relative.
+# With few sensors, relative noise can be mistaken for additive, and it is far larger on a trapped
+# mode. So the additive variance, times this over the number of sensors, also counts as relative.
 HIDDEN_RELATIVE = 2.0
 
 
 class Stripped(NamedTuple):
-    """`defects` is a sketch of how far each row was from orthogonal to the earlier ones.
-    `imbalances` is how far it is from mu_x^2 sum_j lambda_j phi_j(x)^2 = K_xx, relatively."""
+    """The weights, and two checks at each vertex that are zero for exact data.
+
+    Attributes:
+        mu: NaN at the vertices that were not reached.
+        defects: The overlaps of each row with the earlier rows, projected onto four fixed
+            pseudo-random vectors. Their norm estimates how far the row was from orthogonal.
+        imbalances: The relative error in mu_x^2 sum_j lambda_j phi_j(x)^2 = K_xx.
+    """
 
     mu: Float[Array, " n"]
     defects: Float[Array, "n 4"]
@@ -124,7 +138,7 @@ def _norms(rows: Float[Array, "k n"]) -> Float[Array, "k 1"]:
 
 
 def _orthonormalised(rows: Float[Array, "k n"]) -> Float[Array, "k n"]:
-    """Towards the nearest orthonormal rows, by a Newton step that stays bounded on bad ones."""
+    """One Newton step towards the nearest orthonormal rows. It stays bounded on any input."""
     identity = xp.eye(len(rows))
     return 2 * solve_positive(identity + rows @ rows.T, rows)
 
@@ -137,6 +151,7 @@ def _assess(
     given: Array,
     reorthogonalise: bool,
 ) -> Estimate:
+    """Adds error bars and checks to the weights. `given` is the stated level of noise, or NaN."""
     (mu, defects, imbalances), n = found, len(found.mu)
     variances = rescaled(evident_noise(matrices, data), given)
     exact = level_of(variances) < EXACT
@@ -153,13 +168,13 @@ def _assess(
     telling = plan.reached & (expected > 0) & (defect < LOST_DEFECT)
     excess = xp.nanmedian(xp.where(telling.any(), xp.where(telling, defect / expected, np.nan), 1))
     inflation = xp.where(exact, 2 * xp.maximum(excess, 0.1), xp.where(excess > 2, excess, 1))
-    # A weight's imbalance follows its error closely. It needs no other vertex, so it also checks
-    # a march that stops short.
+    # A weight's imbalance follows its error closely. It involves no other vertex, so it is a check
+    # even where the stripping does not reach the whole graph.
     usual = xp.maximum(inflation, 1) * xp.sqrt((probed.imbalances**2).sum(axis=1))
     factor = factor * inflation * xp.where(exact, 1, growth(imbalances, usual))[:, None]
     std = xp.sqrt((factor**2).sum(axis=1))
     lost = ~((defect < LOST_DEFECT) & (std < LOST_STD * mu))
-    # A lone defect, far above its neighbours', is a wrong edge weight there.
+    # A defect that stands far above the general level points to a wrong edge weight there.
     lost |= defect > xp.maximum(BEYOND_NOISE * inflation * expected, ROUNDING_MISFIT)
     lost |= xp.abs(imbalances) > xp.maximum(BEYOND_NOISE * usual, ROUNDING_MISFIT)
     trusted = plan.reached & ~(plan.rests_on & lost[None, :]).any(axis=1)

@@ -16,7 +16,13 @@ LEAST_VARIATION = 0.05
 
 
 class Solution(NamedTuple):
-    """`scatter` is the error that the residual implies, and `bias` that of the regularisation."""
+    """
+    Attributes:
+        resolution: The share of each component of x that the data decide.
+        scatter: The standard error of x that the size of the residual implies.
+        bias: The error that the regularisation may cause.
+        spans: Whether the matrix has full column rank. If not, x is only a projection.
+    """
 
     x: Float[Array, " n"]
     resolution: Float[Array, " n"]
@@ -66,7 +72,9 @@ def solve(
 def _likeliest_weight(
     values: Array, parts: Array, spanned: Array, residual: Array, rows: int, mean: Array
 ) -> Float[Array, ""]:
-    # A fixed ladder, so that the choice does not move with small changes of the data.
+    """The Tikhonov weight of greatest marginal likelihood. `values` are the singular values, and
+    `parts` are the components of the right-hand side along the left singular vectors."""
+    # The candidates are fixed powers of 2, so the choice is locally constant in the data.
     weights = jnp.exp2(jnp.arange(-130.0, 10))
     growth = 1 + (values**2 * spanned)[None, :] / weights[:, None]
     variance = (residual + ((parts**2 * spanned)[None, :] / growth).sum(axis=1)) / rows + 1e-300
@@ -93,7 +101,7 @@ def _differentiable_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     pull -= d_weight * (right @ x)
 
     def turned(_: None) -> Array:
-        """The kept right vectors turn towards the dropped ones."""
+        """The change in x as the kept right singular vectors rotate towards the dropped ones."""
         change = values[:, None] * (left.T @ d_matrix @ right.T)
         turn = (change + change.T) * gaps
         return turn @ (right @ x) + inverse * (turn.T @ (values * (left.T @ residual)))

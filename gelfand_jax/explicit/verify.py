@@ -15,19 +15,21 @@ from ..forward.spectrum import Spectrum, ascending
 from ..graph.operators import Matrices
 from .evident_noise import Variances, noise_draw, rescaled
 
-# Weights explain the data if their misfit is within this factor of the noise, or is rounding.
+# Weights explain the data if their misfit is within this factor of the noise.
 SLACK = 3.0
+# A misfit below this is put down to rounding, however low the noise is.
 ROUNDING_MISFIT = 1e-6
-# The level of noise at which its effect is measured.
+# The effect of noise on the bands is found by a finite difference, with noise of this level.
 NUDGE = 1e-7
-# An eigenvalue may miss by so many times what noise and the error bars allow.
+# An eigenvalue may miss by this many times what the noise and the error bars allow.
 EIGENVALUE_SLACK = 10.0
-# Error bars grow until what a check finds is within so many of its standard errors.
+# Error bars grow until what a check finds is within this many of its standard errors.
 CREDIBLE = 2.0
 
 
 def growth(found: Float[Array, "*n"], expected: Float[Array, "*n"]) -> Float[Array, "*n"]:
-    """The factor on error bars that lead a check to expect far less than it has found.
+    """The factor, at least 1, that widens error bars until the discrepancy that a check has `found`
+    is within `CREDIBLE` times the `expected` one.
 
     Few sensors show the level and the kind of their noise only roughly, so it can be understated.
     """
@@ -42,7 +44,11 @@ def forward_check(
     variances: Variances,
     given: Float[Array, ""],
 ) -> tuple[Float[Array, ""], Int[Array, ""]]:
-    """The noise level that would cause the misfit of mu, and the flags that it earns."""
+    """The misfit of mu, as the level of noise that would cause it, and the flags of failed checks.
+
+    Spectra are compared through the smooth averages of `forward.bands`, which need no pairing of
+    modes. `given` is the stated level of noise, or NaN.
+    """
     valid = (mu > 0) & xp.isfinite(mu)
     model = dense_modes(matrices, xp.where(valid, mu, 1))
     if isinstance(data, NDMap):
@@ -73,7 +79,10 @@ def misses_eigenvalues(
     log_std: Float[Array, " n"],
     spring_std: Float[Array, ""],
 ) -> Bool[Array, ""]:
-    """The bands hardly show a mode that is trapped deep inside, but its eigenvalue does."""
+    """Whether any eigenvalue of mu is further from the measured one than the errors allow.
+
+    A mode that is trapped deep inside hardly shows in `forward_check`, but its eigenvalue does.
+    """
     (eigenvalues, _, _), vectors = eigenpairs(matrices, mu)
     observed, noise = _sorted_with_noise(data, variances)
     # A log weight moves an eigenvalue by its share of that mode's energy.
@@ -99,9 +108,9 @@ def growth_from_eigenvalues(
     mu = xp.where(valid, mu, 1)
     (eigenvalues, _, _), vectors = eigenpairs(matrices, mu)
     observed, noise = _sorted_with_noise(data, variances)
-    slopes = eigenvalues[:, None] * vectors.T**2 / mu[None, :]
+    jacobian = eigenvalues[:, None] * vectors.T**2 / mu[None, :]
     from_noise = xp.maximum(noise**2, FLOOR * variances[0] * rms(observed) ** 2)
-    from_weights = ((slopes @ factor) ** 2).sum(axis=1) + slopes**2 @ bias**2
+    from_weights = ((jacobian @ factor) ** 2).sum(axis=1) + jacobian**2 @ bias**2
     expected = xp.sqrt(from_noise + from_weights)
     scores = (eigenvalues - observed) / xp.where(expected > 0, expected, np.inf)
     return xp.where(valid.all(), growth(rms(scores), xp.ones(())), 1)

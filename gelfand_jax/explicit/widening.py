@@ -16,13 +16,16 @@ from ..forward.nd import NDMap
 from ..graph.graph import Graph
 from .method import ExplicitMethod
 
-# Up to so many quantities are varied one by one, and beyond it in random mixtures.
+# Up to this many uncertain quantities are varied one by one. More are varied in random mixtures,
+# which bounds the work.
 ONE_BY_ONE = 1000
 
 
 def widened(
     estimate: Estimate, method: ExplicitMethod, graph: Graph, data: Data, priors: Priors
 ) -> Estimate:
+    """The estimate, with the first-order effect of `edge_std` and `gain_std` in its error bars."""
+
     def with_springs(changes: Array) -> Float[Array, " n"]:
         edges, ground = jnp.split(1 + changes, [len(graph.weights)])
         moved = graph.weights * edges, graph.ground * ground
@@ -36,9 +39,9 @@ def widened(
 
     factors, n = [], len(estimate.mu)
     if priors.edge_std is not None:
-        factors.append(_response(with_springs, priors.edge_std, n))
+        factors.append(_covariance_factor(with_springs, priors.edge_std, n))
     if priors.gain_std is not None:
-        factors.append(_response(with_gains, jnp.tile(priors.gain_std, 2), n))
+        factors.append(_covariance_factor(with_gains, jnp.tile(priors.gain_std, 2), n))
     if not factors:
         return estimate
     further = jnp.hstack(factors)
@@ -46,7 +49,10 @@ def widened(
     return estimate._replace(factor=jnp.hstack([estimate.factor, further]), std=std)
 
 
-def _response(function: Callable[[Array], Array], std: Array, n: int) -> Float[Array, "n k"]:
+def _covariance_factor(
+    function: Callable[[Array], Array], std: Array, n: int
+) -> Float[Array, "n k"]:
+    """A covariance factor of the function's result, for independent inputs N(0, std^2)."""
     _, linear = jax.linearize(lambda draws: function(std * draws), jnp.zeros(len(std)))
     if len(std) <= ONE_BY_ONE:
         return jax.lax.map(linear, jnp.eye(len(std)), batch_size=min(len(std), 32)).T
