@@ -11,7 +11,7 @@ jax.config.update("jax_enable_x64", True)
 import gelfand_jax as gj
 
 SMALL = "--small" in sys.argv
-side, count = (4, 3) if SMALL else (8, 4)
+side, count = (4, 3) if SMALL else (8, 6)
 graph, n = gj.lattices.rectangular(side, side), side**2
 row, column = np.divmod(np.arange(n), side)
 mu = np.where((abs(row - 0.4 * side) < side / 4) & (abs(column - 0.5 * side) < side / 4), 1.5, 1.0)

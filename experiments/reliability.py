@@ -2,9 +2,9 @@
 
 python experiments/reliability.py [--unit 40] [--seed 0] [--only PATTERN] [--workers 2]
 
-A family gets its share times the unit; a unit of 3 takes about five minutes. Only determined weights
-are counted, whatever the status. Each trial is saved as it ends, and a second run goes on from
-those, unless the code has changed.
+A family gets its share times the unit; a unit of 3 takes about five minutes. Only determined
+weights are counted, whatever the status. Each trial is saved as it ends, and a second run goes on
+from those, unless the code has changed.
 """
 
 import hashlib

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..core.derivatives import safe_sqrt
+from ..core.tracing import is_traced
 from ..data.kinds import Data, DataSets, as_tuple, measured, with_measured
 from ..data.noise import NoiseKind, noise_scale
+from ..explicit.layer_stripping import LayerStripping
 from ..graph.graph import Graph
 from ..inverse.reconstruct import Method, reconstruct
 
@@ -37,6 +39,10 @@ def noise_gain(
         )
         return safe_sqrt(sum(x.sum() for x in squares))  # pyright: ignore[reportArgumentType]
 
+    if isinstance(method, LayerStripping) and is_traced((graph, data)):
+        # Reverse mode strips the loop of its derivative rules, so JAX cannot take it a second time.
+        mu, rows = weights(arrays), jax.jacfwd(weights)(arrays)
+        return jax.vmap(size)(rows) / jnp.abs(mu)
     return _log_rows(weights, arrays, size)
 
 

@@ -70,7 +70,7 @@ def reconstruct(
         list[Path],
         Argument(
             metavar="DATA...",
-            help="Modes, a frequency response, a recording or an ND map. Several are fitted together.",
+            help="Modes, a frequency response, a recording or an ND map; or several.",
         ),
     ],
     boundary: o.Boundary = None,

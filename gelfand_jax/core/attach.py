@@ -60,7 +60,7 @@ def without_derivative(values: Tree, inputs: Any, why: str) -> Tree:
 
 def _attached(values: Tree, function: Callable[[Any], Tree], inputs: Any, apply: Any) -> Tree:
     """`apply(pushforward, leaves, changes)` gives the tangents of the values."""
-    if not is_traced(inputs) or not jax.tree.leaves(values):
+    if not is_traced(inputs) or not any(map(np.size, jax.tree.leaves(values))):
         return values
     leaves, structure = jax.tree.flatten(inputs)
     outputs, output_structure = jax.tree.flatten(values)
@@ -97,7 +97,8 @@ def _replaced(items: Sequence[Any], places: Sequence[int], new: Sequence[Any]) -
 
 
 def _varies(tangent: Any) -> bool:
-    return not isinstance(tangent, SymbolicZero | ad.Zero) and tangent.dtype != jax.dtypes.float0
+    is_zero = isinstance(tangent, SymbolicZero | ad.Zero) or tangent.dtype == jax.dtypes.float0
+    return not is_zero and np.size(tangent) > 0
 
 
 # A linear map that JAX stages as one opaque operation. `function` is a `Pushforward`, the first

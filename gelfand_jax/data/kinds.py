@@ -55,7 +55,7 @@ def channels_of(graph: Graph, data: Data) -> tuple[set[Label], set[Label]]:
     """The sensors that were heard, and the vertices that were driven; all, where `jit` hides it."""
     sensors, values = graph.boundary, on_host(measured(data)[-1])
     drives = (isinstance(data, FrequencyResponse) and data.drives) or sensors
-    if values is None or isinstance(data, NDMap | Measurement):
+    if values is None or isinstance(data, NDMap):
         return set(sensors), set(drives)
     present: Any = ~np.isnan(values)
     driven: Any = np.zeros(len(drives))

@@ -28,7 +28,8 @@ class Measurement(eqx.Module):
             is time or frequency, keep it in order: a fit from afar takes in its first part first.
             `gain_std` applies if the last axis has one entry for each sensor.
         std: The standard error of each value: one number, or an array that broadcasts to them. For
-            a complex value it is the root of the mean squared error. By default it is estimated.
+            a complex value it is the root of the mean squared error. It takes the place of
+            `noise`. With neither, the noise is estimated.
 
     Example:
         Measurement(lambda graph, mu: mu[:4].sum(), 3.9, std=0.05)  # four floors, weighed together

@@ -1,4 +1,4 @@
-"""Whether a minimum can be believed: tests that its residual is noise, and that it has converged."""
+"""Whether a minimum can be believed: tests of its residual, and of its convergence."""
 
 import math
 from typing import Any, NamedTuple

@@ -17,8 +17,7 @@ from ..estimation.likelihood import Point
 from ..estimation.noise import level_of
 from ..estimation.objective import Fit, Objective, summed_linear
 from ..estimation.parameters import Unknowns
-from ..estimation.penalty import penalty_expansion
-from ..estimation.uncertainty import Uncertainty
+from ..estimation.uncertainty import Uncertainty, inverse_where_seen
 
 # The grid for t, as the block's largest effect on the residual over the noise. It runs from errors
 # too small to see up to errors that the prior hardly restrains.
@@ -65,11 +64,17 @@ def score_test(
     gradient, normal, _ = summed_linear(widened.linearised(points))
     prior_gradient, inverse = unknowns.prior_gradient(x), uncertainty.inverse
     own_gradient = gradient[:p] + prior_gradient
-    if model.penalty is not None:
-        own_gradient = own_gradient + penalty_expansion(model.penalty, unknowns, x)[0]
-        # What the fit would do is set by the penalty's curvature here, and not by its average.
-        inverse = inverse if fit.inverse is None else fit.inverse
     assert inverse is not None
+    residual_freedom, decided = noise.freedom.sum(), uncertainty.decided
+    if model.penalty is not None:
+        # That an error in an edge would relieve the penalty is no evidence in the data. So the test
+        # is made without it, which leaves the weights more of the residual to absorb.
+        inverse = inverse_where_seen(normal[:p, :p] + unknowns.prior_matrix(), unknowns.groups)[0]
+        absorbed = (
+            inverse - (uncertainty.inverse if fit.inverse is None else fit.inverse)
+        ) * normal[:p, :p]
+        residual_freedom = xp.maximum(residual_freedom - absorbed.sum(), 0)
+        decided = 1 - unknowns.precisions() * xp.diag(inverse)
 
     # The priors of the stated tolerances count as data.
     tolerated = slice(unknowns.groups, p)
@@ -78,7 +83,7 @@ def score_test(
     # Freeing a single parameter can also lower the cost of the prior on the weights, so the test
     # of single parameters counts that cost too.
     whole = total + prior_gradient[: unknowns.groups] @ unknowns.deviation(x)[: unknowns.groups]
-    freedom = xp.maximum(noise.freedom.sum() + uncertainty.decided[tolerated].sum(), 1)
+    freedom = xp.maximum(residual_freedom + decided[tolerated].sum(), 1)
     # The variance of a weighted residual: known if the noise is stated, and otherwise estimated.
     weighted_level = noise.pooled(level_of(fit.noise.variances))
     known = (model.stated > 0).all()

@@ -145,9 +145,9 @@ def _with_traced_physics(graph: Graph, priors: Priors, data: Measurement) -> Mea
     """Its `predict` becomes a pytree that shows all the arrays that it holds, even in a closure."""
     if priors.model_error is not None:
         graph = with_idle_edges(graph, near_pairs(graph._topology))
-    edges, topology, physics = len(graph.weights), graph._topology, data.predict
+    edges, topology = len(graph.weights), graph._topology
 
-    def predict(springs: Array, boundary_mu: Array, mu: Array) -> Array:
+    def call(physics: Any, springs: Array, boundary_mu: Array, mu: Array) -> Array:
         predicted = physics(Graph(springs[:edges], boundary_mu, springs[edges:], topology), mu)
         if not isinstance(predicted, jax.Array | np.ndarray | float):
             raise InputError(
@@ -157,7 +157,7 @@ def _with_traced_physics(graph: Graph, priors: Priors, data: Measurement) -> Mea
         return jnp.asarray(predicted)
 
     arguments = springs_in(graph), graph.boundary_mu, np.ones(len(graph.interior))
-    function, form = as_function(predict, "predict", *arguments, source=physics)
+    function, form = as_function(data.predict, "predict", arguments, call)
     if form.shape != data.values.shape:
         raise InputError(
             f"predict returns an array of shape {form.shape}, and the values have shape "
@@ -168,4 +168,4 @@ def _with_traced_physics(graph: Graph, priors: Priors, data: Measurement) -> Mea
             f"predict returns {form.dtype}, and the values are {data.values.dtype}. Make both "
             "real, or both complex."
         )
-    return eqx.tree_at(lambda x: x.predict, data, function, is_leaf=lambda x: x is physics)
+    return eqx.tree_at(lambda x: x.predict, data, function, is_leaf=lambda x: x is data.predict)

@@ -12,7 +12,7 @@ from ..core.linalg import solve_positive
 from ..core.tracing import choose, loop, when
 from .objective import Objective, Points, compiled, summed_linear
 from .parameters import Vector
-from .penalty import penalty_expansion, proximal_step
+from .penalty import proximal_step
 
 # Damping is a share of the mean curvature that the data give. A descent begins with this much.
 FIRST_DAMPING = 1e-4
@@ -122,9 +122,10 @@ class LevenbergMarquardt:
         gradient, normal, _ = objective.quadratic_part(points)
         free = np.ones(len(gradient), bool)
         if objective.unknowns.bounds is not None:
-            free = _free_of_bounds(objective, points[0].x, gradient)
-            gradient = gradient * free
-            normal = xp.where(xp.outer(free, free), normal, xp.diag(xp.diag(normal)))
+            free = objective.unknowns.free_of_bounds(
+                points[0].x, objective.normal_equations(points).gradient
+            )
+            gradient, normal = held(gradient, normal, free)
         cost = objective.cost(points)
         state = _State(points, cost, gradient, normal, free, cost, damping, ~xp.isfinite(cost))  # pyright: ignore[reportArgumentType]
         return state._replace(decrement=_damped_step(objective, state, rounding_shift(points))[1])
@@ -161,11 +162,11 @@ class LevenbergMarquardt:
         return state.points, xp.minimum(state.damping, FIRST_DAMPING)
 
 
-def _free_of_bounds(objective: Objective, x: Vector, gradient: Vector) -> Bool[Array, " p"]:
-    if (penalty := objective.model.penalty) is not None:
-        gradient = gradient + penalty_expansion(penalty, objective.unknowns, x)[0]
-    low, high = objective.unknowns.limits()
-    return ~(((x <= low) & (gradient > 0)) | ((x >= high) & (gradient < 0)))
+def held(
+    gradient: Vector, normal: Float[Array, "p p"], free: Bool[Array, " p"]
+) -> tuple[Vector, Float[Array, "p p"]]:
+    """Normal equations in which only the `free` unknowns move."""
+    return gradient * free, xp.where(xp.outer(free, free), normal, xp.diag(xp.diag(normal)))
 
 
 def _damped_step(

@@ -78,7 +78,7 @@ class _Carry(NamedTuple):
 
 
 class _Round(NamedTuple):
-    """`is_last` says that the noise is learnt, and `must_end` that the budget allows no more."""
+    """The round `is_last` if the noise is learnt, or if the budget says that it `must_end`."""
 
     objective: Objective
     goal: Goal
@@ -164,8 +164,8 @@ def _begin(model: Model, solver: Solver, budget: Budget, carry: _Carry) -> tuple
     restraint = xp.stack([stage.restraint for stage in stages]).min()
     model = replace(model, unknowns=unknowns.restrained(restraint, carry.anchor))
     if model.penalty is not None:
-        # Until the data have been fitted once, their misfit passes for noise. Beside such weak
-        # weights the penalty would win, and keep the misfit as large as it is.
+        # Until the data have been fitted once, their misfit passes for noise. The penalty would
+        # then outweigh the data, and keep the misfit as large as it is.
         knows_noise = (model.stated > 0).all() | (carry.final_rounds > 0) | must_end
         model = replace(
             model, penalty=model.penalty._replace(strength=1.0 * (is_final & knows_noise))

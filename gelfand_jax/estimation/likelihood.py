@@ -60,7 +60,7 @@ class Budget:
     Attributes:
         stage_steps: The most steps in a stage that is not final.
         stage_gain: Such a stage ends when the cost can fall by no more than this share.
-        final_rounds: The most reweightings on final stages. With none, the descent ends before them.
+        final_rounds: The most reweightings on final stages. With none, it ends before them.
         round_steps: The most steps between two reweightings.
         final_steps: The most steps on final stages in all.
         stage_damping: The least damping with which a stage that is not final begins.

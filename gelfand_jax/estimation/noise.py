@@ -145,6 +145,11 @@ def on_ladder(values: Array, rungs: int = 2) -> Array:
     return xp.exp2(xp.round(rungs * xp.log2(values)) / rungs)
 
 
+def _quotient(numerator: Any, denominator: Any) -> Any:
+    """A group with no values has sums of zero. Dividing by 1 there keeps the derivative finite."""
+    return numerator / xp.where(denominator > 0, denominator, 1)
+
+
 def _sums_by_group(tables: list[Any], scales: Scales, groups: int) -> Float[Array, "tables groups"]:
     if groups == 1:
         return xp.stack([table.sum() for table in tables])[:, None]
@@ -166,7 +171,7 @@ def fit_variances(squares: Table, scales: Scales, share: Any, groups: int = 1) -
         both = xp.stack([aa * ry - ra * ay, rr * ay - ra * ry], axis=1)
         is_regular = determinant > 1e-9 * rr * aa
         both = both / xp.where(is_regular, determinant, 1)[:, None]
-        alone = xp.stack([ry / (rr + 1e-300), ay / (aa + 1e-300)], axis=1)
+        alone = xp.stack([_quotient(ry, rr), _quotient(ay, aa)], axis=1)
         additive = alone[:, 1] * ay > alone[:, 0] * ry
         single = alone * xp.stack([~additive, additive], axis=1)
         separable = (both > 0).all(axis=1) & is_regular
@@ -182,7 +187,7 @@ def mix_errors(scales: Scales, mix: Variances, freedom: Float[Array, " groups"])
         scales.used * (part / table) ** 2 for part in (table, scales.relative, scales.additive)
     ]
     count, *information = _sums_by_group(terms, scales, len(mix))
-    return xp.sqrt(2 * count[:, None] / (freedom[:, None] * xp.column_stack(information) + 1e-300))
+    return safe_sqrt(_quotient(2 * count[:, None], freedom[:, None] * xp.column_stack(information)))
 
 
 def estimate_noise(
@@ -200,7 +205,7 @@ def estimate_noise(
     groups, stated = len(stated), xp.nan_to_num(stated)
     # A value far below the floor has no noise to speak of, and so tells nothing about the rest.
     live = scales.used * variance_table(scales, last, False) / variance_table(scales, last)
-    absorbed = leverage.rest / (_sums_by_group([live], scales, groups)[0] + 1e-300)
+    absorbed = _quotient(leverage.rest, _sums_by_group([live], scales, groups)[0])
     left = 1 - leverage.each - xp.take(absorbed, scales.group)
     freedom = xp.maximum(_sums_by_group([live * left], scales, groups)[0], 0)
     share = scales.used * xp.maximum(left, LEAST_SHARE)
@@ -229,7 +234,7 @@ def _averaged(fitted: Variances, squares: Table, scales: Scales, share: Table) -
         # A value under the floor adds less than its share, so it must count for less.
         terms = [squares / floored, share * plain / floored + 0 * squares]
         total, count = _sums_by_group(terms, scales, groups)
-        candidates.append((total / (count + 1e-300))[:, None] * unit + LEAST_VARIANCE)
+        candidates.append(_quotient(total, count)[:, None] * unit + LEAST_VARIANCE)
     tables = (variance_table(scales, variances) + 1e-300 for variances in candidates)
     terms = [share * xp.log(table) + squares / table for table in tables]
     deviances = _sums_by_group(terms, scales, groups)
@@ -242,7 +247,7 @@ def _steadied_levels(seen: Array, freedom: Array, stated: Array) -> Float[Array,
     """Shrinks a level with few residuals towards the stated one, or else towards the others."""
     given, own = stated > 0, freedom / (freedom + PRIOR_RESIDUALS)
     counts = ~given * (freedom + LEAST_SHARE)
-    common = counts @ xp.log(seen) / (counts.sum() + 1e-300)
+    common = _quotient(counts @ xp.log(seen), counts.sum())
     own = xp.where(given, xp.maximum(own, LEAST_SHARE), own)
     toward_stated = safe_sqrt(own * seen**2 + (1 - own) * stated**2)
     return xp.where(given, toward_stated, xp.exp(own * xp.log(seen) + (1 - own) * common))

@@ -59,7 +59,8 @@ def spring_block(
 ) -> NamedBlock:
     """Relative errors of some springs, which are numbered as in `Wiring`."""
     springs = springs_in(graph)
-    among = among[not_zero(springs[among] * std[among])]
+    # Where `jit` hides one of the two, the other still rules some out.
+    among = among[np.intersect1d(not_zero(springs[among]), not_zero(std[among]))]
     labels = graph.edges + list(graph._topology.interior) if len(among) else []
     columns: Any = np.arange(len(among))
     block = NuisanceBlock(

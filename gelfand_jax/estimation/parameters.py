@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..core.arrays import add_at, max_at, pytree, static, xp
 from ..core.checks import require
@@ -166,6 +166,11 @@ class Unknowns:
         if self.bounds is None:
             return unbounded  # pyright: ignore[reportReturnType]
         return xp.hstack([self.bounds, unbounded[:, self.groups :]])
+
+    def free_of_bounds(self, x: Vector, gradient: Vector) -> Bool[Array, " p"]:
+        """The unknowns that a descent would not press against a bound."""
+        low, high = self.limits()
+        return ~(((x <= low) & (gradient > 0)) | ((x >= high) & (gradient < 0)))
 
     def clipped(self, x: Vector) -> Vector:
         return x if self.bounds is None else xp.clip(x, *self.limits())

@@ -33,7 +33,7 @@ ARRIVED = 1e-11
 # for `FEWEST_DRAWN` weights. Its sampling error then falls as the inverse square root of this.
 DRAWS_PER_WEIGHT = 8
 FEWEST_DRAWN = 32
-# The averaged curvature and the covariance depend on each other, and are updated in turn this often.
+# The averaged curvature and the covariance depend on each other, and are updated this often.
 AVERAGING_ROUNDS = 12
 
 

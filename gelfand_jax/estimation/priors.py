@@ -161,7 +161,7 @@ def _log_bounds(graph: Graph, bounds: tuple[Any, Any]) -> Float[Array, "2 n"]:
 
 
 def _checked_penalty(graph: Graph, penalty: Any) -> Function:
-    function, form = as_function(penalty, "penalty", np.ones(len(graph.interior)))
+    function, form = as_function(penalty, "penalty", [np.ones(len(graph.interior))])
     if not isinstance(form, jax.ShapeDtypeStruct) or form.shape or form.dtype.kind != "f":
         found = type(form).__name__
         if isinstance(form, jax.ShapeDtypeStruct):

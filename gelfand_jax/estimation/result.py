@@ -123,7 +123,8 @@ class Fitted(eqx.Module):
 
 class Estimate(NamedTuple):
     """What a method has found, before the verdict. `factor` times its transpose is the covariance
-    of mu, and `std` adds any bias to it. `trusted` marks the weights that the method vouches for."""
+    of mu, and `std` adds any bias to it. `trusted` marks the weights that the method vouches for.
+    """
 
     mu: Float[Array, " n"]
     factor: Float[Array, "n k"]

@@ -11,7 +11,7 @@ from ..core.arrays import kernel, marching_kernel, xp
 from ..core.derivatives import row_norms, safe_sqrt, with_jvp
 from ..core.linalg import eigh
 from ..core.signs import random_signs
-from .gauss_newton import rounding_shift
+from .gauss_newton import held, rounding_shift
 from .irls import read_noise
 from .likelihood import KnownNoise, Likelihood, TermFit
 from .matrix_free import most_refit_steps, refitted_draws
@@ -108,8 +108,8 @@ def uncertainty_at(model: Model, plan: Plan, fit: Fit, known: KnownNoise | None)
 def _term_noise(
     likelihood: Likelihood, fit: TermFit
 ) -> tuple[Noise, Noise, Float[Array, " groups"], Table]:
-    """One data set's noise, and the same as it is shown; the levels that its error bars rest on; and the variance of each of its
-    weighted residuals, which the floor on the weights makes less than 1 for many."""
+    """One data set's noise, and the same as it is shown; the levels that its error bars rest on;
+    and the variance of each weighted residual, which the floor on the weights makes less than 1."""
     comparison = fit.point.comparison
     scales = likelihood.scales(comparison, fit.stage)
     noise = read_noise(likelihood, comparison, scales, fit.noise.variances, fit.leverage)
@@ -162,6 +162,11 @@ def _sandwich(
     gradient, normal, _ = objective.normal_equations(points)
     inverse, unseen = inverse_where_seen(normal, unknowns.groups)
     left, prior, of_penalty = inverse @ gradient, unknowns.prior_matrix(), 0.0
+    # A bound can bar the rest of the way. The error bars still reach to where the data point.
+    open_way = left
+    if unknowns.bounds is not None:
+        pull, matrix = held(gradient, normal, unknowns.free_of_bounds(x, gradient))
+        open_way = inverse_where_seen(matrix, unknowns.groups)[0] @ pull
     if penalty is not None:
         normal = objective.quadratic_part(points).normal
         shifted = normal + rounding_shift(points) * np.eye(len(x))
@@ -179,7 +184,7 @@ def _sandwich(
     undecided = undecided + of_penalty / xp.where(variances > 0, variances, 1)
     undecided = undecided + (unknowns.log_mu_change(x, unseen) ** 2).sum(axis=1)
     # `left` is part of the covariance, and must be the lesser part.
-    has_arrived = (2 * left**2 < (factor**2).sum(axis=1) + NEGLIGIBLE_STEP**2).all()
+    has_arrived = (2 * open_way**2 < (factor**2).sum(axis=1) + NEGLIGIBLE_STEP**2).all()
     return factor, std, xp.clip(1 - undecided, 0, 1), inverse, has_arrived
 
 

@@ -26,6 +26,7 @@ ERROR_BARS = ("std", "covariance")
 STATISTICS = (*ERROR_BARS, "misfit", "noise", "resolution", "fitted")
 # An error bar that is this much wider than its first-order value was widened by the search.
 WIDENED = 1 + 1e-6
+# Why a field has no derivative, as its error says.
 OF_HISTORY = "the steps of a descent are not part of its answer"
 OF_DRAWS = "here it comes from random draws of the noise. For a planned test, use cramer_rao"
 OF_WIDENING = (
@@ -117,7 +118,7 @@ def _statistics(live: Live, is_widened: Array, with_covariance: bool) -> dict[st
     estimate = summarise(
         live.model, live.legend, live.minimum._replace(fit=fit, uncertainty=uncertainty)
     )
-    # Under `jit` it is not known in time to raise an error whether the error bars were widened.
+    # A widened error bar has no derivative. Under `jit` that is known too late to raise an error.
     std = estimate.std * jnp.where(is_widened, np.nan, 1)
     covariance = covariance_of(estimate.factor, std) if with_covariance else None
     return estimate._asdict() | {"std": std, "covariance": covariance}

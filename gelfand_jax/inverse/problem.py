@@ -200,7 +200,9 @@ class Problem:
         """The log posterior density of the parameters, up to a constant, with the penalty.
 
         For data with standard errors it is `-sum(residual**2) / 2 - penalty(mu)`. What is not known
-        of the noise is integrated out: whether it is relative or additive, and its level.
+        of the noise is integrated out: whether it is relative or additive, and its level. The
+        constant depends on the stated noise and on the widths of the priors, so those cannot be
+        learnt by maximising this.
         """
         return self._evaluated(density.log_density, params)
 
@@ -271,6 +273,6 @@ class Problem:
 def _schedules_from(
     model: Model, x: Vector, from_afar: tuple[Schedule, ...]
 ) -> tuple[Schedule, ...]:
-    """A continuation could lead away from a minimum that is already near, so it is skipped there."""
+    """A continuation could lead away from a minimum that is near, so it is skipped there."""
     pairs = zip(density.misfits_at(model, x), direct(model, from_afar), from_afar, strict=True)
     return tuple(choose(misfit < LOST, straight, staged) for misfit, straight, staged in pairs)

@@ -41,10 +41,11 @@ METHODS: dict[str, Callable[..., Method]] = {
     method.name: method
     for method in (BoundaryControl, LayerStripping, NDFit, ModalFit, FrequencyFit)
 }
-# Up to this many weights a fit is quick, so layer stripping stands alone only if it is very precise.
+# Up to this many weights a fit is quick, so layer stripping stands alone only if it is precise.
 QUICK_FIT = 300
 # That precision, which a fit could hardly improve on.
 NO_FIT_NEEDED = 1e-8
+# Why a field has no derivative, as its error says.
 OF_EXPLICIT = "an explicit method takes it from checks and random draws. Use a fit, or noise_gain"
 OF_SPARSE = "the modes of a graph this large come from SciPy"
 
@@ -161,7 +162,7 @@ def _by_fit(case: Case, monitor: Monitor, covariance: bool, resume: Progress | N
         result = refusing(result, ("mu", "predicted", *STATISTICS), case, "the fit was interrupted")
     elif is_traced(case) and outcome.setup.model.needs_host:
         result = refusing(result, ("predicted", "history", *STATISTICS), case, OF_SPARSE)
-        result = replace(result, mu=_as_a_dense_fit_would_move(result.mu, case))
+        result = replace(result, mu=_with_derivative_of_modal_fit(result.mu, case))
     elif is_traced(case):
         result = with_derivatives(result, _live(case, outcome, has_trials))
     if case.is_list or result.predicted is None:
@@ -176,10 +177,11 @@ def _live(case: Case, outcome: Outcome, has_trials: bool) -> Live:
     return Live(setup.model, setup.layout.legend(), case.data, setup.plan, outcome.minimum)
 
 
-def _as_a_dense_fit_would_move(mu: Float[Array, " n"], case: Case) -> Float[Array, " n"]:
+def _with_derivative_of_modal_fit(mu: Float[Array, " n"], case: Case) -> Float[Array, " n"]:
     """These weights, with the derivative of a modal fit that starts from them."""
     case = case.with_options(restarts=0, allows_host=False)
-    outcome = search(frozen(case), Monitor(), Progress("", 0, 0, 0, 0.0, np.asarray(mu)))
+    from_there = Progress(ModalFit.name, attempt=0, stage=0, steps=0, misfit=0.0, mu=np.asarray(mu))
+    outcome = search(frozen(case), Monitor(), resume=from_there)
     return weights_of(mu, _live(case, outcome, has_trials=True))
 
 
@@ -222,7 +224,7 @@ def _automatic(case: Case, monitor: Monitor, covariance: bool, resume: Progress 
     if stripped.status.ok and (std < (NO_FIT_NEEDED if n <= QUICK_FIT else STRICTEST) * mu).all():
         # Any change of the data but an exact one goes to the fit, so the derivative is the fit's.
         if is_traced(case):
-            return replace(stripped, mu=_as_a_dense_fit_would_move(frozen(stripped.mu), case))
+            return replace(stripped, mu=_with_derivative_of_modal_fit(frozen(stripped.mu), case))
         return stripped
     monitor.log += of_stripping.log
     if np.all(std < LOOSEST * mu):

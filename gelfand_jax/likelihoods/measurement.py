@@ -42,7 +42,7 @@ from ..graph.graph import Graph
 from .levels import best_level, disagreement
 from .terms import TermBuilder
 
-# The share of the longest axis that each early stage sees. It grows by half each time, so that an
+# The share of the longest axis that each early stage sees. It grows by a factor of 1.5, so that an
 # oscillation which is in phase at the end of one stage is still nearly so at the end of the next.
 SHARES = 1.5 ** np.arange(-7.0, 1)
 # An axis shorter than this is no series, and gets neither stages nor a test of correlation.
@@ -77,7 +77,7 @@ class MeasurementLikelihood(Likelihood):
         pattern: The stated variance of each value at a level of 1, if there is any.
         ends: Where each spring is fastened.
         springs: Which springs `predict` knows of. The others are padding.
-        weights, vertices: The number of weighted vertices, and of all.
+        weighted, vertices: The number of weighted vertices, and of all.
         is_reverse_only: Whether `predict` has no forward-mode derivative, as with `custom_vjp`.
     """
 
@@ -90,7 +90,7 @@ class MeasurementLikelihood(Likelihood):
     plausible: Float[Array, ""]
     ends: Int[Array, "2 springs"]
     springs: Int[Array, " known"]
-    weights: int = static()
+    weighted: int = static()
     vertices: int = static()
     is_reverse_only: bool = static()
     budget: ClassVar[Budget] = Budget(
@@ -123,7 +123,7 @@ class MeasurementLikelihood(Likelihood):
     def scales(self, comparison: Comparison, stage: MeasurementStage) -> Scales:
         used = self._seen(entry(SHARES, xp.minimum(stage.number, len(SHARES) - 1)))
         count = xp.maximum(used.sum(), 1)
-        share = xp.where(stage.final, 1, xp.minimum(EARLY_SAMPLES * self.weights / count, 1))
+        share = xp.where(stage.final, 1, xp.minimum(EARLY_SAMPLES * self.weighted / count, 1))
         if self.pattern is not None:
             return Scales(
                 self.pattern, self.pattern, 0.0, used, effective_share=share, pattern=self.pattern
@@ -163,7 +163,7 @@ class MeasurementLikelihood(Likelihood):
         return schedule._replace(own=self.final_stage().number)
 
     def best_constant(self, unknowns: Unknowns) -> Float[Array, " n"]:
-        """It is judged on every stage at once: the early ones are broad, and the late ones sharp."""
+        """It is judged on all stages at once: the early ones are broad, and the late ones sharp."""
         nominal, stage = unknowns.nominal, self.final_stage()
 
         def at(level: Array) -> Float[Array, " n"]:
@@ -189,7 +189,7 @@ class MeasurementLikelihood(Likelihood):
     def log_stiffness(self, parameters: Parameters) -> Float[Array, " n"]:
         wall = np.zeros(self.vertices + 1)
         totals = add_at(wall, self.ends.ravel(), xp.tile(parameters.springs, 2))
-        return xp.log(totals[: self.weights] + 1e-300)
+        return xp.log(totals[: self.weighted] + 1e-300)
 
     def linearise(self, term: Term, point: Point, emphasis: Any = 1.0) -> Linear:
         if self.is_reverse_only:
@@ -261,7 +261,7 @@ class MeasurementBuilder(TermBuilder):
             plausible=self.priors.plausible_misfit,
             ends=wiring.ends,
             springs=springs,
-            weights=wiring.weighted,
+            weighted=wiring.weighted,
             vertices=wiring.size,
             is_reverse_only=_is_reverse_only(predict, len(springs), graph),
         )

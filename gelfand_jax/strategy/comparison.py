@@ -22,8 +22,8 @@ TIE = 14.0
 def deviance(model: Model, best: Minimum, other_model: Model, other: Fit) -> Float[Array, ""]:
     """How much worse the other fit is than the best: -2 log likelihood ratio.
 
-    Each has learnt weights that flatter it, so this is the mean of what the two sets of weights
-    say. The two models must predict the same values.
+    Each fit has estimated the noise from its own residual, which flatters it. So both are judged
+    under each of the two estimates, and the mean is taken. The models must predict the same values.
     """
     fits = (model, best.fit), (other_model, other)
     old, new = (xp.stack([_squares(*pair, judge) for _, judge in fits]) for pair in fits)
@@ -38,7 +38,7 @@ def deviance(model: Model, best: Minimum, other_model: Model, other: Fit) -> Flo
 
 
 def _squares(model: Model, fit: Fit, judge: Fit) -> Float[Array, ""]:
-    """The chi-squared of one fit under the weights of another, with that of its priors."""
+    """The chi-squared of one fit under the noise estimate of another, with that of its priors."""
     squares = []
     for likelihood, own, other in zip(model.likelihoods, fit.terms, judge.terms, strict=True):
         residual = likelihood.residual(own.point.comparison, own.weights)

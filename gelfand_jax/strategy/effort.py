@@ -1,4 +1,5 @@
-"""How hard to look. Few data leave room for a second minimum, and a large model for few attempts."""
+"""How hard to search. A restart tries to mend a fit that fails its checks. A look is the same kind
+of attempt, made from a fit that passes them, in case a second minimum fits as well."""
 
 from typing import NamedTuple
 
@@ -68,13 +69,16 @@ class Effort(NamedTuple):
 
 def effort_for(case: Case, setup: Setup, restarts: int | None, has_failed: bool = False) -> Effort:
     """`restarts` overrules the default. If an earlier attempt `has_failed`, one that passes may
-    still not be the best. Of several data sets, the dearest and the most telling decide."""
+    still not be the best. Several data sets get the least that any of them calls for: the
+    dearest limits the restarts, and one that leaves a single answer makes more looks needless."""
     none = np.zeros((0, len(case.graph.interior)), int)
     if restarts == 0:
         return Effort(0, 0, 0, none)
-    pairs = zip(setup.model.likelihoods, case.data, strict=True)
-    wishes = [_wishes(case, setup, *pair, restarts is None, has_failed) for pair in pairs]
-    default, looks, shakes = map(min, zip(*wishes, strict=True))
+    pairs = list(zip(setup.model.likelihoods, case.data, strict=True))
+    # A user's own data may be one number or many, so beside a kind that we know they have no say.
+    pairs = [pair for pair in pairs if not isinstance(pair[0], MeasurementLikelihood)] or pairs
+    defaults = [_default_effort(case, setup, *pair, restarts is None, has_failed) for pair in pairs]
+    default, looks, shakes = map(min, zip(*defaults, strict=True))
     restarts = default if restarts is None else restarts
     permutations = none if setup.model.needs_host else swaps(case.graph._topology, marks_of(case))
     shakes = min(shakes, restarts, MOST_SHAKES)
@@ -83,7 +87,7 @@ def effort_for(case: Case, setup: Setup, restarts: int | None, has_failed: bool 
     )
 
 
-def _wishes(
+def _default_effort(
     case: Case, setup: Setup, likelihood: object, data: Data, is_default: bool, has_failed: bool
 ) -> tuple[int, int, int]:
     """The restarts, looks and shakes that one data set calls for."""
@@ -101,7 +105,9 @@ def _wishes(
             return restarts, 0, 0
         return restarts, looks * (not _modes_have_one_answer(case, setup, likelihood)), looks
     if isinstance(likelihood, MeasurementLikelihood):
-        is_ample = likelihood.values.size >= AMPLE_DATA * groups and not has_failed
+        measured = on_host(likelihood.measured)
+        count = likelihood.values.size if measured is None else measured.sum()
+        is_ample = count >= AMPLE_DATA * groups and not has_failed
         return MOST_LOOKS, SECOND_LOOKS if is_ample else MOST_LOOKS, MOST_SHAKES
     looks = max(_looks_at_responses(case, groups, data, has_failed), SECOND_LOOKS * has_failed)
     restarts = WAVE_RESTARTS if isinstance(likelihood, WaveLikelihood) else RESPONSE_RESTARTS

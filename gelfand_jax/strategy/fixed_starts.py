@@ -29,12 +29,12 @@ MOST_RANDOM_STARTS = 16
 
 
 class _Entry(NamedTuple):
-    """An entry that `swaps` starts from the best minimum, permuted, and not from x."""
+    """An entry that `is_swap` starts from the best minimum, permuted, and not from x."""
 
     x: Vector
     schedules: Schedules
     is_retry: Bool[Array, ""] | bool
-    swaps: Bool[Array, ""] | bool
+    is_swap: Bool[Array, ""] | bool
     permutation: Int[Array, " n"] | np.ndarray
 
 
@@ -62,7 +62,7 @@ def scan_starts(setup: Setup, starts: list[Attempt], effort: Effort) -> tuple[Mi
 
         def attempt(best: Minimum) -> Minimum:
             swapped = exchanged(unknowns.log_mu(best.fit.x), log_stiffness, entry.permutation)  # pyright: ignore[reportArgumentType]
-            x = jnp.where(entry.swaps, unknowns.at(swapped, best.fit.x), entry.x)
+            x = jnp.where(entry.is_swap, unknowns.at(swapped, best.fit.x), entry.x)
             schedules = choose(
                 is_first, entry.schedules, informed(model, entry.schedules, best.fit)
             )

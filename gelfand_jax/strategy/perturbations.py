@@ -143,7 +143,7 @@ class Perturbations:
             else:
                 weak = self._weak_direction(number)
                 reach = np.abs(unknowns.log_mu_change(x, weak[:, None])).max()
-                # With uncertain springs, another minimum differs in those as much as in the weights.
+                # With uncertain springs, another minimum differs in those as in the weights.
                 springs = np.minimum(unknowns.spring_stds(), LOOSE_SHAKE) * random_signs(
                     number, x.shape
                 )

@@ -18,11 +18,11 @@ from ..likelihoods.models import Setup
 
 # A direction in which no log weight is this uncertain is straight enough for first order.
 CURVED_FROM = 0.03
-# Of the others, this many are walked, the least certain first.
+# Of the curved directions, this many are walked, the least certain first.
 MOST_VALLEYS = 3
-# A weight that is this uncertain bends the valleys of the others.
-LOST_FROM = 0.1
-# Up to this many of the others are then walked singly.
+# A weight that is this uncertain bends the valleys in which other weights lie.
+VERY_LOOSE = 0.1
+# Up to this many weights between those two limits are then walked singly.
 MOST_SINGLES = 8
 # A stride is this many standard errors.
 STRIDE = 1.5
@@ -49,8 +49,8 @@ def profiled_std(setup: Setup, minimum: Minimum) -> Float[Array, " n"]:
     to_log_mu, walker = unknowns.log_mu_change(x, np.eye(len(x))), _Walker(setup, minimum)  # pyright: ignore[reportArgumentType]
     log_mu, least = unknowns.log_mu(x), 0 * std
     valleys = list(zip(directions.T[:MOST_VALLEYS], sizes, strict=False))
-    if std.max() > LOST_FROM:
-        doubted = np.flatnonzero((std > CURVED_FROM) & (std < LOST_FROM))
+    if std.max() > VERY_LOOSE:
+        doubted = np.flatnonzero((std > CURVED_FROM) & (std < VERY_LOOSE))
         doubted = doubted[np.argsort(std[doubted])][:MOST_SINGLES]
         valleys += [(np.arange(len(std)) == vertex, std[vertex]) for vertex in doubted]
     for direction, size in valleys:

@@ -116,7 +116,7 @@ def _selected(selection: Selection, resume: Progress | None) -> tuple[Outcome, l
     )
     monitor.hints[:] = hints
     monitor.log += [*best.log, *builder.words(best.variant)]
-    for tie in selection.ties:
+    for tie in selection.ties.values():
         estimate = _covering(estimate, tie)
         differences = [
             x for x in builder.words(tie.variant) if x not in builder.words(best.variant)

@@ -22,13 +22,14 @@ from .multistart import Run, multistart
 from .starts import Attempt, direct, informed, named_starts
 from .variants import Alternative, Candidate, Question, questions_for
 
-# How often needless unknowns may be taken on.
-NEEDLESS = 1e-4
+# The significance level of the likelihood-ratio test: how often needless unknowns are taken on.
+SIGNIFICANCE = 1e-4
 # In a wrong minimum any further freedom helps a little. So a variant that still fails its checks
 # must leave at most this share of the misfit.
-CLEAR_GAIN = 0.8
-# Further unknowns are fitted only if one Gauss-Newton step promises this share of their price.
-PROMISING = 0.7
+CLEAR_SHARE = 0.8
+# Further unknowns are fitted only if one Gauss-Newton step promises this share of the test's
+# threshold in chi-squared.
+PROMISED_SHARE = 0.7
 
 
 class Selection:
@@ -38,7 +39,7 @@ class Selection:
         guess: Log weights to start from, in place of the user's or the best constant.
         start: The best constant, if it is known already.
         best: The best candidate so far.
-        ties: The candidates that fit as well as the best.
+        ties: The candidates that fit as well as the best, by their words.
     """
 
     def __init__(
@@ -51,14 +52,14 @@ class Selection:
     ) -> None:
         self.builder, self.run, self.restarts = builder, run, restarts
         self.guess, self.start = guess, start
-        self.ties: list[Candidate] = []
+        self.ties: dict[tuple[str, ...], Candidate] = {}
 
     def select(self, resume: Progress | None = None, ceiling: float = np.inf) -> Candidate:
         """Goes no further than the first fit if its misfit is above the `ceiling`.
 
-        The early questions are asked first, since no search can mend a wrong answer to them. The
-        late ones add freedom that could hide a wrong minimum, so a fit that fails is searched
-        before them.
+        The early questions (band, clock) come first, since no multistart can mend a wrong answer
+        to them. The late ones (damping, offsets, substeps) add freedom that could hide a wrong
+        minimum, so a fit that fails gets its multistart before them.
         """
         early, late, searches_first = questions_for(self.builder)
         self.best = self._fitted(self.builder.first_variant(), None, searches_first, resume)
@@ -87,16 +88,16 @@ class Selection:
             for alternative in questions[turns % len(questions)](self):
                 self._contest(alternative)
             # Shedding needless unknowns leaves the other answers as they were.
-            matters = self.best.estimate.misfit < CLEAR_GAIN * before
+            matters = self.best.estimate.misfit < CLEAR_SHARE * before
             turns, unchanged = turns + 1, 1 if matters else unchanged + 1
 
     def _search(self) -> bool:
-        """Gives the best variant its multistart. Returns whether that found a far better minimum."""
+        """Gives the best variant its multistart, and says if that found a far better minimum."""
         old = self.best
         if old.was_searched or self.restarts == 0:
             return False
         self.best = new = self._fitted(old.variant, old, True)
-        has_gained = new.estimate.misfit < CLEAR_GAIN * old.estimate.misfit and not old.is_exact
+        has_gained = new.estimate.misfit < CLEAR_SHARE * old.estimate.misfit and not old.is_exact
         if has_moved := bool(has_gained or (new.estimate.is_sound and not old.estimate.is_sound)):
             self.ties.clear()
         return has_moved
@@ -104,18 +105,18 @@ class Selection:
     def _contest(self, alternative: Alternative) -> None:
         best, variant = self.best, alternative.variant
         extra = self.builder.extra_unknowns(variant) - self.builder.extra_unknowns(best.variant)
-        price = np.sign(extra) * chdtri(max(abs(extra), 1), NEEDLESS)
+        threshold = np.sign(extra) * chdtri(max(abs(extra), 1), SIGNIFICANCE)
         near = None if alternative.is_cold else best
         if (
             near
             and extra > 0
             and best.estimate.is_sound
-            and self._promise(variant) < PROMISING * price
+            and self._promise(variant) < PROMISED_SHARE * threshold
         ):
             return
         other = self._fitted(variant, near, False)
         is_sound, was_sound = other.estimate.is_sound, best.estimate.is_sound
-        is_clear = other.estimate.misfit < CLEAR_GAIN * best.estimate.misfit
+        is_clear = other.estimate.misfit < CLEAR_SHARE * best.estimate.misfit
         if alternative.is_last_resort and not is_sound:
             return
         if not alternative.is_comparable:
@@ -126,10 +127,13 @@ class Selection:
                 worse_by = deviance(
                     best.setup.model, best.minimum, other.setup.model, other.minimum.fit
                 )
-            wins = worse_by + price < 0 and (is_sound or is_clear or extra <= 0)
+            wins = worse_by + threshold < 0 and (is_sound or is_clear or extra <= 0)
             wins = wins or not np.isfinite(best.estimate.misfit)
             if extra == 0 and abs(worse_by) < TIE and was_sound and is_sound:
-                self.ties.append(best if wins else other)
+                loser = best if wins else other
+                self.ties[tuple(self.builder.words(loser.variant))] = loser
+        if wins and is_clear:
+            self.ties.clear()
         self.best = other if wins else best
 
     def _fitted(

@@ -14,10 +14,11 @@ GRID = uniform()[0]
 
 
 def test_a_quadratic_penalty_is_a_gaussian_prior(rng):
-    modes = gj.Spectrum(*(x[:3] for x in tower_modes(TOWER, rng, 0.03)))
-    prior = gj.reconstruct(TOWER, modes, gj.ModalFit(start=1.0, prior_std=0.2), noise=0.03)
+    eigenvalues, shapes = (x[:3] for x in tower_modes(TOWER, rng, 0.03))
+    modes = gj.Spectrum(eigenvalues, shapes, eigenvalue_std=0.05 * eigenvalues, boundary_std=0.03)
+    prior = gj.reconstruct(TOWER, modes, gj.ModalFit(start=1.0, prior_std=0.2))
     penalised = gj.reconstruct(
-        TOWER, modes, noise=0.03, penalty=lambda mu: (jnp.log(mu) ** 2).sum() / (2 * 0.2**2) - 1e4
+        TOWER, modes, penalty=lambda mu: (jnp.log(mu) ** 2).sum() / (2 * 0.2**2) - 1e4
     )
     # Our own weak prior adds 1% to the precision of the penalty.
     assert penalised.status.ok and (abs(penalised.mu - prior.mu) < 0.02 * prior.std).all()

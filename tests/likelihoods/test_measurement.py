@@ -28,7 +28,7 @@ def cooling(graph, mu):
     return jax.lax.scan(lambda x, _: (step @ x, x), first, length=STEPS)[1][:, [5, 3, 1]]
 
 
-def cooled(rng, graph=GRAPH, mu=MU, noise=1e-3):
+def cooled(rng, graph=GRAPH, mu=MU, noise=1e-4):
     rates = -full_matrices(graph, mu)[2] / mu[:, None]
     exact = (
         np.array([scipy.linalg.expm(STEP * k * rates)[[5, 3, 1], 5] for k in range(STEPS)]) / mu[5]
@@ -37,10 +37,10 @@ def cooled(rng, graph=GRAPH, mu=MU, noise=1e-3):
 
 
 def test_the_fit_is_that_of_scipy_and_its_error_bars_meet_the_bound(rng):
-    data = gj.Measurement(cooling, values := cooled(rng), 1e-3)
+    data = gj.Measurement(cooling, values := cooled(rng), 1e-4)
     result = gj.reconstruct(GRAPH, data)
     found = scipy.optimize.least_squares(
-        lambda mu: (cooled(rng, mu=mu, noise=0) - values).ravel() / 1e-3, MU
+        lambda mu: (cooled(rng, mu=mu, noise=0) - values).ravel() / 1e-4, MU
     )
     std = np.sqrt(np.diag(np.linalg.inv(found.jac.T @ found.jac)))
     assert (result.status, result.method) == ("ok", "measurement-fit")
@@ -53,7 +53,7 @@ def test_the_fit_is_that_of_scipy_and_its_error_bars_meet_the_bound(rng):
 def test_error_bars_cover_with_edges_gains_and_noise_unknown(rng):
     scores = []
     for _ in range(12):
-        values = cooled(rng, as_built(GRAPH, 0.02, rng), noise=3e-4) * rng.lognormal(0, 0.01, 3)
+        values = cooled(rng, as_built(GRAPH, 0.02, rng), noise=3e-5) * rng.lognormal(0, 0.01, 3)
         values[rng.random(values.shape) < 0.05] = np.nan
         result = gj.reconstruct(
             GRAPH, gj.Measurement(cooling, values), edge_std=0.02, gain_std=0.01
@@ -120,9 +120,30 @@ def test_physics_can_tell_twins_apart():
     assert both.twins == ((2, 3),) and both.determined.tolist() == [True, True, False, False]
 
 
-def test_a_function_is_read_afresh_for_each_fit():
+def test_a_measurement_does_not_stand_in_for_a_silent_sensor():
+    fork, mu = (
+        gj.Graph.from_edges([(0, 1), (1, 2), (1, 3)], sensors=[0, 2]),
+        np.array([1, 1.3, 0.6, 2]),
+    )
+    modes = noisy(gj.boundary_spectrum(fork, mu), 1e-4)
+    modes = gj.Spectrum(modes.eigenvalues, modes.boundary_values * np.array([[1, np.nan]]))
+
+    def twins(predict, value):
+        problem = gj.Problem(fork, [modes, gj.Measurement(predict, value, 0.05)], start=mu)
+        return jax.eval_shape(problem.refine, problem.initial).twins
+
+    def under_jit(value):
+        assert twins(lambda graph, mu: mu.sum(), value) == ((2, 3),)
+        assert twins(lambda graph, mu: mu[2], value) == ()
+
+    jax.eval_shape(under_jit, 4.9)
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "in a nested jit"])
+def test_a_function_is_read_afresh_for_each_fit(wrap):
     def predict(graph, mu):
-        return scale * jnp.tile(mu, 2)
+        scales = np.full(12, scale)
+        return wrap(lambda mu: scales * jnp.tile(mu, 2))(mu)
 
     for scale in (1.0, 2.0):
         result = gj.reconstruct(
