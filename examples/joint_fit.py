@@ -27,5 +27,5 @@ for k, (name, result) in enumerate(results.items()):
     axes.errorbar(np.arange(6) + 0.15 * (k - 1), errors, interval, fmt="o", label=name)
 axes.axhline(0, color="grey")
 axes.set(title="Errors, with 95% intervals", xlabel="floor", ylabel="error (%)")
-axes.legend()
+figure.legend(loc="outside right upper")
 figure.savefig("joint_fit.png")

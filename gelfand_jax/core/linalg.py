@@ -69,6 +69,8 @@ _qr = _serial(lambda matrix: tuple(jnp.linalg.qr(matrix)))
 _upper = _serial(jsl.solve_triangular)
 _lower = _serial(partial(jsl.solve_triangular, lower=True))
 _general = _serial(jnp.linalg.solve)
+_factored = _serial(lambda factor, rhs: jsl.cho_solve((factor, True), rhs))
+_positive = _serial(lambda matrix, rhs: jsl.cho_solve((jnp.linalg.cholesky(matrix), True), rhs))
 
 
 def eigh(matrix: Square) -> tuple[Float[Array, " n"], Square]:
@@ -145,15 +147,15 @@ def solve_each(matrices_of: Callable[[Array], Array], rows: Array, sides: Array)
 
 def solve_factored(factor: Square, rhs: Columns) -> Columns:
     """With the lower Cholesky factor. It has no derivative."""
-    return _upper(factor.T, _lower(factor, rhs))
+    return _factored(factor, rhs)
 
 
 def solve_positive(matrix: Square, rhs: Columns) -> Columns:
     """For a symmetric positive definite matrix."""
     if in_jax(matrix, rhs):
-        factor, rhs = cholesky(frozen(matrix)), jnp.asarray(rhs)
+        held, rhs = jnp.asarray(frozen(matrix)), jnp.asarray(rhs)
         return lax.custom_linear_solve(
-            lambda x: matrix @ x, rhs, lambda _, y: solve_factored(factor, y), symmetric=True
+            lambda x: matrix @ x, rhs, lambda _, y: _positive(held, y), symmetric=True
         )
     posv: Any = scipy.linalg.get_lapack_funcs("posv", (matrix, rhs))
     _, solution, failed = posv(matrix, rhs)

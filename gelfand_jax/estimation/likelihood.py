@@ -31,7 +31,11 @@ NO_SURROGATE = -1
 
 class Schedule(NamedTuple):
     """A continuation schedule. The likelihood's surrogate goes first, by its schedule of this
-    number, if there is one. `own` is a pytree from which the likelihood makes its first stage."""
+    number. `own` is a pytree from which the likelihood makes its first stage.
+
+    With None for a number, the surrogate is not even compiled. `NO_SURROGATE` skips it as the
+    program runs, so that one program serves schedules with it and without.
+    """
 
     surrogate: Any
     own: Any

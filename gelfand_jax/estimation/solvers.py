@@ -147,9 +147,9 @@ def _through_surrogates(
 ) -> Vector:
     """The data sets that have a surrogate lead the way, and the others wait."""
     pairs = [
-        (surrogate, schedule.surrogate)
+        (likelihood.surrogate(), schedule.surrogate)
         for likelihood, schedule in zip(model.likelihoods, schedules, strict=True)
-        if (surrogate := likelihood.surrogate()) is not None
+        if schedule.surrogate is not None
     ]
     if not pairs:
         return x

@@ -131,7 +131,9 @@ class Problem:
                 frozen(case),
                 setup._replace(model=detached(setup.model), start=detached(setup.start)),
             )
-            from_afar = next(x for x in named_starts(held_case, held) if x.from_afar)
+            from_afar = next(
+                x for x in named_starts(held_case, held, to_compile=True) if x.from_afar
+            )
             twins = twins_of(held_case, held)
             self._x = setup.model.unknowns.at(setup.start)
         self._model, self._plan, self._screened = setup.model, setup.plan, setup.screened

@@ -21,7 +21,6 @@ from ..errors import InputError
 from ..estimation.correlation import is_correlated
 from ..estimation.layout import Layout
 from ..estimation.likelihood import (
-    NO_SURROGATE,
     Budget,
     Comparison,
     Likelihood,
@@ -155,7 +154,7 @@ class MeasurementLikelihood(Likelihood):
         if self.axis is not None:
             firsts = {"by taking in ever more of the values": 0} | firsts
         return [
-            Start(name, lambda: log_mu, Schedule(np.int64(NO_SURROGATE), xp.asarray(first)))
+            Start(name, lambda: log_mu, Schedule(None, xp.asarray(first)))
             for name, first in firsts.items()
         ]
 

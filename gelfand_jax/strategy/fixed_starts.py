@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array
 
+from ..core.arrays import xp
 from ..core.tracing import blank, choose, traced_like, when
 from ..diagnostics.assessment import Minimum, assess
 from ..estimation.objective import Fit
@@ -29,13 +30,13 @@ MOST_RANDOM_STARTS = 16
 
 
 class _Entry(NamedTuple):
-    """An entry that `is_swap` starts from the best minimum, permuted, and not from x."""
+    """The named start of this `number`, with a `shift` of its log weights. The number after the
+    last goes straight down from the best minimum, with its vertices permuted."""
 
-    x: Vector
-    schedules: Schedules
-    is_retry: Bool[Array, ""] | bool
-    is_swap: Bool[Array, ""] | bool
-    permutation: Int[Array, " n"] | np.ndarray
+    number: Any
+    shift: Any
+    is_retry: Any
+    permutation: Any
 
 
 def scan_starts(setup: Setup, starts: list[Attempt], effort: Effort) -> tuple[Minimum, int]:
@@ -51,24 +52,24 @@ def scan_starts(setup: Setup, starts: list[Attempt], effort: Effort) -> tuple[Mi
     def assessed(fit: Fit) -> Minimum:
         return assess(model, setup.plan, fit, setup.screened)
 
-    table = jax.tree.map(lambda *rows: jnp.stack(rows), *entries)
-    first = jax.tree.map(lambda column: column[0], table)
+    named = [(start.x(), start.schedules) for start in starts[: 1 + effort.restarts]]
+    first = jax.tree.map(jnp.asarray, (*named[0], np.float64(np.inf)))
     if len(entries) == 1:
-        return assessed(descended(first.x, first.schedules, jnp.float64(np.inf))), 1
+        return assessed(descended(*first)), 1
+    points = _stacked([*named, (named[0][0], direct(model, named[0][1]))])
     log_stiffness = model.likelihoods[0].log_stiffness(unknowns.nominal)
 
     def step(best: Minimum, numbered: tuple[Array, _Entry]) -> tuple[Minimum, None]:
         is_first, entry = numbered[0] == 0, numbered[1]
 
         def attempt(best: Minimum) -> Minimum:
-            swapped = exchanged(unknowns.log_mu(best.fit.x), log_stiffness, entry.permutation)  # pyright: ignore[reportArgumentType]
-            x = jnp.where(entry.is_swap, unknowns.at(swapped, best.fit.x), entry.x)
-            schedules = choose(
-                is_first, entry.schedules, informed(model, entry.schedules, best.fit)
-            )
-            fit = descended(
-                x, schedules, jnp.where(is_first, np.inf, HOPELESS * best.fit.noise.misfit)
-            )
+            x, schedules = jax.tree.map(lambda column: column[entry.number], points)
+            swapped = exchanged(unknowns.log_mu(best.fit.x), log_stiffness, entry.permutation)
+            shifted = unknowns.at(unknowns.log_mu(x) + entry.shift)
+            x = jnp.where(entry.number == len(named), unknowns.at(swapped, best.fit.x), shifted)
+            schedules = choose(is_first, schedules, informed(model, schedules, best.fit))
+            ceiling = jnp.where(is_first, np.inf, HOPELESS * best.fit.noise.misfit)
+            fit = descended(x, schedules, ceiling)
             outcome = challenge(model, best, fit)
 
             def contest(best: Minimum) -> Minimum:
@@ -77,21 +78,23 @@ def scan_starts(setup: Setup, starts: list[Attempt], effort: Effort) -> tuple[Mi
 
             return when(is_first | outcome.is_serious, contest, best)
 
-        return when(best.is_doubtful | ~jnp.asarray(entry.is_retry), attempt, best), None
+        return when(best.is_doubtful | ~entry.is_retry, attempt, best), None
 
     # From a blank minimum the loop can make the first attempt too, which halves the program.
-    nothing = blank(assessed, blank(descended, first.x, first.schedules, jnp.float64(np.inf)))
-    return lax.scan(step, nothing, (jnp.arange(len(entries)), table))[0], len(entries)
+    nothing = blank(assessed, blank(descended, *first))
+    return lax.scan(step, nothing, (jnp.arange(len(entries)), _stacked(entries)))[0], len(entries)
+
+
+def _stacked(rows: list[Any]) -> Any:
+    return jax.tree.map(lambda *column: jnp.asarray(xp.stack(list(column))), *rows)
 
 
 def _entries(setup: Setup, starts: list[Attempt], effort: Effort) -> list[_Entry]:
-    unknowns, starts = setup.model.unknowns, starts[: 1 + effort.restarts]
-    unmoved = np.arange(len(unknowns.owner))
-    points = [(start.x(), start.schedules) for start in starts]
-    afar = [point for point, start in zip(points, starts, strict=True) if start.from_afar]
+    starts, n = starts[: 1 + effort.restarts], len(setup.start)
+    unmoved, unshifted = np.arange(n), np.zeros(n)
+    entries = [_Entry(k, unshifted, False, unmoved) for k in range(len(starts))]
+    afar = [k for k, start in enumerate(starts) if start.from_afar]
     for k in range(min(1 + effort.restarts - len(starts), MOST_RANDOM_STARTS)):
-        x, schedules = afar[k % len(afar)]
-        points.append((unknowns.at(unknowns.log_mu(x) + scatter(k, k, len(unmoved))), schedules))
-    entries = [_Entry(*point, k > effort.looks, False, unmoved) for k, point in enumerate(points)]
-    straight = direct(setup.model, starts[0].schedules)
-    return entries + [_Entry(points[0][0], straight, False, True, swap) for swap in effort.swaps]
+        entries.append(_Entry(afar[k % len(afar)], scatter(k, k, n), False, unmoved))
+    entries = [entry._replace(is_retry=k > effort.looks) for k, entry in enumerate(entries)]
+    return entries + [_Entry(len(starts), unshifted, False, swap) for swap in effort.swaps]

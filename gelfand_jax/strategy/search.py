@@ -84,7 +84,7 @@ def search_traced(case: Case, monitor: Monitor) -> Outcome:
     builder = ModelBuilder(case)
     setup = builder.build(builder.first_variant())
     effort = effort_for(case, setup, case.options.restarts)
-    minimum, count = scan_starts(setup, named_starts(case, setup), effort)
+    minimum, count = scan_starts(setup, named_starts(case, setup, to_compile=True), effort)
     monitor.log += [
         f"Under jit or vmap, a fixed list of {count} start{'s' * (count > 1)} was tried. Model "
         "selection, fault isolation and the widening of error bars along valleys were skipped.",

@@ -31,16 +31,22 @@ class Attempt(NamedTuple):
 
 
 def named_starts(
-    case: Case, setup: Setup, guess: Float[Array, " n"] | None = None
+    case: Case, setup: Setup, guess: Float[Array, " n"] | None = None, to_compile: bool = False
 ) -> list[Attempt]:
     """The likeliest first. The data sets take turns to offer one, while the others keep to their
-    first schedule. `guess` stands in for the user's start."""
+    first schedule. `guess` stands in for the user's start.
+
+    A surrogate is a second descent, and adds a third to a program. So starts that are `to_compile`
+    do without it wherever a data set can.
+    """
     model, guess = setup.model, case.priors.start if guess is None else guess
     log_mu = setup.start if guess is None else guess
     lists = [
         one.starts(case.graph, model.unknowns, log_mu, guess is not None)
         for one in model.likelihoods
     ]
+    if to_compile:
+        lists = [[x for x in starts if x.schedule.surrogate is None] or starts for starts in lists]
     firsts = tuple(starts[0].schedule for starts in lists)
 
     def joined(index: int, start: Start) -> Attempt:

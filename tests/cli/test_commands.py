@@ -44,6 +44,27 @@ def truth(gelfand, rng):
     return mu
 
 
+def test_several_files_are_fitted_together(gelfand):
+    graph, mu = tower()
+    gj.io.write_graph("g.csv", graph, boundary="s.csv", ground="ground.csv")
+    gj.io.write_weights("mu.csv", graph, mu)
+    Path("turned.csv").write_text("vertex\n" + "\n".join("543210"))
+    Path("few.csv").write_text("vertex\n5\n")
+    simulate = "simulate g.csv --ground ground.csv --mu mu.csv --noise 0.01 --sensors"
+    gelfand(f"{simulate} s.csv --modes 3 --out modes.csv")
+    gelfand(f"{simulate} turned.csv --lines 30 --damping-ratio 0.03 --out frf.npz")
+    gelfand(f"{simulate} few.csv --modes 3 --out other.csv")
+    fit = "reconstruct g.csv --ground ground.csv modes.csv"
+    code, out, err = gelfand(f"{fit} frf.npz --band 0 1 --unknown-scale --json --plot r.png")
+    result = json.loads(out)
+    assert code == 0 and result["method"] == "joint-fit" and len(result["predicted"]) == 2
+    assert (abs(result["mu"] - mu) < 4 * np.array(result["std"])).all()
+    assert "3 modes" in err.splitlines()[0] and "30 lines" in err.splitlines()[0]
+    for rest, words in (("other.csv", "other.csv: There is no column"), ("./modes.csv", "twice")):
+        code, _, err = gelfand(f"{fit} {rest}")
+        assert code == 2 and words in err
+
+
 def test_from_files_to_weights(gelfand, truth):
     code, out, _ = gelfand("reconstruct g.csv d.csv --boundary b.csv")
     assert code == 0 and out.startswith("vertex,mu,std,determined\n")

@@ -41,5 +41,6 @@ def test_explicit_methods_allow_for_noise_of_the_other_kind(case):
     assert found["all determined"] and found["worst"] < 5
 
 
+@pytest.mark.slow
 def test_a_weak_grounding_does_not_pass_for_noise():
     assert "structured" in reliability.trial(("grounding left out", 3, 7))["codes"]

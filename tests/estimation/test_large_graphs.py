@@ -79,6 +79,7 @@ def test_the_noise_is_seen_under_a_pulse_that_fills_every_band(rng, monkeypatch)
     assert 0.5 < share / ((wide.apply(noise) ** 2).sum() / (whole**2).sum()) < 2
 
 
+@pytest.mark.slow
 def test_a_long_record_of_a_pulse_with_no_low_band(rng):
     graph, source = gj.lattices.rectangular(36, 36), np.zeros((8, 400, 144))
     x, y = graph.positions[:1296].T / 36

@@ -60,6 +60,7 @@ def test_the_error_bar_at_a_kink_is_that_of_the_posterior():
 
 
 @pytest.mark.parametrize("optimiser", ["lbfgs", "bounded", "matrix-free"])
+@pytest.mark.slow
 def test_first_order_solvers_find_the_same_minimum(optimiser, monkeypatch):
     nd = noisy(gj.nd_map(GRID, np.linspace(0.9, 1.1, 16), 8), 0.01, kind="additive")
     known = {"damping": "none", "noise": 0.01, "penalty": lambda mu: 1e5 * (mu[5] - 1) ** 2 - 1e3}

@@ -74,6 +74,7 @@ def test_across_the_rank_gap_of_the_connecting_operator():
     assert_derivatives(weights, (graph, gj.nd_map(graph, mu, 5)), tolerance=1e-4)
 
 
+@pytest.mark.slow
 def test_a_fit_in_its_data_and_in_all_that_is_known():
     def fit(eigenvalues, shapes, weights, start, prior_std, fixed, **known):
         method = gj.ModalFit(start=start, prior_std=prior_std, fixed={2: fixed}, restarts=0)
@@ -101,6 +102,7 @@ def test_a_prior_whose_centre_comes_from_the_data():
     assert_gradients(fit, eigenvalues=MODES.eigenvalues[:2], prior_std=0.1)
 
 
+@pytest.mark.slow
 def test_a_joint_fit_with_its_noise_estimated():
     def fit(shapes, scale):
         response = gj.FrequencyResponse(HERTZ, scale * RESPONSE.values, [5])
@@ -118,6 +120,7 @@ class Ridge(eqx.Module):
         return self.weight * jnp.sqrt(jnp.diff(mu) ** 2 + 0.01).sum()
 
 
+@pytest.mark.slow
 def test_a_penalty_and_a_measurement_in_what_they_hold():
     def fit(in_module, in_closure, std):
         weighed = gj.Measurement(lambda graph, mu: in_closure * mu[:3].sum(), 3.62, std)
@@ -127,6 +130,7 @@ def test_a_penalty_and_a_measurement_in_what_they_hold():
     assert_gradients(fit, in_module=30.0, in_closure=1.0, std=0.02)
 
 
+@pytest.mark.slow
 def test_a_weight_on_its_bound_moves_with_it(rng):
     graph, mu = gj.lattices.rectangular(2, 2), np.array([1.2, 0.8, 1.0, 1.4])
     source = rng.normal(size=(1, 12, 8))
@@ -162,6 +166,7 @@ def test_the_bound_for_modes():
 
 
 @pytest.mark.parametrize("continuous", [False, True])
+@pytest.mark.slow
 def test_the_bound_in_a_planned_source(continuous, rng):
     def bound(mu, source, rate):
         damping = gj.Damping(rate, 0.02) if continuous else None
@@ -173,6 +178,7 @@ def test_the_bound_in_a_planned_source(continuous, rng):
     assert_gradients(bound, mu=TOWER_MU, source=rng.normal(size=(1, 12, 6)), rate=0.05)
 
 
+@pytest.mark.slow
 def test_the_bound_in_planned_frequencies():
     def bound(hertz, rate):
         like = gj.FrequencyResponse(hertz, RESPONSE.values, [5])
@@ -188,6 +194,7 @@ def test_the_bound_in_planned_frequencies():
     [gj.LayerStripping(), gj.ModalFit(restarts=0), gj.BoundaryControl(regularisation=1e-4)],
     ids=lambda method: method.name,
 )
+@pytest.mark.slow
 def test_the_noise_gain(method):
     graph = gj.lattices.rectangular(2, 2).replace(weights=np.linspace(0.7, 1.5, 12))
     modes = noisy(gj.boundary_spectrum(graph, np.array([1.2, 0.8, 1.0, 1.4])))
@@ -223,6 +230,7 @@ def test_grad_changes_no_value(graph, modes, method):
     assert_allclose(slope, (fit(1 + 1e-5)[0] - fit(1 - 1e-5)[0]) / 2e-5, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_forward_and_reverse_mode_agree_on_error_bars():
     def std(eigenvalues):
         problem = gj.Problem(TOWER, gj.Spectrum(eigenvalues, MODES.boundary_values), start=TOWER_MU)
@@ -242,6 +250,7 @@ def test_forward_and_reverse_mode_agree_on_error_bars():
         (gj.ModalFit(restarts=0, fixed={0: 1.2}), "std", "widened"),
     ],
 )
+@pytest.mark.slow
 def test_what_has_no_derivative_says_why(method, field, why):
     def pick(factor):
         return getattr(gj.reconstruct(TOWER, scaled(MODES, factor), method), field).sum()
@@ -251,6 +260,7 @@ def test_what_has_no_derivative_says_why(method, field, why):
     assert np.isnan(jax.jvp(pick, (1.0,), (1.0,))[1])
 
 
+@pytest.mark.slow
 def test_matrix_free_error_bars_have_no_derivative_and_the_weights_do(monkeypatch):
     graph, mu = uneven()
     nd, method = gj.nd_map(graph, mu, 8), gj.NDFit(start=mu, continuation=False, restarts=0)
@@ -267,6 +277,7 @@ def test_matrix_free_error_bars_have_no_derivative_and_the_weights_do(monkeypatc
         jax.grad(lambda factor: fit(factor).std.sum())(1.0)
 
 
+@pytest.mark.slow
 def test_sparse_modes_take_the_derivative_of_a_dense_fit(monkeypatch):
     graph, groups = mesh(80, np.random.default_rng(0), 4), np.arange(80) // 40
     modes = noisy(gj.boundary_spectrum(graph, 1.0 + groups, 4), 1e-4)

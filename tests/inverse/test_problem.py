@@ -81,6 +81,7 @@ def test_a_least_squares_solver_finds_the_weights_from_the_residual():
 
 
 @pytest.mark.parametrize("data", [MODES, RESPONSE, RECORD], ids=["modes", "response", "record"])
+@pytest.mark.slow
 def test_refine_is_the_same_under_jit_and_vmap(data):
     problems = [gj.Problem(GRAPH, noisy(data, seed=seed)) for seed in range(2)]
     batch = jax.tree.map(lambda *leaves: np.stack(leaves), *problems)
@@ -103,6 +104,7 @@ def test_refine_stays_in_the_minimum_that_it_is_given():
         assert result.twins == ((2, 3),) and result.covariance.shape == (4, 4)
 
 
+@pytest.mark.slow
 def test_a_jitted_refine_is_differentiable():
     def fit(prior_std):
         problem = gj.Problem(GRAPH, MODES, start=1.0, prior_std=prior_std)
@@ -124,6 +126,7 @@ def test_the_search_under_jit_leaves_a_wrong_minimum_and_says_what_it_skipped():
     assert "Model selection" in result.log[0] and "skipped" in result.log[0]
 
 
+@pytest.mark.slow
 def test_the_search_under_jit_finds_a_competing_minimum():
     fork = gj.Graph.from_edges([(0, 1), (1, 2), (1, 3)], [1, 1, 1 + 1e-6], sensors=[0])
     modes = noisy(gj.boundary_spectrum(fork, np.array([1, 1.3, 0.6, 2])), 1e-4)

@@ -50,6 +50,7 @@ def test_the_fit_is_that_of_scipy_and_its_error_bars_meet_the_bound(rng):
     assert_allclose(gj.cramer_rao(GRAPH, found.x, 1.0, like=data), std, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_error_bars_cover_with_edges_gains_and_noise_unknown(rng):
     scores = []
     for _ in range(12):
@@ -63,6 +64,7 @@ def test_error_bars_cover_with_edges_gains_and_noise_unknown(rng):
     assert 0.7 < np.sqrt(np.mean(np.square(scores))) < 1.3
 
 
+@pytest.mark.slow
 def test_a_wrong_edge_is_named(rng):
     built = GRAPH.replace(weights=GRAPH.weights * np.array([1, 1, 1, 1.3, 1]))
     data = gj.Measurement(cooling, cooled(rng, built, noise=1e-4))
@@ -89,6 +91,7 @@ class Shaken(eqx.Module):
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1e4])
+@pytest.mark.slow
 def test_resonances_are_found_from_afar_in_any_units(unit):
     masses, _, stiffness, _ = full_matrices(GRAPH, MU)
     system = (1 + 0.04j) * stiffness - OMEGA[:, None, None] ** 2 * masses
@@ -152,6 +155,7 @@ def test_a_function_is_read_afresh_for_each_fit(wrap):
         assert_allclose(result.mu, MU / scale, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_it_goes_wherever_data_do(tmp_path, rng):
     data = gj.Measurement(cooling, cooled(rng))
     checkpoint = gj.io.Checkpoint(tmp_path / "fit.npz", GRAPH, data, interval=0)

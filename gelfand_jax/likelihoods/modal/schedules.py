@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ...core.arrays import xp
-from ...estimation.likelihood import NO_SURROGATE, Schedule, Start
+from ...estimation.likelihood import Schedule, Start
 from ...estimation.parameters import Parameters, Unknowns
 from ...graph.graph import Graph
 from ...graph.marching import marching_plan
@@ -93,7 +93,7 @@ class ModalSchedule(NamedTuple):
 
 def schedule_of(
     likelihood: "ModalLikelihood",
-    surrogate: int = NO_SURROGATE,
+    surrogate: int | None = None,
     *,
     place: Any = None,
     grows: bool = False,
@@ -103,7 +103,7 @@ def schedule_of(
     flags = map(xp.asarray, (place is not None, grows, is_rough or grows, is_direct))
     place = likelihood.place if place is None else place
     own = ModalSchedule(place, *flags, learnt=xp.zeros(len(likelihood.table.values)))  # pyright: ignore[reportCallIssue]
-    return Schedule(np.int64(surrogate), own)
+    return Schedule(surrogate, own)
 
 
 def placed(likelihood: "ModalLikelihood", nominal: Parameters, log_mu: Array) -> Placings:

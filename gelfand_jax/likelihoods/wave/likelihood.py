@@ -16,7 +16,6 @@ from ...core.tracing import choose, entry, when
 from ...data.kinds import Data, with_measured
 from ...estimation.correlation import independent_share, is_correlated
 from ...estimation.likelihood import (
-    NO_SURROGATE,
     Budget,
     Comparison,
     Likelihood,
@@ -132,7 +131,7 @@ class WaveLikelihood(Likelihood):
             Start(
                 name,
                 lambda: log_mu,
-                Schedule(np.int64(NO_SURROGATE), WaveSchedule(filters, xp.asarray(0))),
+                Schedule(None, WaveSchedule(filters, xp.asarray(0))),
                 from_afar=k == 0,
                 patient=k > 0,
             )

@@ -1,0 +1,50 @@
+"""Each example runs at a small size, draws its picture, and shows what it says that it shows."""
+
+import runpy
+import sys
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+import pytest
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+
+
+def covers(result, truth):
+    return (abs(result.mu - truth) < 3 * result.std).all()
+
+
+# What must hold of the names that each script leaves behind.
+CLAIMS = {
+    "algorithm_1": lambda x: np.allclose(x["found"], x["mu"], rtol=1e-8),
+    "optax_loop": lambda x: (
+        covers(x["result"], x["mu"]) and np.allclose(np.exp(x["log_mu"]), x["mu"], rtol=0.01)
+    ),
+    "monte_carlo": lambda x: np.median(x["fitted"]) < 2 * x["bound"] < np.median(x["explicit"]),
+    "jacobians": lambda x: all(0.01 < abs(jacobian).max() < 10 for jacobian in x["jacobians"]),
+    "source_design": lambda x: x["history"][-1] < 0.7 * x["history"][0],
+    "total_variation": lambda x: not x["result"].rough and covers(x["result"], x["mu"]),
+    "learned_prior": lambda x: x["after"] < 0.7 * x["before"],
+    "thermal_network": lambda x: x["result"].status.ok and covers(x["result"], x["capacity"]),
+    "base_excitation": lambda x: x["result"].status.ok and covers(x["result"], x["mass"]),
+    "joint_fit": lambda x: x["result"].status.ok and covers(x["results"]["both"], x["mu"]),
+    "sampler": lambda x: np.allclose(x["samples"].std(axis=0), x["result"].std, rtol=0.25),
+}
+
+
+def test_every_example_has_a_claim_and_is_in_the_manual():
+    manual = (EXAMPLES.parent / "docs/problems.md").read_text(encoding="utf-8")
+    assert {path.stem for path in EXAMPLES.glob("*.py")} == set(CLAIMS)
+    assert all(f"examples/{name}.py" in manual for name in CLAIMS)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CLAIMS)
+def test_example(name, tmp_path, monkeypatch):
+    matplotlib.use("agg")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [name, "--small"])
+    names = runpy.run_path(str(EXAMPLES / f"{name}.py"))
+    names["plt"].close("all")
+    assert CLAIMS[name](names) and (tmp_path / f"{name}.png").stat().st_size > 10_000
