@@ -15,6 +15,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import ShapedArray
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
@@ -97,8 +98,9 @@ def _replaced(items: Sequence[Any], places: Sequence[int], new: Sequence[Any]) -
 
 
 def _varies(tangent: Any) -> bool:
-    is_zero = isinstance(tangent, SymbolicZero | ad.Zero) or tangent.dtype == jax.dtypes.float0
-    return not is_zero and np.size(tangent) > 0
+    if isinstance(tangent, SymbolicZero | ad.Zero):
+        return False
+    return tangent.dtype != jax.dtypes.float0 and np.size(tangent) > 0
 
 
 # A linear map that JAX stages as one opaque operation. `function` is a `Pushforward`, the first
@@ -114,7 +116,7 @@ def _defer(
     like: Sequence[Any],
     refusal: str | None = None,
 ) -> list[Any]:
-    shapes = tuple(jax.core.ShapedArray(np.shape(x), jnp.result_type(x)) for x in like)
+    shapes = tuple(ShapedArray(np.shape(x), jnp.result_type(x)) for x in like)
     operands = [jnp.asarray(x) for x in (*leaves, *changes)]
     options = {"function": push, "held": len(leaves), "shapes": shapes, "refusal": refusal}
     return list(_deferred_p.bind(*operands, **options))

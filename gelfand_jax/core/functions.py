@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import eval_jaxpr
 
 from ..errors import InputError
 from .arrays import pytree, static
@@ -36,7 +37,7 @@ class Function:
     program: _Program = static()
 
     def __call__(self, *arguments: Any) -> Any:
-        return jax.core.eval_jaxpr(self.program.jaxpr, self.closure, *self.fields, *arguments)[0]
+        return eval_jaxpr(self.program.jaxpr, self.closure, *self.fields, *arguments)[0]
 
 
 def as_function(
@@ -87,6 +88,6 @@ def _inner_constants(jaxpr: Any) -> Iterator[bytes]:
 
 
 def _as_bytes(array: Any) -> bytes:
-    is_key = jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+    is_key = jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
     with jax.ensure_compile_time_eval():
         return np.asarray(jax.random.key_data(array) if is_key else array).tobytes()

@@ -48,7 +48,8 @@ class Measurement(eqx.Module):
         # A plain function is no valid leaf. So wrapped, a measurement can pass through `jit`.
         is_leaf = jax.tree_util.treedef_is_leaf(jax.tree.structure(predict))
         is_plain = is_leaf and not isinstance(predict, eqx.Module | jax.tree_util.Partial)
-        self.predict = jax.tree_util.Partial(predict) if is_plain else predict
+        wrapped: Any = jax.tree_util.Partial(predict) if is_plain else predict
+        self.predict = wrapped
         self.values = require_finite(as_numbers(values, "values"), "values", or_nan=True)
         if not self.values.size:
             raise InputError("values is empty. Give at least one measured value.")

@@ -79,7 +79,7 @@ def local_faults(case: Case, failed: Estimate, faults: list[Fault]) -> list[Hypo
         if isinstance(data, Spectrum) and predicted is not None:
             first += repeats(case, index, data)
             last += omissions(case, index, data, predicted)
-        elif not isinstance(data, Spectrum | Measurement):
+        elif not isinstance(data, Spectrum | Measurement) and predicted is not None:
             last += reversals(case, index, predicted)
     return [*first, *(freeing(case, fault) for fault in faults), *last]
 

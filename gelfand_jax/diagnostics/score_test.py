@@ -69,10 +69,9 @@ def score_test(
     if model.penalty is not None:
         # That an error in an edge would relieve the penalty is no evidence in the data. So the test
         # is made without it, which leaves the weights more of the residual to absorb.
+        penalised = inverse if fit.inverse is None else fit.inverse
         inverse = inverse_where_seen(normal[:p, :p] + unknowns.prior_matrix(), unknowns.groups)[0]
-        absorbed = (
-            inverse - (uncertainty.inverse if fit.inverse is None else fit.inverse)
-        ) * normal[:p, :p]
+        absorbed = (inverse - penalised) * normal[:p, :p]
         residual_freedom = xp.maximum(residual_freedom - absorbed.sum(), 0)
         decided = 1 - unknowns.precisions() * xp.diag(inverse)
 

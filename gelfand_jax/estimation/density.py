@@ -4,6 +4,8 @@ A fit learns the noise in rounds, which no plain function can do. So here the no
 scales with the measured value, and what is not known of it is integrated out.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
@@ -39,10 +41,9 @@ def misfits_at(model: Model, x: Vector) -> list[Float[Array, ""]]:
     """The root mean square of each data set's errors, over that of its values."""
     misfits = []
     for likelihood, comparison in zip(model.likelihoods, comparisons_at(model, x), strict=True):
-        scales, sizes = likelihood.data_scales(), np.ones((len(likelihood.stated), 1))
-        weights = scales.used / xp.sqrt(
-            variance_table(scales, sizes * np.array([ADDITIVE])) + 1e-300
-        )  # pyright: ignore[reportArgumentType]
+        scales = likelihood.data_scales()
+        as_large_as_data: Any = np.tile(ADDITIVE, (len(likelihood.stated), 1))
+        weights = scales.used / xp.sqrt(variance_table(scales, as_large_as_data) + 1e-300)
         squares = likelihood.residual(comparison, weights + 0 * comparison.error) ** 2
         misfits.append(xp.sqrt(squares.sum() / (scales.used + 0 * squares).sum()))
     return misfits

@@ -82,7 +82,7 @@ def _largest(*tolerances: Any) -> Float[Array, ""]:
 
 def checked_level(value: Any, name: str) -> Float[Array, ""]:
     """A level of noise, or NaN if none is given."""
-    return to_host(np.float64(np.nan) if value is None else as_positive(value, name, or_zero=True))
+    return to_host(xp.asarray(np.nan) if value is None else as_positive(value, name, or_zero=True))
 
 
 def checked_priors(

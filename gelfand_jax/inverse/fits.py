@@ -178,6 +178,7 @@ def fit_for(data: Data) -> type[FitMethod]:
 
 def fit_name(data: tuple[Data, ...]) -> str:
     """What a result calls the fit of these data."""
-    if len(data) > 1:
+    first, *others = data
+    if others:
         return "joint-fit"
-    return "measurement-fit" if isinstance(data[0], Measurement) else fit_for(data[0]).name
+    return "measurement-fit" if isinstance(first, Measurement) else fit_for(first).name

@@ -128,7 +128,7 @@ def result_json(result: Result) -> str:
 def _split_complex(arrays: dict[str, Any] | None) -> dict[str, Any] | None:
     """JSON has no complex numbers."""
     for name in ("response", "values"):
-        if arrays is not None and np.iscomplexobj(arrays.get(name)):
+        if arrays is not None and np.iscomplexobj(arrays.get(name, 0)):
             values = arrays.pop(name)
             return arrays | {"real": values.real, "imag": values.imag}
     return arrays

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..data.kinds import Data
+from ..data.measurement import Measurement
 from ..forward.nd import NDMap
 from ..forward.recording import Recording
 from ..forward.response import FrequencyResponse
@@ -33,6 +34,7 @@ def places_in_words(graph: Graph) -> str:
 
 
 def data_in_words(data: Data) -> str:
+    assert not isinstance(data, Measurement), "no file holds one"
     if isinstance(data, NDMap):
         return f"the ND map for T = {data.T}"
     if isinstance(data, Recording):

@@ -87,7 +87,7 @@ class MeasurementLikelihood(Likelihood):
     pattern: Table | None
     stated: Float[Array, " 1"]
     plausible: Float[Array, ""]
-    ends: Int[Array, "2 springs"]
+    ends: Int[np.ndarray, "2 springs"]
     springs: Int[Array, " known"]
     weighted: int = static()
     vertices: int = static()

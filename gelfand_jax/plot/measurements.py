@@ -90,7 +90,8 @@ def _draw_values(axes: Axes, values: np.ndarray, predicted: np.ndarray) -> None:
         array = np.atleast_1d(np.abs(array) if np.iscomplexobj(array) else array)
         series = np.moveaxis(array, int(np.argmax(array.shape)), 0).reshape(max(array.shape), -1)
         # A single value has no line to show.
-        lines = axes.plot(series, **{"marker": "x" if len(series) == 1 else ""} | style)
+        marked: dict[str, Any] = {"marker": "x" if len(series) == 1 else ""}
+        lines = axes.plot(series, **marked | style)
         lines[0].set_label(label)
     axes.set(title="Measurement", xlabel="index along the longest axis", ylabel=name)
 

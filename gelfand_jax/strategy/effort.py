@@ -79,7 +79,7 @@ def effort_for(case: Case, setup: Setup, restarts: int | None, has_failed: bool 
     pairs = [pair for pair in pairs if not isinstance(pair[0], MeasurementLikelihood)] or pairs
     defaults = [_default_effort(case, setup, *pair, restarts is None, has_failed) for pair in pairs]
     default, looks, shakes = map(min, zip(*defaults, strict=True))
-    restarts = default if restarts is None else restarts
+    restarts = int(default) if restarts is None else restarts
     permutations = none if setup.model.needs_host else swaps(case.graph._topology, marks_of(case))
     shakes = min(shakes, restarts, MOST_SHAKES)
     return Effort(

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..core.arrays import xp
 from ..data.kinds import measured
 from ..diagnostics.faults import Fault, Hypothesis, freeing, local_faults, misreadings
 from ..diagnostics.summary import predictions
@@ -59,7 +60,7 @@ def isolate_fault(case: Case, failed: Estimate, start: Array, faults: list[Fault
         if not hypothesis.is_gross:
             as_given = trials.fitted(case, 0, found)
             if _explains(as_given, failed) and not _explains(found, as_given):
-                return Finding(to_minimum=np.log(found.mu))  # pyright: ignore[reportArgumentType]
+                return Finding(to_minimum=xp.log(found.mu))  # pyright: ignore[reportArgumentType]
         rows = zip(case.graph.interior, found.mu, found.std, strict=True)
         weights = listing((f"{x}: {mu:.5g} +- {std:.2g}" for x, mu, std in rows), MOST_LISTED)
         outcome = f"the misfit is {found.misfit:.2g}, and the weights are {weights}."
@@ -111,7 +112,7 @@ class _Trials:
 
     def fitted(self, case: Case, restarts: int | None, near: Estimate | None) -> Estimate:
         """From the weights of `near`, or cold."""
-        guess, start = (None, None) if near is None else (np.log(near.mu), self.start)
+        guess, start = (None, None) if near is None else (xp.log(near.mu), self.start)
         selection = Selection(
             ModelBuilder(case, has_trials=True), Run(Monitor()), restarts, guess, start
         )  # pyright: ignore[reportArgumentType]

@@ -67,7 +67,7 @@ def multistart(
         search.test(perturb.swaps(effort.swaps))
         search.test(perturb.exchanges(effort.looks))
         search.test(perturb.shakes(effort.shakes))
-        has_rival = (search.best.rival_gap > search.best.uncertainty.std).any()
+        has_rival = bool((search.best.rival_gap > search.best.uncertainty.std).any())
         if search.discoveries == discoveries:
             search.test(perturb.shakes((PASSES - 1) * effort.shakes * has_rival))
         if search.discoveries == discoveries:
@@ -110,7 +110,7 @@ class _Search:
     def _try(self, attempt: Attempt) -> None:
         model, old = self.setup.model, self.best
         attempt = attempt._replace(schedules=informed(model, attempt.schedules, old.fit))
-        fit = self._descended(attempt, HOPELESS * old.fit.noise.misfit)
+        fit = self._descended(attempt, HOPELESS * float(old.fit.noise.misfit))
         outcome = challenge(model, old, to_host(fit))
         has_returned = (outcome.distance <= old.uncertainty.std).all()
         if outcome.is_serious:

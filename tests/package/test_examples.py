@@ -1,5 +1,6 @@
 """Each example runs at a small size, draws its picture, and shows what it says that it shows."""
 
+import re
 import runpy
 import sys
 from pathlib import Path
@@ -48,3 +49,13 @@ def test_example(name, tmp_path, monkeypatch):
     names = runpy.run_path(str(EXAMPLES / f"{name}.py"))
     names["plt"].close("all")
     assert CLAIMS[name](names) and (tmp_path / f"{name}.png").stat().st_size > 10_000
+
+
+@pytest.mark.slow
+def test_the_code_in_the_manual():
+    manual, names = (EXAMPLES.parent / "docs/problems.md").read_text(encoding="utf-8"), {}
+    for block in re.findall(r"```python\n(.*?)```", manual, re.DOTALL):
+        exec(block, names)
+        if "result = " in block:
+            assert names["result"].status.ok and covers(names["result"], names["mu"])
+    assert names["slope"] > 0 and (names["spread"] < 0.05).all()
