@@ -12,7 +12,7 @@ jax.config.update("jax_enable_x64", True)
 import gelfand_jax as gj
 
 SMALL = "--small" in sys.argv
-n, batch, steps = (4, 4, 15) if SMALL else (8, 16, 150)
+n, batch, steps = (4, 4, 80) if SMALL else (8, 16, 150)
 graph = gj.Graph.from_edges([(x, x + 1) for x in range(n - 1)], sensors=[n - 1], ground={0: 1.0})
 
 

@@ -21,7 +21,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from ..errors import InputError
-from .tracing import Tree, is_traced
+from .tracing import Tree, batched_with, is_traced
 
 # `jacfwd` takes a deferred derivative in so many directions at once, which bounds its memory.
 DIRECTIONS_AT_ONCE = 16
@@ -68,7 +68,7 @@ def _attached(values: Tree, function: Callable[[Any], Tree], inputs: Any, apply:
 
     @jax.custom_jvp
     def identity(outputs: list[Any], leaves: list[Any]) -> list[Any]:
-        return outputs
+        return batched_with(outputs, leaves)
 
     def rule(primals: tuple, tangents: tuple) -> tuple[list[Any], list[Any]]:
         # An input that does not vary is left out. A zero tangent would cost as much as any other,

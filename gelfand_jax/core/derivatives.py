@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from . import linalg
 from .arrays import in_jax, xp
+from .tracing import batched_with
 
 Square = Float[Array, "n n"]
 # The true residual of conjugate gradients may be this many times the one that they track.
@@ -87,7 +88,7 @@ def block_eigh(
     derivatives.
     """
     values, vectors = linalg.eigh(matrix)
-    return values, xp.zeros_like(matrix), vectors
+    return batched_with((values, xp.zeros_like(matrix), vectors), (matrix, tolerance))
 
 
 @block_eigh.defjvp

@@ -6,6 +6,7 @@ interrupted. On tracers they are `lax` loops.
 
 import operator
 from collections.abc import Callable
+from functools import reduce
 from typing import Any, TypeVar
 
 import jax
@@ -13,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.core import Tracer
+from jax.custom_batching import custom_vmap
 
 Tree = TypeVar("Tree")
 Output = TypeVar("Output")
@@ -107,10 +109,40 @@ def when(condition: Any, body: Callable[[Tree], Tree], state: Tree) -> Tree:
 
 
 def either(condition: Any, first: Callable[[], Tree], second: Callable[[], Tree]) -> Tree:
-    """`cond`, which a concrete condition decides at once."""
-    if is_traced(condition):
-        return lax.cond(condition, first, second)
-    return first() if condition else second()
+    """`cond` for a costly `first` and a cheap `second`. A concrete condition decides at once.
+
+    Under `vmap`, `first` runs only if some member of the batch needs it. That also keeps the
+    condition of the `cond` unbatched: inside a derivative rule, JAX cannot transpose a batched one.
+    """
+    if not is_traced(condition):
+        return first() if condition else second()
+    cheap = second()
+    return lax.cond(
+        _anywhere_in_batch(condition), lambda: choose(condition, first(), cheap), lambda: cheap
+    )
+
+
+@custom_vmap
+def _anywhere_in_batch(condition: Any) -> Any:
+    return condition
+
+
+@_anywhere_in_batch.def_vmap
+def _over_batch(size: int, batched: list[bool], conditions: Any) -> tuple[Any, bool]:
+    return _anywhere_in_batch(conditions.any()), False
+
+
+def batched_with(outputs: Tree, inputs: Any) -> Tree:
+    """The outputs, unchanged, but batched under `vmap` whenever any of the inputs is.
+
+    A `custom_jvp` needs this where a derivative depends on an input and its value does not. JAX
+    assumes that the two are batched alike. The compiler removes the `where`.
+    """
+    corners = [x[(0,) * x.ndim] for x in jax.tree.leaves(inputs) if is_traced(x) and x.size]
+    if not corners:
+        return outputs
+    link = reduce(operator.or_, (x != x for x in corners))
+    return jax.tree.map(lambda x: jnp.where(link, x, x), outputs)
 
 
 def entry(table: Any, index: Any) -> Any:
@@ -127,5 +159,4 @@ def choose(condition: Any, first: Tree, second: Tree) -> Tree:
 
 def traced_like(array: Any, tree: Any) -> Any:
     """The array as a tracer: inside `jit`, or of the same batch as any in the tree."""
-    tracers = [leaf for leaf in jax.tree.leaves(tree) if is_traced(leaf)]
-    return jnp.asarray(array) + sum(0 * jnp.isnan(leaf).sum() for leaf in tracers)
+    return batched_with(jnp.add(array, 0), tree)

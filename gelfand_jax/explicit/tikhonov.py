@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..core.derivatives import inverse_gaps
 from ..core.linalg import qr_triangle, thin_svd
-from ..core.tracing import frozen
+from ..core.tracing import batched_with, either, frozen
 from ..graph.harmonic import RANK_TOLERANCE
 
 # The prior never claims that the weights vary by less than this share of their mean.
@@ -86,7 +86,7 @@ def _likeliest_weight(
 @jax.custom_jvp
 def _differentiable(matrix: Array, rhs: Array, x: Array, keep: Array, weight: Array) -> Array:
     """The solution x, with a derivative that holds at repeated singular values."""
-    return x
+    return batched_with(x, (matrix, rhs, keep, weight))
 
 
 @_differentiable.defjvp
@@ -100,11 +100,11 @@ def _differentiable_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     pull = values * (left.T @ (d_rhs - d_matrix @ x)) + right @ (d_matrix.T @ residual)
     pull -= d_weight * (right @ x)
 
-    def turned(_: None) -> Array:
+    def turned() -> Array:
         """The change in x as the kept right singular vectors rotate towards the dropped ones."""
         change = values[:, None] * (left.T @ d_matrix @ right.T)
         turn = (change + change.T) * gaps
         return turn @ (right @ x) + inverse * (turn.T @ (values * (left.T @ residual)))
 
-    extra = jax.lax.cond(keep.all(), lambda _: jnp.zeros_like(x), turned, None)
+    extra = either(~keep.all(), turned, lambda: jnp.zeros_like(x))
     return x, right.T @ (inverse * pull + extra)

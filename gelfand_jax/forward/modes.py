@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from ..core.arrays import dense, xp
 from ..core.checks import nan_unless
 from ..core.derivatives import block_eigh, conjugate_solve, inverse_gaps, linear_map, same_cluster
-from ..core.tracing import frozen
+from ..core.tracing import batched_with, frozen
 from ..errors import Notice
 from ..graph.graph import Graph, all_weights
 from ..graph.operators import Matrices, host_matrices
@@ -122,7 +122,7 @@ def _lowest_jvp(count: int, primals: tuple, tangents: tuple) -> tuple:
 @jax.custom_jvp
 def honest_derivatives(eigenvalues: Array, values: Array) -> tuple[Array, Array]:
     """The identity, with NaN for derivatives that do not exist at a repeated eigenvalue."""
-    return eigenvalues, values
+    return batched_with((eigenvalues, values), (eigenvalues, values))
 
 
 @honest_derivatives.defjvp

@@ -38,7 +38,10 @@ def test_total_variation_converges_however_sharp(smoothing, rng):
     result = gj.reconstruct(graph, data, gj.ModalFit(restarts=0), penalty=variation)
     levels = logs.reshape(2, 10).mean(axis=1) + np.array([1, -1]) * 300 * 0.02**2 / 10
     assert "not_converged" not in result.status.codes and len(result.history) < 50
-    assert_allclose(np.log(result.mu), np.repeat(levels, 10), atol=3 * smoothing + 2e-5)
+    # The smoothing lets each of a level's nine edges slope by about its own size. The fit itself
+    # stops within a hundredth of the level's standard error.
+    tolerance = 9 * smoothing + 0.01 * 0.02 / 10**0.5
+    assert_allclose(np.log(result.mu), np.repeat(levels, 10), atol=tolerance)
 
 
 def test_the_error_bar_at_a_kink_is_that_of_the_posterior():

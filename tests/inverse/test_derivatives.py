@@ -65,6 +65,26 @@ def test_reconstructions(method):
     assert_allclose(round_trip[1], change, atol=1e-6)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [gj.BoundaryControl(), None], ids=["explicit", "refine"])
+def test_the_gradient_of_a_jitted_batch(method):
+    """`grad` outermost makes JAX batch our derivative rules before it transposes them. The first
+    member has repeated eigenvalues and the second has none, so they take different branches."""
+    graph = gj.lattices.rectangular(3, 3)
+    members = [noisy(gj.boundary_spectrum(graph, mu)) for mu in (np.ones(9), np.linspace(1, 2, 9))]
+    batch = jax.tree.map(lambda *x: jnp.stack(x), *members)
+
+    def weights(factors, modes):
+        modes = gj.Spectrum(modes.eigenvalues * factors, modes.boundary_values)
+        if method is not None:
+            return gj.reconstruct(graph, modes, method).mu
+        problem = gj.Problem(graph, modes, start=1.2, noise=1e-3)
+        return problem.refine(problem.initial).mu
+
+    batched = jax.jit(jax.vmap(weights, (None, 0)))
+    assert_gradients(lambda factors: {"mu": batched(factors, batch)}, factors=np.ones(9))
+
+
 def test_across_the_rank_gap_of_the_connecting_operator():
     def weights(x):
         return gj.control.recover_weights(*x, gj.BoundaryControl(thresholds=(1e-3, 0.02)))
