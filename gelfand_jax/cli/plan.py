@@ -78,6 +78,7 @@ def place_sensors(
     import numpy as np
 
     from ..analysis.check import stripping_reach
+    from ..io.summary import counted
     from ..io.vertices import read_vertex_table, write_vertex_table
 
     check_outputs(
@@ -112,7 +113,8 @@ def place_sensors(
         if (seen := [x for x in part.vertices if x in watched])
     ]
     reached = sum(int(stripping_reach(graph).sum()) for graph in graphs) if count else n
-    summary = f"{len(chosen)} sensors; layer stripping reaches {reached} of {n} vertices."
+    placed = counted(len(chosen), "sensor")
+    summary = f"{placed}; layer stripping reaches {reached} of {n} vertices."
     if modes or stated:
         whole = gj.Graph.from_network(network, sensors=chosen)
         bound = gj.cramer_rao(whole, guess, noise, modes=modes, **stated) / np.asarray(guess)

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..core.arrays import to_host, xp
 from ..core.tracing import is_traced, loop, until
-from .gauss_newton import FIRST_DAMPING, Goal, Solver, damped_solve, rounding_shift
+from .gauss_newton import FIRST_DAMPING, GAUSS_NEWTON, Goal, Solver, damped_solve, rounding_shift
 from .likelihood import Budget, Comparison, Point, Stage, Staged, TermFit
 from .noise import (
     QUIET,
@@ -176,10 +176,13 @@ def _begin(model: Model, solver: Solver, budget: Budget, carry: _Carry) -> tuple
     steps_left = xp.minimum(budget.round_steps, budget.final_steps - carry.final_steps)
     enough = total([term.likelihood.enough(term.stage, term.weights) for term in objective.terms])
     negligible = xp.maximum(first_cost * (GOOD_ENOUGH / noise.misfit) ** 2, enough)
+    # A descent that is lost is not worth many steps. But only a minimum has a derivative, and
+    # Gauss-Newton needs few steps to reach one.
+    closes_in = is_final & ~is_lost(noise, model.stated) | is_last & (solver == GAUSS_NEWTON)
     goal = Goal(
         steps=xp.where(is_final, steps_left, budget.stage_steps),
         absolute=xp.where(is_last, POLISHED, SETTLED),
-        relative=xp.where(is_final & ~is_lost(noise, model.stated), 0, budget.stage_gain),
+        relative=xp.where(closes_in, 0, budget.stage_gain),
         # A penalty can take the cost below zero, so no cost is negligible then.
         negligible=negligible if model.penalty is None else xp.asarray(-np.inf),
     )

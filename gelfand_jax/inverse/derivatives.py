@@ -16,6 +16,7 @@ from ..diagnostics.summary import predictions, summarise
 from ..diagnostics.verdict import covariance_of
 from ..estimation.implicit import live_fit, live_minimum, live_objective
 from ..estimation.layout import Legend
+from ..estimation.noise import is_lost
 from ..estimation.objective import Model
 from ..estimation.result import Flag, Result
 from ..estimation.solvers import Plan
@@ -95,6 +96,9 @@ def _first_order(model: Model, legend: Legend, minimum: Minimum) -> Float[Array,
 
 def _minimum(live: Live) -> Array:
     has_converged = live.minimum.flags & int(Flag.NOT_CONVERGED) == 0
+    if not (live.plan.is_quick or live.plan.polishes):
+        # A first-order solver stops short of a minimum that misses the data by far.
+        has_converged &= ~is_lost(live.minimum.fit.noise, live.model.stated)
     return live_minimum(live.model, live.minimum.fit, has_converged, live.plan.dense)
 
 

@@ -101,6 +101,7 @@ def test_the_bound_against_finite_differences():
     )
 
 
+@pytest.mark.slow
 def test_sensitivity_and_its_gains_against_monte_carlo():
     graph, mu = uneven()
     methods, spectrum = [gj.BoundaryControl(), gj.ModalFit()], gj.boundary_spectrum(graph, mu)

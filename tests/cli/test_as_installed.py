@@ -39,6 +39,7 @@ def example_of(command):
     return getattr(cli, command).__doc__.partition("Example:")[2].strip()
 
 
+@pytest.mark.slow
 def test_the_examples_in_the_help_from_sensors_to_weights(shell, tmp_path):
     for command in ("place_sensors", "check", "simulate", "reconstruct", "sensitivity", "demo"):
         done = shell(example_of(command))
@@ -47,6 +48,7 @@ def test_the_examples_in_the_help_from_sensors_to_weights(shell, tmp_path):
     assert "modal-fit" in done.stdout and (tmp_path / "study.png").stat().st_size > 50_000
 
 
+@pytest.mark.slow
 def test_the_example_that_compares_all_methods(shell, tmp_path):
     assert shell(example_of("compare")).returncode == 0
     rows = [line.split(",") for line in (tmp_path / "scores.csv").read_text().splitlines()[1:]]

@@ -57,6 +57,7 @@ assert (resumed.attempt, resumed.stage, resumed.steps) == (1, 2, 3) and (resumed
 """
 
 
+@pytest.mark.slow
 def test_several_devices_give_the_same():
     root = Path(__file__).parents[2]
     paths = {"PYTHONPATH": os.pathsep.join(str(root / x) for x in ("tests", "experiments"))}

@@ -143,6 +143,7 @@ def test_unscaled_modes_and_free_edges_leave_a_common_factor(rng):
     assert result.status == "partial" and "tolerance of the edge weights" in result.hints[0]
 
 
+@pytest.mark.slow
 def test_waves_with_every_tolerance(rng):
     graph, mu = uneven()
     real, (sensors, drives) = as_built(graph, 0.03, rng), rng.lognormal(0, 0.02, (2, 16))
@@ -163,6 +164,7 @@ def test_waves_with_every_tolerance(rng):
     )
 
 
+@pytest.mark.slow
 def test_under_jit_vmap_and_grad(rng):
     tables = [tower_modes(as_built(GRAPH, 0.1, rng), rng) for _ in range(2)]
 

@@ -110,6 +110,7 @@ def test_a_fit_in_its_data_and_in_all_that_is_known():
     assert_gradients(fit, weights=TOWER.weights, **data, **prior, **known)
 
 
+@pytest.mark.slow
 def test_a_prior_whose_centre_comes_from_the_data():
     def fit(eigenvalues, prior_std):
         modes = gj.Spectrum(eigenvalues, MODES.boundary_values[:2])
@@ -177,6 +178,7 @@ def test_the_regularisation_of_boundary_control():
     assert_gradients(solve, weight=1e-3)
 
 
+@pytest.mark.slow
 def test_the_bound_for_modes():
     def bound(mu, weights, noise, **known):
         return {"bound": gj.cramer_rao(TOWER.replace(weights=weights), mu, noise, modes=4, **known)}
@@ -295,6 +297,21 @@ def test_matrix_free_error_bars_have_no_derivative_and_the_weights_do(monkeypatc
     assert_allclose(jax.grad(lambda factor: fit(factor).mu.sum())(1.0), dense, rtol=1e-4)
     with pytest.raises(gj.InputError, match="random draws"):
         jax.grad(lambda factor: fit(factor).std.sum())(1.0)
+
+
+@pytest.mark.slow
+def test_a_first_order_fit_that_stopped_short_has_no_derivative():
+    graph, mu = uneven()
+    nd = gj.nd_map(graph, mu, 8)
+
+    def fit(start):
+        options = {"optimiser": "lbfgs", "continuation": False, "restarts": 0}
+        method = gj.NDFit(start=start * mu, prior_std=1e-3, **options)
+        result = gj.reconstruct(graph, nd, method, damping="none")
+        return result.mu.sum(), result
+
+    slope, result = jax.grad(fit, has_aux=True)(4.0)
+    assert result.misfit > 0.3 and "not_converged" not in result.status.codes and np.isnan(slope)
 
 
 @pytest.mark.slow

@@ -106,6 +106,8 @@ def test_refine_stays_in_the_minimum_that_it_is_given():
 
 @pytest.mark.slow
 def test_a_jitted_refine_is_differentiable():
+    """The prior is so tight that the fit misses the data by 30%. It must still reach a minimum."""
+
     def fit(prior_std):
         problem = gj.Problem(GRAPH, MODES, start=1.0, prior_std=prior_std)
         result = problem.refine(problem.initial)
