@@ -22,7 +22,10 @@ RIVAL_WITHIN = 2.0
 SAME_MINIMUM = 1e-6
 
 
-def summarise(model: Model, legend: Legend, minimum: Minimum) -> Estimate:
+def summarise(
+    model: Model, legend: Legend, minimum: Minimum, data: tuple[Data, ...] | None = None
+) -> Estimate:
+    """With `data`, the estimate also holds what the fit predicts of them."""
     unknowns, x, uncertainty = model.unknowns, minimum.fit.x, minimum.uncertainty
     mu, is_sound = xp.exp(unknowns.log_mu(x)), ~minimum.is_doubtful
     is_resolved = uncertainty.resolution > RESOLVED
@@ -47,6 +50,7 @@ def summarise(model: Model, legend: Legend, minimum: Minimum) -> Estimate:
         | Flag.AMBIGUOUS.where(is_ambiguous.any())
         | Flag.UNCERTAIN.where(is_sound & ~is_resolved.all()),
         fitted=fitted,
+        predicted=None if data is None else predictions(model, data, minimum.fit),
     )
 
 

@@ -119,10 +119,14 @@ class Unknowns:
         return 0.0
 
     def log_mu(self, x: Vector) -> Float[Array, " n"]:
-        free, logs = self.owner >= 0, self.at_vertices(x)
+        logs = self.at_vertices(x)
         if self.total is not None:
-            logs = logs + xp.log(self.total / (free * xp.exp(logs)).sum())
-        return xp.where(free, logs, self.nominal.log_mu)
+            logs = logs + xp.log(self.total / ((self.owner >= 0) * xp.exp(logs)).sum())
+        return self.where_free(logs)
+
+    def where_free(self, log_mu: Float[Array, "..."]) -> Float[Array, " n"]:
+        """These log weights, or this one level, wherever a weight is not fixed."""
+        return xp.where(self.owner >= 0, log_mu, self.nominal.log_mu)
 
     def parameters(self, x: Vector) -> Parameters:
         fields = self.nominal._asdict() | {"log_mu": self.log_mu(x)}

@@ -123,7 +123,7 @@ def averaged_curvature(penalty: Penalty, unknowns: Unknowns, x: Vector, normal: 
     groups, identity = unknowns.groups, jnp.eye(len(x))
     draws, gradient = _whitened_draws(groups), jax.grad(_of_x(penalty, unknowns))
 
-    def update(curvature: Square, share: Any) -> tuple[Square, None]:
+    def update(curvature: Square, _: None) -> tuple[Square, None]:
         whole = normal + jnp.pad(curvature, (0, len(x) - groups))
         covariance = linalg.solve_positive(whole, identity[:, :groups])[:groups]
         root = linalg.cholesky((covariance + covariance.T) / 2)
@@ -131,11 +131,11 @@ def averaged_curvature(penalty: Penalty, unknowns: Unknowns, x: Vector, normal: 
         # In whitened coordinates, the curvature is the covariance of the draws and the gradients.
         whitened = positive_part(draws.T @ gradients @ root / len(draws))
         inverse_root = linalg.solve_triangular(root, jnp.eye(groups), lower=True)
-        return (1 - share) * curvature + share * inverse_root.T @ whitened @ inverse_root, None
+        return inverse_root.T @ whitened @ inverse_root, None
 
     # The local Hessian gives the narrowest Gaussian, from which the rounds widen it.
     local = penalty_expansion(penalty, unknowns, x)[1][:groups, :groups]
-    curvature = lax.scan(update, local, jnp.ones(AVERAGING_ROUNDS))[0]
+    curvature = lax.scan(update, local, length=AVERAGING_ROUNDS)[0]
     return jnp.pad(curvature, (0, len(x) - groups))
 
 

@@ -13,7 +13,7 @@ from ..core.arrays import detached, host_arithmetic, to_device, to_host, xp
 from ..core.tracing import choose, frozen, is_staging, is_traced, traced_like
 from ..data.kinds import Data, DataSets
 from ..diagnostics.assessment import assess
-from ..diagnostics.summary import predictions, summarise
+from ..diagnostics.summary import summarise
 from ..diagnostics.twins import Twins, twins_of
 from ..diagnostics.verdict import verdict
 from ..errors import InputError
@@ -233,8 +233,7 @@ class Problem:
                 resident, self._plan, x, _schedules_from(model, x, detached(self._schedules))
             )
             minimum = to_host(assess(resident, self._plan, fit, screened))
-            estimate = summarise(model, legend, minimum)
-            estimate = estimate._replace(predicted=predictions(model, data, minimum.fit))
+            estimate = summarise(model, legend, minimum, data)
             monitor = Monitor(about.name, log=list(about.log))
             result = verdict(
                 estimate, about.labels, about.twins, self._tolerance, monitor, covariance

@@ -165,18 +165,17 @@ class MeasurementLikelihood(Likelihood):
         """It is judged on all stages at once: the early ones are broad, and the late ones sharp."""
         nominal, stage = unknowns.nominal, self.final_stage()
 
-        def at(level: Array) -> Float[Array, " n"]:
-            return xp.where(unknowns.owner >= 0, level, nominal.log_mu)
-
         def error(level: Array) -> Array:
-            predicted = self.compare(nominal._replace(log_mu=at(level)), stage).predicted
+            parameters = nominal._replace(log_mu=unknowns.where_free(level))
+            predicted = self.compare(parameters, stage).predicted
             return sum(
                 disagreement(seen * predicted, seen * self.values)
                 for seen in map(self._seen, SHARES)
             )  # pyright: ignore[reportReturnType]
 
         middle = xp.median(self.log_stiffness(nominal))
-        log_mu = at(best_level(error, middle - LEVEL_RANGE, middle + LEVEL_RANGE, LEVELS))
+        level = best_level(error, middle - LEVEL_RANGE, middle + LEVEL_RANGE, LEVELS)
+        log_mu = unknowns.where_free(level)
         self.require_finite(nominal._replace(log_mu=log_mu), "for any constant weights")
         return log_mu
 

@@ -19,7 +19,7 @@ from ..diagnostics.assessment import Minimum
 from ..diagnostics.faults import Fault
 from ..diagnostics.hints import MISFITS, MOVED, beyond_tolerance, explain_misfit, free_directions
 from ..diagnostics.slips import slips_in
-from ..diagnostics.summary import predictions, summarise
+from ..diagnostics.summary import summarise
 from ..estimation.case import Case
 from ..estimation.gauss_newton import GAUSS_NEWTON
 from ..estimation.irls import descend
@@ -90,9 +90,8 @@ def search_traced(case: Case, monitor: Monitor) -> Outcome:
         "selection, fault isolation and the widening of error bars along valleys were skipped.",
         *builder.words(setup.variant),
     ]
-    estimate = summarise(setup.model, setup.layout.legend(), minimum)
-    predicted = predictions(setup.model, case.data, minimum.fit)
-    return Outcome(setup, minimum, estimate._replace(predicted=predicted))
+    estimate = summarise(setup.model, setup.layout.legend(), minimum, case.data)
+    return Outcome(setup, minimum, estimate)
 
 
 def _selected(selection: Selection, resume: Progress | None) -> tuple[Outcome, list[Fault]]:
@@ -111,9 +110,8 @@ def _selected(selection: Selection, resume: Progress | None) -> tuple[Outcome, l
         hints += explanations
         std = xp.hypot(uncertainty.std, row_norms(unknowns.log_mu_change(minimum.fit.x, further)))
         uncertainty = uncertainty._replace(std=std, factor=xp.hstack([uncertainty.factor, further]))
-    estimate = summarise(
-        setup.model, setup.layout.legend(), minimum._replace(uncertainty=uncertainty)
-    )
+    widened = minimum._replace(uncertainty=uncertainty)
+    estimate = summarise(setup.model, setup.layout.legend(), widened, builder.case.data)
     monitor.hints[:] = hints
     monitor.log += [*best.log, *builder.words(best.variant)]
     for tie in selection.ties.values():
@@ -122,8 +120,7 @@ def _selected(selection: Selection, resume: Progress | None) -> tuple[Outcome, l
             x for x in builder.words(tie.variant) if x not in builder.words(best.variant)
         ]
         monitor.log += [f"This fits as well, and the error bars cover it: {x}" for x in differences]
-    predicted = predictions(setup.model, builder.case.data, minimum.fit)
-    return Outcome(setup, minimum, estimate._replace(predicted=predicted)), faults
+    return Outcome(setup, minimum, estimate), faults
 
 
 def _with_room_for_missing_springs(builder: ModelBuilder, setup: Setup) -> Setup:
@@ -149,9 +146,8 @@ def _interrupted(case: Case, run: Run) -> Outcome:
         setup, minimum = run.reached
         flags = minimum.flags | int(Flag.INTERRUPTED)
         # The descent itself was finished, so its error bars stand as a guide.
-        estimate = summarise(setup.model, setup.layout.legend(), minimum)
-        predicted = predictions(setup.model, case.data, minimum.fit)
-        estimate = estimate._replace(flags=flags, trusted=estimate.mu < 0, predicted=predicted)
+        estimate = summarise(setup.model, setup.layout.legend(), minimum, case.data)
+        estimate = estimate._replace(flags=flags, trusted=estimate.mu < 0)
         return Outcome(setup, None, estimate)
     setup, model = run.setup, run.setup.model
     x = model.unknowns.at(xp.log(latest.mu))

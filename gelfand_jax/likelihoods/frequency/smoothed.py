@@ -100,16 +100,15 @@ class SmoothedLikelihood(Staged):
         stage = self.stage(xp.array([[1, LEVEL_WINDOWS]]), np.int64(0))
         stiffness = self.rig.log_stiffness(nominal)
 
-        def at(level: Array) -> Float[Array, " n"]:
-            return xp.where(unknowns.owner >= 0, level, nominal.log_mu)
-
         def error(level: Array) -> Array:
-            predicted = self.compare(nominal._replace(log_mu=at(level)), stage).predicted
+            parameters = nominal._replace(log_mu=unknowns.where_free(level))
+            predicted = self.compare(parameters, stage).predicted
             return xp.stack(list(map(disagreement, predicted, as_pairs(stage.target)))).sum()
 
         low = xp.median(stiffness) - 2 * xp.log(omega.max() * len(stiffness))
         high = xp.median(stiffness) - 2 * xp.log(xp.quantile(omega, 0.05))
-        return at(best_level(error, low - LEVEL_MARGIN, high + LEVEL_MARGIN, LEVELS))
+        level = best_level(error, low - LEVEL_MARGIN, high + LEVEL_MARGIN, LEVELS)
+        return unknowns.where_free(level)
 
     def stage(self, schedule: Float[Array, "stages 2"], index: Any) -> SmoothedStage:
         """The windows are spread evenly over the bins, however those are spaced in frequency.

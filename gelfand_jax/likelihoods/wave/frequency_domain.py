@@ -157,7 +157,7 @@ class FrequencyDomainLikelihood(WaveLikelihood):
         floor = stable_floor(self, nominal) if self.clock.kind == "scheme" else -np.inf
 
         def at(level: Array) -> Float[Array, " n"]:
-            return xp.where(unknowns.owner >= 0, xp.maximum(level, floor), nominal.log_mu)
+            return unknowns.where_free(xp.maximum(level, floor))
 
         def error(level: Array) -> Array:
             missed = self.compare(nominal._replace(log_mu=at(level)), stage).error

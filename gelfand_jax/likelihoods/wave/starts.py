@@ -70,7 +70,7 @@ def stable_constant(
     data = stage.taper * stage.target
 
     def at(level: Array) -> Array:
-        return xp.where(unknowns.owner >= 0, xp.maximum(level, floor), nominal.log_mu)
+        return unknowns.where_free(xp.maximum(level, floor))
 
     def missed(level: Array) -> Array:
         return likelihood.compare(nominal._replace(log_mu=at(level)), stage).error
