@@ -20,6 +20,7 @@ _HOMES = {
     "forward.recording": ["Recording", "record"],
     "forward.damping": ["Damping"],
     "forward.response": ["FrequencyResponse", "frequency_response"],
+    "data.averaging": ["estimate_response"],
     "data.noise": ["add_noise"],
     "data.measurement": ["Measurement"],
     "explicit.boundary_control": ["BoundaryControl"],
@@ -61,6 +62,7 @@ if TYPE_CHECKING:
     from .analysis.placement import place_sensors
     from .analysis.sensitivity import sensitivity
     from .core.checks import nan_on_error
+    from .data.averaging import estimate_response
     from .data.measurement import Measurement
     from .data.noise import add_noise
     from .errors import InputError, Notice
@@ -109,6 +111,7 @@ __all__ = [
     "compare",
     "control",
     "cramer_rao",
+    "estimate_response",
     "frequency_response",
     "io",
     "lattices",

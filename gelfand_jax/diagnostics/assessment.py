@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 from jaxtyping import Array, Bool, Float, Int
 from scipy.special import chdtri
 
-from ..core.arrays import xp
+from ..core.arrays import set_at, xp
 from ..core.derivatives import row_norms
+from ..estimation.discrepancy import BLOCKS
 from ..estimation.likelihood import Likelihood
 from ..estimation.noise import EXACT, FALSE_ALARM, LARGEST_NOISE, Noise, is_noisy
 from ..estimation.objective import Fit, Model, compiled
@@ -66,6 +67,11 @@ def assess(model: Model, plan: Plan, fit: Fit, screened: Unknowns | None) -> Min
 
     for k, term in enumerate(objective.terms):
         flags = flags | term.likelihood.own_flags(term, fit.terms[k], uncertainty.noises[k])
+        if (found := uncertainty.correlations[k]) is not None:
+            misfit = uncertainty.noises[k].misfit
+            is_excused = misfit < term.likelihood.excused_misfit()
+            is_excused |= misfit * xp.sqrt(found.share) < model.truncation
+            flags = flags | Flag.STRUCTURED.where(found.is_certain & ~is_excused)
         if known is None:
             flags = flags | _misfit_flags(uncertainty.shown[k], term.likelihood)
     if known is not None:
@@ -145,6 +151,10 @@ def _z_scores(
     Under the prior, an estimate varies by the share of the prior variance that the data `decided`.
     """
     squares = unknowns.precisions() * x**2
+    for block, place in unknowns.blocks():
+        # The width of a discrepancy is only a typical size, and no tolerance to be held to.
+        if block.name in BLOCKS:
+            squares = set_at(squares, place, 0)
     # An entry that the data hardly see is moved by small nonlinear effects alone.
     scores = (xp.sign(x) * xp.sqrt(squares / xp.maximum(decided, 0.1)))[unknowns.groups :]
     is_beyond = (xp.abs(scores) > z_limit(unknowns)).any()

@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..data.kinds import Data, measured, with_measured
+from ..data.kinds import Data, channels_of, measured, with_measured
 from ..data.measurement import Measurement
 from ..estimation.case import Case
 from ..estimation.result import Estimate
@@ -20,6 +20,7 @@ from ..forward.response import FrequencyResponse
 from ..forward.spectrum import Spectrum
 from ..forward.transfer import QUANTITIES
 from ..graph.condensation import springs_in
+from ..graph.edges import Label
 
 # Each hypothesis costs a fit, so only this many of the worst fitted sensors are suspected.
 SENSORS_TRIED = 4
@@ -65,9 +66,7 @@ class Hypothesis(NamedTuple):
     is_gross: bool = False
 
 
-def _corrected(
-    case: Case, index: int, data: Data, words: str, is_gross: bool = False
-) -> Hypothesis:
+def corrected(case: Case, index: int, data: Data, words: str, is_gross: bool = False) -> Hypothesis:
     return Hypothesis(case.with_data(index, data), lambda _: case.about(index, words), is_gross)
 
 
@@ -119,7 +118,7 @@ def _without_mode(case: Case, index: int, spectrum: Spectrum, row: int, fault: s
     kept = jax.tree.map(lambda x: np.delete(np.asarray(x), row, axis=0), spectrum)
     hertz = np.sqrt(abs(float(spectrum.eigenvalues[row]))) / (2 * np.pi)
     words = f"Row {row + 1} of the modes, at {hertz:.5g} Hz, {fault}. Remove it."
-    return _corrected(case, index, kept, words)
+    return corrected(case, index, kept, words)
 
 
 def repeats(case: Case, index: int, spectrum: Spectrum) -> Iterator[Hypothesis]:
@@ -168,7 +167,7 @@ def omissions(case: Case, index: int, spectrum: Spectrum, predicted: Spectrum) -
         values: Any = np.where(np.arange(shapes.shape[1]) == sensor, -shapes, shapes)
         data = with_measured(spectrum, (spectrum.eigenvalues, values))
         words = f"Sensor {case.graph.boundary[sensor]} has the wrong sign."
-        return _corrected(case, index, data, words)
+        return corrected(case, index, data, words)
 
     sensors = np.argsort(-of_sensors)[: SENSORS_TRIED * (len(of_sensors) > 1)]
     modes = np.argsort(-of_modes)[: MODES_TRIED * (len(of_modes) > 1)]
@@ -192,26 +191,32 @@ def reversals(case: Case, index: int, predicted: Data) -> Iterator[Hypothesis]:
     suspects = [
         sensors[z] for z in np.argsort(-errors)[:SENSORS_TRIED] if errors[z] > REVERSED_ERROR
     ]
-    if isinstance(data, Recording):
-        driven = np.zeros(len(sensors)) if data.source is None else np.any(data.source, axis=(0, 1))
-        live = set(itertools.compress(sensors, driven))
-    else:
-        live = set(drives)
     unwatched = [label for label in drives if label not in sensors][: len(suspects)]
     for label in suspects + unwatched:
-        for name, sensor, drive in (
-            ("Sensor", True, False),
-            ("The drive at", False, True),
-            ("Both the sensor and the drive at", True, True),
-        ):
-            if (sensor and label not in sensors) or (drive and label not in live):
-                continue
-            signs = [
-                np.array([-1 if flipped and x == label else 1 for x in labels])
-                for flipped, labels in ((sensor, sensors), (drive, drives))
-            ]
-            words = f"{name} {label} {'have' if sensor and drive else 'has'} the wrong sign."
-            yield _corrected(case, index, _with_signs(data, *signs), words)
+        yield from sign_hypotheses(case, index, label)
+
+
+def sign_hypotheses(
+    case: Case, index: int, label: Label, is_gross: bool = False
+) -> list[Hypothesis]:
+    """Hypotheses that reverse the sensor at this vertex, its drive, or both."""
+    data, sensors, found = case.data[index], case.graph.boundary, []
+    drives = (isinstance(data, FrequencyResponse) and data.drives) or sensors
+    for name, sensor, drive in (
+        ("Sensor", True, False),
+        ("The drive at", False, True),
+        ("Both the sensor and the drive at", True, True),
+    ):
+        is_driven = label in channels_of(case.graph, data)[1]
+        if (sensor and label not in sensors) or (drive and not is_driven):
+            continue
+        signs = [
+            np.array([-1 if flipped and x == label else 1 for x in labels])
+            for flipped, labels in ((sensor, sensors), (drive, drives))
+        ]
+        words = f"{name} {label} {'have' if sensor and drive else 'has'} the wrong sign."
+        found.append(corrected(case, index, _with_signs(data, *signs), words, is_gross))
+    return found
 
 
 def _with_signs(data: Data, sensors: np.ndarray, drives: np.ndarray) -> Data:
@@ -238,7 +243,7 @@ def misreadings(case: Case, index: int) -> Iterator[Hypothesis]:
         arguments: dict[str, Any] = arguments_of(data) | {data.quantity: None}
         for quantity in others:
             words = f"The record holds {quantity}, not {data.quantity}. Name it so."
-            yield _corrected(
+            yield corrected(
                 case, index, Recording(**arguments | {quantity: values}), words, is_gross=True
             )
     else:
@@ -250,6 +255,6 @@ def misreadings(case: Case, index: int) -> Iterator[Hypothesis]:
                 words.append(f"The response holds {quantity}, not {data.quantity} ({flag}).")
             changed = with_measured(data, (values.conj() if conjugated else values,))
             object.__setattr__(changed, "quantity", quantity)
-            yield _corrected(case, index, changed, " ".join(words), is_gross=True)
+            yield corrected(case, index, changed, " ".join(words), is_gross=True)
     words = "Every value has the wrong sign: the force and the sensors point opposite ways."
-    yield _corrected(case, index, with_measured(data, (-values,)), words, is_gross=True)
+    yield corrected(case, index, with_measured(data, (-values,)), words, is_gross=True)

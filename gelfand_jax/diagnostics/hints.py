@@ -26,6 +26,7 @@ MEANINGS = {
     "stiffness_errors": ("springs that the graph lacks", "model_error"),
     "sensor_gains": ("sensor gains", "gain_std"),
     "drive_gains": ("drive gains", "gain_std"),
+    "force_noise": ("force, which the coherence gives,", "gain_std"),
 }
 # A hint names a tolerance only if its gain, twice the log likelihood ratio, is above this.
 LEAST_GAIN = 0.5
@@ -56,6 +57,8 @@ def describe(named: NamedBlock, index: int) -> str:
     label, name = named.labels[index], named.block.name
     if name in ("sensor_gains", "drive_gains"):
         return f"the gain of {name.partition('_')[0]} {label}"
+    if name == "force_noise":
+        return f"the bias from noise in the force at {label}"
     if name in RATES:
         return "the damping"
     is_pair = name == "stiffness_errors" or index < named.edges

@@ -32,6 +32,7 @@ class Options:
         final_steps: The most steps on the raw data in one attempt.
         stage_steps: The most steps in each stage.
         as_waves: Whether a lone spectrum is fitted through its ND map, up to this `horizon`.
+        averaged: The places of the records that are fitted through their averaged responses.
         allows_host: Whether a large graph's modes may come from SciPy, which has no derivative.
     """
 
@@ -43,6 +44,7 @@ class Options:
     as_waves: bool = False
     horizon: int | None = None
     mesh: Mesh | None = None
+    averaged: tuple[int, ...] = ()
     allows_host: bool = True
 
 

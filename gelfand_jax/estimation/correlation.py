@@ -3,6 +3,8 @@
 Noise is independent from one value to the next, and the error of a wrong model is not.
 """
 
+from typing import Any, NamedTuple
+
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
@@ -12,19 +14,50 @@ from .noise import on_ladder
 Series = Float[Array, "series length"]
 # An autocorrelation with a z-score above this is too large to be put down to chance.
 CORRELATION_ALARM = 5.5
+# From this z-score, which chance reaches once in a thousand fits, it costs precision.
+CORRELATION_DOUBT = 3.5
 # Residuals are clipped at this many times their root mean square, or a few spikes would decide
 # the test.
 SPIKE = 3.0
+# The window of a spectral estimate correlates its errors over fewer frequency bins than this.
+WINDOW_REACH = 3
 
 
-def is_correlated(residuals: Series, allowance: Float[Array, ""]) -> Bool[Array, ""]:
-    """Whether the residuals are correlated at lag 1 or 2. The `allowance` raises the limit on the
-    z-score, for the correlation that fitting itself leaves."""
+class Correlation(NamedTuple):
+    """
+    Attributes:
+        share: The share of the squared residuals that is systematic, and no noise. It is zero if
+            chance explains the correlation.
+        is_certain: Whether the correlation is beyond doubt.
+    """
+
+    share: Float[Array, ""]
+    is_certain: Bool[Array, ""]
+
+    def where(self, counts: Any) -> "Correlation":
+        return Correlation(counts * self.share, counts & self.is_certain)
+
+
+def _despiked(residuals: Series) -> Series:
     limit = SPIKE * xp.sqrt((residuals**2).mean())
-    residuals = xp.clip(residuals, -limit, limit)
-    products = [residuals[:, lag:] * residuals[:, :-lag] for lag in (1, 2)]
-    scores = xp.stack([abs(p.sum()) / xp.sqrt((p**2).sum()) for p in products])
-    return (scores > CORRELATION_ALARM + allowance).any()
+    return xp.clip(residuals, -limit, limit)
+
+
+def correlation_of(residuals: Series, allowance: Any, is_windowed: bool = False) -> Correlation:
+    """From the two shortest lags. The `allowance` is taken off the z-score, for the correlation
+    that fitting itself leaves.
+
+    The noise of a spectral estimate that `is_windowed` is shared by neighbouring bins, and may be
+    shared by all the series. Only what reaches beyond that counts.
+    """
+    residuals, first = _despiked(residuals), WINDOW_REACH if is_windowed else 1
+    products = [residuals[:, lag:] * residuals[:, :-lag] for lag in (first, first + 1)]
+    if is_windowed:
+        products = [product.sum(axis=0) for product in products]
+    sums = xp.abs(xp.stack([product.sum() for product in products]))
+    score = (sums / xp.sqrt(xp.stack([(product**2).sum() for product in products]))).max()
+    share = xp.where(score > CORRELATION_DOUBT + allowance, sums.max() / (residuals**2).sum(), 0)
+    return Correlation(share, score > CORRELATION_ALARM + allowance)
 
 
 def independent_share(residuals: Series) -> Float[Array, ""]:
@@ -41,3 +74,13 @@ def independent_share(residuals: Series) -> Float[Array, ""]:
     sums, by_chance = lagged_sums(residuals), lagged_sums(residuals**2)
     span = 1 + 2 * (sums[1:] ** 2 - by_chance[1:]).sum() / (sums[0] ** 2 + 1e-300)
     return 1 / on_ladder(xp.clip(xp.nan_to_num(span), 1, np.inf), 1)
+
+
+def windowed_share(residuals: Float[Array, "sensors others bins"]) -> Float[Array, ""]:
+    """The same for the noise of a spectral estimate: 1 over the sum of the correlations with the
+    neighbouring bins, times that with the other sensors, which share any noise in the force."""
+    residuals = _despiked(residuals)
+    total = (residuals**2).sum() + 1e-300
+    lagged = sum((residuals[..., k:] * residuals[..., :-k]).sum() for k in range(1, WINDOW_REACH))
+    spans = xp.stack([1 + 2 * lagged / total, (residuals.sum(axis=0) ** 2).sum() / total])
+    return 1 / on_ladder(xp.maximum(spans, 1).prod())

@@ -15,6 +15,7 @@ from ..forward.damping import Rates
 from ..forward.modes import ZERO
 from ..graph.condensation import condense, wiring_of
 from ..graph.graph import Graph
+from .discrepancy import Series
 from .nuisance import NamedBlock
 from .parameters import NuisanceBlock, Parameters
 from .result import Fitted
@@ -80,7 +81,11 @@ def _fitted(labels: Any, values: Array, changes: Float[Array, "size k"]) -> Fitt
 
 
 def fitted_damping(
-    graph: Graph, springs: Int[np.ndarray, " some"], at: Parameters, changes: Parameters
+    graph: Graph,
+    springs: Int[np.ndarray, " some"],
+    at: Parameters,
+    changes: Parameters,
+    series: Series | None,
 ) -> dict[str, Fitted]:
     """The damping for `Result.fitted`. `at` holds the fitted parameters, and `changes` their
     covariance factor, whose columns run along the last axis of each field."""
@@ -108,11 +113,11 @@ def fitted_damping(
                 dashpots = (at.springs * at.spring_rates)[rows]
                 found[name] = _fitted([labels[k] for k in rows], dashpots, factor[rows])
     if len(graph._topology.vertices) <= MOST_MODES:
-        found["damping_ratios"] = _ratios(graph, at, changes)
+        found["damping_ratios"] = _ratios(graph, at, changes, series)
     return found
 
 
-def _ratios(graph: Graph, at: Parameters, changes: Parameters) -> Fitted:
+def _ratios(graph: Graph, at: Parameters, changes: Parameters, series: Series | None) -> Fitted:
     """phi' D phi / (2 omega) for each undamped mode; NaN for a zero mode."""
     wiring, root = wiring_of(graph._topology), xp.exp(-at.log_mu / 2)
     network = condense(wiring, at.springs)
@@ -122,15 +127,15 @@ def _ratios(graph: Graph, at: Parameters, changes: Parameters) -> Fitted:
     energies = at.springs[:, None] * (phi[wiring.ends[0]] - phi[wiring.ends[1]]) ** 2
     omega = xp.sqrt(xp.where(eigenvalues > ZERO * eigenvalues[-1], eigenvalues, np.nan))
 
-    def ratios(of_weights: Array, of_springs: Array) -> Float[Array, "n k"]:
-        inertial = (vectors**2).T @ (of_weights + 0 * root[:, None])
-        elastic = energies.T @ (of_springs + 0 * at.springs[:, None])
-        return (inertial + elastic) / (2 * omega[:, None])
+    def ratios(columns: Parameters) -> Float[Array, "n k"]:
+        losses = (vectors**2).T @ (columns.weight_rates + 0 * root[:, None])
+        losses = losses + energies.T @ (columns.spring_rates + 0 * at.springs[:, None])
+        if series is not None and len(at.dashpots):
+            losses = losses + (series.stretches(phi[: len(root)]) ** 2).T @ columns.dashpots
+        return losses / (2 * omega[:, None])
 
-    values = ratios(at.weight_rates[:, None], at.spring_rates[:, None])[:, 0]
-    return _fitted(
-        range(1, len(root) + 1), values, ratios(changes.weight_rates, changes.spring_rates)
-    )
+    values = ratios(Parameters(*(field[:, None] for field in at)))[:, 0]
+    return _fitted(range(1, len(root) + 1), values, ratios(changes))
 
 
 def damping_unknowns(graph: Graph, kind: str) -> int:
@@ -144,6 +149,7 @@ def damping_words(kind: str) -> str:
         "rayleigh": "Rayleigh",
         "vertices": "a dashpot at each vertex",
         "edges": "a dashpot on each edge",
+        "modal": "a ratio of its own for each mode, which is not Rayleigh's",
     }
     return f"Damping: {words.get(kind, kind)}."
 

@@ -15,6 +15,7 @@ from ..graph.edges import Label
 from ..graph.graph import Graph
 from ..graph.stencil import padded_size
 from .damping import FIRST_UNITS, NO_DAMPING, RATES, DampingPlan, fitted_damping, rate_blocks
+from .discrepancy import BLOCKS, DiscrepancyPlan, Series, discrepancy_blocks
 from .nuisance import (
     NamedBlock,
     gain_block,
@@ -41,6 +42,7 @@ class Legend:
 
     graph: Graph
     blocks: tuple[NamedBlock, ...]
+    series: Series | None
     constrains_weights: bool = static()
 
     def fitted(
@@ -49,14 +51,23 @@ class Legend:
         """The nuisance parameters at x, with the errors that this covariance factor gives."""
         found, std = {}, row_norms(factor)
         for named, (block, place) in zip(self.blocks, unknowns.blocks(), strict=True):
-            if block.name not in RATES:
+            if block.name not in (*RATES, *BLOCKS):
                 values, derivatives = named.values(x[place])
                 nominal = named.unit * named.is_factor
                 found[block.name] = Fitted(named.labels, values, derivatives * std[place], nominal)
-        if not unknowns.frees("spring_rates"):
+        if not (unknowns.frees("spring_rates") or unknowns.frees("delays")):
             return found
         at, changes = unknowns.parameters(x), unknowns.changes(x, factor)
-        return found | fitted_damping(self.graph, np.array(self.blocks[-1].labels), at, changes)
+        if self.series is not None and len(at.delays):
+            sensors, top = self.graph.boundary, self.series.top
+            delays, errors = (
+                y[: len(sensors)] / top for y in (at.delays, row_norms(changes.delays))
+            )
+            found["sensor_delays"] = Fitted(sensors, delays, errors, 0 * delays)
+        if len(at.spring_rates):
+            springs = np.array(self.blocks[-1].labels)
+            found |= fitted_damping(self.graph, springs, at, changes, self.series)
+        return found
 
 
 class Layout:
@@ -68,6 +79,9 @@ class Layout:
             edges up so that graphs share compiled code.
         edges: The number of edges before those loops.
         drives: The vertices that have gains as drives, apart from the sensors' gains.
+        force_noise: For each drive, the standard deviation of the bias that noise in its force
+            gives a response, if the coherence says anything of that.
+        series: The functions of the model discrepancy, if there is any.
         nuisances: The blocks of x that follow the weights.
     """
 
@@ -78,6 +92,8 @@ class Layout:
         *,
         drives: tuple[Label, ...] = (),
         damping: DampingPlan = NO_DAMPING,
+        discrepancy: DiscrepancyPlan | None = None,
+        force_noise: Float[Array, " drives"] | None = None,
         idle_edges: bool = False,
         padded: bool = False,
     ) -> None:
@@ -90,13 +106,21 @@ class Layout:
         if padded and not graph.massless:
             self.graph = with_idle_loops(self.graph, padded_size(self.edges))
         self.groups = int(priors.owner.max()) + 1
-        rates, self.rates = [], {}
+        self.nuisances = [named for named in self._stated() if named.labels]
+        self.series, self._nominal = None, {}
+        if force_noise is not None:
+            self.nuisances.append(gain_block("drive_gains", drives, force_noise, "force_noise"))
+        if discrepancy is not None:
+            self.series, blocks, self._nominal = discrepancy_blocks(self.graph, discrepancy)
+            self.nuisances += blocks
         if damping.kind != "none":
-            rates, self.rates = rate_blocks(self.graph, damping, self._sprung())
-        self.nuisances = [named for named in self._stated() if named.labels] + rates
+            blocks, rates = rate_blocks(self.graph, damping, self._sprung())
+            self.nuisances, self._nominal = self.nuisances + blocks, self._nominal | rates
 
     def legend(self) -> Legend:
-        return Legend(self.graph, tuple(self.nuisances), self.priors.constrains_weights)
+        return Legend(
+            self.graph, tuple(self.nuisances), self.series, self.priors.constrains_weights
+        )
 
     def _springs(self) -> tuple[Int[np.ndarray, " edges"], Int[np.ndarray, " inside"]]:
         """The numbers of the user's edges that enter the equations, and of the groundings."""
@@ -159,7 +183,7 @@ class Layout:
         sensors = len(self.graph.boundary)
         gains = xp.zeros(sensors), xp.zeros(max(len(self.drives), sensors))
         unknowns = Unknowns(
-            nominal=Parameters(priors.log_fixed, springs_in(self.graph), *gains, **self.rates),
+            nominal=Parameters(priors.log_fixed, springs_in(self.graph), *gains, **self._nominal),
             owner=xp.asarray(priors.owner),
             mean=level * ones,
             precision=WEAK_PRIOR_STD**-2 * ones,
@@ -187,7 +211,7 @@ def extended(unknowns: Unknowns, further: list[NamedBlock]) -> Unknowns:
 
 
 def transferred(x: Vector, source: Unknowns, target: Unknowns) -> Vector:
-    """The point of `target` that is nearest to x, where the two may differ in their damping."""
+    """The point of `target` that is nearest to x, where the two may differ in their blocks."""
     known, parts = {block.name: x[place] for block, place in source.blocks()}, []
     for block in target.nuisances:
         # Damping that the source lacks begins at none, which is this far from its nominal value.

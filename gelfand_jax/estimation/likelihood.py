@@ -19,6 +19,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..core.arrays import kernel, xp
 from ..data.kinds import Data
 from ..graph.graph import Graph
+from .correlation import Correlation
 from .noise import ADDITIVE, Leverage, Noise, Scales, Table
 from .parameters import Parameters, Unknowns, Vector
 
@@ -274,6 +275,14 @@ class Likelihood(Staged):
     def own_stage(self, stage: Stage) -> Stage:
         """A final stage, with any data that it holds taken from this likelihood."""
         return stage
+
+    def correlation(self, fit: TermFit, noise: Noise) -> Correlation | None:
+        """That of the residual, if the data run along an axis such as time or frequency."""
+        return None
+
+    def excused_misfit(self) -> Float[Array, ""]:
+        """Below this misfit a correlated residual only costs precision, and fails no check."""
+        return self.plausible
 
     def own_flags(self, term: "Term", fit: TermFit, noise: Noise) -> Int[Array, ""]:
         """The outcome of tests that only this kind of data allows."""

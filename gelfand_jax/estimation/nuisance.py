@@ -74,19 +74,22 @@ def spring_block(
     )
 
 
-def gain_block(field: str, labels: tuple[Any, ...], std: Float[Array, " b"]) -> NamedBlock:
+def gain_block(
+    field: str, labels: tuple[Any, ...], std: Float[Array, " b"], name: str | None = None
+) -> NamedBlock:
     index, ones = xp.arange(len(std)), xp.ones(len(std))
-    return NamedBlock(NuisanceBlock(field, field, False, index, index, ones, std), labels, ones)
+    block = NuisanceBlock(name or field, field, False, index, index, ones, std)
+    return NamedBlock(block, labels, ones)
 
 
-def near_pairs(topology: Topology) -> Ends:
+def near_pairs(topology: Topology, many: int = MANY_PAIRS) -> Ends:
     """The pairs of interior vertices between which a spring may be missing."""
     n = topology.n
     step = sp.csr_array(topology.adjacency[:n, :n] + sp.eye_array(n))
     reach, hops = step, 1
     while True:
         further = sp.csr_array((reach @ step) > 0).astype(float)
-        most = max(MANY_PAIRS, MOST_PAIRS_PER_VERTEX * n if hops == 1 else 0)
+        most = max(many, MOST_PAIRS_PER_VERTEX * n if hops == 1 else 0)
         if further.nnz == reach.nnz or (further.nnz - n) // 2 > most:
             pairs = sp.coo_array(sp.triu(reach, k=1))
             return np.column_stack([pairs.row, pairs.col])

@@ -26,11 +26,16 @@ Subject = TypeVar("Subject", "Model", "Objective")
 
 @pytree
 class Model:
-    """The posterior of x: a likelihood for each data set, the priors, and the user's penalty."""
+    """The posterior of x: a likelihood for each data set, the priors, and the user's penalty.
+
+    A systematic misfit below `truncation` is put down to the terms that the series of a model
+    discrepancy lack.
+    """
 
     likelihoods: tuple[Any, ...]
     unknowns: Unknowns
     penalty: Penalty | None = None
+    truncation: Any = 0.0
 
     @property
     def needs_host(self) -> bool:

@@ -17,19 +17,25 @@ Vector = Float[Array, " p"]
 # With no guess, log mu is taken to lie within about this of its own mean. That matters only
 # where the data are silent.
 WEAK_PRIOR_STD = 2.0
-NO_RATES: Any = np.zeros(0)
+ABSENT: Any = np.zeros(0)
 
 
 class Parameters(NamedTuple):
     """`springs` are the edge weights and then the grounding. Gains are logarithms. The rates are
-    those of damping, and are empty if there is none."""
+    those of damping. The fields after them are the coefficients of `discrepancy`, by channel or
+    vertex and then by power. A field that the model does without is empty."""
 
     log_mu: Float[Array, " n"]
     springs: Float[Array, " springs"]
     sensor_gains: Float[Array, " b"]
     drive_gains: Float[Array, " drives"]
-    weight_rates: Float[Array, " n_or_1"] = NO_RATES
-    spring_rates: Float[Array, " springs_or_1"] = NO_RATES
+    weight_rates: Float[Array, " n_or_1"] = ABSENT
+    spring_rates: Float[Array, " springs_or_1"] = ABSENT
+    delays: Float[Array, " channels"] = ABSENT
+    low_pass: Float[Array, " channels*5"] = ABSENT
+    high_pass: Float[Array, " channels*3"] = ABSENT
+    dynamic_masses: Float[Array, " n*4"] = ABSENT
+    dashpots: Float[Array, " dashpots"] = ABSENT
 
 
 @pytree

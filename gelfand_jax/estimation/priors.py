@@ -15,6 +15,7 @@ from ..errors import InputError
 from ..graph.edges import plain_labels, positions_of, require_distinct
 from ..graph.graph import Graph, checked_mu
 from ..graph.network import by_label, one_each
+from .discrepancy import checked_widths
 
 DAMPINGS = ("none", "rayleigh", "vertices", "edges")
 COLLECTIONS = (list, tuple, set, range, np.ndarray)
@@ -29,6 +30,7 @@ class Priors:
         start: The log weights of a first guess, which are also the centre of `prior_std`.
         owner: Each vertex's place among the free weights, which a group shares; -1 if it is fixed.
         log_fixed: The logs of the fixed weights, and zero elsewhere.
+        discrepancy: The stated width of each block of the model discrepancy.
         normalised: Whether modes are normalised to the masses.
     """
 
@@ -43,6 +45,7 @@ class Priors:
     log_fixed: Float[Array, " n"]
     log_bounds: Float[Array, "2 n"] | None
     penalty: Function | None
+    discrepancy: dict[str, Float[Array, ""]] | None
     has_groups: bool = static()
     damping: str = static()
     smooth: float | None = static()
@@ -72,6 +75,7 @@ class Priors:
         names = ["edge_std", "gain_std", "model_error", "total_mu", "smooth", "penalty"]
         level = on_host(self.frequency_noise)
         given = [name for name in names if getattr(self, name) is not None]
+        given += ["discrepancy"] * bool(self.discrepancy)
         given += ["groups"] * self.has_groups + ["damping"] * (self.damping not in ("auto", "none"))
         return given + ["frequency_noise"] * (level is None or not np.isnan(level))
 
@@ -97,6 +101,7 @@ def checked_priors(
     damping: str = "auto",
     smooth: Any = None,
     penalty: Any = None,
+    discrepancy: Any = None,
     start: Any = None,
     prior_std: Any = None,
     fixed: Mapping | None = None,
@@ -140,6 +145,7 @@ def checked_priors(
             log_fixed=log_fixed,
             log_bounds=None if bounds is None else _log_bounds(graph, bounds),
             penalty=None if penalty is None else _checked_penalty(graph, penalty),
+            discrepancy=None if discrepancy is None else checked_widths(discrepancy),
             has_groups=groups is not None,
             damping=str(damping),
             smooth=None if smooth is None else float(as_positive(smooth, "smooth")),

@@ -11,6 +11,7 @@ from ..core.arrays import kernel, marching_kernel, xp
 from ..core.derivatives import row_norms, safe_sqrt, with_jvp
 from ..core.linalg import eigh
 from ..core.signs import random_signs
+from .correlation import Correlation
 from .gauss_newton import held, rounding_shift
 from .irls import read_noise
 from .likelihood import KnownNoise, Likelihood, TermFit
@@ -24,6 +25,7 @@ from .noise import (
     is_noisy,
     level_of,
     mix_errors,
+    on_ladder,
     variance_table,
 )
 from .objective import Fit, Model, Objective, Points, joined, summed_linear
@@ -51,6 +53,7 @@ class Uncertainty(NamedTuple):
         decided: The same for each entry of x.
         noises: That of each data set, with its degrees of freedom counted as they are effective.
         shown: The same, with the levels that were seen as shares of the data's root mean square.
+        correlations: That of each data set's residual, if it has an axis to be correlated along.
         misfit: The level of noise that the residuals show, as a share of the data.
         level: The level behind the error bars, which may be a stated one.
         inverse: That of the normal matrix; None if it is too large to form.
@@ -63,6 +66,7 @@ class Uncertainty(NamedTuple):
     decided: Vector
     noises: tuple[Noise, ...]
     shown: tuple[Noise, ...]
+    correlations: tuple[Correlation | None, ...]
     misfit: Float[Array, ""]
     level: Float[Array, ""]
     inverse: Square | None
@@ -76,7 +80,8 @@ class Uncertainty(NamedTuple):
 def uncertainty_at(model: Model, plan: Plan, fit: Fit, known: KnownNoise | None) -> Uncertainty:
     """`known` is the noise of a single data set, if its likelihood judges that itself."""
     pairs = zip(model.likelihoods, fit.terms, strict=True)
-    noises, shown, levels, variances = zip(*(_term_noise(*pair) for pair in pairs), strict=True)
+    parts = zip(*(_term_noise(*pair) for pair in pairs), strict=True)
+    noises, shown, correlations, levels, variances = parts
     noise = joined(noises)
     misfit, level = joined(shown).misfit, noise.pooled(xp.concatenate(list(levels)))
     if known is not None:
@@ -100,16 +105,15 @@ def uncertainty_at(model: Model, plan: Plan, fit: Fit, known: KnownNoise | None)
         objective = (in_single_precision(model) if plan.starts_in_single else model).objective(fit)
         factor, std, resolution, has_arrived = _refitted(objective, fit.x, variances, steps)
         decided, inverse = xp.ones_like(fit.x), None
-    return Uncertainty(
-        factor, std, resolution, decided, noises, shown, misfit, level, inverse, has_arrived
-    )
+    of_noise = noises, shown, correlations, misfit, level
+    return Uncertainty(factor, std, resolution, decided, *of_noise, inverse, has_arrived)
 
 
 def _term_noise(
     likelihood: Likelihood, fit: TermFit
-) -> tuple[Noise, Noise, Float[Array, " groups"], Table]:
-    """One data set's noise, and the same as it is shown; the levels that its error bars rest on;
-    and the variance of each weighted residual, which the floor on the weights makes less than 1."""
+) -> tuple[Noise, Noise, Correlation | None, Float[Array, " groups"], Table]:
+    """One data set's noise, and the same as it is shown; the correlation of its residual; the
+    levels that its error bars rest on; and the variance of each weighted residual."""
     comparison = fit.point.comparison
     scales = likelihood.scales(comparison, fit.stage)
     noise = read_noise(likelihood, comparison, scales, fit.noise.variances, fit.leverage)
@@ -117,7 +121,21 @@ def _term_noise(
     cautious, believed = _cautious_variances(noise, scales, likelihood)
     to_rms = noise.to_rms(scales)
     variance = cautious * fit.weights**2 / scales.effective_share
-    return noise, noise._replace(seen=noise.seen * to_rms), believed * to_rms, variance
+    if (correlation := likelihood.correlation(fit, noise)) is not None:
+        variance = variance * _price_of(correlation, noise, fit)
+    shown = noise._replace(seen=noise.seen * to_rms)
+    return noise, shown, correlation, believed * to_rms, variance
+
+
+def _price_of(correlation: Correlation, noise: Noise, fit: TermFit) -> Float[Array, ""]:
+    """The factor on the variances that a systematic residual calls for.
+
+    An error of the model does not average out. The residual shows only the part of it that the
+    unknowns could not absorb, and we take the absorbed part to be as large. Its chi-squared is
+    then shared among the unknowns, each of which would get 1 from noise.
+    """
+    absorbed = correlation.share * noise.freedom.sum() / xp.maximum(fit.leverage.rest.sum(), 1)
+    return on_ladder(1 + absorbed, 4)
 
 
 def _cautious_variances(

@@ -6,6 +6,7 @@ With Rayleigh damping one eigendecomposition serves every line. Other damping ta
 for each.
 """
 
+from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -63,6 +64,14 @@ class Symbols(NamedTuple):
         return 1 + xp.outer(rates.springs, self.strain_rate)
 
 
+class Corrections(NamedTuple):
+    """What a real structure adds to the model: a relative change of each weight with frequency, and
+    a symmetric matrix of further damping. Either may be None."""
+
+    weights: Complex[Array, "n lines"] | None = None
+    damping: Float[Array, "n n"] | None = None
+
+
 def require_room(vertices: int, lines: int, loads: int, what: str, remedy: str) -> None:
     require_dense_size(vertices, what, remedy="Use a recording of the wave scheme instead.")
     if (entries := vertices * lines * loads) > MOTION_ENTRIES:
@@ -79,20 +88,25 @@ def motion(
     rates: Rates,
     symbols: Symbols,
     loads: Complex[Array, "observed lines_or_1 k"],
+    corrections: Corrections | None = None,
 ) -> Motion:
     """The displacement of every vertex, and last of the wall, under loads at `wiring.observed`."""
     rates = Rates(_shared(rates.weights, mu), _shared(rates.springs, springs))
     inertia = mu[:, None] * symbols.of_weights(rates)
-    stiffening = symbols.of_springs(rates)
+    stiffening, (changes, damping) = symbols.of_springs(rates), corrections or Corrections()
+    if changes is not None:
+        inertia = inertia + xp.outer(mu, symbols.acceleration) * changes
     if len(rates.springs) > 1:
-        return _uncondensed(wiring, springs[:, None] * stiffening, inertia, loads)
+        springs = springs[:, None] * stiffening
+        return _uncondensed(wiring, springs, inertia, loads, damping, symbols.velocity)
     network = condense(wiring, springs)
     stiffness, inertia, stiffening = network.stiffness, inertia / stiffening, stiffening[..., None]
     felt = mix(network.trace.T, loads) / stiffening
-    if rates.is_rayleigh:
+    if rates.is_rayleigh and changes is None and damping is None:
         inside = _by_modes(stiffness, mu, inertia[0] / mu[0], felt)
     else:
-        inside = solve_each(lambda rows: stiffness[None] + _diagonal(rows), inertia.T, felt)
+        speeds = symbols.velocity / stiffening[0, :, 0]
+        inside = _solved(lambda x: stiffness[None] + _diagonal(x), inertia.T, felt, damping, speeds)
     moved = xp.concatenate([inside, mix(network.extension, inside), xp.zeros_like(inside[:1])])
     if not len(network.extension):
         return moved
@@ -123,6 +137,21 @@ def _diagonal(rows: Complex[Array, "lines n"]) -> Complex[Array, "lines n n"]:
     return rows[:, None, :] * np.eye(rows.shape[1])[None]
 
 
+def _solved(
+    matrices_of: Callable[[Array], Array],
+    rows: Complex[Array, "lines entries"],
+    loads: Motion,
+    damping: Float[Array, "n n"] | None,
+    speeds: Lines,
+) -> Motion:
+    """One solve for each line, with its speed times any `damping` added to its matrix."""
+    if damping is None:
+        return solve_each(matrices_of, rows, loads)
+    padded = xp.pad(damping, (0, len(loads) - len(damping)))[None]
+    rows = xp.column_stack([rows, speeds])
+    return solve_each(lambda x: matrices_of(x[:, :-1]) + x[:, -1, None, None] * padded, rows, loads)
+
+
 def _by_modes(stiffness: Array, mu: Array, shifts: Lines, loads: Motion) -> Motion:
     """Solves (K + shift M) u = load. Derivatives go through that equation and not through the
     modes, so they hold at repeated eigenvalues."""
@@ -143,7 +172,12 @@ def _by_modes(stiffness: Array, mu: Array, shifts: Lines, loads: Motion) -> Moti
 
 
 def _uncondensed(
-    wiring: Wiring, springs: Complex[Array, "springs lines"], inertia: Array, loads: Motion
+    wiring: Wiring,
+    springs: Complex[Array, "springs lines"],
+    inertia: Array,
+    loads: Motion,
+    damping: Float[Array, "n n"] | None,
+    speeds: Lines,
 ) -> Motion:
     """Dashpots on edges differ from their springs, so massless vertices do not follow at once."""
     size, n, (first, second) = wiring.size, wiring.weighted, wiring.ends
@@ -158,5 +192,5 @@ def _uncondensed(
 
     places = (np.arange(size)[:, None] == wiring.observed[None, :]).astype(float)
     felt = mix(places, loads) + xp.zeros_like(inertia[:1, :, None])
-    moved = solve_each(lambda rows: xp.take(rows, entries, axis=1), table, felt)
+    moved = _solved(lambda rows: xp.take(rows, entries, axis=1), table, felt, damping, speeds)
     return xp.concatenate([moved, xp.zeros_like(moved[:1])])

@@ -68,6 +68,7 @@ class Problem:
         normalised: False if each mode has an unknown scale.
         damping: As in `reconstruct`, but "auto" is Rayleigh's for a frequency response or a record
             of real time, and otherwise none.
+        discrepancy: As in `reconstruct`, but by default there is none.
         noise, frequency_noise, edge_std, gain_std, model_error, total_mu, groups, smooth: As in
             `reconstruct`.
 
@@ -105,6 +106,7 @@ class Problem:
         groups: Any = None,
         smooth: float | None = None,
         damping: str = "auto",
+        discrepancy: Mapping[str, Any] | None = None,
     ) -> None:
         case = checked_case(
             graph,
@@ -123,6 +125,7 @@ class Problem:
             groups=groups,
             smooth=smooth,
             damping=damping,
+            discrepancy=discrepancy,
         ).with_options(allows_host=False)
         with host_arithmetic(len(graph.interior)):
             builder = ModelBuilder(case)

@@ -1,6 +1,6 @@
 """The one entry point: check the input, run a method, and pass the verdict."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -64,6 +64,7 @@ def reconstruct(
     groups: Any = None,
     smooth: float | None = None,
     damping: str = "auto",
+    discrepancy: Mapping[str, Any] | None = None,
     penalty: Callable[[Float[Array, " n"]], Float[Array, ""]] | None = None,
     covariance: bool = False,
     progress: Callable[[Progress], None] | None = None,
@@ -98,6 +99,12 @@ def reconstruct(
             `prior_std`, or 0.5 in log mu.
         damping: The damping to fit to responses: "none", "rayleigh", "vertices" or "edges"; or
             "auto", the simplest of those that explains the data.
+        discrepancy: What the model leaves out of responses and records of real time, as the
+            typical size of each effect at the edge of the band: `{"delay": 0.1}` allows for a lag
+            of about 0.1 rad. The blocks are "delay", "filter", "ac_coupling" and "dynamic_mass",
+            which all channels or vertices share; "channel_delays", "channel_filters",
+            "channel_couplings" and "vertex_dynamic_masses"; and "modal_damping". By default the
+            data choose, and `{}` allows for none.
         penalty: `penalty(mu)` is a further negative log prior: a twice differentiable function or
             Equinox module that returns a scalar.
         covariance: Whether to fill `result.covariance`.
@@ -124,6 +131,7 @@ def reconstruct(
         total_mu=total_mu,
         groups=groups,
         damping=damping,
+        discrepancy=discrepancy,
         smooth=smooth,
         penalty=penalty,
         **method._known() if isinstance(method, FitMethod) else {},
@@ -173,6 +181,7 @@ def _by_fit(case: Case, monitor: Monitor, covariance: bool, resume: Progress | N
 def _live(case: Case, outcome: Outcome, has_trials: bool) -> Live:
     """The chosen variant, built again from inputs that carry derivatives."""
     assert outcome.minimum is not None
+    case = replace(case, options=outcome.case.options)
     setup = ModelBuilder(case, has_trials).build(outcome.setup.variant, outcome.setup.start)
     return Live(setup.model, setup.layout.legend(), case.data, setup.plan, outcome.minimum)
 

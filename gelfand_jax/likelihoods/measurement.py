@@ -18,7 +18,7 @@ from ..core.tracing import entry, on_host
 from ..data.kinds import Data
 from ..data.measurement import Measurement
 from ..errors import InputError
-from ..estimation.correlation import is_correlated
+from ..estimation.correlation import Correlation, correlation_of
 from ..estimation.layout import Layout
 from ..estimation.likelihood import (
     Budget,
@@ -34,7 +34,6 @@ from ..estimation.likelihood import (
 )
 from ..estimation.noise import FLOOR, Noise, Scales, Table
 from ..estimation.parameters import Parameters, Unknowns, Vector
-from ..estimation.result import Flag
 from ..explicit.verify import ROUNDING_MISFIT
 from ..graph.condensation import wiring_of
 from ..graph.graph import Graph
@@ -202,15 +201,14 @@ class MeasurementLikelihood(Likelihood):
     ) -> Inexact[Array, "..."]:
         return to_device(comparison.detail)
 
-    def own_flags(self, term: Term, fit: TermFit, noise: Noise) -> Int[Array, ""]:
+    def correlation(self, fit: TermFit, noise: Noise) -> Correlation | None:
         if self.axis is None:
-            return super().own_flags(term, fit, noise)
+            return None
         residual = xp.moveaxis(fit.weights * fit.point.comparison.error, self.axis, -1)
         allowance = fit.leverage.rest.sum() / self.measured.sum() ** 0.5
-        harmless = HARMLESS * xp.nan_to_num(self.stated[0])
-        excused = noise.misfit < xp.stack([ROUNDING_MISFIT, self.plausible, harmless]).max()
+        least = xp.maximum(ROUNDING_MISFIT, HARMLESS * xp.nan_to_num(self.stated[0]))
         series = residual.reshape(-1, residual.shape[-1])
-        return Flag.STRUCTURED.where(is_correlated(series, allowance) & ~excused)
+        return correlation_of(series, allowance).where(noise.misfit >= least)
 
 
 def _as_table(values: Inexact[Array, "..."]) -> Table:

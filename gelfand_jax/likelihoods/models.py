@@ -9,11 +9,12 @@ from jaxtyping import Array, Float
 from ..core.arrays import detached, to_host, xp
 from ..core.checks import require_dense_size
 from ..core.tracing import is_traced, on_host
-from ..data.kinds import Data, measured
+from ..data.kinds import measured
 from ..data.measurement import Measurement
 from ..errors import InputError
 from ..estimation.case import Case
 from ..estimation.damping import NO_DAMPING, DampingPlan, damping_unknowns, damping_words
+from ..estimation.discrepancy import DiscrepancyPlan
 from ..estimation.layout import Layout, extended
 from ..estimation.objective import Fit, Model, Objective, compiled, on_device
 from ..estimation.parameters import Unknowns
@@ -21,6 +22,8 @@ from ..estimation.penalty import Penalty, penalty_at, penalty_expansion
 from ..estimation.solvers import Plan, plan_for
 from ..forward.response import FrequencyResponse
 from ..forward.spectrum import Spectrum
+from ..graph.edges import Label
+from .frequency.averaged import AveragedBuilder
 from .frequency.builder import ResponseBuilder
 from .measurement import MeasurementBuilder
 from .modal.builder import ModalBuilder
@@ -35,10 +38,19 @@ CENTRE_RUNGS = 256
 
 
 class Variant(NamedTuple):
-    """One model of the data: the kind of damping, and a setting for each data set."""
+    """One model of the data.
+
+    Attributes:
+        damping: Its kind.
+        settings: One for each data set.
+        widths: The blocks of model discrepancy that were chosen from the data, with their widths.
+        truncation: As in `Model`.
+    """
 
     damping: str
     settings: tuple[Any, ...]
+    widths: tuple[tuple[str, float], ...] = ()
+    truncation: float = 0.0
 
     def with_setting(self, index: int, setting: Any) -> "Variant":
         return self._replace(
@@ -76,9 +88,9 @@ class ModelBuilder:
 
     def __init__(self, case: Case, has_trials: bool = False) -> None:
         self.case, self.terms = case, []
-        for index, data in enumerate(case.data):
+        for index in range(len(case.data)):
             try:
-                self.terms.append(_builder_for(case, data)(case, index, has_trials))
+                self.terms.append(_builder_for(case, index)(case, index, has_trials))
             except InputError as error:
                 raise InputError(case.about(index, str(error))) from None
 
@@ -89,7 +101,13 @@ class ModelBuilder:
             self.case.priors.damping,
             "rayleigh" if "rayleigh" in dampings else "none",
         )
-        return Variant(likeliest if stated == "auto" else stated, settings)
+        variant = Variant(likeliest if stated == "auto" else stated, settings)
+        if self.case.priors.discrepancy and not self.bands(variant):
+            raise InputError(
+                "discrepancy applies to frequency responses, and to records of real time "
+                "(continuous=True) on graphs of moderate size. There are none, so leave it out."
+            )
+        return variant
 
     def extra_unknowns(self, variant: Variant) -> int:
         own = sum(setting.unknowns for setting in variant.settings if setting is not None)
@@ -97,11 +115,12 @@ class ModelBuilder:
 
     def words(self, variant: Variant) -> list[str]:
         """The variant, for the log."""
-        settings = [(k, x) for k, x in enumerate(variant.settings) if x is not None]
-        if not settings or self.case.options.as_waves:
+        if all(x is None for x in variant.settings) or self.case.options.as_waves:
             return []
-        words = [self.case.about(k, line) for k, setting in settings for line in setting.words]
-        return [*words, damping_words(variant.damping)]
+        pairs = enumerate(zip(self.terms, variant.settings, strict=True))
+        words = [self.case.about(k, line) for k, (term, x) in pairs for line in term.words(x)]
+        widths = self.case.priors.discrepancy or dict(variant.widths)
+        return [*words, damping_words("modal" if "modal_damping" in widths else variant.damping)]
 
     def layout(self, variant: Variant, idle_edges: bool = False) -> Layout:
         pairs, damping = list(zip(self.terms, variant.settings, strict=True)), NO_DAMPING
@@ -110,22 +129,45 @@ class ModelBuilder:
             damping = DampingPlan(variant.damping, next(x for x in omegas if x is not None))
         # Waves are driven at every sensor, and expect those drives first and in order.
         pairs.sort(key=lambda pair: not isinstance(pair[0], WaveBuilder))
-        drives = dict.fromkeys(x for term, setting in pairs for x in term.drives(setting))
+        drives = tuple(dict.fromkeys(x for term, setting in pairs for x in term.drives(setting)))
         return Layout(
             self.case.graph,
             self.case.priors,
-            drives=tuple(drives),
+            drives=drives,
             damping=damping,
+            discrepancy=self._discrepancy(variant, drives),
+            force_noise=self._force_noise(variant, drives),
             idle_edges=idle_edges,
             padded=any(term.pads_edges(setting, variant.damping) for term, setting in pairs),
         )
+
+    def bands(self, variant: Variant) -> list[tuple[Any, Any]]:
+        """Those of the data sets that can have a model discrepancy."""
+        bands = (term.band(x) for term, x in zip(self.terms, variant.settings, strict=True))
+        return [band for band in bands if band is not None]
+
+    def _discrepancy(self, variant: Variant, drives: tuple[Label, ...]) -> DiscrepancyPlan | None:
+        """All the data sets were made with the same instruments, so they share one series."""
+        widths = self.case.priors.discrepancy or dict(variant.widths)
+        if not widths or not (bands := self.bands(variant)):
+            return None
+        lows, tops = (xp.stack(list(ends)) for ends in zip(*bands, strict=True))
+        driven = set().union(*(term.driven() for term in self.terms))
+        return DiscrepancyPlan(widths, lows.min(), tops.max(), tuple(x in driven for x in drives))
+
+    def _force_noise(self, variant: Variant, drives: tuple[Label, ...]) -> Array | None:
+        found = [term.force_noise(x) for term, x in zip(self.terms, variant.settings, strict=True)]
+        if not any(found):
+            return None
+        return xp.stack([xp.stack([one.get(x, 0.0) for one in found]).max() for x in drives])
 
     def model(self, layout: Layout, variant: Variant) -> Model:
         """With only the weak prior on the weights."""
         pairs = zip(self.terms, variant.settings, strict=True)
         likelihoods = tuple(term.likelihood(layout, setting) for term, setting in pairs)
         penalty = self.case.priors.penalty
-        return to_host(Model(likelihoods, layout.unknowns(), penalty and Penalty(penalty)))
+        penalty = penalty and Penalty(penalty)
+        return to_host(Model(likelihoods, layout.unknowns(), penalty, variant.truncation))
 
     def build(
         self, variant: Variant, start: Float[Array, " n"] | None = None, idle_edges: bool = False
@@ -169,7 +211,10 @@ class ModelBuilder:
         return plan
 
 
-def _builder_for(case: Case, data: Data) -> type[TermBuilder]:
+def _builder_for(case: Case, index: int) -> type[TermBuilder]:
+    data = case.data[index]
+    if index in case.options.averaged:
+        return AveragedBuilder
     if isinstance(data, Spectrum) and not case.options.as_waves:
         return ModalBuilder
     if isinstance(data, Measurement):

@@ -34,13 +34,29 @@ class TermBuilder(abc.ABC):
         """The likeliest setting, and the damping that these data call for."""
         return None, "none"
 
+    def words(self, setting: Any) -> list[str]:
+        """How these data were read, for the log."""
+        return [] if setting is None else setting.words
+
     def drives(self, setting: Any) -> tuple[Label, ...]:
         """The vertices whose force channels may be off by a gain."""
         return ()
 
+    def driven(self) -> set[Label]:
+        """The vertices that really had a force."""
+        return set()
+
     def typical_omega(self) -> Float[Array, ""] | None:
         """The angular frequency that sets the scale of damping; None if these data feel none."""
         return None
+
+    def band(self, setting: Any) -> tuple[Float[Array, ""], Float[Array, ""]] | None:
+        """The lowest and the highest angular frequency, if these data can have a discrepancy."""
+        return None
+
+    def force_noise(self, setting: Any) -> dict[Label, Float[Array, ""]]:
+        """The standard deviation of the bias that noise in the force of a drive may have left."""
+        return {}
 
     def pads_edges(self, setting: Any, damping: str) -> bool:
         """Whether the likelihood is compiled for each number of edges, and so wants few of them."""

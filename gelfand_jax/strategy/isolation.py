@@ -51,10 +51,13 @@ class Finding(NamedTuple):
     to_minimum: Float[Array, " n"] | None = None
 
 
-def isolate_fault(case: Case, failed: Estimate, start: Array, faults: list[Fault]) -> Finding:
-    """`start` is that of the failed fit, and `faults` are those that the score test points to."""
+def isolate_fault(
+    case: Case, failed: Estimate, start: Array, faults: list[Fault], suspected: list[Hypothesis]
+) -> Finding:
+    """`start` is that of the failed fit, and `faults` are those that the score test points to. The
+    `suspected` hypotheses come from the data alone, and are tried first."""
     trials = _Trials(case, failed, start)
-    for hypothesis, found in trials.outcomes(faults):
+    for hypothesis, found in trials.outcomes(faults, suspected):
         if not _explains(found, failed, hypothesis.is_gross):
             continue
         if not hypothesis.is_gross:
@@ -86,7 +89,9 @@ class _Trials:
         # The failed fit is often right where the fault does not reach.
         self.warm = failed if case.priors.start is None else None
 
-    def outcomes(self, faults: list[Fault]) -> Iterator[tuple[Hypothesis, Estimate]]:
+    def outcomes(
+        self, faults: list[Fault], suspected: list[Hypothesis]
+    ) -> Iterator[tuple[Hypothesis, Estimate]]:
         case, failed = self.case, self.failed
         values = sum(measured(data)[-1].size for data in case.data)
         most, hypotheses = max(int(WORK / (len(failed.mu) * (1 + values))), FEWEST_TRIALS), []
@@ -95,7 +100,8 @@ class _Trials:
         ) and most > FEWEST_TRIALS:
             hypotheses = [x for index in range(len(case.data)) for x in misreadings(case, index)]
             most += len(hypotheses)
-        hypotheses += local_faults(case, failed, faults)
+        hypotheses = [*suspected, *hypotheses, *local_faults(case, failed, faults)]
+        most += len(suspected)
         is_cheap = most > len(hypotheses) and all(isinstance(x, Spectrum) for x in case.data)
         restarts, close = RESTARTS * (is_cheap and not case.options.as_waves), []
         for hypothesis in itertools.islice(

@@ -1,8 +1,10 @@
 """The whole strategy of a fit, from the top.
 
-1. Select the model, with a multistart on the variants that matter (`selection`, `multistart`).
-2. If the best minimum is sound, widen its error bars along curved valleys (`profile`).
-3. If it is not, say which tolerance would explain it, and try to isolate a fault (`isolation`).
+1. Look for faults that are plain in the data (`diagnostics.first_checks`).
+2. Select the model, with a multistart on the variants that matter (`selection`, `multistart`). A
+   record may be fitted as it is, or averaged first (`records`).
+3. If the best minimum is sound, widen its error bars along curved valleys (`profile`).
+4. If it is not, say which tolerance would explain it, and try to isolate a fault (`isolation`).
 
 Under `jit` and `vmap` only a fixed list of starts is tried (`fixed_starts`).
 """
@@ -11,12 +13,15 @@ from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Array, Float
 
 from ..core.arrays import to_host, xp
 from ..core.derivatives import row_norms
 from ..data.measurement import Measurement
 from ..diagnostics.assessment import Minimum
+from ..diagnostics.discrepancy import discrepancy_words
 from ..diagnostics.faults import Fault
+from ..diagnostics.first_checks import first_checks
 from ..diagnostics.hints import MISFITS, MOVED, beyond_tolerance, explain_misfit, free_directions
 from ..diagnostics.slips import slips_in
 from ..diagnostics.summary import summarise
@@ -28,14 +33,16 @@ from ..estimation.progress import Monitor, Progress
 from ..estimation.result import Estimate, Flag
 from ..estimation.solvers import first_stages
 from ..likelihoods.models import ModelBuilder, Setup
+from .candidate import Candidate
+from .discrepancy import spread_between_widths
 from .effort import effort_for
 from .fixed_starts import scan_starts
 from .isolation import isolate_fault
 from .multistart import Run
 from .profile import profiled_std
+from .records import selected
 from .selection import Selection
 from .starts import direct, named_starts
-from .variants import Candidate
 
 # After Ctrl-C in a surrogate, this little work on the data themselves gains most of what is left.
 LAST_STEPS = Budget(stage_steps=2, stage_gain=0.02)
@@ -43,8 +50,9 @@ LAST_STEPS = Budget(stage_steps=2, stage_gain=0.02)
 
 class Outcome(NamedTuple):
     """`minimum` is None if Ctrl-C came before there was one. It has first-order error bars, and
-    those of the estimate may be wider."""
+    those of the estimate may be wider. `case` says which records were averaged."""
 
+    case: Case
     setup: Setup
     minimum: Minimum | None
     estimate: Estimate
@@ -52,28 +60,35 @@ class Outcome(NamedTuple):
 
 def search(case: Case, monitor: Monitor, resume: Progress | None = None) -> Outcome:
     """The case must hold concrete values. The log and the hints are left with the monitor."""
-    builder, run, restarts = (
-        ModelBuilder(case, has_trials=True),
-        Run(monitor),
-        case.options.restarts,
-    )
+    run, restarts, suspicions = Run(monitor), case.options.restarts, first_checks(case)
     try:
-        outcome, faults = _selected(Selection(builder, run, restarts), resume)
+        # No search can mend a fault that is plain in the data, so none is made unless that is wrong.
+        selection = selected(case, run, 0 if suspicions else restarts, resume)
+        if suspicions and restarts != 0 and selection.best.estimate.is_sound:
+            selection = selected(case, run, restarts, resume)
+        outcome, faults = _concluded(selection)
     except KeyboardInterrupt:
         if monitor.latest is None:
             raise
         return _interrupted(case, run)
+    monitor.hints += [suspicion.words for suspicion in suspicions]
     if outcome.estimate.is_sound:
         return outcome
     monitor.hints[:0] = slips_in(case, outcome.estimate)
     if restarts == 0 or not int(outcome.estimate.flags) & MISFITS:
         return outcome
     with suppress(KeyboardInterrupt):  # the result stands without it
-        finding = isolate_fault(case, outcome.estimate, outcome.setup.start, faults)
+        remedies = [x for suspicion in suspicions for x in suspicion.remedies(outcome.case)]
+        finding = isolate_fault(
+            outcome.case, outcome.estimate, outcome.setup.start, faults, remedies
+        )
         if finding.to_minimum is not None:
             monitor.log.append("A trial of faults found none, but led to a better minimum.")
-            again = Selection(builder, run, restarts, finding.to_minimum, outcome.setup.start)
-            return _selected(again, None)[0]
+            again = Selection(
+                selection.builder, run, restarts, finding.to_minimum, outcome.setup.start
+            )
+            again.select()
+            return _concluded(again)[0]
         if finding.words is not None:
             # A single fault that is proved makes the general advice wrong.
             monitor.hints[:] = [finding.words, *(x for x in monitor.hints if x.startswith(MOVED))]
@@ -91,12 +106,12 @@ def search_traced(case: Case, monitor: Monitor) -> Outcome:
         *builder.words(setup.variant),
     ]
     estimate = summarise(setup.model, setup.layout.legend(), minimum, case.data)
-    return Outcome(setup, minimum, estimate)
+    return Outcome(case, setup, minimum, estimate)
 
 
-def _selected(selection: Selection, resume: Progress | None) -> tuple[Outcome, list[Fault]]:
+def _concluded(selection: Selection) -> tuple[Outcome, list[Fault]]:
     """The best variant with its final error bars, and the faults that its residual points to."""
-    best, builder, monitor = selection.select(resume), selection.builder, selection.run.monitor
+    best, builder, monitor = selection.best, selection.builder, selection.run.monitor
     setup, minimum, hints, faults = best.setup, best.minimum, [], []
     uncertainty, unknowns = minimum.uncertainty, setup.model.unknowns
     if minimum.has_converged:
@@ -113,14 +128,24 @@ def _selected(selection: Selection, resume: Progress | None) -> tuple[Outcome, l
     widened = minimum._replace(uncertainty=uncertainty)
     estimate = summarise(setup.model, setup.layout.legend(), widened, builder.case.data)
     monitor.hints[:] = hints
-    monitor.log += [*best.log, *builder.words(best.variant)]
+    monitor.log += [*selection.log, *best.log, *builder.words(best.variant)]
+    monitor.log += _discrepancy_of(best)
+    if best.variant.widths and minimum.has_converged:
+        estimate = _widened(estimate, estimate.mu[:, None] * spread_between_widths(builder, best))
+    if (richer := selection.richer) is not None:
+        estimate = _covering(estimate, richer)
+        monitor.log.append(
+            "Terms for the instruments, the damping and the modes above the band would take the "
+            f"misfit to {richer.estimate.misfit:.2g}, but would not explain it. They were left out, "
+            "and the error bars cover their answer."
+        )
     for tie in selection.ties.values():
         estimate = _covering(estimate, tie)
         differences = [
             x for x in builder.words(tie.variant) if x not in builder.words(best.variant)
         ]
         monitor.log += [f"This fits as well, and the error bars cover it: {x}" for x in differences]
-    return Outcome(setup, minimum, estimate), faults
+    return Outcome(builder.case, setup, minimum, estimate), faults
 
 
 def _with_room_for_missing_springs(builder: ModelBuilder, setup: Setup) -> Setup:
@@ -133,9 +158,26 @@ def _with_room_for_missing_springs(builder: ModelBuilder, setup: Setup) -> Setup
 
 def _covering(estimate: Estimate, tie: Candidate) -> Estimate:
     """With error bars so wide that the tie lies within two of them."""
-    half_gap = (tie.estimate.mu - estimate.mu) / 2
-    factor = xp.column_stack([estimate.factor, half_gap])
-    return estimate._replace(std=xp.hypot(estimate.std, half_gap), factor=factor)
+    return _widened(estimate, (tie.estimate.mu - estimate.mu)[:, None] / 2)
+
+
+def _widened(estimate: Estimate, further: Float[Array, "n k"]) -> Estimate:
+    """With these columns added to its covariance factor."""
+    std = xp.hypot(estimate.std, row_norms(further))
+    return estimate._replace(std=std, factor=xp.hstack([estimate.factor, further]))
+
+
+def _discrepancy_of(found: Candidate) -> list[str]:
+    setup, minimum = found.setup, found.minimum
+    words = discrepancy_words(
+        setup.layout, setup.model.unknowns, minimum.fit.x, minimum.uncertainty.factor
+    )
+    if found.systematic > 0 and found.estimate.is_sound:
+        words.append(
+            f"A part of the misfit, about {found.systematic:.2g}, is systematic and no noise. The "
+            "error bars were widened for it."
+        )
+    return words
 
 
 def _interrupted(case: Case, run: Run) -> Outcome:
@@ -148,7 +190,7 @@ def _interrupted(case: Case, run: Run) -> Outcome:
         # The descent itself was finished, so its error bars stand as a guide.
         estimate = summarise(setup.model, setup.layout.legend(), minimum, case.data)
         estimate = estimate._replace(flags=flags, trusted=estimate.mu < 0)
-        return Outcome(setup, None, estimate)
+        return Outcome(case, setup, None, estimate)
     setup, model = run.setup, run.setup.model
     x = model.unknowns.at(xp.log(latest.mu))
     if any(likelihood.surrogate() is not None for likelihood in model.likelihoods):
@@ -157,5 +199,8 @@ def _interrupted(case: Case, run: Run) -> Outcome:
     mu, misfit = xp.exp(model.unknowns.log_mu(x)), xp.asarray(latest.misfit)
     unknown, flags = np.nan * mu, (Flag.INTERRUPTED | Flag.NOT_CONVERGED).where(True)
     return Outcome(
-        setup, None, Estimate(mu, unknown[:, None], unknown, mu < 0, unknown, misfit, misfit, flags)
+        case,
+        setup,
+        None,
+        Estimate(mu, unknown[:, None], unknown, mu < 0, unknown, misfit, misfit, flags),
     )

@@ -16,20 +16,24 @@ from ..estimation.gauss_newton import damped_solve, quadratic_at
 from ..estimation.layout import transferred
 from ..estimation.progress import Monitor, Progress
 from ..likelihoods.models import ModelBuilder, Setup, Variant
+from .candidate import Candidate
 from .comparison import TIE, deviance
+from .discrepancy import with_discrepancy
 from .effort import effort_for
 from .multistart import Run, multistart
 from .starts import Attempt, direct, informed, named_starts
-from .variants import Alternative, Candidate, Question, questions_for
+from .variants import SIGNIFICANCE, Alternative, Question, plainest_for_discrepancy, questions_for
 
-# The significance level of the likelihood-ratio test: how often needless unknowns are taken on.
-SIGNIFICANCE = 1e-4
 # In a wrong minimum any further freedom helps a little. So a variant that still fails its checks
 # must leave at most this share of the misfit.
 CLEAR_SHARE = 0.8
 # Further unknowns are fitted only if one Gauss-Newton step promises this share of the test's
 # threshold in chi-squared.
 PROMISED_SHARE = 0.7
+# From a minimum that is near, Gauss-Newton needs no more steps than this to reach the noise.
+FEW_STEPS = 6
+# The model discrepancy and the other questions take turns, this many times at most.
+DISCREPANCY_TURNS = 3
 
 
 class Selection:
@@ -40,6 +44,9 @@ class Selection:
         start: The best constant, if it is known already.
         best: The best candidate so far.
         ties: The candidates that fit as well as the best, by their words.
+        richer: A fit with model discrepancy that is closer to the data than the best, but was not
+            taken, because its residual is no noise either.
+        log: Why the data were read as they were.
     """
 
     def __init__(
@@ -53,16 +60,28 @@ class Selection:
         self.builder, self.run, self.restarts = builder, run, restarts
         self.guess, self.start = guess, start
         self.ties: dict[tuple[str, ...], Candidate] = {}
+        self.richer: Candidate | None = None
+        self._first: Candidate | None = None
+        self.log: list[str] = []
+
+    def leaves_noise_near(self, near: Candidate) -> bool:
+        """Whether a few steps from the minimum of another model of these data leave only noise. If
+        so, `select` goes on from there."""
+        variant = self.builder.first_variant()._replace(damping=near.variant.damping)
+        brief = ModelBuilder(self.builder.case.with_options(final_steps=FEW_STEPS), has_trials=True)
+        trial = Selection(brief, Run(Monitor()), 0).refit(variant, near)
+        if trial.leaves_only_noise:
+            self._first = self.refit(variant, trial)
+        return self._first is not None and self._first.estimate.is_sound
 
     def select(self, resume: Progress | None = None, ceiling: float = np.inf) -> Candidate:
         """Goes no further than the first fit if its misfit is above the `ceiling`.
 
-        The early questions (band, clock) come first, since no multistart can mend a wrong answer
-        to them. The late ones (damping, offsets, substeps) add freedom that could hide a wrong
-        minimum, so a fit that fails gets its multistart before them.
+        A fit that fails gets its multistart between the early `Questions` and the late ones.
         """
-        early, late, searches_first = questions_for(self.builder)
-        self.best = self._fitted(self.builder.first_variant(), None, searches_first, resume)
+        early, late, last, searches_first = questions_for(self.builder)
+        variant = self.builder.first_variant()
+        self.best = self._first or self._fitted(variant, None, searches_first, resume)
         if not self.best.estimate.misfit < ceiling:
             return self.best
         self._settle(early)
@@ -71,14 +90,46 @@ class Selection:
         self._settle([*early, *late] if has_moved else late)
         if not self.best.estimate.is_sound and self.best is not searched:
             self._settle(early)
+        self._allow_for_discrepancy([*early, *late])
+        self._settle(last)
         if self._search():
             self._settle([*early, *late])
+            self._allow_for_discrepancy([*early, *late])
+            self._settle(last)
             self._search()
         return self.best
+
+    def _allow_for_discrepancy(self, questions: Sequence[Question]) -> None:
+        """Blocks of discrepancy can fit much that they do not describe, and move the weights as
+        they do so. So they are kept only if they leave nothing but noise."""
+        simple, ties, self.richer = self.best, dict(self.ties), None
+
+        plainest = plainest_for_discrepancy(self.builder, simple.variant)
+        start = simple
+        if not simple.leaves_only_noise and self.builder.words(plainest) != self.builder.words(
+            simple.variant
+        ):
+            start = self.refit(plainest, simple)
+        for _ in range(DISCREPANCY_TURNS):
+            if (rich := with_discrepancy(self.builder, start, self.refit)) is start:
+                break
+            # What was too faint to show beside the discrepancy, such as hum, may show now.
+            self.best = rich
+            self.ties.clear()
+            self._settle(questions)
+            if (start := self.best) is rich:
+                break
+        if not self.best.variant.widths or not self.best.leaves_only_noise:
+            self.richer = self.best if self.best.variant.widths else None
+            self.best, self.ties = simple, ties
 
     def preview(self, variant: Variant) -> Candidate:
         """One cold attempt, which competes with nothing and is not reported."""
         return Selection(self.builder, Run(Monitor()), 0, self.guess)._fitted(variant, None, False)
+
+    def refit(self, variant: Variant, near: Candidate) -> Candidate:
+        """One descent from the minimum of another candidate. It competes with nothing."""
+        return self._fitted(variant, near, False)
 
     def _settle(self, questions: Sequence[Question]) -> None:
         """Goes round the questions until none has changed the answer since its last turn."""
@@ -104,12 +155,16 @@ class Selection:
 
     def _contest(self, alternative: Alternative) -> None:
         best, variant = self.best, alternative.variant
+        if alternative.winner is not None:
+            self.best, self.ties = alternative.winner, {}
+            return
         extra = self.builder.extra_unknowns(variant) - self.builder.extra_unknowns(best.variant)
         threshold = np.sign(extra) * chdtri(max(abs(extra), 1), SIGNIFICANCE)
         near = None if alternative.is_cold else best
         if (
             near
             and extra > 0
+            and not alternative.is_indicated
             and best.estimate.is_sound
             and self._promise(variant) < PROMISED_SHARE * threshold
         ):
@@ -121,6 +176,8 @@ class Selection:
             return
         if not alternative.is_comparable:
             wins = not was_sound and (is_sound or is_clear)
+            wins |= is_sound and other.leaves_only_noise and not best.leaves_only_noise
+            wins |= alternative.is_indicated and bool(other.estimate.misfit < best.estimate.misfit)
         else:
             worse_by = 0.0
             if not (best.is_exact and other.is_exact):

@@ -1,31 +1,48 @@
 """From a frequency response (FRF) to its likelihood."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
 
+from ...core.arrays import detached, xp
 from ...core.checks import require_shape
 from ...core.tracing import is_hidden, on_host
+from ...data.kinds import channels_of
 from ...errors import InputError
 from ...estimation.case import Case
 from ...estimation.layout import Layout
+from ...estimation.noise import on_ladder
+from ...estimation.parameters import Parameters
 from ...forward.response import FrequencyResponse, driven_wiring
 from ...forward.transfer import require_room
+from ...graph.condensation import springs_in
 from ...graph.edges import Label
 from ..terms import TermBuilder
+from .force_errors import whitening_for
 from .jacobian import Rig
 from .likelihood import ResponseLikelihood
 from .table import tabulate
 
+# The bias of an H1 estimate is at its bound if all the incoherence is noise in the force. That
+# bound counts as this many standard errors, so that a 95% interval covers it with room for noise.
+BIAS_BOUND_IN_ERRORS = 1.5
+FORCE_ERRORS = (
+    "The errors look like forces on the structure, such as friction, and were weighted as such. "
+    "The misfit is their size over that of the drive's force."
+)
+
 
 class Band(NamedTuple):
     """The sorted frequency bins from `first` up to `stop`. `hertz` has the frequencies of them all,
-    unless `jit` hides those."""
+    unless `jit` hides those. `force_errors` are the parameters from which the covariance of errors
+    is made, if those are taken for unknown forces."""
 
     first: int
     stop: int
     hertz: Float[np.ndarray, " lines"] | None
+    force_errors: Parameters | None = None
 
     @property
     def unknowns(self) -> int:
@@ -36,9 +53,10 @@ class Band(NamedTuple):
         if self.hertz is None:
             return []
         ends = f"{self.hertz[self.first]:.4g} to {self.hertz[self.stop - 1]:.4g} Hz"
-        if not (left_out := len(self.hertz) - self.stop + self.first):
-            return [f"Band: {ends}, all {len(self.hertz)} lines."]
-        return [f"Band: {ends}, around the modes. The other {left_out} lines do not fit."]
+        words = [f"Band: {ends}, all {len(self.hertz)} lines."]
+        if left_out := len(self.hertz) - self.stop + self.first:
+            words = [f"Band: {ends}, around the modes. The other {left_out} lines do not fit."]
+        return words + [FORCE_ERRORS] * (self.force_errors is not None)
 
 
 class ResponseBuilder(TermBuilder):
@@ -69,13 +87,37 @@ class ResponseBuilder(TermBuilder):
     def typical_omega(self) -> Float[Array, ""]:
         return self.table.typical_omega
 
+    def driven(self) -> set[Label]:
+        return channels_of(self.graph, self.data)[1]
+
+    def band(self, setting: Band) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        table = detached(self.table.lines(slice(setting.first, setting.stop)))
+        is_used = table.measured.any(axis=(1, 2))
+        return xp.where(is_used, table.omega, np.inf).min(), (is_used * table.omega).max()
+
+    def force_noise(self, setting: Band) -> dict[Label, Float[Array, ""]]:
+        if self.table.bias_bounds is None:
+            return {}
+        table = detached(self.table.lines(slice(setting.first, setting.stop)))
+        stds = on_ladder(table.common_bias_bounds() / BIAS_BOUND_IN_ERRORS, 4)
+        return dict(zip(self.drives(setting), stds, strict=True))
+
     def likelihood(self, layout: Layout, setting: Band) -> ResponseLikelihood:
         drives = self.drives(setting)
         gain_rows: Any = np.array([layout.drives.index(label) for label in drives])
         wiring, b = driven_wiring(layout.graph, drives), len(self.graph.boundary)
+        rig = Rig(wiring, gain_rows, b, self.data.quantity, layout.series)
+        table, whitening = self.table.lines(slice(setting.first, setting.stop)), None
+        if (parameters := setting.force_errors) is not None:
+            # A layout may have further edges, of weight zero, before the grounding.
+            idle = len(springs_in(layout.graph)) - len(parameters.springs)
+            springs = np.insert(parameters.springs, np.full(idle, -len(self.graph.ground)), 0)
+            plain = replace(rig, series=None)
+            whitening = whitening_for(plain, detached(table), parameters._replace(springs=springs))
         return ResponseLikelihood(
-            rig=Rig(wiring, gain_rows, b, self.data.quantity),
-            table=self.table.lines(slice(setting.first, setting.stop)),
+            rig=rig,
+            table=table,
+            whitening=whitening,
             stated=self.stated,
             plausible=self.priors.plausible_in_responses,
         )

@@ -13,13 +13,15 @@ from jaxtyping import Array, Complex, Float, Int
 
 from ...core.arrays import pytree, static, xp
 from ...estimation.damping import rates_in
+from ...estimation.discrepancy import OF_CHANNELS, POWERS, Series
 from ...estimation.likelihood import Linear
 from ...estimation.parameters import Parameters, Unknowns, Vector
 from ...forward.damping import UNDAMPED, Rates
-from ...forward.transfer import Motion, Quantity, Symbols, motion
+from ...forward.transfer import Corrections, Motion, Quantity, Symbols, motion
 from ...graph.condensation import Wiring, condense
 
 Loads = Complex[Array, "observed lines_or_1 k"]
+Gains = Complex[Array, "channels lines_or_1"]
 Table = Float[Array, "lines b drives 2"]
 Columns = Complex[Array, "lines b drives columns"]
 # The Jacobian is formed in blocks of bins with about this many entries, to bound its memory.
@@ -40,12 +42,13 @@ class FactoredJacobian(NamedTuple):
 class Rig:
     """A network with its instruments. `wiring.observed` lists the sensors, the drives, and then
     any other vertices that may be loaded. `gain_rows` says which of the drive gains, which all
-    data sets share, belongs to each drive."""
+    data sets share, belongs to each drive. Without a `series` there is no model discrepancy."""
 
     wiring: Wiring
     gain_rows: Int[Array, " drives"]
     sensors: int = static()
     quantity: Quantity = static()
+    series: Series | None = None
 
     @property
     def drives(self) -> int:
@@ -56,38 +59,60 @@ class Rig:
 
     def motion(self, parameters: Parameters, symbols: Symbols, loads: Loads) -> Motion:
         mu, rates = xp.exp(parameters.log_mu), rates_in(parameters) or UNDAMPED
-        return motion(self.wiring, parameters.springs, mu, rates, symbols, loads)
+        corrections = self._corrections(parameters, symbols)
+        return motion(self.wiring, parameters.springs, mu, rates, symbols, loads, corrections)
+
+    def _corrections(self, parameters: Parameters, symbols: Symbols) -> Corrections:
+        series, changes, damping = self.series, None, None
+        if series is not None and len(parameters.dynamic_masses):
+            changes = series.sums("dynamic_masses", parameters.dynamic_masses, symbols.velocity)
+        if series is not None and len(parameters.dashpots):
+            stretches = series.stretches(xp.eye(len(parameters.log_mu)))
+            damping = stretches.T @ (parameters.dashpots[:, None] * stretches)
+        return Corrections(changes, damping)
+
+    def _gains(self, parameters: Parameters, symbols: Symbols) -> tuple[Gains, Gains]:
+        """What each sensor, and each drive, multiplies its signal by."""
+        sensors, drives = parameters.sensor_gains[:, None], parameters.drive_gains[:, None]
+        for field in OF_CHANNELS:
+            if self.series is not None and len(coefficients := getattr(parameters, field)):
+                logs = self.series.sums(field, coefficients, symbols.velocity)
+                sensors = sensors + logs[: self.sensors]
+                if self.series.has_drives:
+                    drives = drives[: len(logs) - self.sensors] + logs[self.sensors :]
+        return xp.exp(sensors), xp.exp(xp.take(drives, self.gain_rows, axis=0))
 
     def driven(
-        self, parameters: Parameters, forces: Complex[Array, "drives lines_or_1 k"]
+        self,
+        parameters: Parameters,
+        symbols: Symbols,
+        forces: Complex[Array, "drives lines_or_1 k"],
     ) -> Loads:
         """The loads on the observed vertices: these nominal forces times the drives' gains."""
         others = len(self.wiring.observed) - self.sensors - self.drives
-        loads = xp.exp(xp.take(parameters.drive_gains, self.gain_rows))[:, None, None] * forces
+        loads = self._gains(parameters, symbols)[1][..., None] * forces
         return xp.pad(loads, ((self.sensors, others), (0, 0), (0, 0)))
 
     def read(
         self, parameters: Parameters, symbols: Symbols, moved: Motion
     ) -> Complex[Array, "b lines k"]:
         """What the sensors read of this motion, in their own quantity and with their gains."""
-        factors = xp.outer(xp.exp(parameters.sensor_gains), symbols.factor(self.quantity))
+        factors = self._gains(parameters, symbols)[0] * symbols.factor(self.quantity)[None, :]
         return factors[..., None] * xp.take(moved, self.wiring.observed[: self.sensors], axis=0)
 
     def echoes(
         self, parameters: Parameters, symbols: Symbols
     ) -> Complex[Array, "vertices lines b"]:
         """What each sensor reads of a unit load at each vertex, by reciprocity."""
-        gains = (
-            np.eye(len(self.wiring.observed), self.sensors)
-            * xp.exp(parameters.sensor_gains)[None, :]
-        )
-        moved = self.motion(parameters, symbols, gains[:, None] + 0j)
+        places = np.eye(len(self.wiring.observed), self.sensors)[:, None]
+        loads = places * self._gains(parameters, symbols)[0].T[None] + 0j
+        moved = self.motion(parameters, symbols, loads)
         return symbols.factor(self.quantity)[None, :, None] * moved
 
     def jacobian(
         self, unknowns: Unknowns, x: Vector, symbols: Symbols, echoes: Motion, loads: Loads
     ) -> FactoredJacobian:
-        at, n = unknowns.parameters(x), self.wiring.weighted
+        at, n, series = unknowns.parameters(x), self.wiring.weighted, self.series
         moved, mu = self.motion(at, symbols, loads), xp.exp(at.log_mu)
         rates: Rates = rates_in(at) or UNDAMPED
         field_jacobian, parts, whole = unknowns.jacobian(x), [], []
@@ -111,7 +136,10 @@ class Rig:
                     (factors[0].transpose(1, 2, 0) @ factors[1].transpose(1, 0, 2), rate_chain)
                 )
 
-        parts.append((*of_weights(symbols.of_weights(rates)), field_jacobian.log_mu))
+        inertia, changes = symbols.of_weights(rates), self._corrections(at, symbols).weights
+        if changes is not None:
+            inertia = inertia + symbols.acceleration[None, :] * changes
+        parts.append((*of_weights(inertia), field_jacobian.log_mu))
         if len(springs := unknowns.moving):
             forces = xp.take(symbols.of_springs(rates), springs % len(rates.springs), axis=0)
             parts.append(
@@ -121,20 +149,36 @@ class Rig:
             add_rate(of_weights(symbols.velocity[None, :]), field_jacobian.weight_rates)
             forces = xp.outer(at.springs, symbols.strain_rate)
             add_rate(of_springs(forces, xp.arange(len(forces))), field_jacobian.spring_rates)
-        if unknowns.frees("sensor_gains"):
+
+        def of_sensors() -> tuple[Motion, Motion]:
             each = xp.broadcast_to(np.eye(self.sensors)[:, None], (self.sensors, *echoes.shape[1:]))
-            parts.append((each, self.read(at, symbols, moved), field_jacobian.sensor_gains))
-        if unknowns.frees("drive_gains"):
+            return each, self.read(at, symbols, moved)
+
+        def of_drives() -> tuple[Motion, Motion]:
             drives = slice(self.sensors, self.sensors + self.drives)
             forces = xp.broadcast_to(loads[drives], (self.drives, *moved.shape[1:]))
-            places = self.wiring.observed[drives]
+            return xp.take(echoes, self.wiring.observed[drives], axis=0), forces
+
+        if unknowns.frees("sensor_gains"):
+            parts.append((*of_sensors(), field_jacobian.sensor_gains))
+        if unknowns.frees("drive_gains"):
             parts.append(
-                (
-                    xp.take(echoes, places, axis=0),
-                    forces,
-                    xp.take(field_jacobian.drive_gains, self.gain_rows, axis=0),
-                )
+                (*of_drives(), xp.take(field_jacobian.drive_gains, self.gain_rows, axis=0))
             )
+
+        for field in filter(unknowns.frees, POWERS) if series else ():
+            terms = series.terms(field, symbols.velocity)
+            by_owner = getattr(field_jacobian, field).reshape(-1, len(terms), len(x))
+            if field not in OF_CHANNELS:
+                parts.append(_by_term(of_weights(symbols.acceleration[None, :]), terms, by_owner))
+                continue
+            parts.append(_by_term(of_sensors(), terms, by_owner[: self.sensors]))
+            if series.has_drives:
+                by_drive = xp.take(by_owner, self.sensors + self.gain_rows, axis=0)
+                parts.append(_by_term(of_drives(), terms, by_drive))
+        if series and unknowns.frees("dashpots"):
+            forces = -symbols.velocity[None, :, None] * series.stretches(moved[:n])
+            parts.append((series.stretches(echoes[:n]), forces, field_jacobian.dashpots))
 
         left, right, chain = (xp.concatenate(list(part)) for part in zip(*parts, strict=True))
         none = xp.zeros_like(left, shape=(0, *left.shape[1:], right.shape[2]))
@@ -144,22 +188,31 @@ class Rig:
         )
 
 
+def _by_term(
+    factors: tuple[Motion, Motion],
+    terms: Complex[Array, "terms lines"],
+    chain: Float[Array, "owners terms p"],
+) -> tuple[Motion, Motion, Float[Array, "owners*terms p"]]:
+    """The columns of the coefficients of a series, from those of a constant in its place."""
+    left, right = factors
+    right = (terms[None, :, :, None] * right[:, None]).reshape(-1, *right.shape[1:])
+    return xp.repeat(left, len(terms), axis=0), right, chain.reshape(len(right), -1)
+
+
 def as_pairs(values: Complex[Array, "..."]) -> Float[Array, "... 2"]:
     return xp.stack([values.real, values.imag], axis=-1)
 
 
 def predict(rig: Rig, parameters: Parameters, omega: Array) -> Complex[Array, "lines b drives"]:
     symbols = Symbols.of_real_time(1j * omega)
-    moved = rig.motion(
-        parameters, symbols, rig.driven(parameters, xp.eye(rig.drives)[:, None] + 0j)
-    )
-    return rig.read(parameters, symbols, moved).transpose(1, 0, 2)
+    loads = rig.driven(parameters, symbols, xp.eye(rig.drives)[:, None] + 0j)
+    return rig.read(parameters, symbols, rig.motion(parameters, symbols, loads)).transpose(1, 0, 2)
 
 
 def columns_at(rig: Rig, unknowns: Unknowns, x: Vector, omega: Array) -> tuple[Columns, Array]:
     """The Jacobian at these frequencies, and the derivative of its columns' parameters in x."""
     parameters, symbols = unknowns.parameters(x), Symbols.of_real_time(1j * omega)
-    loads = rig.driven(parameters, xp.eye(rig.drives)[:, None] + 0j)
+    loads = rig.driven(parameters, symbols, xp.eye(rig.drives)[:, None] + 0j)
     left, right, whole, chain = rig.jacobian(
         unknowns, x, symbols, rig.echoes(parameters, symbols), loads
     )

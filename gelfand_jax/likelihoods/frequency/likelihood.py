@@ -9,7 +9,13 @@ from jaxtyping import Array, Bool, Float, Int
 from ...core.arrays import pytree, set_at, to_device, to_host, xp
 from ...core.derivatives import safe_sqrt
 from ...data.kinds import Data, with_measured
-from ...estimation.correlation import CORRELATION_ALARM, independent_share, is_correlated
+from ...estimation.correlation import (
+    CORRELATION_ALARM,
+    Correlation,
+    correlation_of,
+    independent_share,
+    windowed_share,
+)
 from ...estimation.likelihood import (
     NO_SURROGATE,
     Budget,
@@ -25,9 +31,9 @@ from ...estimation.likelihood import (
 )
 from ...estimation.noise import FLOOR, QUIET, RELATIVE, Noise, Scales, is_noisy
 from ...estimation.parameters import Parameters, Unknowns
-from ...estimation.result import Flag
 from ...forward.response import FrequencyResponse
 from ...graph.graph import Graph
+from .force_errors import Whitening, whitened
 from .jacobian import Rig, Table, as_pairs, bin_blocks, columns_at, predict, products
 from .smoothed import FINAL_NUMBER, SCHEDULES, SmoothedLikelihood
 from .table import ResponseTable
@@ -50,12 +56,15 @@ class ResponseStage(NamedTuple):
 
 @pytree
 class ResponseLikelihood(Likelihood):
-    """`plausible` is a misfit up to which the stated tolerances excuse a correlated residual."""
+    """`plausible` is a misfit up to which the stated tolerances excuse a correlated residual. With
+    a `whitening`, the errors are the unknown forces of `force_errors`, over the force of the drive.
+    """
 
     rig: Rig
     table: ResponseTable
     stated: Float[Array, " 1"]
     plausible: Float[Array, ""]
+    whitening: Whitening | None
     default_mix: ClassVar[tuple[float, float]] = RELATIVE
     budget: ClassVar[Budget] = Budget(
         stage_steps=0, stage_gain=0.0, final_rounds=8, round_steps=80, final_steps=200
@@ -108,6 +117,7 @@ class ResponseLikelihood(Likelihood):
     def compare(self, parameters: Parameters, stage: ResponseStage) -> Comparison:
         predicted = predict(self.rig, parameters, self.table.omega)
         error = xp.where(self.table.measured, predicted - self.table.values, 0)
+        error = whitened(self.whitening, error[..., None])[..., 0]
         return Comparison(as_pairs(predicted), as_pairs(error))
 
     def scales(self, comparison: Comparison, stage: ResponseStage) -> Scales:
@@ -119,12 +129,21 @@ class ResponseLikelihood(Likelihood):
         # bins, and lifts only a lone dip.
         floor = FLOOR * safe_sqrt(beside[2:] * beside[:-2])
         relative, additive, share, pattern = squares, typical + 0 * squares, 1.0, 1.0
-        if table.variances is not None:
+        if self.whitening is not None and table.bias_bounds is not None:
+            # The forces are either alike in all the bins, or as large as the coherence says.
+            incoherent = table.bias_bounds[:, None] + 0 * squares
+            relative, additive, floor = (
+                incoherent / table.typical(incoherent),
+                1 + 0 * squares,
+                0 * floor,
+            )
+        elif table.variances is not None:
             # `relative` then holds the stated errors, and `additive` any further relative noise.
             relative, additive, floor = table.variances, squares, 0 * floor
             pattern = table.variances[..., None] / 2
         elif table.noise_ratios is not None:
-            relative, additive = table.noise_ratios * squares, squares + floor
+            # Times the measured power, the ratio is the power of the incoherent noise itself.
+            relative, additive = table.noise_ratios * xp.abs(table.values) ** 2, squares + floor
         else:
             share = typical * table.measured.sum() / (table.measured * squares).sum()
         relative, additive, floor, used = (
@@ -149,8 +168,10 @@ class ResponseLikelihood(Likelihood):
         return variance * xp.where(quiet, 1, xp.maximum(excess, 1))
 
     def next_stage(self, fit: TermFit, steady: Bool[Array, ""]) -> ResponseStage:
-        effective_share = xp.where(fit.noise.misfit < QUIET, 1.0, independent_share(_series(fit)))
-        return fit.stage._replace(effective_share=effective_share)
+        share = independent_share(_series(fit))
+        if self.table.noise_ratios is not None:
+            share = xp.minimum(share, windowed_share(_relative_to_phase(fit)))
+        return fit.stage._replace(effective_share=xp.where(fit.noise.misfit < QUIET, 1.0, share))
 
     def linearise(self, term: Term, point: Point, emphasis: Any = 1.0) -> Linear:
         weights = term.weights * emphasis
@@ -158,20 +179,34 @@ class ResponseLikelihood(Likelihood):
         gradient, normal, chain = 0, 0, None
         for block in bin_blocks(self.rig, term.unknowns, len(weights)):
             columns, chain = columns_at(self.rig, term.unknowns, point.x, self.table.omega[block])
+            columns = whitened(None if self.whitening is None else self.whitening[block], columns)
             part = products(columns, weights[block], residual[block])
             gradient, normal = gradient + part.gradient, normal + part.normal
         return pulled_back(Linear(gradient, normal), chain)  # pyright: ignore[reportArgumentType]
 
-    def own_flags(self, term: Term, fit: TermFit, noise: Noise) -> Int[Array, ""]:
-        allowance = len(fit.point.x) / xp.sqrt(2 * self.table.measured.sum())
-        unexcused = is_noisy(noise) & ~(noise.misfit < self.plausible)
-        residual = _series(fit)
-        patchy = _is_patchy(residual.reshape(-1, 2, residual.shape[1]), self.table.measured)
-        return Flag.STRUCTURED.where(unexcused & (is_correlated(residual, allowance) | patchy))
+    def profile_deviance(self, error: Table, weights: Table) -> Float[Array, ""]:
+        """-2 log likelihood of these errors with the level of their noise profiled out, up to a
+        constant. Unlike a chi-squared, it can compare two models of the noise."""
+        is_used = weights > 0
+        deviance = is_used.sum() * xp.log(((weights * error) ** 2).sum())
+        deviance = deviance - 2 * xp.log(xp.where(is_used, weights, 1)).sum()
+        if self.whitening is None:
+            return deviance
+        return deviance - 4 * xp.log(xp.abs(xp.diagonal(self.whitening, axis1=2, axis2=3))).sum()
+
+    def correlation(self, fit: TermFit, noise: Noise) -> Correlation:
+        allowance = fit.leverage.rest.sum() / xp.sqrt(2 * self.table.measured.sum())
+        residual, is_windowed = _series(fit), self.table.noise_ratios is not None
+        found = correlation_of(residual, allowance, is_windowed)
+        if not is_windowed:
+            patchy = _patchy_share(residual.reshape(-1, 2, residual.shape[1]), self.table.measured)
+            found = Correlation(xp.maximum(found.share, patchy), found.is_certain | (patchy > 0))
+        return found.where(is_noisy(noise))
 
 
-def _is_patchy(residual: Float[Array, "pairs 2 lines"], measured: Array) -> Bool[Array, ""]:
-    """Whether large residuals lie side by side more often than chance allows.
+def _patchy_share(residual: Float[Array, "pairs 2 lines"], measured: Array) -> Float[Array, ""]:
+    """The share of the squares that the large residuals hold, if they lie side by side more often
+    than chance allows; and otherwise zero.
 
     A wrong peak that the bins hardly resolve leaves no smooth error for the test of correlation to
     find. It leaves large errors in neighbouring bins or channels, which a lone spike does not.
@@ -181,9 +216,19 @@ def _is_patchy(residual: Float[Array, "pairs 2 lines"], measured: Array) -> Bool
     large = measured & (squares > LARGE * squares.sum() / measured.sum())
     together = (large[:, 1:] & large[:, :-1]).sum() + (large[1:] & large[:-1]).sum()
     expected = 2 * large.sum() ** 2 / measured.sum()
-    return together > expected + CORRELATION_ALARM * (xp.sqrt(expected) + 1)
+    is_patchy = together > expected + CORRELATION_ALARM * (xp.sqrt(expected) + 1)
+    return xp.where(is_patchy, (large * squares).sum() / squares.sum(), 0)
 
 
 def _series(fit: TermFit) -> Float[Array, "series lines"]:
     residual = fit.weights * fit.point.comparison.error
     return residual.reshape(len(residual), -1).T
+
+
+def _relative_to_phase(fit: TermFit) -> Float[Array, "b others lines"]:
+    """The residual in amplitude and in phase, in which an error of the force is the same at every
+    sensor."""
+    comparison, as_complex = fit.point.comparison, np.array([1, 1j])
+    turn = xp.exp(-1j * xp.angle(comparison.predicted @ as_complex))
+    turned = as_pairs((fit.weights * comparison.error) @ as_complex * turn)
+    return turned.reshape(*turned.shape[:2], -1).transpose(1, 2, 0)

@@ -14,6 +14,8 @@ MOST_COHERENCE = 1 - 1e-4
 # A value below this share of the largest in its bin is left out: a sum over modes loses it to
 # rounding, and analysers write an exact zero where they have nothing.
 FAINTEST = 1e-10
+# The band is cut into this many stretches, of which the most coherent bounds the common bias.
+STRETCHES = 8
 
 
 @pytree
@@ -27,6 +29,8 @@ class ResponseTable:
         variances: The stated variance of each value at a noise level of 1, if there is any.
         noise_ratios: The ratio of noise to signal power that the coherence implies, if that is
             given. It is scaled to be 1 for a typical value.
+        bias_bounds: The most by which an H1 estimate can be too low, relative to itself. Noise in
+            the force biases all the sensors alike, so the most coherent of them sets the bound.
     """
 
     rows: Int[Array, " lines"]
@@ -35,6 +39,7 @@ class ResponseTable:
     measured: Bool[Array, "lines b drives"]
     variances: Float[Array, "lines b drives"] | None
     noise_ratios: Float[Array, "lines b drives"] | None
+    bias_bounds: Float[Array, "lines drives"] | None = None
 
     def lines(self, kept: Any) -> "ResponseTable":
         """The table of only these frequency bins."""
@@ -44,6 +49,17 @@ class ResponseTable:
         """The geometric mean: the values of a response span decades."""
         logs = xp.log(xp.where(self.measured, squares + 1e-300, 1))
         return xp.exp(logs.sum() / self.measured.sum())
+
+    def common_bias_bounds(self) -> Float[Array, " drives"]:
+        """The bound on a bias that is the same in every bin, and so leaves no residual."""
+        # The bounds are averaged over stretches of the band, since each is only an estimate.
+        lines = len(self.omega)
+        stretch = np.arange(lines) * min(STRETCHES, lines) // lines
+        members = (stretch[None, :] == np.arange(stretch[-1] + 1)[:, None]).astype(float)
+        heard = self.measured.any(axis=1).astype(float)
+        counts, sums = members @ heard, members @ (heard * self.bias_bounds)
+        means = xp.where(counts > 0, sums / xp.maximum(counts, 1), np.inf)
+        return xp.minimum(means.min(axis=0), 1)
 
     @property
     def typical_omega(self) -> Float[Array, ""]:
@@ -57,13 +73,14 @@ def tabulate(response: FrequencyResponse, noise: Any) -> tuple[ResponseTable, Fl
     sizes = xp.nan_to_num(xp.abs(values))
     is_audible = sizes > FAINTEST * sizes.max(axis=(1, 2), keepdims=True)
     measured = is_audible & (omega > 0)[:, None, None]
-    values, variances, noise_ratios = xp.where(measured, values, 0), None, None
+    values, variances, noise_ratios, bounds = xp.where(measured, values, 0), None, None, None
     rows, lowest = xp.argsort(omega), xp.where(omega > 0, omega, np.inf).min()
     omega = xp.where(omega > 0, omega, lowest / 2)
     if (coherence := response.coherence) is not None:
         measured &= coherence > 0
         coherence = xp.clip(coherence, 1 - MOST_COHERENCE, MOST_COHERENCE)
         noise_ratios = (1 - coherence) / coherence
+        bounds = xp.where(measured, noise_ratios, 1).min(axis=1)
     table = ResponseTable(xp.arange(len(omega)), omega, values, measured, None, None)
     if noise_ratios is not None:
         noise_ratios = noise_ratios / table.typical(noise_ratios)
@@ -74,5 +91,5 @@ def tabulate(response: FrequencyResponse, noise: Any) -> tuple[ResponseTable, Fl
         level = xp.sqrt(table.typical(squares) / table.typical(xp.abs(values) ** 2))
         variances = squares / level**2
         noise = xp.where(least < np.inf, level, noise)
-    table = ResponseTable(table.rows, omega, values, measured, variances, noise_ratios)
+    table = ResponseTable(table.rows, omega, values, measured, variances, noise_ratios, bounds)
     return jax.tree.map(lambda x: xp.take(x, rows, axis=0), table), xp.reshape(noise, 1)

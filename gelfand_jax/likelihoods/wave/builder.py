@@ -10,6 +10,8 @@ from jaxtyping import Array, Float
 from ...core.arrays import detached, to_host, xp
 from ...core.checks import require, require_shape
 from ...core.tracing import is_traced, on_host
+from ...data.clipping import at_the_rails, clipped_sensors
+from ...data.kinds import channels_of
 from ...errors import InputError
 from ...estimation.case import Case
 from ...estimation.layout import Layout
@@ -58,7 +60,7 @@ class WaveBuilder(TermBuilder):
 
     def __init__(self, case: Case, index: int, has_trials: bool) -> None:
         super().__init__(case, index, has_trials)
-        data, options = self.data, case.options
+        data, options, self.has_trials = self.data, case.options, has_trials
         self.horizon, self.mesh, self.is_small = options.horizon, options.mesh, False
         if isinstance(data, Recording):
             shape = None, None, len(self.graph.boundary)
@@ -95,7 +97,10 @@ class WaveBuilder(TermBuilder):
 
     def first_setting(self) -> tuple[Sampling, str]:
         if isinstance(self.data, Recording):
-            return likeliest_sampling(self.data, self.is_small)
+            sampling, damping = likeliest_sampling(self.data, self.is_small)
+            if self.has_trials and self.data.continuous is not False:
+                sampling = sampling._replace(clipped=clipped_sensors(self.graph, self.data))
+            return sampling, damping
         return Sampling(0, Clock("scheme")), "none"
 
     def drives(self, setting: Sampling) -> tuple[Label, ...]:
@@ -106,6 +111,19 @@ class WaveBuilder(TermBuilder):
         if not isinstance(self.data, Recording | NDMap):
             return None
         return self._content.top / 2 / to_host(self.data.dt)
+
+    def driven(self) -> set[Label]:
+        return channels_of(self.graph, self.data)[1] if isinstance(self.data, Recording) else set()
+
+    def band(self, setting: Sampling) -> tuple[Float[Array, ""], Float[Array, ""]] | None:
+        if not isinstance(self.data, Recording) or not self._takes_discrepancy(setting):
+            return None
+        low, top = self._content.band() / detached(self.data.dt)
+        return low, top
+
+    def _takes_discrepancy(self, setting: Sampling) -> bool:
+        """A filter acts between the samples, so the force must be known there."""
+        return setting.clock.kind == "smooth" and self.takes_real_time
 
     def pads_edges(self, setting: Sampling, damping: str) -> bool:
         return not self._suits_frequency_domain(setting, damping)
@@ -128,9 +146,15 @@ class WaveBuilder(TermBuilder):
             "heard": self._heard,
             "n": len(graph.interior),
             "is_measured": not is_plain,
-            "offsets": setting.offsets,
+            "trends": None,
+            "unclipped": None,
             "skipped": setting.skipped,
         }
+        if isinstance(data, Recording):
+            fields["trends"] = setting.trends(data.response.shape[1], detached(data.dt))
+        if isinstance(data, Recording) and setting.clipped:
+            is_clipped = np.array([label in setting.clipped for label in graph.boundary])
+            fields["unclipped"] = ~(at_the_rails(detached(data.response)) & is_clipped)
         if self._suits_frequency_domain(setting, damping):
             return self._in_frequency_domain(layout, setting, fields)
         require_no_negative_edge(graph, "the wave scheme")
@@ -184,11 +208,12 @@ class WaveBuilder(TermBuilder):
         assert isinstance(data, Recording)
         loaded = graph.boundary + graph.interior * (setting.skipped is not None)
         b, force = len(graph.boundary), self._source(data, setting)
+        series = layout.series if self._takes_discrepancy(setting) else None
         return FrequencyDomainLikelihood(
             source=force if data.forced else -to_host(graph.boundary_mu)[None, None] * force,
             observed=self._observed(data),
             dt=to_host(data.dt),
-            rig=Rig(driven_wiring(graph, loaded), xp.arange(b), b, data.quantity),
+            rig=Rig(driven_wiring(graph, loaded), xp.arange(b), b, data.quantity, series),
             content=self._content,
             clock=setting.clock,
             pendant=graph.has_sensors and not data.forced,

@@ -61,8 +61,10 @@ class FrequencyDomainLikelihood(WaveLikelihood):
             steps = 1 + int(np.flatnonzero(taper.any(axis=(0, 2)))[-1])
         window = window_for(self.clock, steps)
         forces = window.to_lines(stage.source[:, :steps].transpose(2, 0, 1))
-        loads = self.rig.driven(parameters, forces.transpose(0, 2, 1))
-        return _Bins(window, window.symbols(self.dt), loads)
+        symbols = window.symbols(self.dt)
+        return _Bins(
+            window, symbols, self.rig.driven(parameters, symbols, forces.transpose(0, 2, 1))
+        )
 
     def _sampled(
         self, window: Window, bins: Complex[Array, "many b lines"]
@@ -123,8 +125,7 @@ class FrequencyDomainLikelihood(WaveLikelihood):
                 columns.append(self._sampled(window, jacobian.whole[..., shot].transpose(0, 2, 1)))
             columns = xp.concatenate(columns) * (own * stage.taper[shot][None])[:, seen]
             if nuisance is not None:
-                cut = type(nuisance)(*(x if x is None else x[:, seen] for x in nuisance.shot(shot)))
-                columns = projected(columns, cut, own[:, seen])[0]
+                columns = projected(columns, nuisance.shot(shot, seen), own[:, seen])[0]
             columns = (columns * emphasis[shot, seen][None]).reshape(len(columns), -1)
             gradient = gradient + columns @ residual[shot, seen].ravel()
             normal = normal + columns @ columns.T

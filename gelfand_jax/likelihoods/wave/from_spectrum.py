@@ -4,7 +4,7 @@ from functools import partial
 from typing import Any
 
 import jax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from ...core.arrays import pytree, to_host, xp
 from ...data.kinds import Data, measured
@@ -50,8 +50,8 @@ class SpectralWaveLikelihood(TimeSteppingLikelihood):
         scales = super().scales(comparison, stage)
         return scales._replace(relative=0 * scales.relative + scales.additive)
 
-    def own_flags(self, term: Term, fit: TermFit, noise: Noise) -> Int[Array, ""]:
-        return self.instability(term, fit)
+    def correlation(self, fit: TermFit, noise: Noise) -> None:
+        """The noise of a spectrum is itself correlated in time."""
 
     def known_noise(self, term: Term, x: Vector) -> KnownNoise:
         parameters = term.unknowns.parameters(x)

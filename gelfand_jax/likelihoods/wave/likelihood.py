@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ...core.arrays import pytree, static, to_device, xp
 from ...core.tracing import choose, entry, when
 from ...data.kinds import Data, with_measured
-from ...estimation.correlation import independent_share, is_correlated
+from ...estimation.correlation import Correlation, correlation_of, independent_share
 from ...estimation.likelihood import (
     Budget,
     Comparison,
@@ -49,7 +49,7 @@ class WaveStage(NamedTuple):
         schedule: The `Filter` of each stage that is not final.
         source, target: The source and the observed signals, after the filter.
         taper: The time window, which is zero for values that are left out.
-        offset: A constant 1 after the filter, which is how an offset in the data then looks.
+        trends: The likelihood's trends after the filter, which is how they then look in the data.
         effective_share: The effective sample size over the number of values, in a final stage.
         unevenness: The variance of each trace's noise, over the mean.
     """
@@ -61,7 +61,7 @@ class WaveStage(NamedTuple):
     source: Signals
     target: Signals
     taper: Float[Array, "shots steps 1"]
-    offset: Float[Array, "1 steps 1"]
+    trends: Float[Array, "trends steps 1"]
     effective_share: Float[Array, ""]
     unevenness: Float[Array, "shots 1 b"]
 
@@ -82,7 +82,8 @@ class WaveLikelihood(Likelihood):
         heard: Which traces were recorded, if not all. The others are zero in `observed`.
         is_measured: Whether the data may be a real measurement, and not just the plain wave scheme.
             A correlated residual then counts for less, and each trace may have its own noise.
-        offsets: Whether each trace may have a constant added.
+        trends: The signals of which each trace may have any mix added. The first is a constant.
+        unclipped: Which samples were within the range of their sensor, if not all.
         skipped: If the network does not start at rest, this many first samples are left out.
     """
 
@@ -92,9 +93,10 @@ class WaveLikelihood(Likelihood):
     stated: Float[Array, " 1"]
     plausible: Float[Array, ""]
     heard: Bool[Array, "shots 1 b"] | None
+    trends: Float[Array, "trends steps 1"] | None
+    unclipped: Bool[Array, "shots steps b"] | None
     n: int = static()
     is_measured: bool = static()
-    offsets: bool = static()
     skipped: int | None = static()
     # Without `stage_damping` on its Gauss-Newton steps, an early stage would fit noise with the
     # weights that its waves have hardly reached.
@@ -165,17 +167,21 @@ class WaveLikelihood(Likelihood):
     def stage(self, schedule: Float[Array, "stages 3"], index: Any) -> WaveStage:
         (shots, steps, b), final = self.source.shape, index >= len(schedule)
         kept = np.ones((shots, 1, 1)) * (np.arange(steps) >= (self.skipped or 0))[None, :, None]
-        raw: Any = self.source, self.observed, kept, np.ones((1, steps, 1))
+        trends = np.ones((1, steps, 1)) if self.trends is None else self.trends
+        raw: Any = self.source, self.observed, kept, trends
 
         def filtered(_: tuple) -> tuple:
             row = entry(schedule, xp.minimum(index, len(schedule) - 1))
             chosen = Filter(row[0], row[1], row[2], self.delay)
-            source, target, offset = map(chosen.apply, (self.source, self.observed, raw[3]))
-            return source, target, chosen.taper(self.source, self.skipped), offset
+            source, target, passed = map(chosen.apply, (self.source, self.observed, trends))
+            return source, target, chosen.taper(self.source, self.skipped), passed
 
-        source, target, taper, offset = when(~final, filtered, raw)
+        source, target, taper, trends = when(~final, filtered, raw)
+        if self.unclipped is not None:
+            # A filter smears the clipped samples, so only the final stages can leave them out.
+            taper = taper * (self.unclipped | ~final)
         alike = np.ones((shots, 1, b))
-        signals = source, target, taper if self.heard is None else self.heard * taper, offset
+        signals = source, target, taper if self.heard is None else self.heard * taper, trends
         restraint = ~final * WEAK_PRIOR_STD**-2
         return WaveStage(index, final, restraint, schedule, *signals, xp.asarray(1.0), alike)  # pyright: ignore[reportArgumentType]
 
@@ -201,13 +207,13 @@ class WaveLikelihood(Likelihood):
     def compared(
         self, predicted: Signals, stage: WaveStage, decays: Array | None = None
     ) -> Comparison:
-        """Compare with the stage's target, after adding the offsets and the free decays that fit
+        """Compare with the stage's target, after adding the trends and the free decays that fit
         best. These nuisance parameters are linear, and are solved for directly."""
         error = stage.taper * (predicted - stage.target)
-        if not self.offsets and decays is None:
+        if self.trends is None and decays is None:
             return Comparison(predicted, error)
-        offset = stage.taper * stage.offset if self.offsets else None
-        nuisance = Nuisance(offset, decays, None if decays is None else stage.taper)
+        trends = None if self.trends is None else stage.taper[None] * stage.trends[:, None]
+        nuisance = Nuisance(trends, decays, None if decays is None else stage.taper)
         rest = without_nuisance(error, nuisance, xp.ones_like(error))[0]
         return Comparison(predicted + rest - error, rest, nuisance)
 
@@ -219,33 +225,33 @@ class WaveLikelihood(Likelihood):
     def scales(self, comparison: Comparison, stage: WaveStage) -> Scales:
         # An offset is no signal, and noise is not measured against it.
         signal = stage.taper * stage.target
-        if self.offsets:
+        if self.trends is not None:
             signal = signal - stage.taper * signal.mean(axis=1, keepdims=True)
         typical = (signal**2).mean() + 1e-300
         relative = xp.where(stage.final, comparison.predicted**2, typical)
         share = xp.where(stage.final, stage.effective_share, EARLY_SAMPLES * self.n / relative.size)
         used = True
-        if self.skipped is not None or self.heard is not None:
+        if any(x is not None for x in (self.skipped, self.heard, self.unclipped)):
             used = ~stage.final | (stage.taper + 0 * relative > 0)
         additive = typical * stage.unevenness if self.is_measured else typical
         return Scales(relative, additive, FLOOR * additive, used, effective_share=share)
 
     def leverage(self, term: Term, point: Point, inverse: Any) -> Leverage:
         (each, rest), (shots, _, b) = super().leverage(term, point, inverse), self.source.shape
-        nuisances = self.offsets * b + (self.skipped is not None) * 2 * self.n
+        trends = 0 if self.trends is None else len(self.trends)
+        nuisances = trends * b + (self.skipped is not None) * 2 * self.n
         return Leverage(each, rest + shots * nuisances)
 
-    def own_flags(self, term: Term, fit: TermFit, noise: Noise) -> Int[Array, ""]:
+    def correlation(self, fit: TermFit, noise: Noise) -> Correlation | None:
         absorbed = fit.leverage.rest.sum()
         allowance = xp.maximum(absorbed, len(fit.point.x)) / fit.weights.size**0.5
         residual = self.residual(fit.point.comparison, fit.weights)
-        excused = ~(noise.misfit > ROUNDING_MISFIT) | (
-            self.is_measured & (noise.misfit < self.plausible)
-        )
-        structured = Flag.STRUCTURED.where(is_correlated(_series(residual), allowance) & ~excused)
-        return structured | self.instability(term, fit)
+        return correlation_of(_series(residual), allowance).where(noise.misfit > ROUNDING_MISFIT)
 
-    def instability(self, term: Term, fit: TermFit) -> Int[Array, ""]:
+    def excused_misfit(self) -> Float[Array, ""]:
+        return self.is_measured * self.plausible
+
+    def own_flags(self, term: Term, fit: TermFit, noise: Noise) -> Int[Array, ""]:
         return Flag.UNSTABLE.where(self.courant(term.unknowns.parameters(fit.point.x)) >= 4)
 
 

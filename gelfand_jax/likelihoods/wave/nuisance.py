@@ -1,6 +1,7 @@
-"""The nuisance parameters of a record: offsets, and the free decay of an unknown initial state.
+"""The nuisance parameters of a record: its trends, and the free decay of an unknown initial state.
 
-Both enter linearly, so they are projected out of the residual and never become unknowns.
+A trend is a signal that the network did not make, such as an offset, a drift or mains hum. Both
+kinds enter linearly, so they are projected out of the residual and never become unknowns.
 """
 
 from typing import NamedTuple
@@ -13,18 +14,24 @@ from ...forward.wave import Signals
 
 # A relative ridge on the Gram matrix of the decays, since the sensors may not tell them all apart.
 RIDGE = 1e-13
+ALL = slice(None)
 
 
 class Nuisance(NamedTuple):
-    """Any multiple of `offset` in each trace, and in each shot any mix of the tapered `decays`."""
+    """Any mix of the `trends` in each trace, and in each shot any mix of the tapered `decays`."""
 
-    offset: Float[Array, "shots steps 1"] | None
+    trends: Float[Array, "trends shots steps b_or_1"] | None
     decays: Float[Array, "states steps b"] | None
     taper: Float[Array, "shots steps 1"] | None
 
-    def shot(self, k: int) -> "Nuisance":
-        offset, taper = (x if x is None else x[k : k + 1] for x in (self.offset, self.taper))
-        return Nuisance(offset, self.decays, taper)
+    def shot(self, k: int, steps: slice = ALL) -> "Nuisance":
+        """That of one shot, over these steps."""
+        trends, decays, taper = self
+        return Nuisance(
+            None if trends is None else trends[:, k : k + 1, steps],
+            None if decays is None else decays[:, steps],
+            None if taper is None else taper[k : k + 1, steps],
+        )
 
 
 def without_nuisance(
@@ -32,7 +39,7 @@ def without_nuisance(
 ) -> tuple[Signals, Float[Array, "shots states"] | None]:
     """The weighted errors with the nuisance projected out, and the coefficients of the decays."""
     if nuisance.decays is None:
-        return _less_offsets(weights * errors, nuisance, weights), None
+        return _less_trends(weights * errors, nuisance, weights), None
     shots = [
         projected(weights[k : k + 1] * errors[k : k + 1], nuisance.shot(k), weights[k : k + 1])
         for k in range(len(errors))
@@ -45,10 +52,10 @@ def projected(
     signals: Float[Array, "many steps b"], nuisance: Nuisance, weights: Float[Array, "1 steps b"]
 ) -> tuple[Float[Array, "many steps b"], Float[Array, "many states"] | None]:
     """As `without_nuisance`, for any number of signals of one shot, which are already weighted."""
-    signals = _less_offsets(signals, nuisance, weights)
+    signals = _less_trends(signals, nuisance, weights)
     if nuisance.decays is None or nuisance.taper is None:
         return signals, None
-    basis = _less_offsets(weights * nuisance.taper * nuisance.decays, nuisance, weights)
+    basis = _less_trends(weights * nuisance.taper * nuisance.decays, nuisance, weights)
     basis, flat = basis.reshape(len(basis), -1), signals.reshape(len(signals), -1)
     gram = basis @ basis.T
     gram = gram + RIDGE * xp.diag(xp.diag(gram) + 1e-300)
@@ -58,9 +65,13 @@ def projected(
     return (flat - mixes @ basis).reshape(signals.shape), mixes
 
 
-def _less_offsets(signals: Signals, nuisance: Nuisance, weights: Signals) -> Signals:
-    if nuisance.offset is None:
-        return signals
-    offset = weights * nuisance.offset
-    overlap, size = ((offset * x).sum(axis=1, keepdims=True) for x in (signals, offset))
-    return signals - offset * (overlap / (size + 1e-300))
+def _less_trends(signals: Signals, nuisance: Nuisance, weights: Signals) -> Signals:
+    """By Gram-Schmidt, since each trace has weights of its own."""
+    trends = [] if nuisance.trends is None else [weights * trend for trend in nuisance.trends]
+    while trends:
+        first, *trends = trends
+        size = (first**2).sum(axis=1, keepdims=True) + 1e-300
+        signals, *trends = (
+            x - first * ((first * x).sum(axis=1, keepdims=True) / size) for x in (signals, *trends)
+        )
+    return signals

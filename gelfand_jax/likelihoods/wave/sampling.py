@@ -1,12 +1,17 @@
 """Sampling models: what the samples of a recording stand for."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Array, Float
 
+from ...core.arrays import xp
 from ...core.tracing import frozen, on_host
+from ...data.clipping import clipping_words
+from ...data.trends import DRIFT_DEGREE, TONE_TERMS, polynomials, sinusoids, tone_name
 from ...forward.lines import Clock
 from ...forward.recording import Recording
+from ...graph.edges import Label
 
 # A force is rough if its second differences have this share of the energy that an impulse's have.
 ROUGH = 0.3
@@ -19,6 +24,9 @@ class Sampling(NamedTuple):
     Attributes:
         clock: Whether the samples are of real time or of the wave scheme.
         offsets: Whether each of the `traces` may have a constant added.
+        drift: Whether each may also drift slowly.
+        tones: The frequencies in hertz of any steady tones in them, such as mains hum.
+        clipped: The sensors whose samples at the ends of their range are left out.
         hit: Whether the scheme feels a force at the first sample, as real time does.
         skipped: None if the network starts at rest. Otherwise its state after this many samples is
             unknown, and with `unforced` the force is ignored from there on.
@@ -30,15 +38,32 @@ class Sampling(NamedTuple):
     hit: bool = False
     skipped: int | None = None
     unforced: bool = False
+    drift: bool = False
+    tones: tuple[float, ...] = ()
+    clipped: tuple[Label, ...] = ()
 
     @property
     def unknowns(self) -> int:
-        return self.offsets * self.traces
+        return self._trend_count * self.traces
+
+    @property
+    def _trend_count(self) -> int:
+        if not (self.drift or self.tones):
+            return int(self.offsets)
+        return 1 + DRIFT_DEGREE * self.drift + TONE_TERMS * len(self.tones)
+
+    def trends(self, steps: int, dt: Any) -> Float[Array, "trends steps 1"] | None:
+        """The signals of which each trace may have any mix added."""
+        if not self._trend_count:
+            return None
+        trends = [*polynomials(steps, DRIFT_DEGREE * self.drift)]
+        trends += [x for hertz in self.tones for x in sinusoids(steps, hertz * dt)]
+        return xp.stack(trends)[..., None]
 
     def is_plain(self, damping: str) -> bool:
         """Whether it is the paper's wave scheme, with nothing that a measurement would add."""
         is_scheme = self.clock.kind == "scheme" and damping == "none"
-        return is_scheme and not (self.offsets or self.hit or self.unforced)
+        return is_scheme and not (self._trend_count or self.hit or self.unforced)
 
     @property
     def words(self) -> list[str]:
@@ -50,7 +75,15 @@ class Sampling(NamedTuple):
         }
         words = [f"The record is read as {clocks[kind]}."]
         words += ["Each trace has an offset, which was fitted."] * self.offsets
+        words += ["The traces drift. A cubic in time was removed from each."] * self.drift
+        words += [f"The traces hold {tone_name(x)}, which was removed." for x in self.tones]
+        words += [f"{clipping_words(x)} Those samples were left out." for x in self.clipped]
         words += ["The force at the first sample was used."] * (self.hit and kind == "scheme")
+        if self.skipped and self.unforced:
+            words.append(
+                "The force did not fit the motion, and was dropped. Only the free decay is used, "
+                "which cannot fix a factor that the weights and the edges share."
+            )
         if self.skipped is not None:
             words.append(f"The state at sample {self.skipped} was fitted, as it is not known.")
         return words

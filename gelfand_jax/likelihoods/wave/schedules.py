@@ -29,6 +29,10 @@ BANDS = 64
 ABOVE_NOISE = 4.0
 # The top frequency of the signal has this share of the kinetic energy below it.
 BELOW_TOP = 0.98
+# This share of the signal's energy lies below its band, and as much above.
+OUT_OF_BAND = 1e-3
+# This many of the lowest angles are two cycles in the record at most, and hold its drift.
+DRIFT_BINS = 4
 # With this many traces to average over, one frequency is enough to measure the noise.
 MANY_TRACES = 200
 # Differences are taken until the rms frequency that passes a filter is this over its width.
@@ -73,6 +77,12 @@ class Content(NamedTuple):
     whole: Float[Array, " bins"]
     floor: Float[Array, ""]
     variance: Float[Array, ""]
+
+    def band(self) -> Float[Array, " 2"]:
+        """The lowest and the highest angle between which nearly all of the signal lies."""
+        energy = xp.cumsum(self.power * (self.angles > DRIFT_BINS * self.angles[0]))
+        shares = np.array([[OUT_OF_BAND], [1 - OUT_OF_BAND]])
+        return xp.take(self.angles, xp.argmax(energy[None, :] >= shares * energy[-1], axis=1))
 
     def share_of(self, power: Any, widths: Float[Array, " stages"]) -> Float[Array, " stages"]:
         """The energy of this spectrum after each filter, as a share of the record's after it."""
@@ -140,7 +150,7 @@ def content_of(observed: Signals, quantity: Quantity) -> Content:
     means = members @ power / members.sum(axis=1)
     whole, power = power, power * xp.take(means > ABOVE_NOISE * floor, band)
     kinetic = power * np.maximum(angles, 8 * angles[0]) ** (2.0 - 2 * QUANTITIES.index(quantity))
-    kinetic = xp.cumsum(kinetic * (angles > 4 * angles[0]))
+    kinetic = xp.cumsum(kinetic * (angles > DRIFT_BINS * angles[0]))
     top = xp.take(angles, xp.argmax(kinetic >= BELOW_TOP * kinetic[-1]))
     traces = xp.maximum((observed != 0).any(axis=1).sum(), 1)
     return Content(angles, power, top, whole, floor, floor / (traces * fade_energy))

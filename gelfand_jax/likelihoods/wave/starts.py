@@ -78,7 +78,7 @@ def stable_constant(
     # What is left with weights too heavy to move is the instant term, which says nothing of them.
     waves = (
         -missed(floor.max() + IMMOVABLE)
-        if likelihood.instant != "none" or likelihood.offsets
+        if likelihood.instant != "none" or likelihood.trends is not None
         else data
     )
     low, high = xp.median(floor) - BELOW_FLOOR, floor.max() + ABOVE_FLOOR

@@ -131,7 +131,7 @@ class TimeSteppingLikelihood(WaveLikelihood):
             return none
 
         def near_noise(_: Array) -> Float[Array, ""]:
-            filter_gain = xp.cumsum(xp.diff(stage.offset, axis=1, prepend=0) ** 2, axis=1)
+            filter_gain = xp.cumsum(xp.diff(stage.trends[:1], axis=1, prepend=0) ** 2, axis=1)
             of_noise = content.variance * (filter_gain * (weights * stage.taper) ** 2).sum()
             return NEAR_NOISE * of_noise
 
@@ -240,7 +240,7 @@ class TimeSteppingLikelihood(WaveLikelihood):
         _, steps, b = self.source.shape
         emphasis = emphasis + xp.zeros_like(term.weights)
         plain = self.substeps == 1 and self.mesh is None and self.resampling is None
-        has_others = term.unknowns.nuisances or self.offsets
+        has_others = term.unknowns.nuisances or self.trends is not None
         if plain and not has_others and steps <= SHORT_RECORD * b:
             return _by_reciprocity(term, point.x, point.comparison.error, emphasis)
         return super().linearise(term, point, emphasis)

@@ -1,0 +1,365 @@
+"""From a record to a frequency response, by the H1 estimator.
+
+With the spectra F of the forces and Y of the motion, summed over segments of the record,
+
+    H = (sum Y F*) (sum F F*)^-1
+
+and the coherence is the share of the motion's power that H F accounts for. What is not linear in
+the force, such as friction, differs from one segment to the next, and so averages out as noise.
+"""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from ..core.arrays import detached, to_host, xp
+from ..core.checks import as_count, require_shape
+from ..core.linalg import solve_each
+from ..core.tracing import is_hidden
+from ..errors import InputError, Notice
+from ..forward.recording import Recording
+from ..forward.response import FrequencyResponse
+from ..forward.transfer import QUANTITIES
+from ..graph.edges import Label
+from ..graph.graph import Graph
+from .clipping import clipping_words, has_flat_tops
+from .segments import SHORTEST, Segments, blows_in, hann_lengths, hann_segments, starts_at_rest
+from .trends import mains_in, polynomials, sinusoids, tone_name
+
+# Removing the drift of a segment spoils this many of its lowest bins.
+SPOILT_BINS = 2
+# A bin has force if its power is within this factor of the strongest, which is 30 dB.
+FORCE_RANGE = 1e-3
+# The band ends where even the best sensor has less coherence than this, beyond what chance gives.
+LEAST_COHERENCE = 0.5
+# That coherence is the median over this many neighbouring bins.
+NEIGHBOURS = 5
+# A bin without force or coherence counts against a band this many times as much as one with both
+# counts for it. So a band bridges a notch, but not the gap to a chance coherence far above it.
+DISSENT = 3.0
+# A response has at least this many bins.
+FEWEST_BINS = 8
+# They are at least this share of the bins with force, which is more than are coherent by chance.
+FEWEST_SHARE = 0.03
+# Shorter segments give more averages. They are halved as long as that raises the incoherent power
+# by less than this factor, since beyond it the window has begun to blur the resonances.
+BLUR = 1.1
+# Forces that act together can be told apart if their correlation matrix has no eigenvalue below
+# this.
+DISTINCT = 1e-3
+
+
+class Averaging(NamedTuple):
+    """All that was chosen about an estimate. With it, the estimate is a smooth function of a record.
+
+    Attributes:
+        drives: The columns that have a force.
+        tones: The frequencies of the hum that is removed, in hertz.
+        bins: The bins of a segment's spectrum that are kept.
+    """
+
+    segments: Segments
+    drives: Int[np.ndarray, " drives"]
+    tones: tuple[float, ...]
+    bins: slice
+
+    def words(self, dt: float) -> list[str]:
+        count, length, decay = (
+            len(self.segments.shots),
+            len(self.segments.window),
+            self.segments.decay,
+        )
+        how = f"{count} blows" if self.segments.are_blows else f"{count} overlapping Hann segments"
+        words = [f"The response is an H1 estimate, from {how} of {length} samples."]
+        if decay:
+            words.append(
+                "The motion had not died away, so an exponential window was applied. It adds "
+                f"{decay / dt:.3g} per second to the decay rate of every mode."
+            )
+        return words + [f"The traces hold {tone_name(x)}, which was removed." for x in self.tones]
+
+
+def estimate_response(
+    recording: Recording,
+    graph: Graph | None = None,
+    *,
+    band: tuple[float, float] | None = None,
+    segment: int | None = None,
+) -> FrequencyResponse:
+    """An averaged frequency response with its coherence, from a record of forces and motion.
+
+    Several blows, in one shot or in many, are transformed whole, with a force window, and with an
+    exponential window if their motion has not died away. A random or swept force is cut into
+    overlapping segments under Hann's window. Drift and mains hum are removed first.
+
+    Args:
+        recording: A record of real time. Forces that act together must not be in proportion.
+        graph: The network, whose sensors are the columns of the record. With it, the response names
+            the vertices that were driven. Without it, every column is a drive, and those without a
+            force have NaN.
+        band: The lowest and the highest frequency, in hertz. By default, where there is force and
+            the motion follows it.
+        segment: The length of Hann's segments, in samples. By default the shortest that does not
+            blur the resonances, and at most about a third of the record.
+
+    Returns:
+        The H1 estimate, in the quantity that the sensors read. Noise in the force makes it too
+        low, by no more than its coherence allows; a fit takes that into account.
+    """
+    if graph is not None and isinstance(recording, Recording):
+        shape = None, None, len(graph.boundary)
+        require_shape(recording.response, shape, "The recording", "a column for each sensor")
+    return response_of(recording, graph and graph.boundary, band, segment)[0]
+
+
+def response_of(
+    recording: Recording,
+    labels: Sequence[Label] | None,
+    band: tuple[float, float] | None = None,
+    segment: int | None = None,
+) -> tuple[FrequencyResponse, list[str]]:
+    """As `estimate_response`, with words for what was done."""
+    plan = plan_averaging(recording, band, segment)
+    traces = np.nan_to_num(detached(recording.response)).transpose(2, 0, 1)
+    for column in (z for z, own in enumerate(traces) if has_flat_tops(own)):
+        sensor = f"in column {column}" if labels is None else labels[column]
+        warnings.warn(f"{clipping_words(sensor)} Its response will be too low.", Notice, 3)
+    response = averaged(recording, plan, labels)
+    return response if band is None else response.band(*band), plan.words(detached(recording.dt))
+
+
+def averaged(
+    recording: Recording, plan: Averaging, labels: Sequence[Label] | None
+) -> FrequencyResponse:
+    """`labels` are those of the record's columns."""
+    values, coherence = _estimate(*_spectra(recording, plan), plan.segments)
+    omega = 2 * np.pi * np.arange(len(values)) / len(plan.segments.window)
+    # An exponential window gives the response at s + decay. Only in the motion does that act as
+    # damping, so its effect on the derivatives in time is undone.
+    order = QUANTITIES.index(recording.quantity)
+    values = (
+        values
+        * ((1j * omega / (1j * omega + plan.segments.decay + 1e-300)) ** order)[:, None, None]
+    )
+    is_heard = ~np.isnan(detached(recording.response)).any(axis=(0, 1))
+    values = xp.where(is_heard[None, :, None], values, np.nan)[plan.bins]
+    coherence, drives = np.clip(detached(coherence)[plan.bins], 0, 1), None
+    if labels is None:
+        columns = np.arange(len(is_heard))
+        nearest = np.minimum(np.searchsorted(plan.drives, columns), len(plan.drives) - 1)
+        values = xp.where(np.isin(columns, plan.drives)[None, None], values[..., nearest], np.nan)
+        coherence = coherence[..., nearest]
+    else:
+        drives = [labels[column] for column in plan.drives]
+    hertz = omega[plan.bins] / (2 * np.pi * to_host(recording.dt))
+    return FrequencyResponse(
+        hertz, values, drives, quantity=recording.quantity, coherence=coherence
+    )
+
+
+def plan_averaging(
+    recording: Recording, band: tuple[float, float] | None = None, segment: int | None = None
+) -> Averaging:
+    """Raises an `InputError` if the record cannot be averaged."""
+    recording = _checked(recording)
+    force, response = np.asarray(recording.source), np.nan_to_num(recording.response)
+    is_driven = np.ptp(force, axis=1) > 0
+    if not is_driven.any():
+        raise InputError("The record has no force: every force is constant. Check that channel.")
+    drives, dt = np.flatnonzero(is_driven.any(axis=0)), float(recording.dt)
+    choices = _segmentations(force, response, is_driven[:, drives].sum(axis=0), segment)
+    quiet = response
+    if choices[0].are_blows:
+        quiet = response[choices[0].places()][:, len(choices[0].window) // 2 :]
+    tones = mains_in(quiet.transpose(0, 2, 1).reshape(-1, quiet.shape[1]), dt)
+    plans = [Averaging(segments, drives, tones, slice(None)) for segments in choices]
+    chosen, incoherent = plans[0], _incoherent_share(recording, plans[0])
+    for plan in plans[1:]:
+        if _incoherent_share(recording, plan) > BLUR * incoherent:
+            break
+        chosen = plan
+    return chosen._replace(bins=_usable_bins(recording, chosen, band))
+
+
+def _checked(recording: Recording) -> Recording:
+    if not isinstance(recording, Recording):
+        raise InputError(f"The data are a {type(recording).__name__}. Give a time record.")
+    if recording.source is None or not recording.forced:
+        raise InputError(
+            "A response needs a record of forces and motion, and this one has no force. A free "
+            "decay, or Neumann data, can be fitted as they are."
+        )
+    if is_hidden(recording):
+        raise InputError("A response cannot be estimated under jit or vmap. Do it beforehand.")
+    return detached(recording)
+
+
+def _segmentations(
+    force: np.ndarray, response: np.ndarray, shots: Int[np.ndarray, " drives"], segment: int | None
+) -> list[Segments]:
+    """The ways to cut the record, from the longest segments. `shots` counts those of each drive."""
+    (count, steps, _), at_rest = force.shape, starts_at_rest(response)
+    if segment is not None:
+        if (
+            not SHORTEST <= as_count(segment, "segment") <= steps * shots.min() // 2
+            or segment > steps
+        ):
+            raise InputError(
+                f"segment is {segment}, and the record has {steps} samples. Give from {SHORTEST} "
+                "to half of them, so that there is something to average."
+            )
+        return [hann_segments(count, steps, segment, at_rest)]
+    if (blows := blows_in(force, response)) is not None:
+        is_struck = np.ptp(force[blows.places()], axis=1) > 0
+        if is_struck.sum(axis=0)[is_struck.any(axis=0)].min() <= is_struck.sum(axis=1).max():
+            raise InputError(
+                "The record is too short to average: a drive was struck only once. Give several "
+                "blows at each, or fit the record as it is."
+            )
+        return [blows]
+    if not (lengths := hann_lengths(int(shots.min()), steps)):
+        raise InputError(
+            f"The record is too short to average: it has {steps} samples. Record for many times as "
+            "long as the lowest mode rings, or fit the record as it is."
+        )
+    return [hann_segments(count, steps, length, at_rest) for length in lengths]
+
+
+def _spectra(
+    recording: Recording, plan: Averaging
+) -> tuple[Complex[Array, "bins segments drives"], Complex[Array, "bins segments b"]]:
+    """Those of the forces and of the motion, without drift and hum."""
+    segments, (shots, steps) = plan.segments, plan.segments.places()
+    length, dt = len(segments.window), float(detached(recording.dt))
+    trends = [polynomials(length, 1), *(sinusoids(length, x * dt)[:2] for x in plan.tones)]
+    weights = (
+        segments.window[None, :] if segments.is_quiet is None else _softened(segments.is_quiet)
+    )
+
+    def cut(signals: Array) -> Float[Array, "segments length columns"]:
+        # Before a record that starts at rest, the force was off and the sensors read as they do
+        # in its first sample.
+        return xp.nan_to_num(to_host(signals))[shots, np.maximum(steps, 0)]
+
+    force = cut(recording.source)[..., plan.drives] * (steps >= 0)[..., None]  # pyright: ignore[reportArgumentType]
+    force, motion = (
+        _without(x, np.concatenate(trends), weights) for x in (force, cut(recording.response))
+    )
+    if segments.is_forced is not None:
+        force = force * segments.is_forced[..., None]
+    window = segments.window[None, :, None]
+    return tuple(xp.fft.rfft(window * x, axis=1).transpose(1, 0, 2) for x in (force, motion))  # pyright: ignore[reportReturnType]
+
+
+def _softened(
+    is_quiet: Bool[np.ndarray, "segments length"],
+) -> Float[np.ndarray, "segments length"]:
+    """With Hann's window on the latter half, so that what still rings there averages to nothing."""
+    length = is_quiet.shape[1]
+    progress = 2 * np.arange(length) / length - 1
+    return is_quiet * np.where(progress < 0, 1, np.sin(np.pi * progress) ** 2)[None, :]
+
+
+def _without(signals: Array, trends: np.ndarray, weights: np.ndarray) -> Array:
+    """Less the mix of `trends` that fits each trace best where it has these `weights`."""
+    roots = np.sqrt(weights)
+    fitting = np.linalg.pinv(roots[..., None] * trends.T[None]) * roots[:, None, :]
+    return signals - trends.T[None] @ (fitting @ signals)
+
+
+def _estimate(
+    force: Complex[Array, "bins segments drives"],
+    motion: Complex[Array, "bins segments b"],
+    segments: Segments,
+) -> tuple[Complex[Array, "bins b drives"], Float[Array, "bins b drives"]]:
+    """H1 and its coherence. That of a drive is taken over the segments in which it acted."""
+    powers = _adjoint(force) @ force
+    diagonal = xp.diagonal(powers, axis1=1, axis2=2).real
+    powers = powers + (1e-12 * diagonal + 1e-300)[:, None] * np.eye(force.shape[2])[None]
+    transposed = xp.matmul(_inverse(powers), _adjoint(force) @ motion)
+    acted = (np.abs(detached(force)).sum(axis=0) > 0).astype(float)
+    left, whole = (
+        (xp.abs(x) ** 2).transpose(0, 2, 1) @ acted for x in (motion - force @ transposed, motion)
+    )
+    values = transposed.transpose(0, 2, 1)
+    return values if segments.are_blows else _sharpened(values), 1 - left / (whole + 1e-300)
+
+
+def _adjoint(matrices: Array) -> Array:
+    return matrices.conj().transpose(0, 2, 1)
+
+
+def _inverse(matrices: Complex[Array, "bins d d"]) -> Complex[Array, "bins d d"]:
+    identities = np.broadcast_to(
+        np.eye(matrices.shape[1])[:, None], (matrices.shape[1], *matrices.shape[:2])
+    )
+    return solve_each(lambda rows: rows, matrices, identities + 0j).transpose(1, 0, 2)  # pyright: ignore[reportArgumentType]
+
+
+def _sharpened(values: Complex[Array, "bins b drives"]) -> Complex[Array, "bins b drives"]:
+    """Hann's window blurs a response by a sixth of its second difference, which lowers and widens
+    every resonance. Taking that off leaves an error of the fourth order."""
+    inner = values[SPOILT_BINS:]
+    bends = inner[2:] - 2 * inner[1:-1] + inner[:-2]
+    return values - xp.pad(bends, ((SPOILT_BINS + 1, 1), (0, 0), (0, 0))) / 6
+
+
+def _chance_coherence(plan: Averaging, force: Any) -> float:
+    """What a motion that has nothing to do with the force shows: 1 over the number of averages."""
+    acted = (np.abs(force).sum(axis=0) > 0).astype(float)
+    averages = acted.sum(axis=0).min() / (1 if plan.segments.are_blows else 2)
+    return min(acted.sum(axis=1).max() / averages, 0.5)
+
+
+def _incoherent_share(recording: Recording, plan: Averaging) -> float:
+    """The share of the motion's power that the estimate does not explain, corrected for chance."""
+    force, motion = _spectra(recording, plan)
+    coherence = _estimate(force, motion, plan.segments)[1].mean(axis=2)
+    power = (np.abs(motion[SPOILT_BINS:]) ** 2).sum(axis=1)
+    share = (power * (1 - coherence[SPOILT_BINS:])).sum() / (power.sum() + 1e-300)
+    return float(share / (1 - _chance_coherence(plan, force)))
+
+
+def _usable_bins(recording: Recording, plan: Averaging, band: tuple[float, float] | None) -> slice:
+    """The stretch in which the bins with force and coherence most outnumber the others."""
+    from scipy.ndimage import median_filter
+
+    force, motion = _spectra(recording, plan)
+    hertz = np.fft.rfftfreq(len(plan.segments.window), float(recording.dt))
+    is_inside = (np.arange(len(hertz)) >= SPOILT_BINS) & (hertz < hertz[-1])
+    powers = np.asarray(_adjoint(force) @ force)
+    sizes = np.sqrt(np.diagonal(powers, axis1=1, axis2=2).real) + 1e-150
+    # A step has all its power at the lowest frequencies, and excites the others none the less.
+    spectra = [is_inside[:, None] * (sizes * hertz[:, None] ** k) ** 2 for k in (0, 1)]
+    has_force = np.any([x > FORCE_RANGE * x.max(axis=0) for x in spectra], axis=(0, 2))
+    if band is not None:
+        has_force &= (hertz >= band[0]) & (hertz <= band[1])
+    where = "" if band is None else f" from {band[0]:g} to {band[1]:g} Hz"
+    if has_force.sum() < FEWEST_BINS:
+        raise InputError(
+            f"There is no force in the band: it reaches {has_force.sum()} of the {hertz[1]:.3g} Hz "
+            f"wide bins{where}. Drive the structure across its modes, or choose another band."
+        )
+    correlations = (powers / sizes[:, None] / sizes[..., None])[has_force]
+    if np.median(np.linalg.eigvalsh(correlations)[:, 0]) < DISTINCT:
+        raise InputError(
+            "The forces are in proportion, so their responses cannot be told apart. Drive one "
+            "vertex at a time, or fit the record as it is."
+        )
+    best = np.asarray(_estimate(force, motion, plan.segments)[1]).max(axis=(1, 2))
+    least = 1 - (1 - LEAST_COHERENCE) * (1 - _chance_coherence(plan, force)) ** 2
+    is_usable = has_force & (median_filter(best, NEIGHBOURS, mode="nearest") > least)
+    # Each octave has the same vote, or the many high bins would outvote those of the modes.
+    votes = np.append(0, np.cumsum(np.where(is_usable, 1, -DISSENT) / (1 + np.arange(len(hertz)))))
+    stop = int(np.argmax(votes - np.minimum.accumulate(votes)))
+    first = int(np.argmin(votes[: stop + 1]))
+    if stop - first < max(FEWEST_BINS, FEWEST_SHARE * has_force.sum()):
+        raise InputError(
+            f"The motion does not follow the force{where}: the coherence is low throughout. There "
+            "may be no force in the band of the modes, or the record may be too short for how long "
+            "they ring."
+        )
+    return slice(first, stop)

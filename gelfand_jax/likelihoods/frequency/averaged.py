@@ -1,0 +1,59 @@
+"""A time record that is fitted through its averaged frequency response."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...core.arrays import detached, pytree, to_device, to_host, xp
+from ...data.averaging import averaged, plan_averaging
+from ...data.kinds import Data, with_measured
+from ...estimation.case import Case
+from ...estimation.layout import Layout
+from ...estimation.likelihood import Comparison
+from ...estimation.parameters import Parameters
+from ...forward.lines import Clock, window_for
+from ...forward.recording import Recording
+from .builder import Band, ResponseBuilder
+from .jacobian import Table
+from .likelihood import ResponseLikelihood
+
+
+@pytree
+class AveragedLikelihood(ResponseLikelihood):
+    """`columns` are those of the record that have a force."""
+
+    columns: np.ndarray
+
+    def as_data(
+        self, data: Data, parameters: Parameters, comparison: Comparison, weights: Table
+    ) -> Data:
+        """The motion that the recorded force gives from rest."""
+        assert isinstance(data, Recording) and data.source is not None
+        window = window_for(Clock("smooth"), data.source.shape[1])
+        forces = window.to_lines(
+            xp.take(to_host(data.source), self.columns, axis=2).transpose(2, 0, 1)
+        )
+        symbols, rig = window.symbols(to_host(data.dt)), self.rig
+        loads = rig.driven(parameters, symbols, forces.transpose(0, 2, 1))
+        read = rig.read(parameters, symbols, rig.motion(parameters, symbols, loads))
+        motion = window.to_samples(read.transpose(2, 0, 1)).transpose(0, 2, 1)
+        return with_measured(data, (to_device(motion),))
+
+
+class AveragedBuilder(ResponseBuilder):
+    def __init__(self, case: Case, index: int, has_trials: bool) -> None:
+        recording = case.data[index]
+        assert isinstance(recording, Recording)
+        self.plan = plan_averaging(recording)
+        self.how = self.plan.words(float(detached(recording.dt)))
+        response = averaged(recording, self.plan, case.graph.boundary)
+        # A level of noise that is stated is that of the samples, and not of their averages.
+        noise = (*case.noise[:index], np.float64(np.nan), *case.noise[index + 1 :])
+        super().__init__(replace(case.with_data(index, response), noise=noise), index, has_trials)
+
+    def words(self, setting: Band) -> list[str]:
+        return [*self.how, *super().words(setting)]
+
+    def likelihood(self, layout: Layout, setting: Band) -> AveragedLikelihood:
+        plain = super().likelihood(layout, setting)
+        return AveragedLikelihood(**vars(plain), columns=self.plan.drives)

@@ -1,0 +1,47 @@
+"""What model selection compares."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..diagnostics.assessment import Minimum
+from ..estimation.noise import EXACT
+from ..estimation.result import Estimate
+from ..likelihoods.models import Setup, Variant
+
+
+class Candidate(NamedTuple):
+    """A fitted variant, with the log of its search."""
+
+    setup: Setup
+    minimum: Minimum
+    estimate: Estimate
+    log: list[str]
+    was_searched: bool
+
+    @property
+    def variant(self) -> Variant:
+        return self.setup.variant
+
+    @property
+    def is_exact(self) -> bool:
+        return bool(self.estimate.misfit < 10 * EXACT)
+
+    @property
+    def is_white(self) -> bool:
+        """Whether no residual is correlated beyond doubt."""
+        correlations = self.minimum.uncertainty.correlations
+        return not any(found.is_certain for found in correlations if found is not None)
+
+    @property
+    def systematic(self) -> float:
+        """The part of the misfit that is no noise, in the data set that has most."""
+        uncertainty = self.minimum.uncertainty
+        pairs = zip(uncertainty.noises, uncertainty.correlations, strict=True)
+        sizes = [x.misfit * np.sqrt(found.share) for x, found in pairs if found is not None]
+        return float(max(sizes, default=0))
+
+    @property
+    def leaves_only_noise(self) -> bool:
+        """Unlike the verdict, this makes no excuse for the stated tolerances."""
+        return self.is_white or self.systematic < self.variant.truncation

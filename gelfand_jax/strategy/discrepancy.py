@@ -1,0 +1,201 @@
+"""Which blocks of model discrepancy the data call for, and how wide they are.
+
+The fit is linearised in every block at once, which gives their likeliest widths (`widths`). It is
+fitted again with those, and so on until they stand. Errors in edges and gains that the user has not
+stated compete in the same way. Where they explain the residual better, no block may hide them.
+"""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..core.arrays import to_host
+from ..diagnostics.assessment import alarm_level
+from ..estimation.discrepancy import BLOCKS
+from ..estimation.layout import extended, transferred
+from ..estimation.likelihood import Linear
+from ..estimation.noise import QUIET
+from ..estimation.objective import Objective, compiled, summed_linear
+from ..estimation.parameters import Vector
+from ..estimation.uncertainty import inverse_where_seen
+from ..likelihoods.models import ModelBuilder, Variant
+from .candidate import Candidate
+from .widths import BlockModel, Widths
+
+# Blocks are taken on from this evidence, which clean data reach about once in 400 fits.
+DECISIVE = 4.0
+# The widths are learnt again after each fit, up to this many times.
+MOST_ROUNDS = 5
+# They stand once new ones would add no more than this to the evidence.
+SETTLED = 2.0
+# A fit with a misfit above this is too far from the data for small corrections.
+BEYOND_CORRECTION = 0.7
+# A correlated residual is worth a richer fit if the blocks can remove this much of its systematic
+# part, when they all have the width `WIDE`.
+PROMISED_SHARE, WIDE = 0.5, 0.25
+# A series is cut short, and so leaves a remainder. That may be this share of the systematic misfit
+# that there was without it.
+REMAINDER = 0.1
+# It may never be more than this share of the data, or a wrong minimum could pass for one.
+LARGEST_REMAINDER = 0.005
+# The blocks are listed from the smallest, and are tried up to this many coefficients in all.
+MOST_COEFFICIENTS = 1500
+
+
+def with_discrepancy(
+    builder: ModelBuilder, found: Candidate, refit: Callable[[Variant, Candidate], Candidate]
+) -> Candidate:
+    """A fit with the blocks that the data call for, or else `found` itself. `refit(variant, near)`
+    descends from the minimum of another candidate."""
+    if not _is_open_to_discrepancy(builder, found):
+        return found
+    truncation = found.variant.truncation or min(REMAINDER * found.systematic, LARGEST_REMAINDER)
+    current = found
+    for _ in range(MOST_ROUNDS):
+        problem = _Linearised(builder, current)
+        if (widths := problem.better_widths()) is None:
+            break
+        variant = current.variant._replace(widths=widths, truncation=truncation * bool(widths))
+        current, before = refit(variant, current), current
+        if not (current.is_white or current.estimate.misfit < before.estimate.misfit):
+            return before
+    else:
+        problem = _Linearised(builder, current)
+    return found if current.variant.widths and problem.hides_a_tolerance() else current
+
+
+def spread_between_widths(builder: ModelBuilder, found: Candidate) -> Float[np.ndarray, "n k"]:
+    """A covariance factor of log mu, for what the doubt about the widths adds to its error."""
+    problem = _Linearised(builder, found)
+    model, effects = problem.model, problem.effects
+    mean, covariance = model.posterior(problem.widths, effects)
+    draws, excess = Counter(model.sampled(problem.widths, problem.own)), -covariance
+    for widths, count in draws.items():
+        other, its_own = model.posterior(widths, effects)
+        excess = excess + count / draws.total() * (its_own + np.outer(other - mean, other - mean))
+    variances, directions = np.linalg.eigh(excess)
+    return directions[:, variances > 0] * np.sqrt(variances[variances > 0])
+
+
+def _is_open_to_discrepancy(builder: ModelBuilder, found: Candidate) -> bool:
+    has_residual = QUIET < found.estimate.misfit < BEYOND_CORRECTION
+    is_left_to_us = builder.case.priors.discrepancy is None
+    has_band = bool(builder.bands(found.variant))
+    return bool(has_residual and is_left_to_us and has_band and found.setup.plan.is_quick)
+
+
+def _blocks_to_try(builder: ModelBuilder, found: Candidate) -> list[str]:
+    """Damping that a white residual does not show cannot move the weights, and its block is the
+    largest by far. So it is tried only where the residual is correlated."""
+    variant = found.variant
+    is_free = builder.case.priors.damping == "auto" and variant.damping != "none"
+    tries_damping = "modal_damping" in dict(variant.widths) or (is_free and found.systematic > 0)
+    names = [name for name in BLOCKS if tries_damping or name != "modal_damping"]
+    layout = builder.layout(variant._replace(widths=tuple((name, 1.0) for name in names)))
+    sizes = [len(x.labels) for x in layout.nuisances if x.block.name in BLOCKS]
+    return names[: int(np.searchsorted(np.cumsum(sizes), MOST_COEFFICIENTS, "right"))]
+
+
+@compiled
+def _quadratics(objective: Objective, x: Vector) -> tuple[Float[Array, ""], Linear, Linear]:
+    """The data's chi-squared, their normal equations, and those with the priors added."""
+    points = objective.linearised(objective.compare(x))
+    return objective.chi_squared(points), summed_linear(points), objective.normal_equations(points)
+
+
+class _Linearised:
+    """A fit, linearised in all the blocks, with its other unknowns eliminated.
+
+    Attributes:
+        own, rivals: The numbers of the blocks of discrepancy, and of the errors that were not
+            stated.
+        widths: Those of the fit.
+        effects: What each coefficient does to the best log weights.
+        removable: The share of the chi-squared that wide blocks of discrepancy would remove.
+    """
+
+    def __init__(self, builder: ModelBuilder, found: Candidate) -> None:
+        self.found, self.names = found, _blocks_to_try(builder, found)
+        variant = found.variant._replace(widths=tuple((name, 1.0) for name in self.names))
+        setup, fit = builder.build(variant, found.setup.start), found.minimum.fit
+        unknowns, errors = setup.model.unknowns, setup.layout.model_errors(thorough=False)
+        x = transferred(fit.x, found.setup.model.unknowns, unknowns)
+        wider = extended(unknowns, errors)
+        x, objective = np.pad(x, (0, wider.size - len(x))), setup.objective(fit)
+        objective = objective._replace(model=replace(objective.model, unknowns=wider))
+        chi_squared, self.data, whole = to_host(_quadratics(objective, x))  # pyright: ignore[reportArgumentType]
+
+        places = [place for block, place in unknowns.blocks() if block.name in BLOCKS]
+        places += [place for _, place in wider.blocks()[len(unknowns.nuisances) :]]
+        self.own, self.rivals = range(len(self.names)), range(len(self.names), len(places))
+        self.sizes, self.blocks = [p.stop - p.start for p in places], np.r_[tuple(places)]
+        self.rest = np.setdiff1d(np.arange(len(x)), self.blocks)
+        self.prior = Linear(whole.gradient - self.data.gradient, whole.normal - self.data.normal)
+        self.x, self.wider = x, wider
+        chosen = dict(found.variant.widths)
+        self.widths = (*(chosen.get(name, 0.0) for name in self.names), *[0.0] * len(self.rivals))
+
+        noise, self.removable = found.minimum.uncertainty.noise, 0.0
+        variance = chi_squared / max(noise.freedom.sum(), 1)
+        if not found.is_white:
+            # The fit took its systematic error for noise. The true noise is what wide blocks leave.
+            count = max(sum((term.weights > 0).sum() for term in fit.terms) - len(fit.x), 1)
+            left = self._left_by_wide_blocks(chi_squared, chi_squared / count)
+            variance, self.removable = left / count, 1 - left / chi_squared
+        self.model, self.effects, _ = self._reduced(variance)
+
+    def _reduced(self, variance: float) -> tuple[BlockModel, np.ndarray, float]:
+        """The model of the blocks and their effects, if this is the variance of a weighted
+        residual; and the chi-squared at y = 0, less that of the fit."""
+        rest, blocks, data = self.rest, self.blocks, self.data
+        gradient, normal = data.gradient / variance, data.normal / variance
+        of_rest = (normal + self.prior.normal)[np.ix_(rest, rest)]
+        inverse = inverse_where_seen(of_rest, self.wider.groups)[0]
+        own_gradient = (gradient + self.prior.gradient)[rest]
+        regression = inverse @ normal[np.ix_(rest, blocks)]
+        reduced = normal[np.ix_(blocks, blocks)] - normal[np.ix_(blocks, rest)] @ regression
+        slope, y = gradient[blocks] - own_gradient @ regression, self.x[blocks]
+        at_zero = y @ reduced @ y - 2 * slope @ y - own_gradient @ inverse @ own_gradient
+        moves = np.zeros((len(self.x), len(blocks)))
+        moves[rest] = -regression
+        # In these units, every coefficient of a block has the same prior.
+        units = self.wider.precisions()[blocks] ** -0.5
+        model = BlockModel(
+            reduced * np.outer(units, units), units * (reduced @ y - slope), self.sizes
+        )
+        return model, self.wider.log_mu_change(self.x, moves) * units, at_zero  # pyright: ignore[reportReturnType, reportArgumentType]
+
+    def _left_by_wide_blocks(self, chi_squared: float, variance: float) -> float:
+        model, _, at_zero = self._reduced(variance)
+        wide = (*[WIDE] * len(self.own), *[0.0] * len(self.rivals))
+        return max(chi_squared + variance * (at_zero - model.explained(wide)), variance)
+
+    def better_widths(self) -> tuple[tuple[str, float], ...] | None:
+        """None if the fit's own widths should stand."""
+        model, found, is_first = self.model, self.found, not self.found.variant.widths
+        share = (found.systematic / found.minimum.uncertainty.noise.misfit) ** 2
+        if not self.names or (not found.is_white and self.removable < PROMISED_SHARE * share):
+            return None
+        best = model.climbed(self.widths, self.own)
+        if is_first and model.evidence(best) < DECISIVE:
+            return None
+        best = model.likeliest(best, self.own)
+        if is_first and self._of_rivals_alone() > model.evidence(best):
+            return None
+        if model.evidence(best) < model.evidence(self.widths) + SETTLED:
+            return None
+        return tuple((name, w) for name, w in zip(self.names, best, strict=False) if w > 0)
+
+    def _of_rivals_alone(self) -> float:
+        return self.model.evidence(self.model.climbed(self.model.none, self.rivals))
+
+    def hides_a_tolerance(self) -> bool:
+        """Whether errors in edges or gains are there beyond doubt, beside the blocks or for them."""
+        model = self.model
+        beside: Widths = model.climbed(self.widths, [*self.own, *self.rivals])
+        best_own = model.evidence(model.climbed(self.widths, self.own))
+        with_rivals = max(model.evidence(beside), self._of_rivals_alone())
+        return self.found.is_white and with_rivals > best_own + alarm_level()

@@ -1,0 +1,84 @@
+"""Whether a time record is fitted as it is, or through its averaged frequency response.
+
+A fit to the samples is the most accurate, if the structure is linear and the force is exact. Noise
+in the force, or friction, leaves it a residual that rings like the structure itself. Averaging
+turns both into noise, and makes a long record short.
+"""
+
+from contextlib import suppress
+
+from ..data.averaging import plan_averaging
+from ..data.clipping import clipped_sensors
+from ..errors import InputError
+from ..estimation.case import Case
+from ..estimation.progress import Progress
+from ..forward.recording import Recording
+from ..likelihoods.models import ModelBuilder
+from .candidate import Candidate
+from .multistart import Run
+from .selection import Selection
+
+# From this many samples in a channel, the averaged response is fitted first, since that is quicker.
+LONG_RECORD = 3000
+# A response takes dense matrices at each frequency, so a larger graph keeps to its record.
+MOST_VERTICES = 300
+LONG = "The record is long, so its averaged frequency response was fitted."
+NOT_LINEAR = (
+    "A fit to the samples left more than noise, as a noisy force or a structure that is not quite "
+    "linear does. So the averaged frequency response was fitted."
+)
+
+
+def selected(case: Case, run: Run, restarts: int | None, resume: Progress | None) -> Selection:
+    """A finished selection, of the case as it is or with its records averaged."""
+
+    def selection_of(case: Case) -> Selection:
+        return Selection(ModelBuilder(case, has_trials=True), run, restarts)
+
+    direct, by_averages = selection_of(case), None
+    is_long = any(x.response[..., 0].size >= LONG_RECORD for x in _measured_records(case).values())
+    if is_long and (places := _averageable(case)):
+        by_averages = selection_of(case.with_options(averaged=places))
+        by_averages.log.append(LONG)
+        if (found := by_averages.select(resume)).estimate.is_sound and not direct.leaves_noise_near(
+            found
+        ):
+            return by_averages
+    if _is_explained(direct.select(resume)):
+        return direct
+    if not is_long and (places := _averageable(case)):
+        by_averages = selection_of(case.with_options(averaged=places))
+        by_averages.log.append(NOT_LINEAR)
+        by_averages.select()
+    if by_averages is None or not by_averages.best.estimate.is_sound:
+        return direct
+    return (
+        direct
+        if direct.best.estimate.is_sound and not _is_explained(by_averages.best)
+        else by_averages
+    )
+
+
+def _is_explained(found: Candidate) -> bool:
+    return found.estimate.is_sound and found.leaves_only_noise
+
+
+def _measured_records(case: Case) -> dict[int, Recording]:
+    """The records that may be of real time, by their places. A user who has chosen how a record is
+    to be fitted gets that."""
+    options = case.options
+    is_left_to_us = options.optimiser is None and options.mesh is None and options.continuation
+    if not is_left_to_us or len(case.graph._topology.vertices) > MOST_VERTICES:
+        return {}
+    records = {k: x for k, x in enumerate(case.data) if isinstance(x, Recording)}
+    return {k: x for k, x in records.items() if x.continuous is not False}
+
+
+def _averageable(case: Case) -> tuple[int, ...]:
+    """A clipped sample can be left out of a record, but not out of an average."""
+    places = []
+    for index, recording in _measured_records(case).items():
+        with suppress(InputError):
+            plan_averaging(recording)
+            places += [index] * (not clipped_sensors(case.graph, recording))
+    return tuple(places)
