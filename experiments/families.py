@@ -4,6 +4,7 @@ of noise. Modes at sensors, frequency responses and real time come from NumPy an
 from typing import Any, NamedTuple
 
 import jax
+import laboratory
 import networkx as nx
 import numpy as np
 from problems import (
@@ -25,7 +26,7 @@ import gelfand_jax as gj
 
 class Problem(NamedTuple):
     """`stated` is what the method is told, and `plan` what else the bound needs; with no plan there
-    is no bound."""
+    is no bound. `remark` goes into the table of trials."""
 
     graph: gj.Graph
     mu: np.ndarray
@@ -34,6 +35,7 @@ class Problem(NamedTuple):
     method: Any = None
     stated: dict = {}  # noqa: RUF012
     plan: dict | None = None
+    remark: str = ""
 
 
 def lattice(make, *shape):
@@ -294,3 +296,32 @@ WRONG = {
     ),
     "hysteretic damping": (hysteretic, 0.5),
 }
+
+
+def in_laboratory(test, count, stated, among=None):
+    """With `count` blemishes, drawn from those that this test can have. Without the tutorial's
+    flags, the edges are exact in half of the problems, and stated to be 10% off in the others."""
+
+    def make(rng, kind):
+        choices = among or laboratory.TESTS[test][1]
+        blemishes = [choices[k] for k in np.sort(rng.choice(len(choices), count, replace=False))]
+        known = stated or ({"edge_std": 0.1} if kind == "additive" else {})
+        remark = " and ".join(blemish.__name__ for blemish in blemishes)
+        return Problem(*laboratory.measured(test, blemishes, known, rng), None, known, None, remark)
+
+    return make
+
+
+FLAGS = {"": {}, ", tutorial's flags": laboratory.TUTORIAL}
+LABORATORY = {
+    f"lab: {test}, {name}{flags}": (in_laboratory(test, count, stated), share)
+    for test, share in (("response", 2.5), ("blow", 2), ("random force", 0.75))
+    for count, name in ((1, "one blemish"), (2, "two blemishes"))
+    for flags, stated in FLAGS.items()
+}
+HELD_OUT = {
+    f"held out: {blemish.__name__}{flags}": (in_laboratory("response", 1, stated, [blemish]), 1)
+    for blemish in laboratory.HELD_OUT
+    for flags, stated in FLAGS.items()
+}
+FAMILIES = RIGHT | WRONG | LABORATORY | HELD_OUT

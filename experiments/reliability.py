@@ -20,7 +20,7 @@ from pathlib import Path
 
 import numpy as np
 from common import arguments, save_table
-from families import RIGHT, WRONG
+from families import FAMILIES, HELD_OUT, LABORATORY, RIGHT, WRONG
 from problems import error
 
 import gelfand_jax as gj
@@ -35,7 +35,7 @@ def trial(case):
     family, index, seed = case
     rng = np.random.default_rng([seed, zlib.crc32(family.encode()), index])
     kind = "additive" if index % 2 or family.startswith("real time") else "relative"
-    graph, mu, data, noise, method, stated, plan = (RIGHT | WRONG)[family][0](rng, kind)
+    graph, mu, data, noise, method, stated, plan, remark = FAMILIES[family][0](rng, kind)
     started = time.perf_counter()
     with warnings.catch_warnings(action="ignore", category=gj.Notice):
         result = gj.reconstruct(graph, data, method, **stated)
@@ -50,6 +50,7 @@ def trial(case):
         "family": family,
         "index": index,
         "kind": kind,
+        "remark": remark,
         "noise": noise,
         "status": str(result.status),
         "codes": " ".join(result.status.codes),
@@ -96,6 +97,13 @@ def wrong_summary(name, trials):
     return {"fault": name} | counts | of_determined(trials) | worst
 
 
+def laboratory_summary(name, trials):
+    counts = {"problems": len(trials), "solved": total(trials, "all determined")}
+    rest = {"worst error %": max(t["worst error"] for t in trials)}
+    rest["median seconds"] = np.median([t["seconds"] for t in trials])
+    return {"family": name} | counts | of_determined(trials) | rest
+
+
 def with_progress(trials, count):
     for number, found in enumerate(trials, 1):
         if found["far"] or number % 100 == 0:
@@ -129,12 +137,12 @@ if __name__ == "__main__":
     options = arguments(__doc__, unit=40, seed=0, only="", workers=2)
     cases = [
         (family, index, options.seed)
-        for family, (_, share) in (RIGHT | WRONG).items()
+        for family, (_, share) in FAMILIES.items()
         for index in range(round(share * options.unit))
         if re.search(options.only, family)
     ]
     # All families advance together, so that a fault shows early.
-    cases.sort(key=lambda case: case[1] / (RIGHT | WRONG)[case[0]][1])
+    cases.sort(key=lambda case: case[1] / FAMILIES[case[0]][1])
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     with multiprocessing.get_context("spawn").Pool(options.workers, start) as pool:
         trials = resumed(
@@ -147,6 +155,8 @@ if __name__ == "__main__":
     for name, families, summary in (
         ("right", RIGHT, right_summary),
         ("wrong", WRONG, wrong_summary),
+        ("laboratory", LABORATORY, laboratory_summary),
+        ("held_out", HELD_OUT, laboratory_summary),
     ):
         groups = {family: [t for t in trials if t["family"] == family] for family in families}
         groups["all"] = [t for t in trials if t["family"] in families]

@@ -53,7 +53,7 @@ DISTINCT = 1e-3
 
 
 class Averaging(NamedTuple):
-    """All that was chosen about an estimate. With it, the estimate is a smooth function of a record.
+    """All that is chosen about an estimate, which is then a smooth function of the record.
 
     Attributes:
         drives: The columns that have a force.

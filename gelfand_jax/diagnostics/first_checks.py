@@ -30,10 +30,12 @@ UNEQUAL = 0.1
 AS_ROUGH_AS_NOISE, SMOOTH = 0.8, 0.4
 # It is also below this share of the typical channel, or it would only be a noisy one.
 FAINT = 0.2
-# Among its modes, a response times the stiffness is of the order of 1, and within this factor of it.
+# Among its modes, a response times the stiffness is within this factor of 1.
 ORDERS_OFF = 150.0
 # A response shows a mode if its phase turns by this many radians.
 TURN = 2.0
+# Its steps in phase are no noise if their mean, as complex numbers of size 1, is this large.
+STEADY = 0.8
 # A record is multiplied by a window that falls by exp(-this), which stands in for its missing end.
 WINDOW_DECAY = 8.0
 # Bins in which the force has less than this share of its largest amplitude are not used.
@@ -156,17 +158,16 @@ def _reciprocity(case: Case, index: int, response: _Receptance) -> Iterator[Susp
 def _scale(case: Case, index: int, response: _Receptance) -> Iterator[Suspicion]:
     """Far above the modes a response is as small as one likes, and far below them that of a free
     structure is as large. So only the bins in which the phase turns are judged."""
-    graph, values = case.graph, response.values.reshape(len(response.s), -1)
-    if not np.isfinite(values).any():
+    graph, values = case.graph, np.nan_to_num(response.values.reshape(len(response.s), -1))
+    # Summed over the channels and over a few bins, the steps in phase of mere noise cancel.
+    steps = values[1:] * values[:-1].conj()
+    steps = np.nan_to_num(steps / np.abs(steps).sum(axis=1, keepdims=True)).sum(axis=1)
+    steps = np.convolve(steps, np.ones(FEWEST_BINS) / FEWEST_BINS, "same")
+    turned = np.cumsum(np.where(np.abs(steps) > STEADY, np.maximum(-np.angle(steps), 0), 0))
+    if turned[-1] < TURN:
         return
-    strongest = values[:, np.argmax(np.nansum(np.abs(values), axis=0))]
-    if (found := _present(strongest)) is None:
-        return
-    turns = np.abs(np.angle(found[0][1:] * found[0][:-1].conj()))
-    if np.median(turns) > TURN / 4 or turns.sum() - len(turns) * np.median(turns) < TURN:
-        return
-    peak = int(np.argmax(np.abs(found[0] * response.s[np.isfinite(strongest)])))
-    size = np.median(np.abs(found[0][peak // 2 : 2 * peak + FEWEST_BINS]))
+    first, last = np.searchsorted(turned, turned[-1] * np.array([0.1, 0.9]))
+    size = np.median(np.abs(values[first : last + 1]).max(axis=1))
     totals = np.asarray(vertex_totals(graph))
     # A structure of n vertices is up to about n times as flexible as its weakest spring.
     least, most = 1 / totals.max(), len(totals) / totals[totals > 0].min()

@@ -135,7 +135,7 @@ def _price_of(correlation: Correlation, noise: Noise, fit: TermFit) -> Float[Arr
     then shared among the unknowns, each of which would get 1 from noise.
     """
     absorbed = correlation.share * noise.freedom.sum() / xp.maximum(fit.leverage.rest.sum(), 1)
-    return on_ladder(1 + absorbed, 4)
+    return on_ladder(xp.maximum(absorbed, 1), 4)
 
 
 def _cautious_variances(

@@ -193,9 +193,11 @@ class _Linearised:
         return self.model.evidence(self.model.climbed(self.model.none, self.rivals))
 
     def hides_a_tolerance(self) -> bool:
-        """Whether errors in edges or gains are there beyond doubt, beside the blocks or for them."""
+        """Whether edges or gains are off beyond doubt, beside the blocks or in their place."""
         model = self.model
+        if not self.found.leaves_only_noise:
+            return False
         beside: Widths = model.climbed(self.widths, [*self.own, *self.rivals])
         best_own = model.evidence(model.climbed(self.widths, self.own))
         with_rivals = max(model.evidence(beside), self._of_rivals_alone())
-        return self.found.is_white and with_rivals > best_own + alarm_level()
+        return with_rivals > best_own + alarm_level()

@@ -62,7 +62,8 @@ def search(case: Case, monitor: Monitor, resume: Progress | None = None) -> Outc
     """The case must hold concrete values. The log and the hints are left with the monitor."""
     run, restarts, suspicions = Run(monitor), case.options.restarts, first_checks(case)
     try:
-        # No search can mend a fault that is plain in the data, so none is made unless that is wrong.
+        # No multistart can mend a fault that is plain in the data. It waits until a fit has passed
+        # its checks, and so shown the suspicion to be harmless.
         selection = selected(case, run, 0 if suspicions else restarts, resume)
         if suspicions and restarts != 0 and selection.best.estimate.is_sound:
             selection = selected(case, run, restarts, resume)
@@ -133,11 +134,13 @@ def _concluded(selection: Selection) -> tuple[Outcome, list[Fault]]:
     if best.variant.widths and minimum.has_converged:
         estimate = _widened(estimate, estimate.mu[:, None] * spread_between_widths(builder, best))
     if (richer := selection.richer) is not None:
-        estimate = _covering(estimate, richer)
+        # The more of the systematic misfit that it leaves, the less its answer says.
+        left = min(richer.systematic / max(best.systematic, 1e-300), 1)
+        estimate = _covering(estimate, richer, (1 - left) ** 2)
         monitor.log.append(
             "Terms for the instruments, the damping and the modes above the band would take the "
-            f"misfit to {richer.estimate.misfit:.2g}, but would not explain it. They were left out, "
-            "and the error bars cover their answer."
+            f"misfit to {richer.estimate.misfit:.2g}, but would not explain it. They were left "
+            "out, and the error bars were widened towards their answer."
         )
     for tie in selection.ties.values():
         estimate = _covering(estimate, tie)
@@ -156,9 +159,9 @@ def _with_room_for_missing_springs(builder: ModelBuilder, setup: Setup) -> Setup
     return builder.build(setup.variant, setup.start, idle_edges=True)
 
 
-def _covering(estimate: Estimate, tie: Candidate) -> Estimate:
-    """With error bars so wide that the tie lies within two of them."""
-    return _widened(estimate, (tie.estimate.mu - estimate.mu)[:, None] / 2)
+def _covering(estimate: Estimate, other: Candidate, share: float = 1.0) -> Estimate:
+    """With error bars so wide that this share of the way to the other lies within two of them."""
+    return _widened(estimate, share * (other.estimate.mu - estimate.mu)[:, None] / 2)
 
 
 def _widened(estimate: Estimate, further: Float[Array, "n k"]) -> Estimate:

@@ -176,7 +176,7 @@ class Selection:
             return
         if not alternative.is_comparable:
             wins = not was_sound and (is_sound or is_clear)
-            wins |= is_sound and other.leaves_only_noise and not best.leaves_only_noise
+            wins |= is_sound and not best.leaves_only_noise and other.systematic < best.systematic
             wins |= alternative.is_indicated and bool(other.estimate.misfit < best.estimate.misfit)
         else:
             worse_by = 0.0

@@ -248,7 +248,7 @@ def _profile_deviance(index: int, found: Candidate) -> float:
 
 
 def _suggests_forces(now: Selecting, index: int) -> bool:
-    """Whether the residual, as it stands, is likelier as one of forces that are alike in all bins."""
+    """Whether the fit has failed, or its residual is already likelier as one of forces."""
     best, variant = now.best, _changed(now, index, force_errors=_rounded(now.best))
     weights = best.minimum.fit.terms[index].weights
     if weights.size * weights.shape[1] > MOST_WHITENING:

@@ -16,6 +16,8 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float, Int
 
+from ..estimation.uncertainty import ROUNDING
+
 # The widths that a block can have, beside zero.
 WIDTHS = np.exp2(np.arange(-13.0, 2.0))
 # Beforehand, a block is as likely to be absent as present, and then any of the widths is as likely
@@ -34,7 +36,13 @@ class BlockModel:
     def __init__(
         self, normal: Float[np.ndarray, "m m"], pull: Float[np.ndarray, " m"], sizes: Sequence[int]
     ) -> None:
-        self.normal, self.pull = normal, pull
+        # R is what is left of a cancellation, so rounding may have made it indefinite. Its most
+        # negative curvature shows the size of that rounding, and nothing smaller is believed.
+        curvatures, directions = np.linalg.eigh(normal)
+        is_seen = curvatures > max(-2 * curvatures[0], ROUNDING * curvatures[-1])
+        directions = directions[:, is_seen]
+        self.normal = directions * curvatures[is_seen] @ directions.T
+        self.pull = directions @ (pull @ directions)
         self.block_of = np.repeat(np.arange(len(sizes)), sizes)
         self.none: Widths = (0.0,) * len(sizes)
         self._gains = functools.cache(self._gains_of)
@@ -44,8 +52,7 @@ class BlockModel:
         each = np.take(widths, self.block_of)
         present = np.flatnonzero(each)
         matrix = self.normal[np.ix_(present, present)] * np.outer(each[present], each[present])
-        # Rounding in R may have left it slightly indefinite.
-        shift = 1 + 1e-14 * np.trace(matrix)
+        shift = 1 + ROUNDING * np.trace(matrix)
         return present, each[present], np.linalg.cholesky(matrix + shift * np.eye(len(present)))
 
     def _whitened(self, widths: Widths, columns: np.ndarray) -> np.ndarray:
@@ -91,7 +98,7 @@ class BlockModel:
         return (*widths[:block], chosen, *widths[block + 1 :])
 
     def climbed(self, widths: Widths, free: Sequence[int]) -> Widths:
-        """A local maximum of the evidence over the `free` blocks, by the steepest single changes."""
+        """A local maximum of the evidence, by the best change to one of the `free` blocks."""
         while True:
             best = max((self._with(widths, block) for block in free), key=self.evidence)
             if not self.evidence(best) > self.evidence(widths):
