@@ -138,13 +138,14 @@ def cross_talk(bench, rng):
     bench.stages.append(lambda s, values: values @ mixing.T)
 
 
-def structure(rng):
+def structure(rng, watches_all=False):
     """A tower of 3 to 8 or a grounded mesh of 8 to 12, with its top mode at 20 to 40 Hz."""
     if rng.random() < 0.5:
         floors = int(rng.integers(3, 9))
-        graph = chain(floors, rng, int(rng.integers((floors + 3) // 2, floors + 1)))
+        fewest = floors if watches_all else (floors + 3) // 2
+        graph = chain(floors, rng, int(rng.integers(fewest, floors + 1)))
     else:
-        graph = mesh(n := int(rng.integers(8, 13)), rng, 6)
+        graph = mesh(n := int(rng.integers(8, 13)), rng, n if watches_all else 6)
         graph = graph.replace(ground=rng.uniform(0.5, 1.5, n) * (rng.permutation(n) < 2))
     mu = 5 * 2 ** rng.uniform(-0.5, 0.5, len(graph.interior))
     unit = (rng.uniform(20, 40) / natural_hertz(graph, mu)[1]) ** 2
@@ -222,8 +223,9 @@ HELD_OUT = [hysteresis, cross_talk]
 
 
 def measured(test, blemishes, stated, rng):
-    """The graph as drawn, its weights, the data, and their level of noise."""
-    (graph, mu), noise = structure(rng), 10 ** rng.uniform(-2.5, -1.7)
+    """The graph as drawn, its weights, the data, and their level of noise. Where any spring may be
+    missing, the weight of a vertex without a sensor is not determined, so all are then watched."""
+    (graph, mu), noise = structure(rng, "model_error" in stated), 10 ** rng.uniform(-2.5, -1.7)
     bench = bench_for(graph, mu, stated, rng)
     for blemish in blemishes:
         blemish(bench, rng)

@@ -14,6 +14,7 @@ from .cache import after_fault
 from .help import GroupedHelp
 from .plan import check, place_sensors
 from .recover import demo, reconstruct
+from .response import response
 from .shared import with_flag_sets
 from .simulate import simulate
 from .study import compare, sensitivity
@@ -24,7 +25,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (demo, simulate, reconstruct, check, place_sensors, compare, sensitivity):
+for command in (demo, simulate, response, reconstruct, check, place_sensors, compare, sensitivity):
     app.command(cls=GroupedHelp)(with_flag_sets(command))
 
 

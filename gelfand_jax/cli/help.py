@@ -10,10 +10,10 @@ from .shared import Reading
 
 # By the names of the parameters. A flag goes into the first group that lists it.
 GROUPS = {
-    "Arguments": ["graph_file", "data_file"],
+    "Arguments": ["graph_file", "data_file", "data_files"],
     "What to write": ["out", "plot", "json", "checkpoint"],
     "What was measured": [
-        *("boundary", "sensors", "modes", "quantity", "direction", "band"),
+        *("boundary", "sensors", "modes", "quantity", "direction", "band", "exclude"),
         *("continuous", "substeps"),
         *("noise", "noise_kind", "frequency_noise", "gain_std", "unknown_scale"),
     ],
@@ -29,6 +29,12 @@ GROUPS = {
 
 
 class GroupedHelp(TyperCommand):
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        for flag in self.params:
+            if flag.name == "exclude":
+                flag.nargs = 2
+
     def format_options(self, ctx: Any, formatter: Any) -> None:
         left = {flag.name: flag.get_help_record(ctx) for flag in self.get_params(ctx)}
         for title, names in [*GROUPS.items(), ("Other options", list(left))]:

@@ -110,6 +110,14 @@ Band = Annotated[
     tuple[float, float] | None,
     Option(metavar="LOW HIGH", help="The band of a frequency response, in Hz."),
 ]
+# Typer has no repeated pairs, so `help.GroupedHelp` makes each of these numbers a pair.
+Exclude = Annotated[
+    list[float] | None,
+    Option(metavar="LOW HIGH", help="Leave this band out, in Hz. It may be given several times."),
+]
+Direction = Annotated[
+    str | None, Option(metavar="X|Y|Z", help="The axis to take from a universal file.")
+]
 Reads = Annotated[Quantity | None, Option(help="What the sensors read.")]
 Smooth = Annotated[
     float | None, Option(metavar="L", help="The weights vary smoothly, over about L edges.")

@@ -87,10 +87,9 @@ def reconstruct(
     fixed: Annotated[Path | None, o.file_option("Weights known beforehand (vertex,mu).")] = None,
     known: Known,
     quantity: o.Reads = None,
-    direction: Annotated[
-        str | None, Option(metavar="X|Y|Z", help="The axis to take from a universal file.")
-    ] = None,
+    direction: o.Direction = None,
     band: o.Band = None,
+    exclude: o.Exclude = None,
     damping: Annotated[
         o.DampingName, Option(help="The damping to fit to responses.")
     ] = o.DampingName.AUTO,
@@ -130,7 +129,8 @@ def reconstruct(
         network, data_files, boundary, quantity and quantity.value, direction
     )
     tell_read(network, graph, *several)
-    several = _as_stated(several, band, continuous, substeps)
+    several = _in_bands(graph, _with_clock(several, continuous, substeps), band, exclude)
+    said = _first_checks(graph, several, known)
     data = several if len(several) > 1 else several[0]
     settings = {
         "start": guess and gj.io.read_weights(guess, graph),
@@ -158,7 +158,7 @@ def reconstruct(
         with outputs(plot, lambda: gj.plot.result(graph, result, data=data)):
             if out is not None:
                 gj.io.write_result(out, graph, result)
-        summary = _explain(graph, data, result)
+        summary = _explain(graph, data, result, said)
         if json or out is None:
             tell(summary)
         print(
@@ -190,23 +190,56 @@ def _read_tests(
     ]
 
 
-def _as_stated(
-    several: list[Any],
-    band: tuple[float, float] | None,
-    continuous: bool | None,
-    substeps: int | None,
+def _in_bands(
+    graph: "gj.Graph", several: list[Any], band: tuple[float, float] | None, exclude: Any
 ) -> list[Any]:
-    """Each flag applies to all the data of its kind, and there must be some."""
+    """The flags apply to every response. If there is none, they apply to the responses that the
+    records average to."""
+    from ..data.averaging import response_of
+
+    def response(data: Any) -> Any:
+        if not isinstance(data, gj.Recording) or data.continuous is False:
+            return data
+        found, words = response_of(data, graph.boundary, band)
+        tell("\n".join(words))
+        return found
+
+    def cut(data: "gj.FrequencyResponse") -> "gj.FrequencyResponse":
+        for low, high in exclude or ():
+            data = data.without(low, high)
+        return data if band is None else data.band(*band)
+
+    if band is None and not exclude:
+        return several
+    if not any(isinstance(data, gj.FrequencyResponse) for data in several):
+        several = list(map(response, several))
+    if not any(isinstance(data, gj.FrequencyResponse) for data in several):
+        raise InputError(
+            f"{'--band' if band else '--exclude'} applies to a frequency response only, or to a "
+            "record of real time. Leave it out."
+        )
+    return [cut(x) if isinstance(x, gj.FrequencyResponse) else x for x in several]
+
+
+def _first_checks(graph: "gj.Graph", several: list[Any], known: Known) -> list[str]:
+    """Tells at once what is plainly wrong with the data, so that nobody need wait for the fit."""
+    from ..diagnostics.first_checks import first_checks
+    from ..estimation.case import checked_case
+
+    found = first_checks(checked_case(graph, several, gain_std=known.gain_std))
+    for suspicion in found if is_leader() else ():
+        tell(f"warning: {suspicion.words}")
+    return [suspicion.words for suspicion in found]
+
+
+def _with_clock(several: list[Any], continuous: bool | None, substeps: int | None) -> list[Any]:
+    """The flags apply to every record, and there must be some."""
     from ..forward.recording import arguments_of
 
     def with_clock(data: "gj.Recording") -> "gj.Recording":
         steps = substeps or (None if continuous else data.substeps)
         return gj.Recording(**arguments_of(data) | {"substeps": steps, "continuous": continuous})
 
-    if band is not None:
-        if not any(isinstance(data, gj.FrequencyResponse) for data in several):
-            raise InputError("--band applies to a frequency response only. Leave it out.")
-        several = [x.band(*band) if isinstance(x, gj.FrequencyResponse) else x for x in several]
     if substeps is None and continuous is None:
         return several
     if not any(isinstance(data, gj.Recording) for data in several):
@@ -259,6 +292,10 @@ def _movement(name: str, found: "gj.Fitted") -> str:
             for k, x, s in zip(found.labels, value, std, strict=True)
         )
         return f"Fitted Rayleigh damping: {' + '.join(terms)}."
+    if name == "force_noise":
+        return f"Noise in the force may have biased the response, by about {std.max():.2%}."
+    if name == "sensor_delays":
+        return f"Fitted sensor delays: from {1e3 * value.min():.3g} to {1e3 * value.max():.3g} ms."
     if "damping" in name:
         unit, scale = ("%", 100) if name == "damping_ratios" else ("", 1)
         low, high = scale * np.nanmin(value), scale * np.nanmax(value)
@@ -273,11 +310,11 @@ def _movement(name: str, found: "gj.Fitted") -> str:
     )
 
 
-def _explain(graph: "gj.Graph", data: Any, result: "gj.Result") -> str:
-    """Tell what was done and what is wrong; return the summary."""
+def _explain(graph: "gj.Graph", data: Any, result: "gj.Result", said: list[str]) -> str:
+    """Tell what was done and what is wrong, unless that has been `said`; return the summary."""
     for line in result.log:
         tell(line)
-    for reason in result.status.reasons + result.hints:
+    for reason in [x for x in result.status.reasons + result.hints if x not in said]:
         tell(f"{'notice' if result.status.ok else 'warning'}: {reason}")
     if result.rough and any(std >= 0 for std in result.std.tolist()):
         tell("warning: The standard errors are rough, because the result is doubtful.")

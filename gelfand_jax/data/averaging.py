@@ -128,7 +128,9 @@ def response_of(
         sensor = f"in column {column}" if labels is None else labels[column]
         warnings.warn(f"{clipping_words(sensor)} Its response will be too low.", Notice, 3)
     response = averaged(recording, plan, labels)
-    return response if band is None else response.band(*band), plan.words(detached(recording.dt))
+    return response if band is None else response.band(*band), plan.words(
+        float(detached(recording.dt))
+    )
 
 
 def averaged(
@@ -144,7 +146,7 @@ def averaged(
         values
         * ((1j * omega / (1j * omega + plan.segments.decay + 1e-300)) ** order)[:, None, None]
     )
-    is_heard = ~np.isnan(detached(recording.response)).any(axis=(0, 1))
+    is_heard: Any = ~np.isnan(detached(recording.response)).any(axis=(0, 1))
     values = xp.where(is_heard[None, :, None], values, np.nan)[plan.bins]
     coherence, drives = np.clip(detached(coherence)[plan.bins], 0, 1), None
     if labels is None:
@@ -331,7 +333,7 @@ def _usable_bins(recording: Recording, plan: Averaging, band: tuple[float, float
     hertz = np.fft.rfftfreq(len(plan.segments.window), float(recording.dt))
     is_inside = (np.arange(len(hertz)) >= SPOILT_BINS) & (hertz < hertz[-1])
     powers = np.asarray(_adjoint(force) @ force)
-    sizes = np.sqrt(np.diagonal(powers, axis1=1, axis2=2).real) + 1e-150
+    sizes = np.sqrt(np.abs(np.diagonal(powers, axis1=1, axis2=2))) + 1e-150
     # A step has all its power at the lowest frequencies, and excites the others none the less.
     spectra = [is_inside[:, None] * (sizes * hertz[:, None] ** k) ** 2 for k in (0, 1)]
     has_force = np.any([x > FORCE_RANGE * x.max(axis=0) for x in spectra], axis=(0, 2))

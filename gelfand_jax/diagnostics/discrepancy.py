@@ -1,6 +1,7 @@
 """The model discrepancy that a fit has found, in a test engineer's words."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -15,6 +16,8 @@ from ..graph.edges import Label
 SIGNIFICANT = 3.0
 # A lag is the slope of the phase, as a line through this many frequencies of the band has it.
 SLOPE_POINTS = 16
+# A sentence names at most this many channels or vertices.
+MOST_CLAUSES = 6
 
 # For each channel or vertex: a value, and then its covariance factor.
 Values = Float[np.ndarray, "owners 1+k"]
@@ -27,27 +30,33 @@ def discrepancy_words(
     if (series := layout.series) is None:
         return []
     at, changes = unknowns.parameters(x), unknowns.changes(x, factor)
-    columns = Parameters(*map(np.column_stack, zip(at, changes, strict=True)))
+    columns = Parameters._make(map(np.column_stack, zip(at, changes, strict=True)))
     low, top = (f"{omega / (2 * np.pi):.3g} Hz" for omega in (series.low, series.top))
     channels = [f"sensor {label}" for label in layout.graph.boundary]
     channels += [f"the drive at {label}" for label in layout.drives] * series.has_drives
 
     omega = np.linspace(series.low, series.top, SLOPE_POINTS)
     lagging = sum(_sums(series, columns, field, omega) for field in OF_CHANNELS[:2])
-    words = _sentences(-np.imag(lagging) @ omega / (omega @ omega), channels, "sensor", _lag)
+    words = _sentences(-np.imag(lagging) @ omega / (omega @ omega), channels, "sensor", _lag, "")
     gains = _sums(series, columns, "low_pass", omega)[..., -1].real
-    words += _sentences(gains, channels, "sensor", lambda y: _filtered(y, top))
+    words += _sentences(
+        gains, channels, "sensor", _filtered, f" at {top} (a filter, or a mounting resonance)"
+    )
     leads = _sums(series, columns, "high_pass", omega)[..., 0].imag
-    words += _sentences(leads, channels, "sensor", lambda y: _coupled(y, low))
+    words += _sentences(
+        leads, channels, "sensor", _coupled, f" in phase at {low} (as from AC coupling)"
+    )
     masses = _sums(series, columns, "dynamic_masses", omega)[..., -1].real
     vertices = [f"weight {label}" for label in layout.graph.interior]
-    words += _sentences(masses, vertices, "weight", lambda y: _flexible(y, top))
+    words += _sentences(
+        masses, vertices, "weight", _flexible, f" at {top} than at rest (modes above the band)"
+    )
     if words or len(at.dashpots):
         return words
     return ["Small terms for the instruments were fitted, though none stands out alone."]
 
 
-def _sums(series: Series, columns: Parameters, field: str, omega: np.ndarray) -> np.ndarray:
+def _sums(series: Series, columns: Parameters, field: str, omega: np.ndarray) -> Any:
     """As (owners, 1 + k, frequencies); a zero that broadcasts if the field is not in use."""
     coefficients, terms = getattr(columns, field), series.terms(field, 1j * omega)  # pyright: ignore[reportArgumentType]
     if not len(coefficients):
@@ -60,7 +69,7 @@ def _stands_out(values: Values) -> np.ndarray:
 
 
 def _sentences(
-    values: Values, names: Sequence[Label], kind: str, verb: Callable[[float], str]
+    values: Values, names: Sequence[Label], kind: str, verb: Callable[[float], str], end: str
 ) -> list[str]:
     """One for all of this `kind` if they are alike, and otherwise one with a clause for each."""
     if len(values) < len(names):
@@ -71,8 +80,8 @@ def _sentences(
     are_alike = not (_stands_out(gaps) & (np.abs(gaps[:, 0]) > 1e-9 * np.abs(common[0, 0]))).any()
     clauses = [f"every {kind} {verb(common[0, 0])}"] * bool(are_alike and _stands_out(common)[0])
     is_listed = _stands_out(values) & ~(is_of_kind & are_alike)
-    clauses += [f"{names[k]} {verb(values[k, 0])}" for k in np.flatnonzero(is_listed)]
-    return [f"Found and allowed for: {listing(clauses)}."] * bool(clauses)
+    clauses += [f"{names[k]} {verb(values[k, 0])}" for k in np.flatnonzero(is_listed).tolist()]
+    return [f"Found and allowed for: {listing(clauses, MOST_CLAUSES)}{end}."] * bool(clauses)
 
 
 def _lag(seconds: float) -> str:
@@ -80,18 +89,13 @@ def _lag(seconds: float) -> str:
     return f"{'lags' if seconds > 0 else 'leads'} by {size}"
 
 
-def _filtered(log_gain: float, top: str) -> str:
-    change = f"{abs(100 * np.expm1(log_gain)):.2g}%"
-    cause = "high at {} (as below a mounting resonance)" if log_gain > 0 else "low at {} (a filter)"
-    return f"reads {change} {cause.format(top)}"
+def _filtered(log_gain: float) -> str:
+    return f"reads {abs(100 * np.expm1(log_gain)):.2g}% {'high' if log_gain > 0 else 'low'}"
 
 
-def _coupled(lead: float, low: str) -> str:
-    # A high-pass filter gives a lead of its corner frequency over the frequency.
-    size = f"{abs(np.degrees(lead)):.2g} degrees"
-    return f"is {size} ahead at {low} (AC coupling)" if lead > 0 else f"is {size} behind at {low}"
+def _coupled(lead: float) -> str:
+    return f"is {abs(np.degrees(lead)):.2g} degrees {'ahead' if lead > 0 else 'behind'}"
 
 
-def _flexible(change: float, top: str) -> str:
-    size = f"{abs(100 * change):.2g}% {'heavier' if change > 0 else 'lighter'}"
-    return f"acts {size} at {top} than at rest (modes above the band)"
+def _flexible(change: float) -> str:
+    return f"acts {abs(100 * change):.2g}% {'heavier' if change > 0 else 'lighter'}"

@@ -84,7 +84,7 @@ def _receptance(case: Case, data: Data) -> _Receptance | None:
         if data.source is None:
             return None
         force, motion = np.asarray(data.source), np.asarray(data.response)
-        is_driven, steps = force.any(axis=1), force.shape[1]
+        is_driven, steps = np.abs(force).max(axis=1) > 0, force.shape[1]
         if not (columns := np.flatnonzero(is_driven[is_driven.sum(axis=1) == 1].any(axis=0))).size:
             return None
         window = np.exp(-WINDOW_DECAY * np.arange(steps) / steps)[None, :, None]
@@ -114,7 +114,7 @@ def _driving_points(case: Case, index: int, response: _Receptance) -> Iterator[S
         if label not in sensors:
             continue
         found = _present(response.s * response.values[:, sensors.index(label), d])
-        if found and found[0].real.sum() < -ACTIVE * np.abs(found[0]).sum():
+        if found and np.real(found[0]).sum() < -ACTIVE * np.abs(found[0]).sum():
             phase = np.angle((found[0] * np.abs(found[0])).sum(), deg=True)
             yield Suspicion(
                 f"At the driving point {label} the structure would give out power: at its "

@@ -150,7 +150,10 @@ def _begin(model: Model, solver: Solver, budget: Budget, carry: _Carry) -> tuple
         noise = read_noise(likelihood, comparison, scales, last, leverage)
         if model.penalty is not None:
             noise = _as_stated(noise, likelihood.stated, stage.final)
-        variances = working_variances(noise, likelihood.stated, likelihood.default_mix, least_level)
+        assumed = likelihood.weighted_as(noise, stage)
+        variances = working_variances(
+            assumed, likelihood.stated, likelihood.default_mix, least_level
+        )
         points.append(Point(x, comparison, None))
         noises.append(noise._replace(variances=variances))
         weights.append(_weights(likelihood, comparison, scales, variances))

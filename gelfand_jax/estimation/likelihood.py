@@ -187,6 +187,10 @@ class Staged(abc.ABC):
         """The variances to weight by, where outliers should count for less than the noise says."""
         return variance
 
+    def weighted_as(self, noise: Noise, stage: Stage) -> Noise:
+        """The noise to weight by, where experience says more of it than the residuals can."""
+        return noise
+
     def leverage(self, term: "Term", point: Point, inverse: Any) -> Leverage:
         if point.linear is None:
             return Leverage(np.zeros(()), np.full(1, float(len(point.x))))

@@ -118,7 +118,12 @@ def _term_noise(
     scales = likelihood.scales(comparison, fit.stage)
     noise = read_noise(likelihood, comparison, scales, fit.noise.variances, fit.leverage)
     noise = noise._replace(freedom=noise.freedom * scales.effective_share)
-    cautious, believed = _cautious_variances(noise, scales, likelihood)
+    # Error bars meet halfway what the weights have taken on trust.
+    trusted = level_of(likelihood.weighted_as(noise, fit.stage).variances) / level_of(
+        noise.variances
+    )
+    halfway = noise._replace(variances=trusted[:, None] * noise.variances)
+    cautious, believed = _cautious_variances(halfway, scales, likelihood)
     to_rms = noise.to_rms(scales)
     variance = cautious * fit.weights**2 / scales.effective_share
     if (correlation := likelihood.correlation(fit, noise)) is not None:

@@ -78,17 +78,30 @@ class FrequencyResponse(eqx.Module):
 
     def band(self, low: float, high: float) -> "FrequencyResponse":
         """The lines from `low` to `high` hertz. A fit then uses just these."""
+        band = self._lines(self._within(low, high))
+        object.__setattr__(band, "_is_band", True)
+        return band
+
+    def without(self, low: float, high: float) -> "FrequencyResponse":
+        """All but the lines from `low` to `high` hertz, such as those around a mode of the fixture
+        or of another direction, which the network does not have."""
+        if (is_within := self._within(low, high)).all():
+            raise InputError(f"Every line lies from {low:g} to {high:g} Hz. Exclude less.")
+        return self._lines(~is_within)
+
+    def _lines(self, kept: np.ndarray) -> "FrequencyResponse":
+        return jax.tree.map(lambda x: to_device(to_host(x)[np.flatnonzero(kept)]), self)
+
+    def _within(self, low: float, high: float) -> np.ndarray:
         if (hertz := on_host(self.frequencies)) is None:
             raise InputError("A band cannot be cut under jit or vmap. Cut it beforehand.")
-        if not (kept := np.flatnonzero((hertz >= low) & (hertz <= high))).size:
+        if not (is_within := (hertz >= low) & (hertz <= high)).any():
             raise InputError(
                 f"No line lies from {low:g} to {high:g} Hz: the response runs from "
                 f"{hertz.min():g} to {hertz.max():g} Hz. Give a band within that, "
                 "the lower end first."
             )
-        band = jax.tree.map(lambda x: to_device(to_host(x)[kept]), self)
-        object.__setattr__(band, "_is_band", True)
-        return band
+        return is_within
 
 
 def _checked_frequencies(frequencies: Any) -> Float[Array, " lines"]:

@@ -1,23 +1,25 @@
 """Files of spectra, frequency responses, ND maps and recordings."""
 
 import warnings
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 from ..data.kinds import Data, measured
 from ..errors import InputError, Notice, listing
+from ..forward.recording import Recording
 from ..forward.response import FrequencyResponse
 from ..forward.spectrum import Spectrum
 from ..forward.transfer import QUANTITIES, Quantity
-from ..graph.edges import require_distinct
+from ..graph.edges import Label, require_distinct
 from ..graph.graph import Graph
 from ..graph.network import Network
 from .arrays import ARRAY_SUFFIXES, as_texts, read_arrays, write_arrays
 from .data_arrays import SIGNALS, assemble, data_arrays, label_array, need
 from .files import PathLike, reading, suffix_of
 from .graphs import read_graph, read_network
-from .labels import Lookup, require_writable
-from .record_table import is_record_header, read_record_table
+from .labels import Lookup, require_writable, typed
+from .record_table import is_record_header, labels_in_header, read_record_table
 from .response_table import is_response_header, read_response_table, write_response_table
 from .sources import read_text
 from .spectrum_table import (
@@ -109,11 +111,49 @@ def read_data(
         return assemble(arrays, [column[label] for label in graph.boundary], len(texts))
 
 
+def read_recording(
+    path: PathLike, quantity: Quantity | None, direction: str | None
+) -> tuple[list[Label], Recording]:
+    """A time record and the labels of its columns, where there is no graph to match them to."""
+    with reading(path, "data"):
+        lookup = Lookup(_labels_in(path))
+        texts, arrays = (
+            _load(path, lookup, quantity, direction)
+            if lookup.exact or suffix_of(path) in UFF_SUFFIXES
+            else ([], {})
+        )
+        require_distinct(texts, "the columns")
+        if "dt" not in arrays or "kernel" in arrays:
+            raise InputError(
+                "This is no time record. As a table, its header is "
+                "time,force_LABEL,acceleration_LABEL,..."
+            )
+        found = assemble(arrays, list(range(len(texts))), len(texts))
+    assert isinstance(found, Recording)
+    return typed(texts), found
+
+
+def _labels_in(path: PathLike) -> list[str]:
+    """Those that a record names by itself. A universal file needs none beforehand."""
+    if suffix_of(path) in ARRAY_SUFFIXES:
+        arrays = read_arrays(path)
+        return as_texts(need(arrays, "labels")) if "dt" in arrays else []
+    if suffix_of(path) in UFF_SUFFIXES:
+        return []
+    header = parse_table(path, read_text(path), is_record_header).header
+    return [] if header is None else labels_in_header(header.cells)
+
+
 def write_data(path: PathLike, graph: Graph, data: Data) -> None:
     """Write .npz or .mat; a spectrum or a frequency response may also be a table."""
-    require_writable(graph.boundary)
+    write_labelled(path, graph.boundary, data)
+
+
+def write_labelled(path: PathLike, labels: Sequence[Label], data: Data) -> None:
+    """As `write_data`, with the labels of the sensors in place of their graph."""
+    require_writable(labels)
     values, own_arrays = measured(data)[-1], data_arrays(data)
-    labels = graph.boundary if values.size else ()
+    labels = labels if values.size else ()
     if values.shape[1 if isinstance(data, FrequencyResponse) else -1] != len(labels):
         raise InputError("The data do not have a column for each boundary vertex of this graph.")
     if isinstance(data, Spectrum) and suffix_of(path) not in ARRAY_SUFFIXES:

@@ -14,6 +14,7 @@ from .units import SECONDS, time_unit_in
 
 _KINDS = {"force": "force|f", "displacement": "displacement|disp", "velocity": "velocity|vel"}
 _KINDS["acceleration"] = "acceleration|accel|acc"
+_UNIT = r"\s*[(\[].*[)\]]$"
 REMARKS = ("note", "notes", "remark", "remarks", "comment", "comments")
 GRAVITY = 9.80665
 # What each unit measures, and its size in SI.
@@ -34,6 +35,21 @@ JITTER = 0.05
 
 def is_record_header(cells: list[str]) -> bool:
     return len(cells) > 1 and any(time_unit_in(cell) is not None for cell in cells)
+
+
+def labels_in_header(cells: list[str]) -> list[str]:
+    """The labels of the channels, as far as a header shows them without a graph. Here a kind must
+    be set off from its label, or "floor1" would be a force at "loor1"."""
+    names = "|".join(_KINDS.values())
+    labels = []
+    for cell in cells:
+        if time_unit_in(cell) is None and key(cell) not in ("", "shot", *REMARKS):
+            name = re.sub(_UNIT, "", cell)
+            found = re.fullmatch(
+                rf"(?:{names})(?:[_ :.-]|(?=\d))(.+)|(.+?)[_ :.-](?:{names})", name, re.I
+            )
+            labels.append(from_cell((found[1] or found[2]) if found else name))
+    return labels
 
 
 def read_record_table(
@@ -88,7 +104,7 @@ def _channel(table: Table, header: Row, cell: str, lookup: Lookup) -> tuple[str,
     """Its kind, its label, and the factor that takes it to SI."""
     if lookup.get(from_cell(cell)) is not None:
         return "motion", from_cell(cell), 1.0
-    if (named := _kind_and_label(re.sub(r"\s*[(\[].*[)\]]$", "", cell), lookup)) is None:
+    if (named := _kind_and_label(re.sub(_UNIT, "", cell), lookup)) is None:
         raise table.error(
             header,
             f"in a time record, {cell!r} names no vertex. The header is "

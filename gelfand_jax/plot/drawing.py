@@ -15,6 +15,9 @@ from ..graph.graph import Graph
 from ..graph.topology import Topology, adjacency_matrix
 
 LABELLED, SPRING_LIMIT, PIVOTS = 40, 400, 50
+MEASURED: dict[str, Any] = {"color": "black", "marker": "o", "markersize": 4, "linestyle": "none"}
+MODEL: dict[str, Any] = {"color": "tab:orange", "linewidth": 1.5}
+PANEL_COLUMNS = 3
 
 
 @lru_cache(maxsize=4)
@@ -149,3 +152,10 @@ def add_legend(figure: Figure) -> None:
     for handle in legend.legend_handles:
         if hasattr(handle, "set_sizes"):
             handle.set_sizes([50])  # pyright: ignore[reportAttributeAccessIssue, reportOptionalMemberAccess]
+
+
+def spread_out(errors: np.ndarray, count: int) -> np.ndarray:
+    """The one that fits worst, and others from first to last."""
+    others = np.delete(np.arange(len(errors)), errors.argmax())
+    places = np.linspace(0, len(others) - 1, min(count - 1, len(others))).round().astype(int)
+    return np.union1d(others[places], [errors.argmax()])

@@ -20,11 +20,10 @@ from ..forward.response import FrequencyResponse
 from ..forward.spectrum import Spectrum
 from ..graph.graph import Graph
 from ..likelihoods.modal.builder import paired_spectrum
-from .drawing import draw_frame, layout, marker_area
+from .drawing import MEASURED, MODEL, PANEL_COLUMNS, draw_frame, layout, marker_area, spread_out
+from .responses import draw_responses
 
-MEASURED: dict[str, Any] = {"color": "black", "marker": "o", "markersize": 4, "linestyle": "none"}
-MODEL: dict[str, Any] = {"color": "tab:orange", "linewidth": 1.5}
-MOST_PANELS, PANEL_COLUMNS, NAMED_SENSORS = 6, 3, 12
+MOST_PANELS, NAMED_SENSORS = 6, 12
 
 
 def with_predictions(graph: Graph, result: Result, data: DataSets) -> list[tuple[Data, Any]]:
@@ -78,7 +77,7 @@ def draw_fit(place: SubplotSpec, graph: Graph, data: Data, predicted: Any) -> No
     elif isinstance(data, Spectrum) and isinstance(predicted, Spectrum):
         _draw_modes(place, graph, data, predicted)
     elif isinstance(data, FrequencyResponse) and isinstance(predicted, FrequencyResponse):
-        _draw_responses(place, graph, data, predicted)
+        draw_responses(place, graph.boundary, data, predicted)
     else:
         _draw_waves(place, graph, data, predicted)
 
@@ -109,13 +108,6 @@ def _shown(errors: np.ndarray) -> np.ndarray:
     """The first few, and the one that fits worst."""
     worst = int(np.argmax(errors))
     return np.union1d(np.delete(np.arange(len(errors)), worst)[: MOST_PANELS - 1], [worst])
-
-
-def _spread_out(errors: np.ndarray, count: int) -> np.ndarray:
-    """The one that fits worst, and others from first to last."""
-    others = np.delete(np.arange(len(errors)), errors.argmax())
-    places = np.linspace(0, len(others) - 1, min(count - 1, len(others))).round().astype(int)
-    return np.union1d(others[places], [errors.argmax()])
 
 
 def _hertz(eigenvalues: Any) -> np.ndarray:
@@ -153,44 +145,6 @@ def _draw_modes(place: SubplotSpec, graph: Graph, data: Spectrum, predicted: Spe
             axes.set_xticks(sensors, [str(x)[:8] for x in graph.boundary], parse_math=False)
 
 
-def _phase(values: np.ndarray) -> np.ndarray:
-    """In degrees, and cut where no light damping rests: at a multiple of 90, noise would wrap."""
-    return (np.angle(values, deg=True) + 135) % 360 - 135
-
-
-def _draw_responses(
-    place: SubplotSpec, graph: Graph, data: FrequencyResponse, predicted: FrequencyResponse
-) -> None:
-    """Magnitude over phase, for a few pairs. Lines outside the fitted band are grey."""
-    order, drives = np.argsort(data.frequencies), data.drives or graph.boundary
-    hertz = np.asarray(data.frequencies)[order]
-    measured, model = (
-        np.asarray(x.values)[order].reshape(len(order), -1) for x in (data, predicted)
-    )
-    measured = np.where(measured == 0, np.nan, measured)
-    pairs = np.flatnonzero(~np.isnan(measured * model).all(axis=0))
-    errors = np.nanmean((np.abs(measured - model) / np.abs(model))[:, pairs], axis=0)
-    chosen = _spread_out(errors, PANEL_COLUMNS)
-    outside = np.isnan(model).all(axis=1)
-    panels = place.subgridspec(2, len(chosen), height_ratios=[2, 1]).subplots(
-        sharex=True, squeeze=False
-    )
-    dots: dict[str, Any] = MEASURED | {"markersize": 2}
-    for k, column in zip(chosen, np.transpose(panels), strict=True):
-        for axes, part in zip(column, (np.abs, _phase), strict=True):
-            values = part(measured[:, pairs[k]])
-            axes.plot(hertz[outside], values[outside], **dots | {"color": "0.7"})
-            axes.plot(hertz[~outside], values[~outside], label="measured", **dots)
-            axes.plot(hertz, part(model[:, pairs[k]]), label="model", **MODEL)
-        sensor, drive = divmod(pairs[k], len(drives))
-        title = f"From {str(drives[drive])[:16]} to {str(graph.boundary[sensor])[:16]}"
-        column[0].set_title(
-            title + ", the worst fitted" * int(k == errors.argmax()), fontsize=10, parse_math=False
-        )
-        column[0].set(yscale="log", ylabel=f"{data.quantity} / force")
-        column[1].set(xlabel="Hz", ylabel="phase (degrees)", yticks=[-90, 0, 90, 180])
-
-
 def _traces(data: Any) -> np.ndarray:
     """As (shots, sensors, steps)."""
     if isinstance(data, NDMap):
@@ -203,13 +157,15 @@ def _draw_waves(place: SubplotSpec, graph: Graph, data: Any, predicted: Any) -> 
     _, sensors, steps = measured.shape
     heard = np.flatnonzero(~np.isnan(measured).all(axis=2))
     errors = np.nansum((model - measured) ** 2, axis=2).ravel()[heard]
-    chosen = _spread_out(errors, MOST_PANELS)
+    chosen = spread_out(errors, MOST_PANELS)
     time = float(data.dt) * np.arange(steps)
     dots: dict[str, Any] = MEASURED | {"markersize": 2}
     for axes, index in zip(_panels(place, len(chosen)), chosen, strict=True):
         shot, sensor = divmod(heard[index], sensors)
         axes.plot(time, measured[shot, sensor], label="measured", **dots)
         axes.plot(time, model[shot, sensor], label="model", **MODEL)
+        residual = measured[shot, sensor] - model[shot, sensor]
+        axes.plot(time, residual, label="residual", color="tab:blue", linewidth=0.8, zorder=3)
         worst = ", the worst fitted" * int(index == errors.argmax())
         title = f"Shot {shot + 1} at {str(graph.boundary[sensor])[:16]}{worst}"
         axes.set_title(title, fontsize=10, parse_math=False)

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from ..analysis.check import Report
 from ..data.kinds import DataSets
 from ..estimation.result import Result
+from ..forward.response import FrequencyResponse
 from ..graph.graph import Graph, checked_mu
 from .drawing import add_legend, draw_frame, draw_values, layout, marker_area, scale_for
 from .measurements import draw_fit, draw_movement, with_predictions
@@ -24,9 +25,10 @@ def result(
     count = 2 if truth is None else 3
     moved = "edges" in result.fitted or "ground" in result.fitted
     pairs = [] if data is None else with_predictions(graph, result, data)
-    rows, columns = 1 + len(pairs), count + moved
-    figure = Figure(figsize=(5.2 * columns, 4.8 * rows), layout="constrained")
-    grid = figure.add_gridspec(rows, 1)
+    heights = [1, *(1.5 if isinstance(x, FrequencyResponse) else 1 for x, _ in pairs)]
+    columns = count + moved
+    figure = Figure(figsize=(5.2 * columns, 4.8 * sum(heights)), layout="constrained")
+    grid = figure.add_gridspec(len(heights), 1, height_ratios=heights)
     panels = list(grid[0].subgridspec(1, columns).subplots(squeeze=False).flat)
     if moved:
         draw_movement(figure, panels.pop(), graph, result)

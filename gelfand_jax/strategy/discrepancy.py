@@ -8,19 +8,22 @@ stated compete in the same way. Where they explain the residual better, no block
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from jaxtyping import Array, Float
+from scipy.linalg import solve_triangular
 
 from ..core.arrays import to_host
 from ..diagnostics.assessment import alarm_level
 from ..estimation.discrepancy import BLOCKS
-from ..estimation.layout import extended, transferred
+from ..estimation.layout import Layout, extended, transferred
 from ..estimation.likelihood import Linear
 from ..estimation.noise import QUIET
+from ..estimation.nuisance import NamedBlock
 from ..estimation.objective import Objective, compiled, summed_linear
 from ..estimation.parameters import Vector
-from ..estimation.uncertainty import inverse_where_seen
+from ..estimation.uncertainty import ROUNDING
 from ..likelihoods.models import ModelBuilder, Variant
 from .candidate import Candidate
 from .widths import BlockModel, Widths
@@ -41,8 +44,12 @@ PROMISED_SHARE, WIDE = 0.5, 0.25
 REMAINDER = 0.1
 # It may never be more than this share of the data, or a wrong minimum could pass for one.
 LARGEST_REMAINDER = 0.005
+# Errors in edges and gains are tried up to this size, beyond which they are far from linear.
+LARGEST_RIVAL = 0.125
 # The blocks are listed from the smallest, and are tried up to this many coefficients in all.
 MOST_COEFFICIENTS = 1500
+# This much curvature keeps an unknown that nothing sees in its place.
+TINY = 1e-9
 
 
 def with_discrepancy(
@@ -99,6 +106,12 @@ def _blocks_to_try(builder: ModelBuilder, found: Candidate) -> list[str]:
     return names[: int(np.searchsorted(np.cumsum(sizes), MOST_COEFFICIENTS, "right"))]
 
 
+def _unstated_errors(layout: Layout) -> list[NamedBlock]:
+    keywords = {"springs": "edge_std", "grounding": "model_error"}
+    errors, stated = layout.model_errors(thorough=False), layout.priors.stated()
+    return [x for x in errors if keywords.get(x.block.name, "gain_std") not in stated]
+
+
 @compiled
 def _quadratics(objective: Objective, x: Vector) -> tuple[Float[Array, ""], Linear, Linear]:
     """The data's chi-squared, their normal equations, and those with the priors added."""
@@ -121,12 +134,13 @@ class _Linearised:
         self.found, self.names = found, _blocks_to_try(builder, found)
         variant = found.variant._replace(widths=tuple((name, 1.0) for name in self.names))
         setup, fit = builder.build(variant, found.setup.start), found.minimum.fit
-        unknowns, errors = setup.model.unknowns, setup.layout.model_errors(thorough=False)
+        unknowns, errors = setup.model.unknowns, _unstated_errors(setup.layout)
         x = transferred(fit.x, found.setup.model.unknowns, unknowns)
         wider = extended(unknowns, errors)
         x, objective = np.pad(x, (0, wider.size - len(x))), setup.objective(fit)
         objective = objective._replace(model=replace(objective.model, unknowns=wider))
-        chi_squared, self.data, whole = to_host(_quadratics(objective, x))  # pyright: ignore[reportArgumentType]
+        found_here: Any = to_host(_quadratics(objective, x))  # pyright: ignore[reportArgumentType]
+        chi_squared, self.data, whole = found_here
 
         places = [place for block, place in unknowns.blocks() if block.name in BLOCKS]
         places += [place for _, place in wider.blocks()[len(unknowns.nuisances) :]]
@@ -151,20 +165,26 @@ class _Linearised:
         """The model of the blocks and their effects, if this is the variance of a weighted
         residual; and the chi-squared at y = 0, less that of the fit."""
         rest, blocks, data = self.rest, self.blocks, self.data
-        gradient, normal = data.gradient / variance, data.normal / variance
+        gradient, normal = np.asarray(data.gradient) / variance, np.asarray(data.normal) / variance
         of_rest = (normal + self.prior.normal)[np.ix_(rest, rest)]
-        inverse = inverse_where_seen(of_rest, self.wider.groups)[0]
-        own_gradient = (gradient + self.prior.gradient)[rest]
-        regression = inverse @ normal[np.ix_(rest, blocks)]
-        reduced = normal[np.ix_(blocks, blocks)] - normal[np.ix_(blocks, rest)] @ regression
-        slope, y = gradient[blocks] - own_gradient @ regression, self.x[blocks]
-        at_zero = y @ reduced @ y - 2 * slope @ y - own_gradient @ inverse @ own_gradient
+        # Most of a block's effect cancels here, and a factor keeps more digits than an inverse.
+        factor = np.linalg.cholesky(
+            of_rest + np.diag(ROUNDING * len(rest) * np.diag(of_rest) + TINY)
+        )
+        sides = np.column_stack(
+            [(gradient + self.prior.gradient)[rest], normal[np.ix_(rest, blocks)]]
+        )
+        own_gradient, coupling = np.hsplit(solve_triangular(factor, sides, lower=True), [1])
+        reduced = normal[np.ix_(blocks, blocks)] - coupling.T @ coupling
+        slope, y = gradient[blocks] - own_gradient[:, 0] @ coupling, self.x[blocks]
+        at_zero = y @ reduced @ y - 2 * slope @ y - (own_gradient**2).sum()
         moves = np.zeros((len(self.x), len(blocks)))
-        moves[rest] = -regression
+        moves[rest] = -solve_triangular(factor.T, coupling)
         # In these units, every coefficient of a block has the same prior.
         units = self.wider.precisions()[blocks] ** -0.5
+        largest = [np.inf] * len(self.own) + [LARGEST_RIVAL] * len(self.rivals)
         model = BlockModel(
-            reduced * np.outer(units, units), units * (reduced @ y - slope), self.sizes
+            reduced * np.outer(units, units), units * (reduced @ y - slope), self.sizes, largest
         )
         return model, self.wider.log_mu_change(self.x, moves) * units, at_zero  # pyright: ignore[reportReturnType, reportArgumentType]
 

@@ -7,11 +7,15 @@ turns both into noise, and makes a long record short.
 
 from contextlib import suppress
 
+import jax
+import numpy as np
+
+from ..core.arrays import to_host
 from ..data.averaging import plan_averaging
 from ..data.clipping import clipped_sensors
 from ..errors import InputError
 from ..estimation.case import Case
-from ..estimation.progress import Progress
+from ..estimation.progress import Monitor, Progress
 from ..forward.recording import Recording
 from ..likelihoods.models import ModelBuilder
 from .candidate import Candidate
@@ -22,6 +26,8 @@ from .selection import Selection
 LONG_RECORD = 3000
 # A response takes dense matrices at each frequency, so a larger graph keeps to its record.
 MOST_VERTICES = 300
+# From a minimum that is near, Gauss-Newton needs no more steps than this to reach the noise.
+FEW_STEPS = 6
 LONG = "The record is long, so its averaged frequency response was fitted."
 NOT_LINEAR = (
     "A fit to the samples left more than noise, as a noisy force or a structure that is not quite "
@@ -40,10 +46,14 @@ def selected(case: Case, run: Run, restarts: int | None, resume: Progress | None
     if is_long and (places := _averageable(case)):
         by_averages = selection_of(case.with_options(averaged=places))
         by_averages.log.append(LONG)
-        if (found := by_averages.select(resume)).estimate.is_sound and not direct.leaves_noise_near(
-            found
-        ):
-            return by_averages
+        if (found := by_averages.select(resume)).estimate.is_sound:
+            # The samples would still be more accurate, if their beginning shows that they can be.
+            trial = Selection(ModelBuilder(_beginning(case), has_trials=True), Run(Monitor()), 0)
+            if not (
+                trial.begin_near(found).leaves_only_noise
+                and _is_explained(direct.begin_near(found))
+            ):
+                return by_averages
     if _is_explained(direct.select(resume)):
         return direct
     if not is_long and (places := _averageable(case)):
@@ -61,6 +71,19 @@ def selected(case: Case, run: Run, restarts: int | None, resume: Progress | None
 
 def _is_explained(found: Candidate) -> bool:
     return found.estimate.is_sound and found.leaves_only_noise
+
+
+def _beginning(case: Case) -> Case:
+    """With the first part of each long record, and few steps to fit it in."""
+    for index, recording in _measured_records(case).items():
+        if recording.source is not None:
+            sizes = np.abs(recording.source).max(axis=(0, 2))
+            steps = int(np.argmax(sizes > sizes.max() / 2)) + LONG_RECORD // 2
+            cut = jax.tree.map(
+                lambda x, steps=steps: x[:, :steps] if np.ndim(x) else x, to_host(recording)
+            )
+            case = case.with_data(index, cut)
+    return case.with_options(final_steps=FEW_STEPS)
 
 
 def _measured_records(case: Case) -> dict[int, Recording]:

@@ -14,12 +14,13 @@ from ..core.arrays import to_host
 from ..diagnostics.summary import summarise
 from ..estimation.gauss_newton import damped_solve, quadratic_at
 from ..estimation.layout import transferred
+from ..estimation.noise import LOST
 from ..estimation.progress import Monitor, Progress
 from ..likelihoods.models import ModelBuilder, Setup, Variant
 from .candidate import Candidate
 from .comparison import TIE, deviance
 from .discrepancy import with_discrepancy
-from .effort import effort_for
+from .effort import SHALLOW, effort_for
 from .multistart import Run, multistart
 from .starts import Attempt, direct, informed, named_starts
 from .variants import SIGNIFICANCE, Alternative, Question, plainest_for_discrepancy, questions_for
@@ -30,8 +31,6 @@ CLEAR_SHARE = 0.8
 # Further unknowns are fitted only if one Gauss-Newton step promises this share of the test's
 # threshold in chi-squared.
 PROMISED_SHARE = 0.7
-# From a minimum that is near, Gauss-Newton needs no more steps than this to reach the noise.
-FEW_STEPS = 6
 # The model discrepancy and the other questions take turns, this many times at most.
 DISCREPANCY_TURNS = 3
 
@@ -64,20 +63,18 @@ class Selection:
         self._first: Candidate | None = None
         self.log: list[str] = []
 
-    def leaves_noise_near(self, near: Candidate) -> bool:
-        """Whether a few steps from the minimum of another model of these data leave only noise. If
-        so, `select` goes on from there."""
-        variant = self.builder.first_variant()._replace(damping=near.variant.damping)
-        brief = ModelBuilder(self.builder.case.with_options(final_steps=FEW_STEPS), has_trials=True)
-        trial = Selection(brief, Run(Monitor()), 0).refit(variant, near)
-        if trial.leaves_only_noise:
-            self._first = self.refit(variant, trial)
-        return self._first is not None and self._first.estimate.is_sound
+    def begin_near(self, near: Candidate) -> Candidate:
+        """One descent from the minimum of another model of the network, with its damping and its
+        discrepancy. `select` then goes on from there."""
+        variant = near.variant._replace(settings=self.builder.first_variant().settings)
+        self._first = self.refit(variant, near)
+        return self._first
 
     def select(self, resume: Progress | None = None, ceiling: float = np.inf) -> Candidate:
         """Goes no further than the first fit if its misfit is above the `ceiling`.
 
-        A fit that fails gets its multistart between the early `Questions` and the late ones.
+        A fit that may be in a wrong minimum gets its multistart between the early `Questions` and
+        the late ones. Every other gets it at the end.
         """
         early, late, last, searches_first = questions_for(self.builder)
         variant = self.builder.first_variant()
@@ -85,7 +82,7 @@ class Selection:
         if not self.best.estimate.misfit < ceiling:
             return self.best
         self._settle(early)
-        has_moved = not self.best.estimate.is_sound and self._search()
+        has_moved = self._may_be_astray() and self._search()
         searched = self.best
         self._settle([*early, *late] if has_moved else late)
         if not self.best.estimate.is_sound and self.best is not searched:
@@ -98,6 +95,12 @@ class Selection:
             self._settle(last)
             self._search()
         return self.best
+
+    def _may_be_astray(self) -> bool:
+        """Whether a wrong minimum may be what fails the best fit. Near the sensors one leaves a
+        gross misfit, and only deep inside can it leave a small one that more freedom would hide."""
+        estimate, is_deep = self.best.estimate, self.builder.case.graph.depth > SHALLOW
+        return not estimate.is_sound and (is_deep or not estimate.misfit < LOST)
 
     def _allow_for_discrepancy(self, questions: Sequence[Question]) -> None:
         """Blocks of discrepancy can fit much that they do not describe, and move the weights as

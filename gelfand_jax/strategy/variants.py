@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import chdtri
 
-from ..core.arrays import to_host
+from ..core.arrays import to_host, xp
 from ..core.linalg import eigh
 from ..data.clipping import at_the_rails
 from ..data.trends import (
@@ -34,6 +34,7 @@ from ..forward.wave import takes_dashpots
 from ..graph.condensation import condense, wiring_of
 from ..likelihoods.frequency.builder import ResponseBuilder
 from ..likelihoods.models import ModelBuilder, Setup, Variant
+from ..likelihoods.terms import TermBuilder
 from ..likelihoods.wave.builder import WaveBuilder
 from ..likelihoods.wave.sampling import ENDED, is_only_a_hit, starts_with_force
 from .candidate import Candidate
@@ -135,7 +136,7 @@ def questions_for(builder: ModelBuilder) -> Questions:
     early += [partial(_clock, k) for k, _ in records]
     late: list[Question] = [partial(_offsets, k) for k, _ in records]
     for k, term in records:
-        if term.data.continuous is not False and term.takes_real_time:
+        if _is_measured(term):
             early += [partial(_drift, k), partial(_tone, k, True)]
             late += [partial(_clipping, k), partial(_drift, k), partial(_tone, k, False)]
     if case.priors.damping == "auto" and (responses or waves):
@@ -152,16 +153,21 @@ def questions_for(builder: ModelBuilder) -> Questions:
     return Questions(early, late, last, is_large or not (early or late))
 
 
+def _is_measured(term: TermBuilder) -> bool:
+    """Whether it is a record that may be of real time, and is small enough to be fitted as such."""
+    if not (isinstance(term, WaveBuilder) and isinstance(term.data, Recording)):
+        return False
+    return term.data.continuous is not False and term.takes_real_time
+
+
 def plainest_for_discrepancy(builder: ModelBuilder, variant: Variant) -> Variant:
     """A residual that is not explained may have led to any clock and any dashpots, since each fits
     a part of it. The blocks of discrepancy start from real time and Rayleigh's damping instead."""
     if builder.case.priors.damping == "auto" and variant.damping != "none":
         variant = variant._replace(damping="rayleigh")
     for k, (term, setting) in enumerate(zip(builder.terms, variant.settings, strict=True)):
-        if isinstance(term, WaveBuilder) and term.takes_real_time:
-            assert isinstance(term.data, Recording)
-            if term.data.continuous is not False:
-                variant = variant.with_setting(k, setting._replace(clock=Clock("smooth"), hit=True))
+        if _is_measured(term):
+            variant = variant.with_setting(k, setting._replace(clock=Clock("smooth"), hit=True))
     return variant
 
 
@@ -231,7 +237,7 @@ def _errors(index: int, now: Selecting) -> Iterator[Alternative]:
 def _rounded(found: Candidate) -> Parameters:
     """Its parameters, with Rayleigh's damping. They are rounded, so that weights which are made
     from them stay put under small changes of the data, as the derivative of a fit assumes."""
-    at = found.setup.model.unknowns.parameters(np.round(RUNGS * found.minimum.fit.x) / RUNGS)
+    at = found.setup.model.unknowns.parameters(xp.round(RUNGS * found.minimum.fit.x) / RUNGS)
     rates = (
         np.abs(x).mean(keepdims=True) if len(x) else x for x in (at.weight_rates, at.spring_rates)
     )

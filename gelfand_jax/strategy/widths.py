@@ -31,10 +31,15 @@ Widths = tuple[float, ...]
 
 
 class BlockModel:
-    """`normal` is R and `pull` is h. `sizes` are those of the blocks, which follow each other."""
+    """`normal` is R and `pull` is h. The blocks follow each other, with these `sizes`, and none
+    is wider than its entry in `largest`."""
 
     def __init__(
-        self, normal: Float[np.ndarray, "m m"], pull: Float[np.ndarray, " m"], sizes: Sequence[int]
+        self,
+        normal: Float[np.ndarray, "m m"],
+        pull: Float[np.ndarray, " m"],
+        sizes: Sequence[int],
+        largest: Sequence[float],
     ) -> None:
         # R is what is left of a cancellation, so rounding may have made it indefinite. Its most
         # negative curvature shows the size of that rounding, and nothing smaller is believed.
@@ -43,6 +48,7 @@ class BlockModel:
         directions = directions[:, is_seen]
         self.normal = directions * curvatures[is_seen] @ directions.T
         self.pull = directions @ (pull @ directions)
+        self.largest = largest
         self.block_of = np.repeat(np.arange(len(sizes)), sizes)
         self.none: Widths = (0.0,) * len(sizes)
         self._gains = functools.cache(self._gains_of)
@@ -87,7 +93,8 @@ class BlockModel:
         curvatures, directions = np.linalg.eigh(normal)
         growth = 1 + np.outer(WIDTHS**2, np.maximum(curvatures, 0))
         gains = WIDTHS**2 * ((pull @ directions) ** 2 / growth).sum(axis=1)
-        return np.append(0, gains - np.log(growth).sum(axis=1) - COST_OF_A_BLOCK)
+        gains = gains - np.log(growth).sum(axis=1) - COST_OF_A_BLOCK
+        return np.append(0, np.where(self.largest[block] < WIDTHS, -np.inf, gains))
 
     def _with(self, widths: Widths, block: int, rng: np.random.Generator | None = None) -> Widths:
         """With the best width for this block, or with one that is drawn from its posterior."""
@@ -100,7 +107,7 @@ class BlockModel:
     def climbed(self, widths: Widths, free: Sequence[int]) -> Widths:
         """A local maximum of the evidence, by the best change to one of the `free` blocks."""
         while True:
-            best = max((self._with(widths, block) for block in free), key=self.evidence)
+            best = max((widths, *(self._with(widths, k) for k in free)), key=self.evidence)
             if not self.evidence(best) > self.evidence(widths):
                 return widths
             widths = best

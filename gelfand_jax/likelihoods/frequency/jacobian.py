@@ -6,7 +6,7 @@ rank one, so a column of the Jacobian is a factor over the sensors times one ove
 In the shapes of arrays, `lines` counts the frequency bins.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
@@ -105,7 +105,7 @@ class Rig:
     ) -> Complex[Array, "vertices lines b"]:
         """What each sensor reads of a unit load at each vertex, by reciprocity."""
         places = np.eye(len(self.wiring.observed), self.sensors)[:, None]
-        loads = places * self._gains(parameters, symbols)[0].T[None] + 0j
+        loads: Any = places * self._gains(parameters, symbols)[0].T[None] + 0j
         moved = self.motion(parameters, symbols, loads)
         return symbols.factor(self.quantity)[None, :, None] * moved
 
@@ -167,6 +167,7 @@ class Rig:
             )
 
         for field in filter(unknowns.frees, POWERS) if series else ():
+            assert series is not None
             terms = series.terms(field, symbols.velocity)
             by_owner = getattr(field_jacobian, field).reshape(-1, len(terms), len(x))
             if field not in OF_CHANNELS:

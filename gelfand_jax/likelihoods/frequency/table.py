@@ -52,6 +52,7 @@ class ResponseTable:
 
     def common_bias_bounds(self) -> Float[Array, " drives"]:
         """The bound on a bias that is the same in every bin, and so leaves no residual."""
+        assert self.bias_bounds is not None
         # The bounds are averaged over stretches of the band, since each is only an estimate.
         lines = len(self.omega)
         stretch = np.arange(lines) * min(STRETCHES, lines) // lines

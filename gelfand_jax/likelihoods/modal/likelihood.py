@@ -84,6 +84,10 @@ HYSTERESIS = 3.0
 ANY_GAP = 2.0
 # A mode whose chi-squared is this many times the limit for noise flags the residual as structured.
 OUTLIER = 1.5
+# Beforehand, the relative noise of an eigenvalue is taken to be this share of that of a shape.
+FREQUENCY_TRUST = 0.1
+# With this many residuals, that belief counts for as much as they do.
+FEW_RESIDUALS = 15.0
 
 
 class ModalStage(NamedTuple):
@@ -250,6 +254,19 @@ class ModalLikelihood(Likelihood):
         least = xp.maximum(least, growing * GROWTH_NOISE**2 * (relative + floor))
         pattern = xp.where(stated, self.table.patterns, 1)
         return Scales(relative, additive, floor, used, is_shape.astype(int), least, pattern=pattern)
+
+    def weighted_as(self, noise: Noise, stage: ModalStage) -> Noise:
+        """A test measures frequencies far better than shapes. Few residuals cannot show that, and
+        a fit would then explain an error of the model by moving one frequency."""
+        if not self.has_shapes:
+            return noise
+        is_open = stage.final & xp.isnan(self.stated[0]) & (noise.misfit > QUIET)
+        share = is_open / (1 + (noise.freedom.sum() / FEW_RESIDUALS) ** 3)
+        own, of_shapes = levels = level_of(noise.variances)
+        level = own * xp.minimum(FREQUENCY_TRUST * of_shapes / own, 1) ** share
+        mix = (1 - share) * noise.variances[0] / levels[0] ** 2 + share * np.array(RELATIVE)
+        trusted = xp.stack([level**2 * mix, noise.variances[1]])
+        return noise._replace(variances=xp.where(is_open, trusted, noise.variances))
 
     def tempered(self, comparison: Comparison, variance: Table) -> Table:
         """Modes that fit far worse than the noise allows count for less."""

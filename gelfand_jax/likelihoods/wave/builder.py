@@ -154,7 +154,7 @@ class WaveBuilder(TermBuilder):
             fields["trends"] = setting.trends(data.response.shape[1], detached(data.dt))
         if isinstance(data, Recording) and setting.clipped:
             is_clipped = np.array([label in setting.clipped for label in graph.boundary])
-            fields["unclipped"] = ~(at_the_rails(detached(data.response)) & is_clipped)
+            fields["unclipped"] = ~(at_the_rails(np.asarray(detached(data.response))) & is_clipped)
         if self._suits_frequency_domain(setting, damping):
             return self._in_frequency_domain(layout, setting, fields)
         require_no_negative_edge(graph, "the wave scheme")

@@ -173,7 +173,7 @@ class WaveLikelihood(Likelihood):
         def filtered(_: tuple) -> tuple:
             row = entry(schedule, xp.minimum(index, len(schedule) - 1))
             chosen = Filter(row[0], row[1], row[2], self.delay)
-            source, target, passed = map(chosen.apply, (self.source, self.observed, trends))
+            source, target, passed = map(chosen.apply, (self.source, self.observed, raw[3]))
             return source, target, chosen.taper(self.source, self.skipped), passed
 
         source, target, taper, trends = when(~final, filtered, raw)
