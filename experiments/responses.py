@@ -35,6 +35,7 @@ SMALLER = {
     "mesh of 20": lambda rng: mesh(20, rng, 6),
 }
 EDGE_STD, LINES = 0.05, 160
+CART_TESTS = ("impulses", "sine_sweep_fast", "sine_sweep_slow", "steps")
 
 
 def response_problem(build, rng, order=2, noise=0.02):
@@ -144,6 +145,28 @@ def frame_response(folder, drives):
     )
 
 
+def carts(folder, test):
+    """The measured carts as drawn, and one raw record of them from carts3/TEST.txt."""
+    time, *counts, volts = np.loadtxt(Path(folder, f"carts3/{test}.txt")).T
+    graph = gj.Graph.from_edges([(1, 2), (2, 3)], 800, sensors=[1, 2, 3], ground={3: 400})
+    force, metres = np.outer(5.25 * volts, [1, 0, 0]), np.transpose(counts) * 0.0706 / 16_000
+    return graph, gj.Recording(force=force[None], displacement=metres[None], dt=time[1] - time[0])
+
+
+def measured_carts(folder):
+    for test in CART_TESTS:
+        started = time.perf_counter()
+        result = gj.reconstruct(*carts(folder, test), edge_std=0.1, gain_std=0.15)
+        yield {
+            "force": test,
+            "kg": ", ".join(f"{x:.2f}" for x in result.mu),
+            "standard error %": 100 * float((result.std / result.mu).max()),
+            "misfit %": 100 * float(result.misfit),
+            "status": str(result.status),
+            "seconds": time.perf_counter() - started,
+        }
+
+
 def measured(folder):
     for drives in ([1, 2, 3], [1]):
         whole = frame_response(folder, drives)
@@ -167,6 +190,8 @@ if __name__ == "__main__":
     options = arguments(__doc__, problems=20, seed=0, networks=None, only=None)
     if options.networks and options.only in (None, "frame"):
         save_table(options.out / "frame_responses.csv", list(measured(options.networks)))
+    if options.networks and options.only in (None, "carts"):
+        save_table(options.out / "carts.csv", list(measured_carts(options.networks)))
     if options.only in (None, "responses"):
         save_table(options.out / "responses.csv", simulated(response_trial, OF_40, options))
     if options.only in (None, "records"):

@@ -43,10 +43,15 @@ WEAK_FORCE = 0.05
 
 
 class Suspicion(NamedTuple):
-    """A fault that the data show by themselves. `remedies(case)` are ways to undo it."""
+    """A fault that the data show by themselves. `remedies(case)` are ways to undo it.
+
+    One that `can_hide` in the model discrepancy, or in a residual that a tolerance excuses, is
+    refuted only by a fit that needs neither.
+    """
 
     words: str
     remedies: Callable[[Case], Iterable[Hypothesis]] = lambda _: ()
+    can_hide: bool = False
 
 
 class _Receptance(NamedTuple):
@@ -220,5 +225,6 @@ def _clipped_forces(case: Case, data: Data) -> Iterator[Suspicion]:
         if on_flanks >= max(2, on_top / 4) and has_flat_tops(force, least=3):
             yield Suspicion(
                 f"The force at {label} is clipped: its peaks are flat. The true force was larger, "
-                "so the weights would come out too light. Repeat the test with a wider range."
+                "so the weights would come out too light. Repeat the test with a wider range.",
+                can_hide=True,
             )

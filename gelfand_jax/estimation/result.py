@@ -29,6 +29,7 @@ class Flag(enum.IntFlag):
     INTERRUPTED = enum.auto()
     BEYOND_PRIOR = enum.auto()
     GROWING = enum.auto()
+    CLIPPED = enum.auto()
 
     def where(self, condition: Any) -> Int[Array, ""]:
         return xp.where(condition, np.int32(self.value), np.int32(0))
@@ -61,7 +62,8 @@ REASONS = {
     Flag.BEYOND_PRIOR: "The data are met only by moving edges or gains far beyond their stated "
     "tolerance. The tolerance is too low, or the graph is wrong.",
     Flag.GROWING: "The fitted damping is negative, so the network would gain energy. Time must go "
-    "as exp(+i omega t), and the sensors must not lag.",
+    "as exp(+i omega t).",
+    Flag.CLIPPED: "The force is clipped, and what is missing of it would pass for lighter weights.",
 }
 
 

@@ -11,6 +11,7 @@ from ..core.arrays import kernel, marching_kernel, xp
 from ..core.derivatives import row_norms, safe_sqrt, with_jvp
 from ..core.linalg import eigh
 from ..core.signs import random_signs
+from ..core.tracing import frozen
 from .correlation import Correlation
 from .gauss_newton import held, rounding_shift
 from .irls import read_noise
@@ -42,6 +43,8 @@ FREEDOM_TO_ESTIMATE = 2.5
 MOST_MIX_DOUBT = 0.1
 # A fit has converged if what is left of its way is within the error bars, or within this.
 NEGLIGIBLE_STEP = 1e-5
+# No weight's relative error is taken to be below this share of a systematic misfit.
+LEAST_OF_SYSTEMATIC = 0.5
 
 
 class Uncertainty(NamedTuple):
@@ -105,6 +108,9 @@ def uncertainty_at(model: Model, plan: Plan, fit: Fit, known: KnownNoise | None)
         objective = (in_single_precision(model) if plan.starts_in_single else model).objective(fit)
         factor, std, resolution, has_arrived = _refitted(objective, fit.x, variances, steps)
         decided, inverse = xp.ones_like(fit.x), None
+    for term_noise, found in zip(noises, correlations, strict=True):
+        if found is not None:
+            std = xp.maximum(std, (std > 0) * _least_std(found, term_noise))
     of_noise = noises, shown, correlations, misfit, level
     return Uncertainty(factor, std, resolution, decided, *of_noise, inverse, has_arrived)
 
@@ -130,6 +136,13 @@ def _term_noise(
         variance = variance * _price_of(correlation, noise, fit)
     shown = noise._replace(seen=noise.seen * to_rms)
     return noise, shown, correlation, believed * to_rms, variance
+
+
+def _least_std(correlation: Correlation, noise: Noise) -> Float[Array, ""]:
+    """Data that the model misses by some share cannot pin a weight to much less than that share,
+    however sharp their resonances are."""
+    systematic = frozen(noise.misfit * xp.sqrt(frozen(correlation.share)))
+    return xp.where(systematic > 0, on_ladder(LEAST_OF_SYSTEMATIC * systematic + 1e-300, 8), 0)
 
 
 def _price_of(correlation: Correlation, noise: Noise, fit: TermFit) -> Float[Array, ""]:

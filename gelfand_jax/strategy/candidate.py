@@ -29,9 +29,8 @@ class Candidate(NamedTuple):
 
     @property
     def is_white(self) -> bool:
-        """Whether no residual is correlated beyond doubt."""
-        correlations = self.minimum.uncertainty.correlations
-        return not any(found.is_certain for found in correlations if found is not None)
+        """Whether chance explains the correlation of every residual."""
+        return self.systematic == 0
 
     @property
     def systematic(self) -> float:

@@ -63,7 +63,7 @@ def with_discrepancy(
     current = found
     for _ in range(MOST_ROUNDS):
         problem = _Linearised(builder, current)
-        if (widths := problem.better_widths()) is None:
+        if current.estimate.misfit < QUIET or (widths := problem.better_widths()) is None:
             break
         variant = current.variant._replace(widths=widths, truncation=truncation * bool(widths))
         current, before = refit(variant, current), current
@@ -215,7 +215,7 @@ class _Linearised:
     def hides_a_tolerance(self) -> bool:
         """Whether edges or gains are off beyond doubt, beside the blocks or in their place."""
         model = self.model
-        if not self.found.leaves_only_noise:
+        if not self.found.leaves_only_noise or self.found.estimate.misfit < QUIET:
             return False
         beside: Widths = model.climbed(self.widths, [*self.own, *self.rivals])
         best_own = model.evidence(model.climbed(self.widths, self.own))

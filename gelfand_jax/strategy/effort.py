@@ -111,7 +111,10 @@ def _default_effort(
         return MOST_LOOKS, SECOND_LOOKS if is_ample else MOST_LOOKS, MOST_SHAKES
     looks = max(_looks_at_responses(case, groups, data, has_failed), SECOND_LOOKS * has_failed)
     restarts = WAVE_RESTARTS if isinstance(likelihood, WaveLikelihood) else RESPONSE_RESTARTS
-    return max(restarts, looks), looks, MOST_SHAKES
+    # If every vertex is watched, the balance of forces is linear in the weights, and a loose weight
+    # has no second minimum beside it.
+    is_all_watched = channels_of(case.graph, data)[0] >= set(case.graph.interior)
+    return max(restarts, looks), looks, MOST_SHAKES * (not is_all_watched)
 
 
 def _modes_have_one_answer(case: Case, setup: Setup, likelihood: ModalLikelihood) -> bool:

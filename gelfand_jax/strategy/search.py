@@ -72,6 +72,12 @@ def search(case: Case, monitor: Monitor, resume: Progress | None = None) -> Outc
         if monitor.latest is None:
             raise
         return _interrupted(case, run)
+    best = selection.best
+    if best.estimate.is_sound and best.is_white and not best.variant.widths:
+        suspicions = [suspicion for suspicion in suspicions if not suspicion.can_hide]
+    if any(suspicion.can_hide for suspicion in suspicions):
+        flags, trusted = outcome.estimate.flags | int(Flag.CLIPPED), outcome.estimate.mu < 0
+        outcome = outcome._replace(estimate=outcome.estimate._replace(flags=flags, trusted=trusted))
     monitor.hints += [suspicion.words for suspicion in suspicions]
     if outcome.estimate.is_sound:
         return outcome

@@ -82,25 +82,38 @@ class Selection:
         if not self.best.estimate.misfit < ceiling:
             return self.best
         self._settle(early)
-        has_moved = self._may_be_astray() and self._search()
-        searched = self.best
-        self._settle([*early, *late] if has_moved else late)
-        if not self.best.estimate.is_sound and self.best is not searched:
-            self._settle(early)
-        self._allow_for_discrepancy([*early, *late])
+        if not self._mends_in_place(early, late):
+            has_moved = not self.best.estimate.is_sound and self._search()
+            self._enrich(early, late, has_moved)
         self._settle(last)
         if self._search():
-            self._settle([*early, *late])
-            self._allow_for_discrepancy([*early, *late])
+            self._enrich(early, late, has_moved=True)
             self._settle(last)
             self._search()
         return self.best
 
-    def _may_be_astray(self) -> bool:
-        """Whether a wrong minimum may be what fails the best fit. Near the sensors one leaves a
-        gross misfit, and only deep inside can it leave a small one that more freedom would hide."""
-        estimate, is_deep = self.best.estimate, self.builder.case.graph.depth > SHALLOW
-        return not estimate.is_sound and (is_deep or not estimate.misfit < LOST)
+    def _enrich(self, early: list[Question], late: list[Question], has_moved: bool) -> None:
+        """The late questions, and then the model discrepancy."""
+        before = self.best
+        self._settle([*early, *late] if has_moved else late)
+        if not self.best.estimate.is_sound and self.best is not before:
+            self._settle(early)
+        self._allow_for_discrepancy([*early, *late])
+
+    def _mends_in_place(self, early: list[Question], late: list[Question]) -> bool:
+        """Whether a failed fit needs only a richer model, and no multistart first.
+
+        Near the sensors a wrong minimum leaves a misfit that no such model takes down to noise.
+        Deep inside it may not, so there the multistart always comes first.
+        """
+        failed, is_deep = self.best, self.builder.case.graph.depth > SHALLOW
+        is_searched = failed.was_searched or self.restarts == 0
+        if failed.estimate.is_sound or is_deep or is_searched or not failed.estimate.misfit < LOST:
+            return False
+        self._enrich(early, late, has_moved=False)
+        if not (self.best.estimate.is_sound and self.best.leaves_only_noise):
+            self.best, self.ties = failed, {}
+        return self.best is not failed
 
     def _allow_for_discrepancy(self, questions: Sequence[Question]) -> None:
         """Blocks of discrepancy can fit much that they do not describe, and move the weights as
@@ -122,8 +135,12 @@ class Selection:
             self._settle(questions)
             if (start := self.best) is rich:
                 break
-        if not self.best.variant.widths or not self.best.leaves_only_noise:
-            self.richer = self.best if self.best.variant.widths else None
+        rich = self.best
+        is_clear = (
+            rich.estimate.is_sound or rich.estimate.misfit < CLEAR_SHARE * simple.estimate.misfit
+        )
+        if not (rich.variant.widths and rich.leaves_only_noise and is_clear):
+            self.richer = rich if rich.variant.widths else None
             self.best, self.ties = simple, ties
 
     def preview(self, variant: Variant) -> Candidate:

@@ -16,7 +16,16 @@ import gelfand_jax as gj
 from gelfand_jax import cli
 
 ROOT = Path(__file__).parents[2]
-COMMANDS = ["demo", "simulate", "reconstruct", "check", "place-sensors", "compare", "sensitivity"]
+COMMANDS = [
+    "demo",
+    "simulate",
+    "response",
+    "reconstruct",
+    "check",
+    "place-sensors",
+    "compare",
+    "sensitivity",
+]
 pytestmark = pytest.mark.filterwarnings("always::gelfand_jax.Notice")
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from cases import tower, tower_modes, uneven
 from numpy.testing import assert_allclose
-from problems import error, scipy_modes
+from problems import error, frame, scipy_modes
 from reference import Dense
 
 import gelfand_jax as gj
@@ -108,3 +108,13 @@ def test_few_values_raise_no_false_alarm():
         data = gj.Spectrum(tower_modes(GRAPH, rng, mu=mu)[0])
         result = gj.reconstruct(GRAPH, data, gj.ModalFit(restarts=0), groups=[[0, 1, 2], [3, 4, 5]])
         assert result.status.ok or result.misfit > 0.05
+
+
+def test_with_few_data_a_misfit_goes_to_the_shapes():
+    graph, modes = frame()
+
+    def worst_frequency(**stated):
+        predicted = gj.reconstruct(graph, modes, edge_std=0.3, **stated).predicted
+        return np.abs(np.sqrt(predicted.eigenvalues / modes.eigenvalues) - 1).max()
+
+    assert worst_frequency() < 0.003 and worst_frequency(noise=0.03) > 0.01

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 import scipy.io
 from cases import noisy
-from problems import error, machines, power_grid, rough, swing_modes
+from problems import error, frame, machines, power_grid, rough, swing_modes
+from responses import CART_TESTS, carts, frame_response
 
 import gelfand_jax as gj
 
@@ -73,3 +74,15 @@ def test_few_modes_of_a_large_grid(folder, rng):
     result = gj.reconstruct(graph, swing_modes(graph, inertia, rng, 30), method)
     assert result.determined.sum() > 200
     assert (abs(result.mu - inertia) < 5 * result.std)[result.determined].all()
+
+
+def test_the_measured_frame_from_its_responses(folder):
+    response = frame_response(folder, [1, 2, 3]).band(5, 28)
+    result = gj.reconstruct(frame()[0], response, edge_std=0.3, gain_std=0.03, model_error=0.05)
+    assert result.status.ok and np.all(np.abs(result.mu - 5.2) < np.minimum(0.52, 3 * result.std))
+
+
+def test_the_measured_carts_agree_with_each_other(folder):
+    results = [gj.reconstruct(*carts(folder, x), edge_std=0.1, gain_std=0.15) for x in CART_TESTS]
+    mu, std = np.array([(x.mu, x.std) for x in results if x.status.ok]).transpose(1, 0, 2)
+    assert len(mu) >= 3 and np.all(np.abs(mu - mu.mean(axis=0)) < np.minimum(0.05 * mu, std))

@@ -114,10 +114,15 @@ class ResponseBuilder(TermBuilder):
             springs = np.insert(parameters.springs, np.full(idle, -len(self.graph.ground)), 0)
             plain = replace(rig, series=None)
             whitening = whitening_for(plain, detached(table), parameters._replace(springs=springs))
+        plausible = excused = self.priors.plausible_in_responses
+        if table.noise_ratios is not None:
+            # Averaging only lowers the noise from what the coherence shows of a single segment.
+            plausible = xp.maximum(excused, xp.sqrt(table.typical(table.noise_ratios)))
         return ResponseLikelihood(
             rig=rig,
             table=table,
             whitening=whitening,
             stated=self.stated,
-            plausible=self.priors.plausible_in_responses,
+            plausible=plausible,
+            excused=excused,
         )

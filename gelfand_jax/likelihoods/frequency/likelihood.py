@@ -56,14 +56,18 @@ class ResponseStage(NamedTuple):
 
 @pytree
 class ResponseLikelihood(Likelihood):
-    """`plausible` is a misfit up to which the stated tolerances excuse a correlated residual. With
-    a `whitening`, the errors are the unknown forces of `force_errors`, over the force of the drive.
+    """
+    Attributes:
+        plausible: A misfit that can be noise, by the stated tolerances or by the coherence.
+        excused: A misfit up to which the stated tolerances excuse a correlated residual.
+        whitening: With it, the errors are the unknown forces of `force_errors`, over the drive's.
     """
 
     rig: Rig
     table: ResponseTable
     stated: Float[Array, " 1"]
     plausible: Float[Array, ""]
+    excused: Float[Array, ""]
     whitening: Whitening | None
     default_mix: ClassVar[tuple[float, float]] = RELATIVE
     budget: ClassVar[Budget] = Budget(
@@ -143,7 +147,8 @@ class ResponseLikelihood(Likelihood):
             pattern = table.variances[..., None] / 2
         elif table.noise_ratios is not None:
             # Times the measured power, the ratio is the power of the incoherent noise itself.
-            relative, additive = table.noise_ratios * xp.abs(table.values) ** 2, squares + floor
+            ratios = table.noise_ratios / table.typical(table.noise_ratios)
+            relative, additive = ratios * xp.abs(table.values) ** 2, squares + floor
         else:
             share = typical * table.measured.sum() / (table.measured * squares).sum()
         relative, additive, floor, used = (
@@ -193,6 +198,9 @@ class ResponseLikelihood(Likelihood):
         if self.whitening is None:
             return deviance
         return deviance - 4 * xp.log(xp.abs(xp.diagonal(self.whitening, axis1=2, axis2=3))).sum()
+
+    def excused_misfit(self) -> Float[Array, ""]:
+        return self.excused
 
     def correlation(self, fit: TermFit, noise: Noise) -> Correlation:
         allowance = fit.leverage.rest.sum() / xp.sqrt(2 * self.table.measured.sum())

@@ -28,7 +28,7 @@ class ResponseTable:
         values: Zero where not `measured`.
         variances: The stated variance of each value at a noise level of 1, if there is any.
         noise_ratios: The ratio of noise to signal power that the coherence implies, if that is
-            given. It is scaled to be 1 for a typical value.
+            given.
         bias_bounds: The most by which an H1 estimate can be too low, relative to itself. Noise in
             the force biases all the sensors alike, so the most coherent of them sets the bound.
     """
@@ -83,8 +83,6 @@ def tabulate(response: FrequencyResponse, noise: Any) -> tuple[ResponseTable, Fl
         noise_ratios = (1 - coherence) / coherence
         bounds = xp.where(measured, noise_ratios, 1).min(axis=1)
     table = ResponseTable(xp.arange(len(omega)), omega, values, measured, None, None)
-    if noise_ratios is not None:
-        noise_ratios = noise_ratios / table.typical(noise_ratios)
     if (std := response.std) is not None:
         # A value stated to be exact is taken to be as good as the best of the others.
         least = xp.where(std > 0, std, np.inf).min()
