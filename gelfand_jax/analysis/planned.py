@@ -83,7 +83,7 @@ def planned_likelihood(case: Case, damping: Damping | None) -> tuple[Layout, Lik
     builder = ModelBuilder(case, has_trials=True)
     variant = builder.first_variant()._replace(damping=damping_kind(damping))
     if isinstance(setting := variant.settings[0], Sampling):
-        variant = variant.with_setting(0, setting._replace(offsets=False))
+        variant = variant.with_setting(0, setting._replace(offsets=False, clipped=()))
     layout = builder.layout(variant)
     return layout, builder.model(layout, variant).likelihoods[0]
 

@@ -120,4 +120,5 @@ def write_response_table(path: PathLike, labels: Sequence[Label], arrays: dict[s
         k: arrays[k] for k in WEIGHTS if k in arrays
     }
     columns |= {name: np.asarray(x)[line, sensor, drive].tolist() for name, x in numbers.items()}
+    columns["quantity"] = [str(arrays["quantity"])] * len(line)
     write_table(path, list(columns), zip(*columns.values(), strict=True))

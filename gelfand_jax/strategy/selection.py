@@ -22,8 +22,9 @@ from .comparison import TIE, deviance
 from .discrepancy import with_discrepancy
 from .effort import SHALLOW, effort_for
 from .multistart import Run, multistart
+from .questions.agenda import plainest_for_discrepancy, questions_for
+from .questions.alternatives import SIGNIFICANCE, Alternative, Question
 from .starts import Attempt, direct, informed, named_starts
-from .variants import SIGNIFICANCE, Alternative, Question, plainest_for_discrepancy, questions_for
 
 # In a wrong minimum any further freedom helps a little. So a variant that still fails its checks
 # must leave at most this share of the misfit.
