@@ -29,11 +29,13 @@ GROUPS = {
 
 
 class GroupedHelp(TyperCommand):
-    def __init__(self, *arguments: Any, **options: Any) -> None:
-        super().__init__(*arguments, **options)
-        for flag in self.params:
-            if flag.name == "exclude":
-                flag.nargs = 2
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        """Typer has no flag that takes a pair several times. So it gets each number by itself."""
+        spelt = list(args)
+        for k in reversed(range(len(args) - 2)):
+            if args[k] == "--exclude" and not args[k + 2].startswith("--"):
+                spelt.insert(k + 2, "--exclude")
+        return super().parse_args(ctx, spelt)
 
     def format_options(self, ctx: Any, formatter: Any) -> None:
         left = {flag.name: flag.get_help_record(ctx) for flag in self.get_params(ctx)}

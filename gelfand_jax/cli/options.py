@@ -6,6 +6,8 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from ..errors import InputError
+
 
 class MethodName(StrEnum):
     AUTO = "auto"
@@ -110,7 +112,6 @@ Band = Annotated[
     tuple[float, float] | None,
     Option(metavar="LOW HIGH", help="The band of a frequency response, in Hz."),
 ]
-# Typer has no repeated pairs, so `help.GroupedHelp` makes each of these numbers a pair.
 Exclude = Annotated[
     list[float] | None,
     Option(metavar="LOW HIGH", help="Leave this band out, in Hz. It may be given several times."),
@@ -137,3 +138,10 @@ MasslessLoads = Annotated[
     bool,
     Option("--massless-loads", help="In a MATPOWER case, buses with no generator have no weight."),
 ]
+
+
+def excluded(ends: list[float] | None) -> list[tuple[float, float]]:
+    """The bands of `Exclude`, whose ends arrive in one list."""
+    if len(ends := ends or []) % 2:
+        raise InputError("--exclude takes two frequencies. Give the lowest and the highest.")
+    return list(zip(ends[::2], ends[1::2], strict=True))

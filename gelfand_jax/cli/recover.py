@@ -205,7 +205,7 @@ def _in_bands(
         return found
 
     def cut(data: "gj.FrequencyResponse") -> "gj.FrequencyResponse":
-        for low, high in exclude or ():
+        for low, high in o.excluded(exclude):
             data = data.without(low, high)
         return data if band is None else data.band(*band)
 

@@ -44,7 +44,7 @@ def response(
     labels, recording = read_recording(data_file, reads, direction)
     tell(f"Read {data_in_words(recording)}.")
     found, words = response_of(recording, labels, band, segment)
-    for low, high in np.reshape(exclude or [], (-1, 2)):
+    for low, high in o.excluded(exclude):
         found = found.without(low, high)
 
     def picture() -> object:

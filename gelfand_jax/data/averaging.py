@@ -26,7 +26,15 @@ from ..forward.transfer import QUANTITIES
 from ..graph.edges import Label
 from ..graph.graph import Graph
 from .clipping import clipping_words, has_flat_tops
-from .segments import SHORTEST, Segments, blows_in, hann_lengths, hann_segments, starts_at_rest
+from .segments import (
+    SHORTEST,
+    Segments,
+    acting,
+    blows_in,
+    hann_lengths,
+    hann_segments,
+    starts_at_rest,
+)
 from .trends import mains_in, polynomials, sinusoids, tone_name
 
 # Removing the drift of a segment spoils this many of its lowest bins.
@@ -137,20 +145,15 @@ def averaged(
     recording: Recording, plan: Averaging, labels: Sequence[Label] | None
 ) -> FrequencyResponse:
     """`labels` are those of the record's columns."""
-    values, coherence = _estimate(*_spectra(recording, plan), plan.segments)
+    values, coherence = _estimate(_spectra(recording, plan), plan.segments)
     omega = 2 * np.pi * np.arange(len(values)) / len(plan.segments.window)
-    # An exponential window gives the response at s + decay. Only in the motion does that act as
-    # damping, so its effect on the derivatives in time is undone.
-    order = QUANTITIES.index(recording.quantity)
-    values = (
-        values
-        * ((1j * omega / (1j * omega + plan.segments.decay + 1e-300)) ** order)[:, None, None]
-    )
-    is_heard: Any = ~np.isnan(detached(recording.response)).any(axis=(0, 1))
-    values = xp.where(is_heard[None, :, None], values, np.nan)[plan.bins]
+    # An exponential window gives the response at s + decay. For a displacement that is just more
+    # damping. A velocity has the factor s + decay too, which is turned back into s.
+    shift = 1j * omega / (1j * omega + plan.segments.decay + 1e-300)
+    values = (values * shift[:, None, None] ** QUANTITIES.index(recording.quantity))[plan.bins]
     coherence, drives = np.clip(detached(coherence)[plan.bins], 0, 1), None
     if labels is None:
-        columns = np.arange(len(is_heard))
+        columns = np.arange(values.shape[1])
         nearest = np.minimum(np.searchsorted(plan.drives, columns), len(plan.drives) - 1)
         values = xp.where(np.isin(columns, plan.drives)[None, None], values[..., nearest], np.nan)
         coherence = coherence[..., nearest]
@@ -168,15 +171,11 @@ def plan_averaging(
     """Raises an `InputError` if the record cannot be averaged."""
     recording = _checked(recording)
     force, response = np.asarray(recording.source), np.nan_to_num(recording.response)
-    is_driven = np.ptp(force, axis=1) > 0
-    if not is_driven.any():
+    if not (is_driven := acting(force)).any():
         raise InputError("The record has no force: every force is constant. Check that channel.")
-    drives, dt = np.flatnonzero(is_driven.any(axis=0)), float(recording.dt)
+    drives, force = np.flatnonzero(is_driven.any(axis=0)), force * is_driven[:, None]
     choices = _segmentations(force, response, is_driven[:, drives].sum(axis=0), segment)
-    quiet = response
-    if choices[0].are_blows:
-        quiet = response[choices[0].places()][:, len(choices[0].window) // 2 :]
-    tones = mains_in(quiet.transpose(0, 2, 1).reshape(-1, quiet.shape[1]), dt)
+    tones = _hum(recording, Averaging(choices[0], drives, (), slice(None)))
     plans = [Averaging(segments, drives, tones, slice(None)) for segments in choices]
     chosen, incoherent = plans[0], _incoherent_share(recording, plans[0])
     for plan in plans[1:]:
@@ -203,7 +202,7 @@ def _segmentations(
     force: np.ndarray, response: np.ndarray, shots: Int[np.ndarray, " drives"], segment: int | None
 ) -> list[Segments]:
     """The ways to cut the record, from the longest segments. `shots` counts those of each drive."""
-    (count, steps, _), at_rest = force.shape, starts_at_rest(response)
+    (count, steps, _), at_rest = force.shape, starts_at_rest(force, response)
     if segment is not None:
         if (
             not SHORTEST <= as_count(segment, "segment") <= steps * shots.min() // 2
@@ -230,30 +229,35 @@ def _segmentations(
     return [hann_segments(count, steps, length, at_rest) for length in lengths]
 
 
-def _spectra(
-    recording: Recording, plan: Averaging
-) -> tuple[Complex[Array, "bins segments drives"], Complex[Array, "bins segments b"]]:
-    """Those of the forces and of the motion, without drift and hum."""
+class _Spectra(NamedTuple):
+    """Those of each segment. `acted` and `heard` say which drives and sensors each segment has."""
+
+    force: Complex[Array, "bins segments drives"]
+    motion: Complex[Array, "bins segments b"]
+    acted: Float[np.ndarray, "segments drives"]
+    heard: Float[np.ndarray, "segments b"]
+
+
+def _spectra(recording: Recording, plan: Averaging) -> _Spectra:
+    """Without drift and hum."""
     segments, (shots, steps) = plan.segments, plan.segments.places()
-    length, dt = len(segments.window), float(detached(recording.dt))
-    trends = [polynomials(length, 1), *(sinusoids(length, x * dt)[:2] for x in plan.tones)]
-    weights = (
-        segments.window[None, :] if segments.is_quiet is None else _softened(segments.is_quiet)
-    )
+    length, held = len(segments.window), detached(recording)
+    trends = [polynomials(length, 1), *(sinusoids(length, x * held.dt)[:2] for x in plan.tones)]
+    weights = segments.window[None] if segments.is_quiet is None else _softened(segments.is_quiet)
+    acted = acting(np.asarray(held.source))[segments.shots][:, plan.drives]
+    heard = np.ptp(np.asarray(held.response), axis=1)[segments.shots] > 0
 
-    def cut(signals: Array) -> Float[Array, "segments length columns"]:
-        # Before a record that starts at rest, the force was off and the sensors read as they do
-        # in its first sample.
-        return xp.nan_to_num(to_host(signals))[shots, np.maximum(steps, 0)]
+    def transformed(signals: Any, kept: Any) -> Complex[Array, "bins segments columns"]:
+        # Before a record that starts at rest, every channel read as it does in its first sample.
+        cut = xp.nan_to_num(signals)[shots, np.maximum(steps, 0)]
+        cut = kept * segments.window[None, :, None] * _without(cut, np.concatenate(trends), weights)
+        return xp.fft.rfft(cut, axis=1).transpose(1, 0, 2)
 
-    force = cut(recording.source)[..., plan.drives] * (steps >= 0)[..., None]  # pyright: ignore[reportArgumentType]
-    force, motion = (
-        _without(x, np.concatenate(trends), weights) for x in (force, cut(recording.response))
+    is_forced = acted[:, None] & (
+        True if segments.is_forced is None else segments.is_forced[..., None]
     )
-    if segments.is_forced is not None:
-        force = force * segments.is_forced[..., None]
-    window = segments.window[None, :, None]
-    return tuple(xp.fft.rfft(window * x, axis=1).transpose(1, 0, 2) for x in (force, motion))  # pyright: ignore[reportReturnType]
+    force = transformed(xp.take(to_host(recording.source), plan.drives, axis=2), is_forced)
+    return _Spectra(force, transformed(to_host(recording.response), True), 1.0 * acted, 1.0 * heard)
 
 
 def _softened(
@@ -273,32 +277,24 @@ def _without(signals: Array, trends: np.ndarray, weights: np.ndarray) -> Array:
 
 
 def _estimate(
-    force: Complex[Array, "bins segments drives"],
-    motion: Complex[Array, "bins segments b"],
-    segments: Segments,
+    spectra: _Spectra, segments: Segments
 ) -> tuple[Complex[Array, "bins b drives"], Float[Array, "bins b drives"]]:
-    """H1 and its coherence. That of a drive is taken over the segments in which it acted."""
-    powers = _adjoint(force) @ force
-    diagonal = xp.diagonal(powers, axis1=1, axis2=2).real
-    powers = powers + (1e-12 * diagonal + 1e-300)[:, None] * np.eye(force.shape[2])[None]
-    transposed = xp.matmul(_inverse(powers), _adjoint(force) @ motion)
-    acted = (np.abs(detached(force)).sum(axis=0) > 0).astype(float)
-    left, whole = (
-        (xp.abs(x) ** 2).transpose(0, 2, 1) @ acted for x in (motion - force @ transposed, motion)
-    )
-    values = transposed.transpose(0, 2, 1)
-    return values if segments.are_blows else _sharpened(values), 1 - left / (whole + 1e-300)
-
-
-def _adjoint(matrices: Array) -> Array:
-    return matrices.conj().transpose(0, 2, 1)
-
-
-def _inverse(matrices: Complex[Array, "bins d d"]) -> Complex[Array, "bins d d"]:
-    identities = np.broadcast_to(
-        np.eye(matrices.shape[1])[:, None], (matrices.shape[1], *matrices.shape[:2])
-    )
-    return solve_each(lambda rows: rows, matrices, identities + 0j).transpose(1, 0, 2)  # pyright: ignore[reportArgumentType]
+    """H1 and its coherence, each over the segments that have both the sensor and the drive. A pair
+    with nothing to average has NaN, and a coherence of zero."""
+    force, motion, acted, heard = spectra
+    bins, _, drives = force.shape
+    products = force.conj()[..., None] * force[..., None, :]
+    powers = heard.T[None] @ products.reshape(bins, -1, drives**2)
+    powers = powers.reshape(-1, drives, drives)
+    powers = powers + (1e-12 * xp.abs(powers) + 1e-300) * np.eye(drives)[None]
+    crossed = (motion.transpose(0, 2, 1) @ force.conj()).reshape(-1, drives)
+    values = solve_each(lambda rows: rows, powers, crossed.T[..., None])[..., 0].T
+    values = values.reshape(bins, -1, drives)
+    left = heard[None] * (motion - force @ values.transpose(0, 2, 1))
+    left, whole = ((xp.abs(x) ** 2).transpose(0, 2, 1) @ acted for x in (left, motion))
+    is_averaged = (heard.T @ acted > acted.sum(axis=1).max())[None]
+    values = xp.where(is_averaged, values if segments.are_blows else _sharpened(values), np.nan)
+    return values, is_averaged * (1 - left / (whole + 1e-300))
 
 
 def _sharpened(values: Complex[Array, "bins b drives"]) -> Complex[Array, "bins b drives"]:
@@ -309,34 +305,47 @@ def _sharpened(values: Complex[Array, "bins b drives"]) -> Complex[Array, "bins 
     return values - xp.pad(bends, ((SPOILT_BINS + 1, 1), (0, 0), (0, 0))) / 6
 
 
-def _chance_coherence(plan: Averaging, force: Any) -> float:
+def _chance_coherence(plan: Averaging, spectra: _Spectra) -> float:
     """What a motion that has nothing to do with the force shows: 1 over the number of averages."""
-    acted = (np.abs(force).sum(axis=0) > 0).astype(float)
-    averages = acted.sum(axis=0).min() / (1 if plan.segments.are_blows else 2)
-    return min(acted.sum(axis=1).max() / averages, 0.5)
+    averages = spectra.acted.sum(axis=0).min() / (1 if plan.segments.are_blows else 2)
+    return min(spectra.acted.sum(axis=1).max() / averages, 0.5)
 
 
 def _incoherent_share(recording: Recording, plan: Averaging) -> float:
     """The share of the motion's power that the estimate does not explain, corrected for chance."""
-    force, motion = _spectra(recording, plan)
-    coherence = _estimate(force, motion, plan.segments)[1].mean(axis=2)
-    power = (np.abs(motion[SPOILT_BINS:]) ** 2).sum(axis=1)
-    share = (power * (1 - coherence[SPOILT_BINS:])).sum() / (power.sum() + 1e-300)
-    return float(share / (1 - _chance_coherence(plan, force)))
+    spectra = _spectra(recording, plan)
+    coherence = np.asarray(_estimate(spectra, plan.segments)[1])[SPOILT_BINS:]
+    power = (np.abs(spectra.motion[SPOILT_BINS:]) ** 2).transpose(0, 2, 1) @ spectra.acted
+    share = (power * (1 - coherence)).sum() / (power.sum() + 1e-300)
+    return float(share / (1 - _chance_coherence(plan, spectra)))
+
+
+def _hum(recording: Recording, plan: Averaging) -> tuple[float, ...]:
+    """After a blow, hum is what does not die away. Under a lasting force it is a peak that does not
+    follow the force, as a mode at the frequency of the mains would."""
+    segments, dt, quiet = plan.segments, float(recording.dt), np.nan_to_num(recording.response)
+    if segments.are_blows:
+        quiet = quiet[segments.places()][:, len(segments.window) // 2 :]
+    tones = mains_in(quiet.transpose(0, 2, 1).reshape(-1, quiet.shape[1]), dt)
+    if segments.are_blows or not tones:
+        return tones
+    best = np.asarray(_estimate(_spectra(recording, plan), segments)[1]).max(axis=(1, 2))
+    bins = np.minimum(np.round(np.array(tones) * dt * len(segments.window)), len(best) - 1)
+    return tuple(x for x, k in zip(tones, bins, strict=True) if best[int(k)] < LEAST_COHERENCE)
 
 
 def _usable_bins(recording: Recording, plan: Averaging, band: tuple[float, float] | None) -> slice:
     """The stretch in which the bins with force and coherence most outnumber the others."""
     from scipy.ndimage import median_filter
 
-    force, motion = _spectra(recording, plan)
+    spectra = _spectra(recording, plan)
     hertz = np.fft.rfftfreq(len(plan.segments.window), float(recording.dt))
     is_inside = (np.arange(len(hertz)) >= SPOILT_BINS) & (hertz < hertz[-1])
-    powers = np.asarray(_adjoint(force) @ force)
+    powers = np.asarray(spectra.force.conj().transpose(0, 2, 1) @ spectra.force)
     sizes = np.sqrt(np.abs(np.diagonal(powers, axis1=1, axis2=2))) + 1e-150
     # A step has all its power at the lowest frequencies, and excites the others none the less.
-    spectra = [is_inside[:, None] * (sizes * hertz[:, None] ** k) ** 2 for k in (0, 1)]
-    has_force = np.any([x > FORCE_RANGE * x.max(axis=0) for x in spectra], axis=(0, 2))
+    tilted = [is_inside[:, None] * (sizes * hertz[:, None] ** k) ** 2 for k in (0, 1)]
+    has_force = np.any([x > FORCE_RANGE * x.max(axis=0) for x in tilted], axis=(0, 2))
     if band is not None:
         has_force &= (hertz >= band[0]) & (hertz <= band[1])
     where = "" if band is None else f" from {band[0]:g} to {band[1]:g} Hz"
@@ -351,8 +360,8 @@ def _usable_bins(recording: Recording, plan: Averaging, band: tuple[float, float
             "The forces are in proportion, so their responses cannot be told apart. Drive one "
             "vertex at a time, or fit the record as it is."
         )
-    best = np.asarray(_estimate(force, motion, plan.segments)[1]).max(axis=(1, 2))
-    least = 1 - (1 - LEAST_COHERENCE) * (1 - _chance_coherence(plan, force)) ** 2
+    best = np.asarray(_estimate(spectra, plan.segments)[1]).max(axis=(1, 2))
+    least = 1 - (1 - LEAST_COHERENCE) * (1 - _chance_coherence(plan, spectra)) ** 2
     is_usable = has_force & (median_filter(best, NEIGHBOURS, mode="nearest") > least)
     # Each octave has the same vote, or the many high bins would outvote those of the modes.
     votes = np.append(0, np.cumsum(np.where(is_usable, 1, -DISSENT) / (1 + np.arange(len(hertz)))))

@@ -33,7 +33,7 @@ def has_flat_tops(traces: Float[np.ndarray, "shots steps"], least: int = LEAST_F
     if not (jumps > 0).any():
         return False
     # A converter's own steps make a slow peak flat too.
-    quantum, flat = jumps[jumps > 0].min(), 0
+    quantum, usual, flat = jumps[jumps > 0].min(), np.median(traces), 0
     for trace, at_rail in zip(traces, at_the_rails(traces[..., None])[..., 0], strict=True):
         edges = np.flatnonzero(np.diff(at_rail, prepend=False, append=False))
         for first, stop in edges.reshape(-1, 2):
@@ -41,8 +41,8 @@ def has_flat_tops(traces: Float[np.ndarray, "shots steps"], least: int = LEAST_F
             if len(top) < LEAST_RUN or first < reach or stop + reach > len(trace):
                 continue
             level = np.median(top)
-            # A signal that comes to rest at zero is at its lowest there, and is not clipped.
-            falls = np.sign(level) * (level - trace[[first - reach, stop + reach - 1]])
+            # A signal that rests at its usual value may be lowest there, and is not clipped.
+            falls = np.sign(level - usual) * (level - trace[[first - reach, stop + reach - 1]])
             # The tip of a lower peak may just reach into the margin of the rail, and is flat there.
             short_of_rail = min(traces.max() - level, level - traces.min())
             ripple = max(2 * np.abs(top - level).mean(), short_of_rail / 3, quantum)

@@ -70,8 +70,17 @@ def hann_lengths(shots: int, steps: int) -> list[int]:
     return [length - length % OVERLAPS for length in lengths if length >= SHORTEST]
 
 
-def starts_at_rest(response: Signals) -> bool:
-    """Whether the first two samples are far closer together than the motion usually is."""
+def acting(force: Signals) -> Bool[np.ndarray, "shots b"]:
+    """Which drives have a force in each shot. An idle channel may hold noise, or an offset."""
+    ranges = np.ptp(force, axis=1)
+    return ranges > QUIET_FORCE * ranges.max(axis=1, keepdims=True)
+
+
+def starts_at_rest(force: Signals, response: Signals) -> bool:
+    """Whether the force starts from nothing, and the first two samples of the motion are far closer
+    together than usual."""
+    if np.abs(force[:, 0]).max() > STRIKING * np.ptp(force, axis=1).max():
+        return False
     jumps = np.abs(np.diff(response, axis=1))
     is_still = jumps[:, 0].max() <= DIED_AWAY * np.sqrt((jumps**2).mean(axis=(0, 1))).max()
     return bool(is_still and np.abs(response[:, 0]).max() <= DIED_AWAY * np.abs(response).max())

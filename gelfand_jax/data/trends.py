@@ -62,21 +62,27 @@ def explained_share(traces: Traces, signals: Float[np.ndarray, "signals steps"])
 def mains_in(traces: Traces, dt: float) -> tuple[float, ...]:
     """The frequencies of the hum in these traces, the strongest first."""
     tones, steps = [], traces.shape[1]
-    while len(tones) < MOST_TONES and (hertz := strongest_tone(traces, dt, is_mains)) is not None:
+    while (
+        len(tones) < MOST_TONES
+        and (hertz := strongest_tone(traces, dt, is_mains, False)) is not None
+    ):
         basis = np.linalg.qr(sinusoids(steps, hertz * dt).T)[0]
         tones, traces = [*tones, hertz], traces - traces @ basis @ basis.T
     return tuple(tones)
 
 
-def strongest_tone(traces: Traces, dt: float, is_allowed: Callable[[Any], Any]) -> float | None:
+def strongest_tone(
+    traces: Traces, dt: float, is_allowed: Callable[[Any], Any], are_independent: bool = True
+) -> float | None:
     """The frequency that stands highest above the spectrum around it, if by more than chance.
 
-    `is_allowed(hertz)` says which frequencies may be tones.
+    `is_allowed(hertz)` says which frequencies may be tones. Traces that share a force
+    are not independent, and then count as one.
     """
     from scipy.ndimage import median_filter
 
     count, steps = (traces := traces[traces.any(axis=1)]).shape
-    length = fft_length(2 * steps)
+    count, length = count if are_independent else 1, fft_length(2 * steps)
     power = (np.abs(np.fft.rfft(traces, length)) ** 2).sum(axis=0)
     hertz = np.fft.rfftfreq(length, dt)
     floor = median_filter(power, 4 * TONE_SURROUNDINGS + 1, mode="mirror") + 1e-300

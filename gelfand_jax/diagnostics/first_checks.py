@@ -6,8 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
+from ..data.averaging import averaged, plan_averaging
 from ..data.clipping import has_flat_tops
 from ..data.kinds import Data, measured, with_measured
+from ..data.segments import acting
+from ..errors import InputError
 from ..estimation.case import Case
 from ..estimation.nuisance import vertex_totals
 from ..forward.recording import Recording
@@ -40,6 +43,8 @@ STEADY = 0.8
 WINDOW_DECAY = 8.0
 # Bins in which the force has less than this share of its largest amplitude are not used.
 WEAK_FORCE = 0.05
+# A record is taken to start from rest if its force is that weak for this many samples.
+QUIET_START = 4
 
 
 class Suspicion(NamedTuple):
@@ -69,8 +74,11 @@ def first_checks(case: Case) -> list[Suspicion]:
         is_measured = isinstance(data, Recording) and data.forced and data.continuous is not False
         if not (is_measured or isinstance(data, FrequencyResponse)):
             continue
+        if not _has_the_graphs_columns(case, data):
+            continue  # the fit will say so
         suspicions = list(_dead_channels(case, index))
-        if not suspicions and (response := _receptance(case, data)) is not None:
+        response = None if suspicions else _receptance(case, data)
+        if response is not None and len(response.s) >= FEWEST_BINS:
             checks = _driving_points, _reciprocity, _scale
             suspicions = [x for check in checks for x in check(case, index, response)]
         suspicions += _clipped_forces(case, data)
@@ -78,33 +86,51 @@ def first_checks(case: Case) -> list[Suspicion]:
     return found
 
 
-def _receptance(case: Case, data: Data) -> _Receptance | None:
-    """That of a record is the ratio of its transforms, over the shots that have a single drive."""
+def _has_the_graphs_columns(case: Case, data: Data) -> bool:
+    shape, sensors = measured(data)[-1].shape, case.graph.boundary
     if isinstance(data, FrequencyResponse):
-        order = np.argsort(data.frequencies)[np.sort(data.frequencies) > 0]
-        s, values = 2j * np.pi * np.asarray(data.frequencies)[order], np.asarray(data.values)[order]
-        drives, values = data.drives or case.graph.boundary, np.where(values == 0, np.nan, values)
-    else:
-        assert isinstance(data, Recording)
-        if data.source is None:
-            return None
-        force, motion = np.asarray(data.source), np.asarray(data.response)
-        is_driven, steps = np.abs(force).max(axis=1) > 0, force.shape[1]
-        if not (columns := np.flatnonzero(is_driven[is_driven.sum(axis=1) == 1].any(axis=0))).size:
-            return None
-        window = np.exp(-WINDOW_DECAY * np.arange(steps) / steps)[None, :, None]
-        force, motion = (np.fft.rfft(window * (x - x[:, :1]), axis=1) for x in (force, motion))
-        force = (force * (is_driven.sum(axis=1) == 1)[:, None, None])[..., columns]
-        power = (np.abs(force) ** 2).sum(axis=0)
-        power = np.where(power > WEAK_FORCE**2 * power.max(axis=0), power, np.nan)
-        values = np.einsum("klz,kld->lzd", motion, force.conj()) / power[:, None]
-        s = (WINDOW_DECAY + 2j * np.pi * np.arange(len(values))) / (steps * float(data.dt))
-        # An offset or a drift fills the bins that are no wider than the window's own spectrum.
-        values, s = values[int(WINDOW_DECAY) :], s[int(WINDOW_DECAY) :]
-        drives = tuple(case.graph.boundary[column] for column in columns)
-    if len(s) < FEWEST_BINS or values.shape[1:] != (len(case.graph.boundary), len(drives)):
+        return shape[1:] == (len(sensors), len(data.drives or sensors))
+    return shape[2] == len(sensors)
+
+
+def _receptance(case: Case, data: Data) -> _Receptance | None:
+    """That of a record is its averaged response, if it has one."""
+    if isinstance(data, Recording):
+        try:
+            data = averaged(data, plan_averaging(data), case.graph.boundary)
+        except InputError:
+            return _of_transients(case, data)  # pyright: ignore[reportArgumentType]
+    assert isinstance(data, FrequencyResponse)
+    order = np.argsort(data.frequencies)[np.sort(data.frequencies) > 0]
+    s, values = 2j * np.pi * np.asarray(data.frequencies)[order], np.asarray(data.values)[order]
+    values = np.where(values == 0, np.nan, values) / s[:, None, None] ** QUANTITIES.index(
+        data.quantity
+    )
+    return _Receptance(s, values, data.drives or case.graph.boundary)
+
+
+def _of_transients(case: Case, data: Recording) -> _Receptance | None:
+    """The ratio of the transforms, over the shots that have a single drive. That holds only from
+    rest, so the force must be quiet at first."""
+    if data.source is None:
         return None
-    return _Receptance(s, values / s[:, None, None] ** QUANTITIES.index(data.quantity), drives)
+    force, motion = (np.asarray(x) - np.asarray(x)[:, :1] for x in (data.source, data.response))
+    is_driven, steps = acting(force), force.shape[1]
+    is_driven = is_driven & (is_driven.sum(axis=1, keepdims=True) == 1)
+    is_quiet = np.abs(force[:, :QUIET_START]).max() < WEAK_FORCE * np.abs(force).max()
+    if not is_quiet or not (columns := np.flatnonzero(is_driven.any(axis=0))).size:
+        return None
+    window = np.exp(-WINDOW_DECAY * np.arange(steps) / steps)[None, :, None]
+    force, motion = (np.fft.rfft(window * x, axis=1) for x in (force * is_driven[:, None], motion))
+    force, is_heard = force[..., columns], ~np.isnan(motion)
+    power = np.einsum("klz,kld->lzd", is_heard, np.abs(force) ** 2)
+    power = np.where(power > WEAK_FORCE**2 * power.max(axis=0), power, np.nan)
+    values = np.einsum("klz,kld->lzd", np.nan_to_num(motion), force.conj()) / power
+    s = (WINDOW_DECAY + 2j * np.pi * np.arange(len(values))) / (steps * float(data.dt))
+    values = values / s[:, None, None] ** QUANTITIES.index(data.quantity)
+    # An offset or a drift fills the bins that are no wider than the window's own spectrum.
+    drives, first = tuple(case.graph.boundary[column] for column in columns), int(WINDOW_DECAY)
+    return _Receptance(s[first:], values[first:], drives)
 
 
 def _present(*series: np.ndarray) -> list[np.ndarray] | None:
@@ -190,7 +216,7 @@ def _dead_channels(case: Case, index: int) -> Iterator[Suspicion]:
     values: Any = np.asarray(measured(data)[-1])
     is_record = isinstance(data, Recording)
     series = values.transpose(2, 0, 1) if is_record else values.transpose(1, 2, 0)
-    if series.shape[2] < 4 * FEWEST_BINS or len(series) != len(sensors):
+    if series.shape[2] < 4 * FEWEST_BINS:
         return
     centred = np.nan_to_num(series - series[..., :1] if is_record else series)
     centred = centred - centred.mean(axis=2, keepdims=True)

@@ -44,7 +44,8 @@ from .records import selected
 from .selection import Selection
 from .starts import direct, named_starts
 
-# After Ctrl-C in a surrogate, this little work on the data themselves gains most of what is left.
+# If Ctrl-C comes while smoothed data are fitted, this little work on the data themselves gains most
+# of what is left.
 LAST_STEPS = Budget(stage_steps=2, stage_gain=0.02)
 
 
@@ -74,11 +75,11 @@ def search(case: Case, monitor: Monitor, resume: Progress | None = None) -> Outc
         return _interrupted(case, run)
     best = selection.best
     if best.estimate.is_sound and best.is_white and not best.variant.widths:
-        suspicions = [suspicion for suspicion in suspicions if not suspicion.can_hide]
+        suspicions = []  # the plain model has refuted them
+    monitor.hints += [suspicion.words for suspicion in suspicions]
     if any(suspicion.can_hide for suspicion in suspicions):
         flags, trusted = outcome.estimate.flags | int(Flag.CLIPPED), outcome.estimate.mu < 0
-        outcome = outcome._replace(estimate=outcome.estimate._replace(flags=flags, trusted=trusted))
-    monitor.hints += [suspicion.words for suspicion in suspicions]
+        return outcome._replace(estimate=outcome.estimate._replace(flags=flags, trusted=trusted))
     if outcome.estimate.is_sound:
         return outcome
     monitor.hints[:0] = slips_in(case, outcome.estimate)

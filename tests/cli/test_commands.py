@@ -198,7 +198,10 @@ def test_responses_from_files_to_studies(gelfand):
     lines = "--lines 60 --drives hit.csv --quantity acceleration"
     gelfand(f"simulate {case} {lines} --noise 0.01 --out h.csv")
     gelfand(f"simulate {case} --continuous --shots 1 --steps 150 --noise 0.01 --out y.mat")
-    assert "--quantity" in gelfand("reconstruct g.csv h.csv --ground k.csv")[2]
+    rows = Path("h.csv").read_text().splitlines()
+    Path("bare.csv").write_text("\n".join(row.rpartition(",")[0] for row in rows))
+    assert "--quantity" in gelfand("reconstruct g.csv bare.csv --ground k.csv")[2]
+    assert "the acceleration" in gelfand("reconstruct g.csv h.csv --ground k.csv")[2]
     for data in ("h.csv --quantity acceleration --band 0.03 0.3", "y.mat"):
         code, out, err = gelfand(f"reconstruct g.csv {data} --ground k.csv --json --out r.mat")
         found = json.loads(out)

@@ -55,7 +55,7 @@ def test_a_record_is_averaged_and_then_fitted(gelfand, tmp_path):
 def test_bands_of_a_record(gelfand):
     flags = "--band 4 32 --exclude 9 11 --exclude 21 22 --out mu.csv"
     code, _, err = gelfand(f"reconstruct g.csv record.csv {FIT} {flags}")
-    assert code == 0 and "H1 estimate" in err
+    assert code == 0 and "H1 estimate" in err, err
     assert_right("mu.csv")
 
 
@@ -66,6 +66,7 @@ def test_what_cannot_be_averaged_leaves_no_file(gelfand, tmp_path, rng):
     )
     for arguments, message in [
         ("short.csv", "too short to average"),
+        ("record.csv --exclude 9", "takes two frequencies"),
         ("lines.csv", "no time record"),
         ("record.csv --band 200 300", "no force in the band"),
     ]:

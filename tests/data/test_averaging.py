@@ -9,6 +9,7 @@ import scipy.signal
 from towers import GRAPH, MU, assert_solved, bench, scores
 
 import gelfand_jax as gj
+from gelfand_jax.data.averaging import plan_averaging
 
 DT = 1 / 160
 
@@ -155,3 +156,29 @@ def test_an_averaged_record_is_differentiable(rng):
     assert any("H1" in line for line in fit(0.0).log) and scores(fit(0.0)).max() < 4
     difference = (fit(1e-7).mu[0] - fit(-1e-7).mu[0]) / 2e-7
     assert jax.grad(lambda x: fit(x).mu[0])(0.0) == pytest.approx(difference, rel=1e-4)
+
+
+def test_sensors_that_rove_and_channels_that_are_idle(rng):
+    made = bench(rng)
+    shots = [recorded(made, rng.normal(size=8000), rng) for _ in range(2)]
+    force, motion = (np.concatenate([getattr(x, k) for x in shots]) for k in ("source", "response"))
+    motion[0, :, 2] = motion[1, :, :2] = np.nan
+    force = force + 20 + 1e-3 * rng.normal(size=force.shape)
+    found = gj.estimate_response(gj.Recording(force=force, acceleration=motion, dt=DT), GRAPH)
+    assert found.drives == (0,) and np.median(errors_of(found, made), axis=0).max() < 0.01
+    # A sensor that was not there is no evidence of coherence.
+    noise = np.where(np.isnan(motion), np.nan, rng.normal(size=motion.shape))
+    with pytest.raises(gj.InputError, match="coherence is low"):
+        gj.estimate_response(gj.Recording(force=force, acceleration=noise, dt=DT))
+
+
+def test_a_mode_at_the_frequency_of_the_mains_is_no_hum(rng):
+    made = bench(rng)
+    made.stiffness, made.dashpots = (
+        made.stiffness * (100 * np.pi / made.top) ** 2,
+        made.dashpots / 4,
+    )
+    data = lab.as_record(made, rng.normal(size=8000), 8000, 1e-3, 0.002, rng)
+    assert not plan_averaging(data).tones
+    made.faults.append(lambda t, x: x + 0.2 * x.std() * np.sin(2 * np.pi * 100 * t)[:, None])
+    assert plan_averaging(lab.as_record(made, rng.normal(size=8000), 8000, 1e-3, 0.002, rng)).tones

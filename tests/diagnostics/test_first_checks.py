@@ -6,6 +6,7 @@ from problems import numpy_response
 from towers import GRAPH, MU, blow, response
 
 import gelfand_jax as gj
+from gelfand_jax.data.clipping import clipped_sensors
 from gelfand_jax.data.kinds import measured, with_measured
 from gelfand_jax.diagnostics.first_checks import first_checks
 from gelfand_jax.estimation.case import checked_case
@@ -32,6 +33,22 @@ def test_faults_of_a_channel_or_of_the_units(make, rng):
         assert "orders of magnitude" in words_on(with_sensors(data, [factor] * 3))
 
 
+def test_offsets_hide_no_fault(rng):
+    data = blow(rng)
+    data = with_measured(data, (np.minimum(data.response, 0.3 * data.response.max()),))
+    raised = gj.Recording(
+        force=data.source + 0.01, acceleration=9.81 * 5 - data.response, dt=data.dt
+    )
+    assert "driving point 0" in words_on(raised)
+    assert clipped_sensors(GRAPH, raised) == clipped_sensors(GRAPH, data) != ()
+
+
+def test_a_record_with_too_many_columns(rng):
+    signals = rng.normal(size=(2, 1, 200, 4)) * (np.arange(4) == 3)
+    with pytest.raises(gj.InputError, match="a column for each sensor"):
+        gj.reconstruct(GRAPH, gj.Recording(force=signals[0], displacement=signals[1]))
+
+
 def test_reciprocity(rng):
     hertz = np.linspace(3, 30, 100)
     values = numpy_response(GRAPH, MU, hertz, [0, 2], gj.Damping(1.0, 1e-4))
@@ -55,7 +72,7 @@ def test_a_clipped_force_is_never_fitted_in_silence(rng):
 
 
 def test_sound_tests_raise_no_suspicion(rng):
-    for test in ["response", "blow"] * 12:
+    for test in ["response", "blow"] * 8 + ["random force"] * 2:
         choices = lab.TESTS[test][1]
         blemish = choices[rng.integers(len(choices))]
         graph, _, data, _ = lab.measured(test, [blemish], {"edge_std": 0.3}, rng)

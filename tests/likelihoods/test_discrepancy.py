@@ -123,9 +123,7 @@ def test_single_clipped_samples_and_a_tone_that_is_no_hum(rng):
 
 
 def test_a_force_that_is_dropped_is_named(rng):
-    data = blow(rng)
-    late = eqx.tree_at(lambda x: x.source, data, np.roll(data.source, 12, axis=1) ** 2 / 100)
-    result = gj.reconstruct(GRAPH, late, gj.NDFit(restarts=1), discrepancy={})
+    result = gj.reconstruct(GRAPH, blow(rng, lab.delay), gj.NDFit(restarts=0), discrepancy={})
     assert_solved(result, "The force did not fit the motion, and was dropped")
 
 
@@ -135,7 +133,9 @@ def test_a_band_with_a_foreign_mode_can_be_left_out(rng):
     data = lab.as_response(made, GRAPH, 0.01, rng)
     rest = data.without(10, 14)
     assert len(rest.frequencies) == ((data.frequencies < 10) | (data.frequencies > 14)).sum()
-    assert_solved(gj.reconstruct(GRAPH, rest))
+    # Its skirts are left, and move the weights by a few of their very small errors.
+    result = gj.reconstruct(GRAPH, rest)
+    assert result.status.ok and np.abs(result.mu / MU - 1).max() < 1e-3
     with pytest.raises(gj.InputError, match="Exclude less"):
         data.without(0, 100)
 

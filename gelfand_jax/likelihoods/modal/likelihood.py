@@ -28,6 +28,7 @@ from ...estimation.likelihood import (
 from ...estimation.noise import (
     FALSE_ALARM,
     FLOOR,
+    PRIOR_RESIDUALS,
     QUIET,
     RELATIVE,
     Leverage,
@@ -262,6 +263,8 @@ class ModalLikelihood(Likelihood):
             return noise
         is_open = stage.final & xp.isnan(self.stated[0]) & (noise.misfit > QUIET)
         share = is_open / (1 + (noise.freedom.sum() / FEW_RESIDUALS) ** 3)
+        # Other data may pin the frequencies, whose own residuals then show their noise.
+        share = share / (1 + (noise.freedom[0] / PRIOR_RESIDUALS) ** 2)
         own, of_shapes = levels = level_of(noise.variances)
         level = own * xp.minimum(FREQUENCY_TRUST * of_shapes / own, 1) ** share
         mix = (1 - share) * noise.variances[0] / levels[0] ** 2 + share * np.array(RELATIVE)
