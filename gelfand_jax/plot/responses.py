@@ -79,11 +79,12 @@ def draw_responses(
 
 
 def _draw_residual(axes: Any, hertz: np.ndarray, residual: np.ndarray) -> None:
-    """Its two parts, so that a trend shows. A few antiresonances do not set the scale."""
+    """Its two parts, so that a trend shows. Bins that are all noise do not set the scale."""
     axes.axhline(0, color="0.85", linewidth=0.8)
     for part, name, colour in ((np.real, "size", "tab:blue"), (np.imag, "phase", "tab:green")):
         axes.plot(
             hertz, 100 * part(residual), label=f"residual in {name}", **DOTS | {"color": colour}
         )
-    limit = 150 * np.nanquantile(np.abs(residual), 0.95) + 1e-12
+    typical, large = np.nanquantile(100 * np.abs(residual), [0.5, 0.95])
+    limit = min(1.5 * large, 8 * typical) + 1e-12
     axes.set(ylabel="residual (%)", ylim=(-limit, limit))

@@ -87,6 +87,19 @@ def spread_between_widths(builder: ModelBuilder, found: Candidate) -> Float[np.n
     return directions[:, variances > 0] * np.sqrt(variances[variances > 0])
 
 
+def say_of(richer: Candidate, simple: Candidate) -> float:
+    """How much the answer of a richer fit counts, from 0 to 1, if it leaves more than noise too.
+
+    A smooth residual has few independent values, so any further unknowns remove a part of it. What
+    counts is how much less the richer fit leaves than chance would.
+    """
+    fits = richer.minimum.fit, simple.minimum.fit
+    more, fewer = (sum(float(term.leverage.rest.sum()) for term in fit.terms) for fit in fits)
+    freedom = max(float(simple.minimum.uncertainty.noise.freedom.sum()), 1)
+    by_chance = simple.systematic * np.sqrt(max(freedom - (more - fewer), 1) / freedom)
+    return max(1 - richer.systematic / max(by_chance, 1e-300), 0) ** 2
+
+
 def _is_open_to_discrepancy(builder: ModelBuilder, found: Candidate) -> bool:
     has_residual = QUIET < found.estimate.misfit < BEYOND_CORRECTION
     is_left_to_us = builder.case.priors.discrepancy is None
@@ -159,7 +172,7 @@ class _Linearised:
             count = max(sum((term.weights > 0).sum() for term in fit.terms) - len(fit.x), 1)
             left = self._left_by_wide_blocks(chi_squared, chi_squared / count)
             variance, self.removable = left / count, 1 - left / chi_squared
-        self.model, self.effects, _ = self._reduced(variance)
+        self.model, self.effects, _ = self._reduced(float(variance))
 
     def _reduced(self, variance: float) -> tuple[BlockModel, np.ndarray, float]:
         """The model of the blocks and their effects, if this is the variance of a weighted
@@ -176,7 +189,7 @@ class _Linearised:
         )
         own_gradient, coupling = np.hsplit(solve_triangular(factor, sides, lower=True), [1])
         reduced = normal[np.ix_(blocks, blocks)] - coupling.T @ coupling
-        slope, y = gradient[blocks] - own_gradient[:, 0] @ coupling, self.x[blocks]
+        slope, y = gradient[blocks] - own_gradient[:, 0] @ coupling, np.asarray(self.x)[blocks]
         at_zero = y @ reduced @ y - 2 * slope @ y - (own_gradient**2).sum()
         moves = np.zeros((len(self.x), len(blocks)))
         moves[rest] = -solve_triangular(factor.T, coupling)

@@ -34,7 +34,7 @@ from ..estimation.result import Estimate, Flag
 from ..estimation.solvers import first_stages
 from ..likelihoods.models import ModelBuilder, Setup
 from .candidate import Candidate
-from .discrepancy import spread_between_widths
+from .discrepancy import say_of, spread_between_widths
 from .effort import effort_for
 from .fixed_starts import scan_starts
 from .isolation import isolate_fault
@@ -141,9 +141,7 @@ def _concluded(selection: Selection) -> tuple[Outcome, list[Fault]]:
     if best.variant.widths and minimum.has_converged:
         estimate = _widened(estimate, estimate.mu[:, None] * spread_between_widths(builder, best))
     if (richer := selection.richer) is not None:
-        # The more of the systematic misfit that it leaves, the less its answer says.
-        left = min(richer.systematic / max(best.systematic, 1e-300), 1)
-        estimate = _covering(estimate, richer, (1 - left) ** 2)
+        estimate = _covering(estimate, richer, say_of(richer, best))
         monitor.log.append(
             "Terms for the instruments, the damping and the modes above the band would take the "
             f"misfit to {richer.estimate.misfit:.2g}, but would not explain it. They were left "
