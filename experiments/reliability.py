@@ -2,7 +2,7 @@
 
 python experiments/reliability.py [--unit 40] [--seed 0] [--only PATTERN] [--workers 2]
 
-A family gets its share times the unit; a unit of 3 takes about five minutes. Only determined
+A family gets its share times the unit; a unit of 1 takes about five minutes. Only determined
 weights are counted, whatever the status. Each trial is saved as it ends, and a second run goes on
 from those, unless the code has changed.
 """
@@ -138,7 +138,7 @@ if __name__ == "__main__":
     cases = [
         (family, index, options.seed)
         for family, (_, share) in FAMILIES.items()
-        for index in range(round(share * options.unit))
+        for index in range(max(round(share * options.unit), 1))
         if re.search(options.only, family)
     ]
     # All families advance together, so that a fault shows early.
