@@ -194,7 +194,7 @@ class _Linearised:
         moves = np.zeros((len(self.x), len(blocks)))
         moves[rest] = -solve_triangular(factor.T, coupling)
         # In these units, every coefficient of a block has the same prior.
-        units = self.wider.precisions()[blocks] ** -0.5
+        units = np.asarray(self.wider.precisions())[blocks] ** -0.5
         largest = [np.inf] * len(self.own) + [LARGEST_RIVAL] * len(self.rivals)
         model = BlockModel(
             reduced * np.outer(units, units), units * (reduced @ y - slope), self.sizes, largest
