@@ -147,7 +147,7 @@ def test_friction_is_weighted_as_a_force(rng):
 @pytest.mark.slow
 def test_an_averaged_record_is_differentiable(rng):
     data = recorded(bench(rng, lab.force_noise), rng.normal(size=4000), rng)
-    gains = np.array([1.0, 2.0, -1.0])
+    gains = np.array([[[1.0, 2.0, -1.0]]])
 
     def fit(change):
         scaled = eqx.tree_at(lambda x: x.response, data, data.response * (1 + change * gains))
@@ -155,7 +155,7 @@ def test_an_averaged_record_is_differentiable(rng):
 
     assert any("H1" in line for line in fit(0.0).log) and scores(fit(0.0)).max() < 4
     difference = (fit(1e-7).mu[0] - fit(-1e-7).mu[0]) / 2e-7
-    assert jax.grad(lambda x: fit(x).mu[0])(0.0) == pytest.approx(difference, rel=1e-4)
+    assert jax.grad(lambda x: fit(x).mu[0])(0.0) == pytest.approx(float(difference), rel=1e-4)
 
 
 def test_sensors_that_rove_and_channels_that_are_idle(rng):

@@ -249,7 +249,8 @@ def test_grad_changes_no_value(graph, modes, method):
     assert plain.status.ok and (under_grad.log, under_grad.method) == (plain.log, plain.method)
     for found, expected in zip(*map(jax.tree.leaves, (under_grad, plain)), strict=True):
         assert_array_equal(found, expected)
-    assert_allclose(slope, (fit(1 + 1e-5)[0] - fit(1 - 1e-5)[0]) / 2e-5, rtol=1e-4)
+    # The rounded weights of the first fit move to another rung at a factor of 1 - 6e-6.
+    assert_allclose(slope, (fit(1 + 1e-6)[0] - fit(1 - 1e-6)[0]) / 2e-6, rtol=1e-4)
 
 
 @pytest.mark.slow

@@ -155,7 +155,10 @@ def test_modes_have_no_discrepancy():
 
 
 @pytest.mark.slow
-def test_stated_blocks_are_pure_and_differentiable(rng):
+def test_stated_blocks_are_pure_and_differentiable(rng, monkeypatch):
+    # A prior far too narrow slows Gauss-Newton. Where it would stop, finite differences are still
+    # 1.5e-4 from those of the minimum itself.
+    monkeypatch.setattr("gelfand_jax.estimation.irls.POLISHED", 1e-12)
     data = response(rng, lab.delay, edge_std=0.1)
 
     def total(width):
@@ -163,9 +166,9 @@ def test_stated_blocks_are_pure_and_differentiable(rng):
         return problem.refine(problem.initial).mu.sum()
 
     assert total(0.2) == pytest.approx(MU.sum(), rel=2e-3)
-    assert jax.jit(total)(0.2) == pytest.approx(total(0.2), rel=1e-8)
-    difference = (total(0.01 + 1e-7) - total(0.01 - 1e-7)) / 2e-7
-    assert jax.grad(total)(0.01) == pytest.approx(difference, rel=1e-4)
+    assert jax.jit(total)(0.2) == pytest.approx(float(total(0.2)), rel=1e-8)
+    difference = (total(0.01 + 2e-6) - total(0.01 - 2e-6)) / 4e-6
+    assert jax.grad(total)(0.01) == pytest.approx(float(difference), rel=1e-4)
 
 
 @pytest.mark.slow
@@ -178,4 +181,4 @@ def test_a_fit_with_learnt_blocks_is_differentiable(rng):
         return gj.reconstruct(GRAPH, tilted, edge_std=0.1).mu[0]
 
     difference = (first(1e-7) - first(-1e-7)) / 2e-7
-    assert jax.grad(first)(0.0) == pytest.approx(difference, rel=1e-4)
+    assert jax.grad(first)(0.0) == pytest.approx(float(difference), rel=1e-4)
