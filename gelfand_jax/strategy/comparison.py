@@ -17,6 +17,8 @@ from ..estimation.objective import Fit, Model, total
 # Minima whose deviances differ by less than this explain the data equally well: the worse one is
 # still a thousandth as likely.
 TIE = 14.0
+# If a weight's error bars at two such minima differ by this factor, the narrower is not believed.
+FOLD = 3.0
 
 
 def deviance(model: Model, best: Minimum, other_model: Model, other: Fit) -> Float[Array, ""]:
@@ -84,7 +86,10 @@ def winner(best: Minimum, other: Minimum, outcome: Challenge) -> tuple[Minimum, 
     )
     wins_tie = is_mended | ((outcome.deviance < 0) & ~is_spoilt & ~outcome.is_exact)
     wins = xp.where(outcome.is_tie, wins_tie, outcome.deviance < 0)
-    gap = xp.where(
-        outcome.is_tie, xp.maximum(best.rival_gap, outcome.distance), ~wins * best.rival_gap
-    )
+    # Where a valley folds back in some weight, first order makes that weight look far better held
+    # than it is. A tie elsewhere in the valley shows this by its much wider error bar.
+    stds = xp.stack([best.uncertainty.std, other.uncertainty.std])
+    is_fold = ~best.is_doubtful & ~other.is_doubtful & (stds.max(axis=0) > FOLD * stds.min(axis=0))
+    reach = outcome.distance + xp.where(is_fold, stds.max(axis=0), 0)
+    gap = xp.where(outcome.is_tie, xp.maximum(best.rival_gap, reach), ~wins * best.rival_gap)
     return choose(wins, other, best)._replace(rival_gap=gap), wins
