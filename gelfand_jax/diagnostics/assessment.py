@@ -70,7 +70,7 @@ def assess(model: Model, plan: Plan, fit: Fit, screened: Unknowns | None) -> Min
         if (found := uncertainty.correlations[k]) is not None:
             misfit = uncertainty.noises[k].misfit
             is_excused = misfit < term.likelihood.excused_misfit()
-            is_excused |= misfit * xp.sqrt(found.share) < model.truncation
+            is_excused |= found.systematic(misfit) < model.truncation
             flags = flags | Flag.STRUCTURED.where(found.is_certain & ~is_excused)
         if known is None:
             flags = flags | _misfit_flags(uncertainty.shown[k], term.likelihood)

@@ -202,12 +202,12 @@ def sign_hypotheses(
     """Hypotheses that reverse the sensor at this vertex, its drive, or both."""
     data, sensors, found = case.data[index], case.graph.boundary, []
     drives = (isinstance(data, FrequencyResponse) and data.drives) or sensors
+    is_driven = label in channels_of(case.graph, data)[1]
     for name, sensor, drive in (
         ("Sensor", True, False),
         ("The drive at", False, True),
         ("Both the sensor and the drive at", True, True),
     ):
-        is_driven = label in channels_of(case.graph, data)[1]
         if (sensor and label not in sensors) or (drive and not is_driven):
             continue
         signs = [

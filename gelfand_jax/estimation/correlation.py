@@ -34,6 +34,10 @@ class Correlation(NamedTuple):
     share: Float[Array, ""]
     is_certain: Bool[Array, ""]
 
+    def systematic(self, misfit: Float[Array, ""]) -> Float[Array, ""]:
+        """The part of this misfit that is no noise."""
+        return misfit * xp.sqrt(self.share)
+
     def where(self, counts: Any) -> "Correlation":
         return Correlation(counts * self.share, counts & self.is_certain)
 

@@ -141,7 +141,7 @@ def _term_noise(
 def _least_std(correlation: Correlation, noise: Noise) -> Float[Array, ""]:
     """Data that the model misses by some share cannot pin a weight to much less than that share,
     however sharp their resonances are."""
-    systematic = frozen(noise.misfit * xp.sqrt(frozen(correlation.share)))
+    systematic = frozen(correlation).systematic(frozen(noise.misfit))
     return xp.where(systematic > 0, on_ladder(LEAST_OF_SYSTEMATIC * systematic + 1e-300, 8), 0)
 
 

@@ -2,8 +2,6 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from ..diagnostics.assessment import Minimum
 from ..estimation.noise import EXACT
 from ..estimation.result import Estimate
@@ -37,10 +35,15 @@ class Candidate(NamedTuple):
         """The part of the misfit that is no noise, in the data set that has most."""
         uncertainty = self.minimum.uncertainty
         pairs = zip(uncertainty.noises, uncertainty.correlations, strict=True)
-        sizes = [x.misfit * np.sqrt(found.share) for x, found in pairs if found is not None]
+        sizes = [found.systematic(x.misfit) for x, found in pairs if found is not None]
         return float(max(sizes, default=0))
 
     @property
     def leaves_only_noise(self) -> bool:
         """Unlike the verdict, this makes no excuse for the stated tolerances."""
         return self.is_white or self.systematic < self.variant.truncation
+
+    @property
+    def is_explained(self) -> bool:
+        """Whether it passes every check, and needs no excuse for its residual."""
+        return self.estimate.is_sound and self.leaves_only_noise

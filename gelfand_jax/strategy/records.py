@@ -18,7 +18,6 @@ from ..estimation.case import Case
 from ..estimation.progress import Monitor, Progress
 from ..forward.recording import Recording
 from ..likelihoods.models import ModelBuilder
-from .candidate import Candidate
 from .multistart import Run
 from .selection import Selection
 
@@ -50,11 +49,10 @@ def selected(case: Case, run: Run, restarts: int | None, resume: Progress | None
             # The samples would still be more accurate, if their beginning shows that they can be.
             trial = Selection(ModelBuilder(_beginning(case), has_trials=True), Run(Monitor()), 0)
             if not (
-                trial.begin_near(found).leaves_only_noise
-                and _is_explained(direct.begin_near(found))
+                trial.begin_near(found).leaves_only_noise and direct.begin_near(found).is_explained
             ):
                 return by_averages
-    if _is_explained(direct.select(resume)):
+    if direct.select(resume).is_explained:
         return direct
     if not is_long and (places := _averageable(case)):
         by_averages = selection_of(case.with_options(averaged=places))
@@ -64,13 +62,9 @@ def selected(case: Case, run: Run, restarts: int | None, resume: Progress | None
         return direct
     return (
         direct
-        if direct.best.estimate.is_sound and not _is_explained(by_averages.best)
+        if direct.best.estimate.is_sound and not by_averages.best.is_explained
         else by_averages
     )
-
-
-def _is_explained(found: Candidate) -> bool:
-    return found.estimate.is_sound and found.leaves_only_noise
 
 
 def _beginning(case: Case) -> Case:

@@ -112,7 +112,7 @@ class Selection:
         if failed.estimate.is_sound or is_deep or is_searched or not failed.estimate.misfit < LOST:
             return False
         self._enrich(early, late, has_moved=False)
-        if not (self.best.estimate.is_sound and self.best.leaves_only_noise):
+        if not self.best.is_explained:
             self.best, self.ties = failed, {}
         return self.best is not failed
 

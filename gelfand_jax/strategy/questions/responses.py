@@ -38,7 +38,7 @@ MOST_WHITENING = 2e7
 
 def which_band(index: int, now: Selecting) -> Iterator[Alternative]:
     """Frequency bins far from the modes say little, and often hold other physics or noise."""
-    if now.best.estimate.is_sound and now.best.leaves_only_noise:
+    if now.best.is_explained:
         return
     guide, band = now.best, now.best.variant.settings[index]
     for stop in (int(share * len(band.hertz)) for share in LOWER_SHARES):
