@@ -7,28 +7,20 @@ weights are counted, whatever the status. Each trial is saved as it ends, and a 
 from those, unless the code has changed.
 """
 
-import hashlib
-import json
-import multiprocessing
-import os
-import re
-import sys
 import time
 import warnings
 import zlib
-from pathlib import Path
 
 import numpy as np
 from common import arguments, save_table
 from families import FAMILIES, HELD_OUT, LABORATORY, RIGHT, WRONG
 from problems import error
+from trials import FAR, of_determined, run_trials, total
 
 import gelfand_jax as gj
-from gelfand_jax.cli.runtime import start
 
 # A problem is identifiable if no twins or rival were found, and each weight's bound is below this.
 IDENTIFIABLE = 0.03
-FAR = 6.0
 
 
 def trial(case):
@@ -67,19 +59,6 @@ def trial(case):
     }
 
 
-def total(trials, name):
-    return sum(t[name] for t in trials)
-
-
-def of_determined(trials):
-    return {
-        "determined weights": total(trials, "determined"),
-        "95% coverage": total(trials, "covered") / (total(trials, "determined") or np.nan),
-        "over 6 errors off": total(trials, "far"),
-        "worst, in errors": max(t["worst"] for t in trials),
-    }
-
-
 def right_summary(name, trials):
     identifiable = [t for t in trials if t["identifiable"]]
     solved = [t for t in identifiable if t["all determined"]]
@@ -104,54 +83,9 @@ def laboratory_summary(name, trials):
     return {"family": name} | counts | of_determined(trials) | rest
 
 
-def with_progress(trials, count):
-    for number, found in enumerate(trials, 1):
-        if found["far"] or number % 100 == 0:
-            where = f"{found['family']} {found['index']}"
-            print(f"{number} of {count}: {where}, worst {found['worst']:.1f}", file=sys.stderr)
-        yield found
-
-
-def journal_in(folder, seed):
-    """The file that holds the trials of this seed, for the code as it is now."""
-    sources = [*Path(gj.__file__).parent.rglob("*.py"), *Path(__file__).parent.glob("*.py")]
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(sources)))
-    return folder / f"reliability_{seed}_{digest.hexdigest()[:8]}.jsonl"
-
-
-def resumed(journal, cases, run):
-    """The trials of these cases. `run` makes those that the journal lacks, and they are added."""
-    text = journal.read_text() if journal.exists() else ""
-    # A run that was killed may have left half a line.
-    whole = text[: text.rfind("\n") + 1]
-    saved = {(x["family"], x["index"]): x for x in map(json.loads, whole.splitlines())}
-    with journal.open("a") as file:
-        file.truncate(len(whole))
-        for found in run([case for case in cases if case[:2] not in saved]):
-            print(json.dumps(found, default=float), file=file, flush=True)
-            saved[found["family"], found["index"]] = found
-    return [saved[case[:2]] for case in cases]
-
-
 if __name__ == "__main__":
     options = arguments(__doc__, unit=40, seed=0, only="", workers=2)
-    cases = [
-        (family, index, options.seed)
-        for family, (_, share) in FAMILIES.items()
-        for index in range(max(round(share * options.unit), 1))
-        if re.search(options.only, family)
-    ]
-    # All families advance together, so that a fault shows early.
-    cases.sort(key=lambda case: case[1] / FAMILIES[case[0]][1])
-    os.environ["OPENBLAS_NUM_THREADS"] = "1"
-    with multiprocessing.get_context("spawn").Pool(options.workers, start) as pool:
-        trials = resumed(
-            journal_in(options.out, options.seed),
-            cases,
-            lambda missing: with_progress(pool.imap_unordered(trial, missing), len(missing)),
-        )
-    trials.sort(key=lambda found: (found["family"], found["index"]))
-    save_table(options.out / "reliability_trials.csv", trials, show=False)
+    trials = run_trials("reliability", trial, FAMILIES, options)
     for name, families, summary in (
         ("right", RIGHT, right_summary),
         ("wrong", WRONG, wrong_summary),

@@ -27,12 +27,14 @@ _HOMES = {
     "explicit.layer_stripping": ["LayerStripping"],
     "estimation.progress": ["Progress"],
     "estimation.result": ["Fitted", "Result", "Status"],
+    "estimation.differences": ["Changes"],
+    "inverse.changes": ["changes"],
     "inverse.fits": ["FrequencyFit", "ModalFit", "NDFit"],
     "inverse.problem": ["Problem"],
     "inverse.reconstruct": ["reconstruct"],
     "analysis.check": ["check"],
     "analysis.placement": ["place_sensors"],
-    "analysis.fisher": ["cramer_rao"],
+    "analysis.fisher": ["cramer_rao", "detectable_change"],
     "analysis.gain": ["noise_gain"],
     "analysis.sensitivity": ["sensitivity"],
     "analysis.compare": ["compare"],
@@ -57,7 +59,7 @@ if TYPE_CHECKING:
     from . import control, io, lattices, operators, plot
     from .analysis.check import check
     from .analysis.compare import compare
-    from .analysis.fisher import cramer_rao
+    from .analysis.fisher import cramer_rao, detectable_change
     from .analysis.gain import noise_gain
     from .analysis.placement import place_sensors
     from .analysis.sensitivity import sensitivity
@@ -66,6 +68,7 @@ if TYPE_CHECKING:
     from .data.measurement import Measurement
     from .data.noise import add_noise
     from .errors import InputError, Notice
+    from .estimation.differences import Changes
     from .estimation.progress import Progress
     from .estimation.result import Fitted, Result, Status
     from .explicit.boundary_control import BoundaryControl
@@ -79,12 +82,14 @@ if TYPE_CHECKING:
     from .forward.wave import boundary_response, solve_wave
     from .graph.graph import Graph
     from .graph.network import Network
+    from .inverse.changes import changes
     from .inverse.fits import FrequencyFit, ModalFit, NDFit
     from .inverse.problem import Problem
     from .inverse.reconstruct import reconstruct
 
 __all__ = [
     "BoundaryControl",
+    "Changes",
     "Damping",
     "Fitted",
     "FrequencyFit",
@@ -107,10 +112,12 @@ __all__ = [
     "add_noise",
     "boundary_response",
     "boundary_spectrum",
+    "changes",
     "check",
     "compare",
     "control",
     "cramer_rao",
+    "detectable_change",
     "estimate_response",
     "frequency_response",
     "io",

@@ -13,6 +13,7 @@ from ..data.kinds import Data
 from ..data.noise import NOISE_KINDS, NoiseKind
 from ..errors import InputError
 from ..estimation.case import checked_case
+from ..estimation.differences import detectable_z
 from ..estimation.likelihood import Point, Term
 from ..estimation.noise import variance_table
 from ..estimation.parameters import Vector
@@ -116,6 +117,38 @@ def cramer_rao(
         data = planned_data(graph, mu, modes, like, damping)
         plan = design(graph, mu, noise, data, kind, tolerances, damping)
         return to_device(xp.exp(plan.term.unknowns.log_mu(plan.point.x)) * plan.bound())
+
+
+def detectable_change(
+    graph: Graph,
+    mu: Any,
+    noise: Any,
+    *,
+    modes: int | None = None,
+    kind: NoiseKind = "relative",
+    like: Responses | None = None,
+    damping: Damping | None = None,
+    frequency_noise: Any = None,
+    normalised: bool = True,
+) -> Float[Array, " n"]:
+    """The smallest change of each weight that `changes` would find 19 times in 20, from the same
+    test before and after; infinite where it would find none.
+
+    What the two tests share cancels to first order, so the tolerances of edges and gains do not
+    matter. A change then has the variance of two fits with exact edges and gains.
+
+    Args:
+        graph, mu, noise, modes, kind, like, damping, frequency_noise, normalised: The structure and
+            its test, as in `cramer_rao`.
+
+    Returns:
+        A change for each vertex, in the units of `mu`.
+    """
+    test: dict[str, Any] = {"modes": modes, "kind": kind, "like": like, "damping": damping}
+    bound = cramer_rao(
+        graph, mu, noise, frequency_noise=frequency_noise, normalised=normalised, **test
+    )
+    return to_device(detectable_z(len(bound)) * 2**0.5 * to_host(bound))
 
 
 def design(

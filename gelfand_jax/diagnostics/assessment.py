@@ -126,7 +126,7 @@ def structure_limit(model: Model, noise: Noise, tests: int = 1) -> Float[Array, 
     be a wary one.
     """
     has_few = xp.isnan(model.stated).any() & (noise.freedom.sum() < AMPLE_FREEDOM)
-    is_wary = has_few & (not model.unknowns.nuisances)
+    is_wary = has_few & all(block.is_change for block in model.unknowns.nuisances)
     return xp.where(is_wary, alarm_level(tests, WARY_FALSE_ALARM), alarm_level(tests))
 
 
@@ -152,8 +152,8 @@ def _z_scores(
     """
     squares = unknowns.precisions() * x**2
     for block, place in unknowns.blocks():
-        # The width of a discrepancy is only a typical size, and no tolerance to be held to.
-        if block.name in BLOCKS:
+        # The width of a discrepancy or a change is only a typical size, and no tolerance.
+        if block.name in BLOCKS or block.is_free_change:
             squares = set_at(squares, place, 0)
     # An entry that the data hardly see is moved by small nonlinear effects alone.
     scores = (xp.sign(x) * xp.sqrt(squares / xp.maximum(decided, 0.1)))[unknowns.groups :]

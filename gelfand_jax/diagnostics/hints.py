@@ -59,6 +59,8 @@ def describe(named: NamedBlock, index: int) -> str:
         return f"the gain of {name.partition('_')[0]} {label}"
     if name == "force_noise":
         return f"the bias from noise in the force at {label}"
+    if name == "added":
+        return f"the weight added at {label}"
     if name in RATES:
         return "the damping"
     is_pair = name == "stiffness_errors" or index < named.edges
@@ -146,7 +148,8 @@ def beyond_tolerance(layout: Layout, unknowns: Unknowns, minimum: Minimum) -> li
     for named, (block, place) in zip(layout.nuisances, unknowns.blocks(), strict=True):
         for k, (y, size) in enumerate(zip(x[place], z_scores[place], strict=True)):
             change = np.expm1(y) if named.is_factor else y
-            text = f"{describe(named, k)} by {change:+.1%} (stated: {block.std[k]:.1%})"
+            form = ".3g" if block.name == "added" else ".1%"
+            text = f"{describe(named, k)} by {change:+{form}} (stated: {block.std[k]:{form}})"
             found.append((size, text))
     found.sort(reverse=True)
     if found[0][0] > limit:
@@ -182,23 +185,27 @@ def _common_factor(layout: Layout, unknowns: Unknowns, x: Any, inverse: Any) -> 
     shares = {MEANINGS[name][0]: held[place].sum() for name, place in blocks}
     shares["guess"] = held[: unknowns.groups].sum()
     holders = [name for name, share in shares.items() if share > HOLDING_SHARE * variance]
+    known = "one known weight" if layout.states is None else f"a known change, {argument('added')},"
     return [
         "The data leave a common factor on all weights free. Only the tolerance of the "
         f"{' and '.join(holders)} holds it, to {variance**0.5:.1%}. A known total, "
-        f"{argument('total_mu')}, or one known weight would fix it."
+        f"{argument('total_mu')}, or {known} would fix it."
     ]
 
 
 def _loose_weights(layout: Layout, unknowns: Unknowns, minimum: Minimum) -> list[str]:
     """A hint on the least certain combination, if the data decide under half of some weight."""
     uncertainty, labels = minimum.uncertainty, layout.given.interior
-    if not (loose := np.asarray(uncertainty.resolution) < 0.5).any():
+    std, resolution = (
+        np.asarray(x)[: len(labels)] for x in (uncertainty.std, uncertainty.resolution)
+    )
+    # Whoever asks for changes from weights that they have given does not ask for those weights.
+    is_given = layout.states is not None and layout.priors.prior_std is not None
+    if is_given or not (loose := resolution < 0.5).any():
         return []
     factor = unknowns.log_mu_change(minimum.fit.x, uncertainty.factor)
     directions = np.linalg.svd(factor, full_matrices=False)[0]
-    count = max(
-        1, round(float((1 - uncertainty.resolution)[_one_of_each(layout.priors.owner)].sum()))
-    )
+    count = max(1, round(float((1 - resolution)[_one_of_each(layout.priors.owner)].sum())))
     first = directions[:, 0] * np.sign(directions[np.abs(directions[:, 0]).argmax(), 0])
     up, down = (
         listing(labels[x] for x in np.flatnonzero(sign * first > TAKES_PART * first.max()))
@@ -207,7 +214,7 @@ def _loose_weights(layout: Layout, unknowns: Unknowns, minimum: Minimum) -> list
     return [
         f"The data leave about {count} combination{'s' * (count > 1)} of the weights free, most of "
         f"all raising {up}{f' while lowering {down}' * bool(down)}. More data, a sensor at "
-        f"{labels[int(np.argmax(np.where(loose, uncertainty.std, 0)))]}, known weights or "
+        f"{labels[int(np.argmax(np.where(loose, std, 0)))]}, known weights or "
         "groups would fix that."
     ]
 

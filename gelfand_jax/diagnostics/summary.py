@@ -9,6 +9,7 @@ from ..data.kinds import Data
 from ..estimation.damping import gains_energy
 from ..estimation.layout import Legend
 from ..estimation.objective import Fit, Model
+from ..estimation.reported import is_ratio, reported, reported_change
 from ..estimation.result import Estimate, Flag
 from .assessment import Minimum
 
@@ -27,19 +28,20 @@ def summarise(
 ) -> Estimate:
     """With `data`, the estimate also holds what the fit predicts of them."""
     unknowns, x, uncertainty = model.unknowns, minimum.fit.x, minimum.uncertainty
-    mu, is_sound = xp.exp(unknowns.log_mu(x)), ~minimum.is_doubtful
+    mu, is_sound = xp.exp(reported(unknowns, x)), ~minimum.is_doubtful
     is_resolved = uncertainty.resolution > RESOLVED
     is_ambiguous = is_sound & (minimum.rival_gap > RIVAL_ERRORS * uncertainty.std + SAME_MINIMUM)
     std = xp.maximum(uncertainty.std, is_sound * minimum.rival_gap / RIVAL_WITHIN)
-    std = xp.hypot(std, unknowns.unfitted_std())
+    std = xp.hypot(std, (np.arange(len(mu)) < len(unknowns.owner)) * unknowns.unfitted_std())
     # Where a weight rests on the weak prior alone, an error bar would be our own invention.
-    is_meaningful = minimum.has_converged & (is_resolved | legend.constrains_weights)
+    has_prior = legend.constrains_weights & ~is_ratio(unknowns)
+    is_meaningful = minimum.has_converged & (is_resolved | has_prior)
     fitted = legend.fitted(unknowns, x, xp.where(minimum.has_converged, uncertainty.factor, np.nan))
     is_growing = gains_energy(fitted)
     is_sound = is_sound & ~is_growing
     return Estimate(
         mu=mu,
-        factor=mu[:, None] * unknowns.log_mu_change(x, uncertainty.factor),
+        factor=mu[:, None] * reported_change(unknowns, x, uncertainty.factor),
         std=xp.where(is_meaningful, mu * std, np.nan),
         trusted=is_sound & is_resolved & ~is_ambiguous,
         resolution=uncertainty.resolution,
@@ -56,8 +58,7 @@ def summarise(
 
 def predictions(model: Model, data: tuple[Data, ...], fit: Fit) -> list[Any]:
     """What the fit predicts of each data set."""
-    parameters = model.unknowns.parameters(fit.x)
     return [
-        likelihood.as_data(one, parameters, term.point.comparison, term.weights)
-        for likelihood, one, term in zip(model.likelihoods, data, fit.terms, strict=True)
+        likelihood.as_data(one, seen.parameters(fit.x), term.point.comparison, term.weights)
+        for (likelihood, seen), one, term in zip(model.views(), data, fit.terms, strict=True)
     ]

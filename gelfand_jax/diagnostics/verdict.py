@@ -32,7 +32,7 @@ def verdict(
     covariance: bool,
 ) -> Result:
     """The result, without derivatives."""
-    is_twin = np.isin(np.arange(len(labels)), np.concatenate([[], *twins]))
+    is_twin = np.isin(np.arange(len(estimate.mu)), np.concatenate([[], *twins]))
     found = detached(estimate._replace(predicted=None))
     std, determined, flags = _judged(found, is_twin, detached(largest_tolerance))
     numbers = {

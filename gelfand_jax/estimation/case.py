@@ -22,6 +22,7 @@ from ..graph.condensation import springs_in
 from ..graph.graph import Graph, require_graph
 from .nuisance import near_pairs, with_idle_edges
 from .priors import Priors, checked_level, checked_priors
+from .states import States
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,8 @@ class Options:
 @pytree
 class Case:
     """`noise` has the stated level of each data set, or NaN. `is_list` says whether the user gave
-    a list. The `predict` of a measurement here takes arrays: the springs, `boundary_mu`, and mu."""
+    a list. The `predict` of a measurement here takes arrays: the springs, `boundary_mu`, and mu.
+    Without `states`, all the data are of one unchanged network."""
 
     graph: Graph
     data: tuple[Data, ...]
@@ -59,6 +61,7 @@ class Case:
     priors: Priors
     is_list: bool = static()
     options: Options = static()
+    states: States | None = None
 
     def with_data(self, index: int, data: Data) -> "Case":
         return replace(self, data=(*self.data[:index], data, *self.data[index + 1 :]))
@@ -71,6 +74,8 @@ class Case:
 
     def about(self, index: int, words: str) -> str:
         """Words that concern one data set, with its number if there are several."""
+        if self.states is not None:
+            return f"{self.states.about(index)}: {words}"
         return words if len(self.data) == 1 else f"Data set {index + 1}: {words}"
 
 

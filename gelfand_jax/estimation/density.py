@@ -33,8 +33,7 @@ def nominal_weights(likelihood: Likelihood, mix: tuple[float, float] | None = No
 
 
 def comparisons_at(model: Model, x: Vector) -> list[Comparison]:
-    parameters = model.unknowns.parameters(x)
-    return [one.compare(parameters, one.final_stage()) for one in model.likelihoods]
+    return [one.compare(seen.parameters(x), one.final_stage()) for one, seen in model.views()]
 
 
 def misfits_at(model: Model, x: Vector) -> list[Float[Array, ""]]:

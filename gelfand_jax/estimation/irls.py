@@ -119,8 +119,8 @@ def descend(
         return summary[0] > 0
 
     def one_round(carry: _Carry) -> tuple[_Carry, Fit, Any]:
-        pairs = zip(model.likelihoods, carry.stages, strict=True)
-        stages = tuple(one.furthest(model.unknowns, carry.x, stage) for one, stage in pairs)
+        pairs = zip(model.views(), carry.stages, strict=True)
+        stages = tuple(one.furthest(seen, carry.x, stage) for (one, seen), stage in pairs)
         round_, descent = _begin(model, solver, budget, carry._replace(stages=stages))
         descent = loop(goes_on, lambda descent: _advance(round_, solver, descent), descent)
         return _end(round_, solver, budget, carry, descent)
@@ -136,16 +136,16 @@ def descend(
 def _begin(model: Model, solver: Solver, budget: Budget, carry: _Carry) -> tuple[_Round, _Descent]:
     """Reads the noise, fixes the weights, and sets the goal of the round."""
     x, unknowns, stages = carry.x, model.unknowns, carry.stages
-    for likelihood in model.likelihoods:
-        x = likelihood.admissible(unknowns, x)
+    for likelihood, seen in model.views():
+        x = likelihood.admissible(seen, x)
     has_prior = bool(unknowns.nuisances) or not unknowns.centred or model.penalty is not None
     least_level = LEAST_LEVEL_WITH_PRIOR if has_prior else LEAST_LEVEL
 
-    parameters, points, noises, weights, drifts = unknowns.parameters(x), [], [], [], []
-    for likelihood, stage, last, leverage in zip(
-        model.likelihoods, stages, carry.variances, carry.leverages, strict=True
+    points, noises, weights, drifts = [], [], [], []
+    for (likelihood, seen), stage, last, leverage in zip(
+        model.views(), stages, carry.variances, carry.leverages, strict=True
     ):
-        comparison = likelihood.compare(parameters, stage)
+        comparison = likelihood.compare(seen.parameters(x), stage)
         scales = likelihood.scales(comparison, stage)
         noise = read_noise(likelihood, comparison, scales, last, leverage)
         if model.penalty is not None:

@@ -31,6 +31,7 @@ from .parameters import WEAK_PRIOR_STD, Parameters, Unknowns, Vector
 from .priors import Priors
 from .result import Fitted
 from .smooth import smoothed
+from .states import OF_EACH_STATE, States, change_blocks, for_each_state
 
 # Every minimum is tested against errors in at most so many springs, each a column of a Jacobian.
 SCREENED_SPRINGS = 400
@@ -51,7 +52,7 @@ class Legend:
         """The nuisance parameters at x, with the errors that this covariance factor gives."""
         found, std = {}, row_norms(factor)
         for named, (block, place) in zip(self.blocks, unknowns.blocks(), strict=True):
-            if block.name not in (*RATES, *BLOCKS):
+            if block.name not in (*RATES, *BLOCKS) and not block.is_change:
                 values, derivatives = named.values(x[place])
                 nominal = named.unit * named.is_factor
                 found[block.name] = Fitted(named.labels, values, derivatives * std[place], nominal)
@@ -65,7 +66,7 @@ class Legend:
             )
             found["sensor_delays"] = Fitted(sensors, delays, errors, 0 * delays)
         if len(at.spring_rates):
-            springs = np.array(self.blocks[-1].labels)
+            springs = np.unique(self.blocks[-1].labels)
             found |= fitted_damping(self.graph, springs, at, changes, self.series)
         return found
 
@@ -81,6 +82,7 @@ class Layout:
         drives: The vertices that have gains as drives, apart from the sensors' gains.
         force_noise: For each drive, the standard deviation of the bias that noise in its force
             gives a response, if the coherence says anything of that.
+        states: Those of the structure, if it has several.
         series: The functions of the model discrepancy, if there is any.
         nuisances: The blocks of x that follow the weights.
     """
@@ -94,6 +96,7 @@ class Layout:
         damping: DampingPlan = NO_DAMPING,
         discrepancy: DiscrepancyPlan | None = None,
         force_noise: Float[Array, " drives"] | None = None,
+        states: States | None = None,
         idle_edges: bool = False,
         padded: bool = False,
     ) -> None:
@@ -107,15 +110,25 @@ class Layout:
             self.graph = with_idle_loops(self.graph, padded_size(self.edges))
         self.groups = int(priors.owner.max()) + 1
         self.nuisances = [named for named in self._stated() if named.labels]
-        self.series, self._nominal = None, {}
+        self.series, self.states, self._nominal = None, states, {}
+        if states is not None:
+            ones: Any = np.ones(len(springs_in(self.graph)))
+            springs = spring_block("springs", self.graph, ones, self._sprung())
+            blocks, self._nominal = change_blocks(self.graph, states, springs)
+            self.nuisances += blocks
         if force_noise is not None:
             self.nuisances.append(gain_block("drive_gains", drives, force_noise, "force_noise"))
         if discrepancy is not None:
-            self.series, blocks, self._nominal = discrepancy_blocks(self.graph, discrepancy)
-            self.nuisances += blocks
+            self.series, blocks, nominal = discrepancy_blocks(self.graph, discrepancy)
+            self.nuisances, self._nominal = self.nuisances + blocks, self._nominal | nominal
         if damping.kind != "none":
             blocks, rates = rate_blocks(self.graph, damping, self._sprung())
             self.nuisances, self._nominal = self.nuisances + blocks, self._nominal | rates
+        if states is not None:
+            self.nuisances = [
+                for_each_state(x, len(states.names)) if x.block.name in OF_EACH_STATE else x
+                for x in self.nuisances
+            ]
 
     def legend(self) -> Legend:
         return Legend(
@@ -192,6 +205,8 @@ class Layout:
             bounds=None,
             nuisances=(),
             moving=xp.arange(0),
+            added=self.states and xp.pad(self.states.added, ((1, 0), (0, 0))),
+            state=self.states and np.int64(0),  # pyright: ignore[reportArgumentType]
         )
         if priors.smooth is not None:
             if self.groups < len(free):
@@ -205,7 +220,7 @@ class Layout:
 def extended(unknowns: Unknowns, further: list[NamedBlock]) -> Unknowns:
     """With these blocks at the end of x."""
     blocks = (*unknowns.nuisances, *(named.block for named in further))
-    rows = [block.rows for block in blocks if block.field == "springs"]
+    rows = [block.rows for block in blocks if block.field in ("springs", "log_factors")]
     moving: Any = np.unique(np.concatenate([np.arange(0), *rows]))
     return replace(unknowns, nuisances=blocks, moving=moving)
 

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..core.arrays import Arguments, is_compiling_all, pytree, to_device, xp
+from ..core.arrays import Arguments, is_compiling_all, pytree, static, to_device, xp
 from ..core.tracing import Output, is_traced
 from .likelihood import Linear, Point, Preconditioner, Stage, Term, TermFit
 from .noise import Noise, Table
@@ -29,13 +29,21 @@ class Model:
     """The posterior of x: a likelihood for each data set, the priors, and the user's penalty.
 
     A systematic misfit below `truncation` is put down to the terms that the series of a model
-    discrepancy lack.
+    discrepancy lack. If the structure has several `states`, they give that of each data set.
     """
 
     likelihoods: tuple[Any, ...]
     unknowns: Unknowns
     penalty: Penalty | None = None
     truncation: Any = 0.0
+    states: tuple[int, ...] = static(default=())
+
+    def views(self) -> list[tuple[Any, Unknowns]]:
+        """Each likelihood, with the unknowns in the state that its data are of."""
+        if not self.states:
+            return [(likelihood, self.unknowns) for likelihood in self.likelihoods]
+        pairs = zip(self.likelihoods, self.states, strict=True)
+        return [(likelihood, self.unknowns.in_state(state)) for likelihood, state in pairs]
 
     @property
     def needs_host(self) -> bool:
@@ -74,8 +82,8 @@ class Objective(NamedTuple):
 
     @property
     def terms(self) -> list[Term]:
-        parts = zip(self.model.likelihoods, self.stages, self.weights, strict=True)
-        return [Term(likelihood, self.unknowns, *rest) for likelihood, *rest in parts]
+        parts = zip(self.model.views(), self.stages, self.weights, strict=True)
+        return [Term(*view, *rest) for view, *rest in parts]
 
     @property
     def size(self) -> int:

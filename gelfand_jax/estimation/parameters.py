@@ -1,7 +1,8 @@
 """The unknowns x of a fit, their prior, and the network that they stand for.
 
 x holds a log weight for each group of vertices that is not fixed, and then the nuisance parameters,
-one `NuisanceBlock` after another. A likelihood sees only the `Parameters` that x gives.
+one `NuisanceBlock` after another. A likelihood sees only the `Parameters` that x gives, in the
+state of the structure that its data belong to.
 """
 
 from dataclasses import replace
@@ -18,12 +19,15 @@ Vector = Float[Array, " p"]
 # where the data are silent.
 WEAK_PRIOR_STD = 2.0
 ABSENT: Any = np.zeros(0)
+# A stated removal leaves at least this share of a weight, so that any start has positive weights.
+LEAST_LEFT = 1e-3
 
 
 class Parameters(NamedTuple):
     """`springs` are the edge weights and then the grounding. Gains are logarithms. The rates are
     those of damping. The fields after them are the coefficients of `discrepancy`, by channel or
-    vertex and then by power. A field that the model does without is empty."""
+    vertex and then by power. The last two belong to a later state, and `log_mu` and `springs`
+    already include them. A field that the model does without is empty."""
 
     log_mu: Float[Array, " n"]
     springs: Float[Array, " springs"]
@@ -36,6 +40,29 @@ class Parameters(NamedTuple):
     high_pass: Float[Array, " channels*3"] = ABSENT
     dynamic_masses: Float[Array, " n*4"] = ABSENT
     dashpots: Float[Array, " dashpots"] = ABSENT
+    added_mu: Float[Array, " n"] = ABSENT
+    log_factors: Float[Array, " springs"] = ABSENT
+
+
+def _with_changes(at: Parameters) -> Parameters:
+    """With `added_mu` added to the weights, and the springs multiplied by their factors."""
+    if len(at.added_mu):
+        ratios = xp.maximum(1 + at.added_mu * xp.exp(-at.log_mu), LEAST_LEFT)
+        at = at._replace(log_mu=at.log_mu + xp.log(ratios))
+    return at._replace(springs=at.springs * xp.exp(at.log_factors)) if len(at.log_factors) else at
+
+
+def _tangent_with_changes(at: Parameters, tangent: Parameters) -> Parameters:
+    """The derivative of `_with_changes` along each column of the `tangent`."""
+    if len(tangent.added_mu):
+        mu, added = xp.exp(at.log_mu)[:, None], at.added_mu[:, None]
+        is_left = mu + added > LEAST_LEFT * mu
+        log_mu = (mu * tangent.log_mu + tangent.added_mu) / xp.where(is_left, mu + added, 1)
+        tangent = tangent._replace(log_mu=xp.where(is_left, log_mu, tangent.log_mu))
+    if len(tangent.log_factors):
+        springs = tangent.springs + at.springs[:, None] * tangent.log_factors
+        tangent = tangent._replace(springs=xp.exp(at.log_factors)[:, None] * springs)
+    return tangent
 
 
 @pytree
@@ -45,6 +72,9 @@ class NuisanceBlock:
         field[rows] += coefficients * y[columns]
 
     If `logarithmic`, exp(y) - 1 stands in place of y. A parameter with zero `std` has no effect.
+
+    With a `stride`, each state of the structure has so many parameters of its own, one state after
+    another. If the block `is_change`, the first state has none.
     """
 
     name: str = static()
@@ -54,6 +84,20 @@ class NuisanceBlock:
     columns: Int[Array, " terms"]
     coefficients: Float[Array, " terms"]
     std: Float[Array, " size"]
+    stride: int = static(default=0)
+    is_change: bool = static(default=False)
+
+    @property
+    def is_free_change(self) -> bool:
+        """Whether it holds changes that are sought. Their prior is ours, and is no tolerance."""
+        return self.is_change and self.field != "added_mu"
+
+    def in_state(self, state: Any) -> "NuisanceBlock":
+        if not self.stride:
+            return self
+        copy = state - int(self.is_change)
+        columns = self.columns + self.stride * xp.maximum(copy, 0)
+        return replace(self, columns=columns, coefficients=self.coefficients * (copy >= 0))
 
     def terms(self, y: Float[Array, " size"]) -> Float[Array, " terms"]:
         y = xp.expm1(y) if self.logarithmic else y
@@ -78,6 +122,8 @@ class Unknowns:
         bounds: The lowest and the highest x.
         nuisances: The blocks of x that follow the log weights.
         moving: The springs that any nuisance parameter changes.
+        added: If the structure has several states, what each is known to have gained.
+        state: The number of the one that `parameters` then describes.
     """
 
     nominal: Parameters
@@ -89,6 +135,8 @@ class Unknowns:
     bounds: Float[Array, "2 groups"] | None
     nuisances: tuple[NuisanceBlock, ...]
     moving: Int[Array, " moving"]
+    added: Float[Array, "states n"] | None
+    state: Int[Array, ""] | None
 
     @property
     def groups(self) -> int:
@@ -101,12 +149,24 @@ class Unknowns:
     def blocks(self) -> list[tuple[NuisanceBlock, slice]]:
         """Each block, with its place in x."""
         ends = np.cumsum([self.groups, *(len(block.std) for block in self.nuisances)]).tolist()
-        return [(block, slice(*ends[k : k + 2])) for k, block in enumerate(self.nuisances)]
+        return [
+            (block.in_state(self.state), slice(*ends[k : k + 2]))
+            for k, block in enumerate(self.nuisances)
+        ]
+
+    def in_state(self, state: int) -> "Unknowns":
+        return replace(self, state=np.int64(state))
+
+    def free_changes(self) -> Bool[np.ndarray, " p"]:
+        """The entries of x that are changes to be found."""
+        marks = [np.full(len(block.std), block.is_free_change) for block in self.nuisances]
+        return np.concatenate([np.zeros(self.groups, bool), *marks])
 
     @property
     def are_log_weights(self) -> bool:
         """Whether x is just log mu."""
-        return self.size == self.groups == len(self.owner) and self.total is None
+        is_plain = self.total is None and self.added is None
+        return self.size == self.groups == len(self.owner) and is_plain
 
     def frees(self, field: str) -> bool:
         """Whether any nuisance parameter changes this field of `Parameters`."""
@@ -135,7 +195,12 @@ class Unknowns:
         return xp.where(self.owner >= 0, log_mu, self.nominal.log_mu)
 
     def parameters(self, x: Vector) -> Parameters:
+        return _with_changes(self._before_changes(x))
+
+    def _before_changes(self, x: Vector) -> Parameters:
         fields = self.nominal._asdict() | {"log_mu": self.log_mu(x)}
+        if self.added is not None:
+            fields["added_mu"] = xp.take(self.added, self.state, axis=0)
         for block, place in self.blocks():
             terms = block.terms(x[place])
             fields[block.field] = add_at(fields[block.field], block.rows, terms)
@@ -207,7 +272,7 @@ class Unknowns:
             index = block.rows, place.start + block.columns
             derivatives = block.derivatives(x[place])
             fields[block.field] = add_at(fields[block.field], index, derivatives)
-        return Parameters(**fields)
+        return self._through_changes(x, Parameters(**fields))
 
     def changes(self, x: Vector, changes: Float[Array, "p k"]) -> Parameters:
         """What a few small changes of x do to each field, without forming the Jacobian."""
@@ -215,11 +280,17 @@ class Unknowns:
             name: xp.zeros_like(changes, shape=(len(values), changes.shape[1]))
             for name, values in self.nominal._asdict().items()
         }
+        fields["log_mu"] = self.log_mu_change(x, changes)
         for block, place in self.blocks():
             moved = xp.take(changes[place], block.columns, axis=0)
             terms = block.derivatives(x[place])[:, None] * moved
             fields[block.field] = add_at(fields[block.field], block.rows, terms)
-        return Parameters(**fields | {"log_mu": self.log_mu_change(x, changes)})
+        return self._through_changes(x, Parameters(**fields))
+
+    def _through_changes(self, x: Vector, tangent: Parameters) -> Parameters:
+        if self.added is None:
+            return tangent
+        return _tangent_with_changes(self._before_changes(x), tangent)
 
     def precisions(self) -> Vector:
         widths = [xp.where(block.std > 0, block.std, 1) for block in self.nuisances]
@@ -250,6 +321,14 @@ class Unknowns:
         return xp.diag(precisions) - self.centred * level
 
     def restrained(self, precision: Float[Array, ""], x: Vector) -> "Unknowns":
-        """With a prior of this precision about x, on each log weight whose own prior is weaker."""
+        """With a prior of this precision about x, on each log weight whose own prior is weaker.
+        Changes between states are held near zero in the same way."""
         mean = xp.where(precision > self.precision, x[: self.groups], self.mean)
-        return replace(self, mean=mean, precision=xp.maximum(self.precision, precision))
+        nuisances = tuple(
+            replace(block, std=block.std / xp.sqrt(xp.maximum(precision * block.std**2, 1)))
+            if block.is_free_change
+            else block
+            for block in self.nuisances
+        )
+        precision = xp.maximum(self.precision, precision)
+        return replace(self, mean=mean, precision=precision, nuisances=nuisances)

@@ -126,6 +126,7 @@ class Fitted(eqx.Module):
 class Estimate(NamedTuple):
     """What a method has found, before the verdict. `factor` times its transpose is the covariance
     of mu, and `std` adds any bias to it. `trusted` marks the weights that the method vouches for.
+    With several states, `mu` holds all that is `reported`, and the weights of the base come first.
     """
 
     mu: Float[Array, " n"]

@@ -146,16 +146,14 @@ def _through_surrogates(
     model: Model, x: Vector, schedules: tuple[Schedule, ...], report: Report | None
 ) -> Vector:
     """The data sets that have a surrogate lead the way, and the others wait."""
-    pairs = [
-        (likelihood.surrogate(), schedule.surrogate)
-        for likelihood, schedule in zip(model.likelihoods, schedules, strict=True)
-        if schedule.surrogate is not None
-    ]
-    if not pairs:
+    places = [k for k, schedule in enumerate(schedules) if schedule.surrogate is not None]
+    if not places:
         return x
-    surrogates, numbers = zip(*pairs, strict=True)
+    surrogates = tuple(model.likelihoods[k].surrogate() for k in places)
+    numbers = [schedules[k].surrogate for k in places]
+    states = tuple(model.states[k] for k in places if model.states)
     # A surrogate's weights are not those of any noise, so a penalty has no scale beside it.
-    leading = Model(surrogates, model.unknowns)
+    leading = Model(surrogates, model.unknowns, states=states)
 
     def approach(x: Vector) -> Vector:
         # A stage that is made from traced numbers has the same shapes as every later one.
@@ -163,4 +161,4 @@ def _through_surrogates(
         stages = _first_stages(leading, tuple(xp.maximum(number, zero) for number in numbers))
         return descend(leading, GAUSS_NEWTON, x, stages, _largest_budget(leading), report).x
 
-    return when(xp.stack(list(numbers)).max() >= 0, approach, x)
+    return when(xp.stack(numbers).max() >= 0, approach, x)

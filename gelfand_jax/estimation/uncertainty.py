@@ -32,6 +32,7 @@ from .noise import (
 from .objective import Fit, Model, Objective, Points, joined, summed_linear
 from .parameters import Vector
 from .penalty import averaged_curvature
+from .reported import is_ratio, prior_precision, reported, reported_change
 from .solvers import Plan, in_single_precision
 
 Square = Float[Array, "p p"]
@@ -51,9 +52,9 @@ class Uncertainty(NamedTuple):
     """
     Attributes:
         factor: Times its transpose, the covariance of x.
-        std: The standard error of each log weight.
-        resolution: The share of each log weight that the data decide.
-        decided: The same for each entry of x.
+        std: The standard error of each log weight, and of all else that is `reported`.
+        resolution: The share of each of those that the data decide.
+        decided: The same for each entry of x, where it can be tested against its prior.
         noises: That of each data set, with its degrees of freedom counted as they are effective.
         shown: The same, with the levels that were seen as shares of the data's root mean square.
         correlations: That of each data set's residual, if it has an axis to be correlated along.
@@ -102,15 +103,18 @@ def uncertainty_at(model: Model, plan: Plan, fit: Fit, known: KnownNoise | None)
             scatter = _scatter_of_draws(objective, fit.x)
         factor, std, resolution, inverse, has_arrived = _sandwich(objective, points, scatter)
         decided = xp.clip(1 - model.unknowns.precisions() * xp.diag(inverse), 0, 1)
+        decided = decided * ~model.unknowns.free_changes()
     else:
         # Error bars are dear here, and mean nothing for a fit that is lost.
         steps = xp.where(is_lost(noise, model.stated), 0, most_refit_steps(model.unknowns.groups))
         objective = (in_single_precision(model) if plan.starts_in_single else model).objective(fit)
         factor, std, resolution, has_arrived = _refitted(objective, fit.x, variances, steps)
         decided, inverse = xp.ones_like(fit.x), None
+    # An error that the states share cancels in their ratio, but for its share of the change.
+    sizes = xp.where(is_ratio(model.unknowns), xp.abs(reported(model.unknowns, fit.x)), 1)
     for term_noise, found in zip(noises, correlations, strict=True):
         if found is not None:
-            std = xp.maximum(std, (std > 0) * _least_std(found, term_noise))
+            std = xp.maximum(std, (std > 0) * sizes * _least_std(found, term_noise))
     of_noise = noises, shown, correlations, misfit, level
     return Uncertainty(factor, std, resolution, decided, *of_noise, inverse, has_arrived)
 
@@ -208,17 +212,17 @@ def _sandwich(
         shifted = normal + rounding_shift(points) * np.eye(len(x))
         curvature = averaged_curvature(penalty, unknowns, x, shifted)
         inverse, unseen = inverse_where_seen(normal + curvature, unknowns.groups)
-        prior, responses = prior + curvature, unknowns.log_mu_change(x, inverse)
+        prior, responses = prior + curvature, reported_change(unknowns, x, inverse)
         of_penalty = (responses @ curvature * responses).sum(axis=1)
     covariance = inverse @ (scatter + prior) @ inverse
     factor = square_root(covariance + unseen @ unseen.T + xp.outer(left, left))
-    std = row_norms(unknowns.log_mu_change(x, factor))
+    std = row_norms(reported_change(unknowns, x, factor))
 
-    to_log_mu = unknowns.log_mu_change(x, xp.eye(len(x)))
-    variances = (unknowns.log_mu_change(x, inverse) * to_log_mu).sum(axis=1)
-    undecided = unknowns.vertex_precision() * variances
+    to_logs = reported_change(unknowns, x, xp.eye(len(x)))
+    variances = (reported_change(unknowns, x, inverse) * to_logs).sum(axis=1)
+    undecided = prior_precision(unknowns) * variances
     undecided = undecided + of_penalty / xp.where(variances > 0, variances, 1)
-    undecided = undecided + (unknowns.log_mu_change(x, unseen) ** 2).sum(axis=1)
+    undecided = undecided + (reported_change(unknowns, x, unseen) ** 2).sum(axis=1)
     # `left` is part of the covariance, and must be the lesser part.
     has_arrived = (2 * open_way**2 < (factor**2).sum(axis=1) + NEGLIGIBLE_STEP**2).all()
     return factor, std, xp.clip(1 - undecided, 0, 1), inverse, has_arrived

@@ -18,6 +18,7 @@ from ..estimation.implicit import live_fit, live_minimum, live_objective
 from ..estimation.layout import Legend
 from ..estimation.noise import is_lost
 from ..estimation.objective import Model
+from ..estimation.reported import reported
 from ..estimation.result import Flag, Result
 from ..estimation.solvers import Plan
 from ..estimation.uncertainty import uncertainty_at
@@ -104,7 +105,7 @@ def _minimum(live: Live) -> Array:
 
 @jax.jit
 def _weights(live: Live) -> Float[Array, " n"]:
-    return jnp.exp(live.model.unknowns.log_mu(_minimum(live)))
+    return jnp.exp(reported(live.model.unknowns, _minimum(live)))
 
 
 @jax.jit

@@ -31,10 +31,9 @@ from ..forward.spectrum import Spectrum, checked_modes, has_every_value
 from ..graph.graph import Graph
 from ..graph.operators import matrices_of
 from ..likelihoods.modal.builder import SIZE_LIMIT
-from ..likelihoods.models import ModelBuilder
-from ..strategy.search import Outcome, search, search_traced
-from .derivatives import STATISTICS, Live, refusing, weights_of, with_derivatives
+from .derivatives import STATISTICS, refusing
 from .fits import FitMethod, FrequencyFit, ModalFit, NDFit, fit_name, refuse_response
+from .fitting import fitted, require_snapshot_of, with_derivative_of_modal_fit
 
 Method = ExplicitMethod | FitMethod
 METHODS: dict[str, Callable[..., Method]] = {
@@ -47,7 +46,6 @@ QUICK_FIT = 300
 NO_FIT_NEEDED = 1e-8
 # Why a field has no derivative, as its error says.
 OF_EXPLICIT = "an explicit method takes it from checks and random draws. Use a fit, or noise_gain"
-OF_SPARSE = "the modes of a graph this large come from SciPy"
 
 
 def reconstruct(
@@ -138,8 +136,7 @@ def reconstruct(
     )
     if covariance:
         require_dense_size(len(graph.interior), "The covariance")
-    if resume is not None and resume.mu.shape != (len(graph.interior),):
-        raise InputError("resume is a snapshot of another graph. Start afresh.")
+    require_snapshot_of(graph, resume)
     if (
         "frequency_noise" in case.priors.stated()
         and not isinstance(method, ModalFit | None)
@@ -157,41 +154,7 @@ def reconstruct(
             return _automatic(case, monitor, covariance, resume)
         case = replace(case, options=method._options(case.data))
         monitor.method = method.name if case.options.as_waves else monitor.method
-        return _by_fit(case, monitor, covariance, resume)
-
-
-def _by_fit(case: Case, monitor: Monitor, covariance: bool, resume: Progress | None) -> Result:
-    """The search runs on frozen inputs, so `grad` cannot change what it finds."""
-    held, has_trials = frozen(case), not is_hidden(case)
-    outcome = search(held, monitor, resume) if has_trials else search_traced(held, monitor)
-    twins, tolerance = twins_of(held, outcome.setup), held.priors.largest_tolerance
-    result = verdict(outcome.estimate, case.graph.interior, twins, tolerance, monitor, covariance)
-    if is_traced(case) and outcome.minimum is None:
-        result = refusing(result, ("mu", "predicted", *STATISTICS), case, "the fit was interrupted")
-    elif is_traced(case) and outcome.setup.model.needs_host:
-        result = refusing(result, ("predicted", "history", *STATISTICS), case, OF_SPARSE)
-        result = replace(result, mu=_with_derivative_of_modal_fit(result.mu, case))
-    elif is_traced(case):
-        result = with_derivatives(result, _live(case, outcome, has_trials))
-    if case.is_list or result.predicted is None:
-        return result
-    return replace(result, predicted=result.predicted[0])
-
-
-def _live(case: Case, outcome: Outcome, has_trials: bool) -> Live:
-    """The chosen variant, built again from inputs that carry derivatives."""
-    assert outcome.minimum is not None
-    case = replace(case, options=outcome.case.options)
-    setup = ModelBuilder(case, has_trials).build(outcome.setup.variant, outcome.setup.start)
-    return Live(setup.model, setup.layout.legend(), case.data, setup.plan, outcome.minimum)
-
-
-def _with_derivative_of_modal_fit(mu: Float[Array, " n"], case: Case) -> Float[Array, " n"]:
-    """These weights, with the derivative of a modal fit that starts from them."""
-    case = case.with_options(restarts=0, allows_host=False)
-    from_there = Progress(ModalFit.name, attempt=0, stage=0, steps=0, misfit=0.0, mu=np.asarray(mu))
-    outcome = search(frozen(case), Monitor(), resume=from_there)
-    return weights_of(mu, _live(case, outcome, has_trials=True))
+        return fitted(case, monitor, covariance, resume)[0]
 
 
 def _by_formula(method: ExplicitMethod, case: Case, monitor: Monitor, covariance: bool) -> Result:
@@ -224,7 +187,7 @@ def _by_formula(method: ExplicitMethod, case: Case, monitor: Monitor, covariance
 def _automatic(case: Case, monitor: Monitor, covariance: bool, resume: Progress | None) -> Result:
     """Layer stripping where the data are exact and it is precise; otherwise a fit."""
     if is_hidden(case) or not _suits_stripping(frozen(case)):
-        return _by_fit(case, monitor, covariance, resume)
+        return fitted(case, monitor, covariance, resume)[0]
     n, of_stripping = len(case.graph.interior), Monitor()
     stripped = _by_formula(LayerStripping(), case, of_stripping, covariance)
     mu, std = map(np.asarray, frozen((stripped.mu, stripped.std)))
@@ -233,12 +196,12 @@ def _automatic(case: Case, monitor: Monitor, covariance: bool, resume: Progress 
     if stripped.status.ok and (std < (NO_FIT_NEEDED if n <= QUICK_FIT else STRICTEST) * mu).all():
         # Any change of the data but an exact one goes to the fit, so the derivative is the fit's.
         if is_traced(case):
-            return replace(stripped, mu=_with_derivative_of_modal_fit(frozen(stripped.mu), case))
+            return replace(stripped, mu=with_derivative_of_modal_fit(frozen(stripped.mu), case))
         return stripped
     monitor.log += of_stripping.log
     if np.all(std < LOOSEST * mu):
         case = case.with_priors(start=np.log(mu))
-    return _by_fit(case, monitor, covariance, resume)
+    return fitted(case, monitor, covariance, resume)[0]
 
 
 def _suits_stripping(case: Case) -> bool:

@@ -111,7 +111,8 @@ class ModelBuilder:
 
     def extra_unknowns(self, variant: Variant) -> int:
         own = sum(setting.unknowns for setting in variant.settings if setting is not None)
-        return own + damping_unknowns(self.case.graph, variant.damping)
+        states = 1 if self.case.states is None else len(self.case.states.names)
+        return own + states * damping_unknowns(self.case.graph, variant.damping)
 
     def words(self, variant: Variant) -> list[str]:
         """The variant, for the log."""
@@ -137,6 +138,7 @@ class ModelBuilder:
             damping=damping,
             discrepancy=self._discrepancy(variant, drives),
             force_noise=self._force_noise(variant, drives),
+            states=self.case.states,
             idle_edges=idle_edges,
             padded=any(term.pads_edges(setting, variant.damping) for term, setting in pairs),
         )
@@ -167,7 +169,8 @@ class ModelBuilder:
         likelihoods = tuple(term.likelihood(layout, setting) for term, setting in pairs)
         penalty = self.case.priors.penalty
         penalty = penalty and Penalty(penalty)
-        return to_host(Model(likelihoods, layout.unknowns(), penalty, variant.truncation))
+        states = () if self.case.states is None else self.case.states.of_data
+        return to_host(Model(likelihoods, layout.unknowns(), penalty, variant.truncation, states))
 
     def build(
         self, variant: Variant, start: Float[Array, " n"] | None = None, idle_edges: bool = False
@@ -198,6 +201,11 @@ class ModelBuilder:
 
     def _plan(self, model: Model) -> Plan:
         options, plan = self.case.options, plan_for(model, self.case.options.optimiser)
+        if model.states and not plan.dense:
+            raise InputError(
+                "The error bars of changes need the Jacobian, which is too large for these data. "
+                "Use shorter records, or their modes or frequency responses."
+            )
         if plan.is_quick:
             require_dense_size(
                 model.unknowns.size, "This fit", UNKNOWN_LIMIT, "State fewer tolerances."

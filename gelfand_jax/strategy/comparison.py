@@ -13,6 +13,7 @@ from ..core.tracing import choose
 from ..diagnostics.assessment import Minimum
 from ..estimation.noise import EXACT
 from ..estimation.objective import Fit, Model, total
+from ..estimation.reported import reported
 
 # Minima whose deviances differ by less than this explain the data equally well: the worse one is
 # still a thousandth as likely.
@@ -72,7 +73,7 @@ def challenge(model: Model, best: Minimum, fit: Fit) -> Challenge:
     worse_by = xp.where(xp.isfinite(old), worse_by, -np.inf)
     is_exact = (old < EXACT) & (new < EXACT)
     is_tie = is_exact | (xp.abs(worse_by) < TIE)
-    distance = xp.abs(model.unknowns.log_mu(fit.x) - model.unknowns.log_mu(best.fit.x))
+    distance = xp.abs(reported(model.unknowns, fit.x) - reported(model.unknowns, best.fit.x))
     is_the_same = is_tie & (distance <= best.uncertainty.std / 2).all() & best.fit.converged
     return Challenge(worse_by, distance, is_exact, is_tie, ~is_the_same & (is_tie | (worse_by < 0)))
 

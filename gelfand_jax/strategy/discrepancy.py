@@ -23,6 +23,7 @@ from ..estimation.noise import QUIET
 from ..estimation.nuisance import NamedBlock
 from ..estimation.objective import Objective, compiled, summed_linear
 from ..estimation.parameters import Vector
+from ..estimation.reported import reported_change
 from ..estimation.uncertainty import ROUNDING
 from ..likelihoods.models import ModelBuilder, Variant
 from .candidate import Candidate
@@ -199,7 +200,7 @@ class _Linearised:
         model = BlockModel(
             reduced * np.outer(units, units), units * (reduced @ y - slope), self.sizes, largest
         )
-        return model, self.wider.log_mu_change(self.x, moves) * units, at_zero  # pyright: ignore[reportReturnType, reportArgumentType]
+        return model, reported_change(self.wider, self.x, moves) * units, at_zero  # pyright: ignore[reportReturnType, reportArgumentType]
 
     def _left_by_wide_blocks(self, chi_squared: float, variance: float) -> float:
         model, _, at_zero = self._reduced(variance)

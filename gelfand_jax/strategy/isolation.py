@@ -56,15 +56,15 @@ def isolate_fault(
 ) -> Finding:
     """`start` is that of the failed fit, and `faults` are those that the score test points to. The
     `suspected` hypotheses come from the data alone, and are tried first."""
-    trials = _Trials(case, failed, start)
+    trials, n = _Trials(case, failed, start), len(case.graph.interior)
     for hypothesis, found in trials.outcomes(faults, suspected):
         if not _explains(found, failed, hypothesis.is_gross):
             continue
         if not hypothesis.is_gross:
             as_given = trials.fitted(case, 0, found)
             if _explains(as_given, failed) and not _explains(found, as_given):
-                return Finding(to_minimum=xp.log(found.mu))  # pyright: ignore[reportArgumentType]
-        rows = zip(case.graph.interior, found.mu, found.std, strict=True)
+                return Finding(to_minimum=xp.log(found.mu[:n]))  # pyright: ignore[reportArgumentType]
+        rows = zip(case.graph.interior, found.mu[:n], found.std[:n], strict=True)
         weights = listing((f"{x}: {mu:.5g} +- {std:.2g}" for x, mu, std in rows), MOST_LISTED)
         outcome = f"the misfit is {found.misfit:.2g}, and the weights are {weights}."
         return Finding(f"{hypothesis.words(found)} Without that fault {outcome}")
@@ -118,7 +118,9 @@ class _Trials:
 
     def fitted(self, case: Case, restarts: int | None, near: Estimate | None) -> Estimate:
         """From the weights of `near`, or cold."""
-        guess, start = (None, None) if near is None else (xp.log(near.mu), self.start)
+        guess, start = (
+            (None, None) if near is None else (xp.log(near.mu[: len(self.start)]), self.start)
+        )
         selection = Selection(
             ModelBuilder(case, has_trials=True), Run(Monitor()), restarts, guess, start
         )  # pyright: ignore[reportArgumentType]

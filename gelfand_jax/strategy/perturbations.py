@@ -155,7 +155,8 @@ class Perturbations:
         nowhere, so there the loosest come first."""
         pairs = zip(self.setup.model.likelihoods, self.best.fit.terms, strict=True)
         clues = (likelihood.suspicion(term) for likelihood, term in pairs if self.best.is_doubtful)
-        suspicion = next((clue for clue in clues if clue is not None), self.best.uncertainty.std)
+        std = self.best.uncertainty.std[: len(self.unknowns.owner)]
+        suspicion = next((clue for clue in clues if clue is not None), std)
         return np.argsort(-np.where(self.unknowns.owner >= 0, suspicion, -1))
 
     def _exchange(self, ranks: Int[np.ndarray, " 2"]) -> Vector:

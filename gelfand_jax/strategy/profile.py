@@ -14,6 +14,7 @@ from ..core.arrays import to_host
 from ..diagnostics.assessment import Minimum
 from ..estimation.gauss_newton import Quadratic, damped_solve, quadratic_at
 from ..estimation.parameters import Vector
+from ..estimation.reported import reported, reported_change
 from ..likelihoods.models import Setup
 
 # A direction in which no log weight is this uncertain is straight enough for first order.
@@ -45,9 +46,9 @@ def profiled_std(setup: Setup, minimum: Minimum) -> Float[Array, " n"]:
     unknowns, x, (factor, std, *_) = setup.model.unknowns, minimum.fit.x, minimum.uncertainty
     if not std.max() > CURVED_FROM or not np.isfinite(factor).all():
         return std
-    directions, sizes, _ = np.linalg.svd(unknowns.log_mu_change(x, factor), False)
-    to_log_mu, walker = unknowns.log_mu_change(x, np.eye(len(x))), _Walker(setup, minimum)  # pyright: ignore[reportArgumentType]
-    log_mu, least = unknowns.log_mu(x), 0 * std
+    directions, sizes, _ = np.linalg.svd(reported_change(unknowns, x, factor), False)
+    to_log_mu, walker = reported_change(unknowns, x, np.eye(len(x))), _Walker(setup, minimum)  # pyright: ignore[reportArgumentType]
+    log_mu, least = reported(unknowns, x), 0 * std
     valleys = list(zip(directions.T[:MOST_VALLEYS], sizes, strict=False))
     if std.max() > VERY_LOOSE:
         doubted = np.flatnonzero((std > CURVED_FROM) & (std < VERY_LOOSE))
@@ -56,7 +57,7 @@ def profiled_std(setup: Setup, minimum: Minimum) -> Float[Array, " n"]:
     for direction, size in valleys:
         for sign in (1, -1) if size * np.abs(direction).max() > CURVED_FROM else ():
             for there, rise in walker.walk(direction @ to_log_mu, sign * STRIDE * size):
-                distance = np.abs(unknowns.log_mu(there) - log_mu)
+                distance = np.abs(reported(unknowns, there) - log_mu)
                 least = np.maximum(least, distance / max(rise, LEAST_RISE) ** 0.5)
     return np.where(least > LEAST_WIDENING * std, least, std)  # pyright: ignore[reportReturnType]
 

@@ -30,6 +30,7 @@ from ..estimation.gauss_newton import GAUSS_NEWTON
 from ..estimation.irls import descend
 from ..estimation.likelihood import Budget
 from ..estimation.progress import Monitor, Progress
+from ..estimation.reported import reported, reported_change
 from ..estimation.result import Estimate, Flag
 from ..estimation.solvers import first_stages
 from ..likelihoods.models import ModelBuilder, Setup
@@ -131,7 +132,9 @@ def _concluded(selection: Selection) -> tuple[Outcome, list[Fault]]:
         wider = _with_room_for_missing_springs(builder, setup)
         explanations, faults, further = explain_misfit(wider.layout, wider.resident, minimum)
         hints += explanations
-        std = xp.hypot(uncertainty.std, row_norms(unknowns.log_mu_change(minimum.fit.x, further)))
+        std = xp.hypot(
+            uncertainty.std, row_norms(reported_change(unknowns, minimum.fit.x, further))
+        )
         uncertainty = uncertainty._replace(std=std, factor=xp.hstack([uncertainty.factor, further]))
     widened = minimum._replace(uncertainty=uncertainty)
     estimate = summarise(setup.model, setup.layout.legend(), widened, builder.case.data)
@@ -204,7 +207,7 @@ def _interrupted(case: Case, run: Run) -> Outcome:
     if any(likelihood.surrogate() is not None for likelihood in model.likelihoods):
         stages = first_stages(setup.resident, direct(model, named_starts(case, setup)[0].schedules))
         x = to_host(descend(setup.resident, GAUSS_NEWTON, x, stages, LAST_STEPS).x)
-    mu, misfit = xp.exp(model.unknowns.log_mu(x)), xp.asarray(latest.misfit)
+    mu, misfit = xp.exp(reported(model.unknowns, x)), xp.asarray(latest.misfit)
     unknown, flags = np.nan * mu, (Flag.INTERRUPTED | Flag.NOT_CONVERGED).where(True)
     return Outcome(
         case,

@@ -1,9 +1,10 @@
 import pytest
 import reliability
+from trials import journal_in, resumed
 
 
 def test_a_study_that_was_cut_goes_on_where_it_was(tmp_path):
-    journal, made = reliability.journal_in(tmp_path, 0), []
+    journal, made = journal_in(tmp_path, "reliability", 0), []
     cases = [("modes: triangular 56", index, 0) for index in range(3)]
 
     def run(missing):
@@ -14,8 +15,8 @@ def test_a_study_that_was_cut_goes_on_where_it_was(tmp_path):
             yield reliability.trial(case)
 
     with pytest.raises(KeyboardInterrupt):
-        reliability.resumed(journal, cases, run)
+        resumed(journal, cases, run)
     journal.write_text(journal.read_text() + '{"family": "mod')
-    trials = reliability.resumed(journal, cases, run)
+    trials = resumed(journal, cases, run)
     assert made == cases and len(journal.read_text().splitlines()) == 3
     assert reliability.right_summary("all", trials)["solved"] == 3

@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Float
 
 from ...core.linalg import eigh
-from ...diagnostics.assessment import Minimum
+from ...estimation.parameters import Parameters, Vector
 from ...forward.modes import ZERO
 from ...forward.recording import Recording
 from ...graph.condensation import condense, wiring_of
-from ...likelihoods.models import ModelBuilder, Setup, Variant
+from ...likelihoods.models import ModelBuilder, Variant
 from ...likelihoods.wave.builder import WaveBuilder
 from ..candidate import Candidate
 
@@ -65,10 +65,16 @@ def record_of(now: Selecting, index: int) -> tuple[WaveBuilder, Recording]:
     return term, term.data
 
 
-def natural_frequencies(setup: Setup, minimum: Minimum) -> Float[np.ndarray, " modes"]:
-    """In hertz, without any zero mode."""
-    at = setup.model.unknowns.parameters(minimum.fit.x)
-    stiffness = condense(wiring_of(setup.layout.graph._topology), at.springs).stiffness
+def parameters_of(found: Candidate, index: int, x: Vector | None = None) -> Parameters:
+    """Those of one data set's state, at the minimum or at x."""
+    unknowns = found.setup.model.views()[index][1]
+    return unknowns.parameters(found.minimum.fit.x if x is None else x)
+
+
+def natural_frequencies(found: Candidate, index: int) -> Float[np.ndarray, " modes"]:
+    """Those of one data set's state, in hertz, without any zero mode."""
+    at = parameters_of(found, index)
+    stiffness = condense(wiring_of(found.setup.layout.graph._topology), at.springs).stiffness
     root = np.exp(-at.log_mu / 2)
     eigenvalues = eigh(stiffness * np.outer(root, root))[0]
     moving = eigenvalues[eigenvalues > ZERO * eigenvalues[-1]]

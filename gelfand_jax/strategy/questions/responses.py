@@ -14,6 +14,7 @@ from .alternatives import (
     Selecting,
     changed,
     natural_frequencies,
+    parameters_of,
 )
 
 # A fit with a misfit above this does not say where the modes are.
@@ -44,7 +45,7 @@ def which_band(index: int, now: Selecting) -> Iterator[Alternative]:
     for stop in (int(share * len(band.hertz)) for share in LOWER_SHARES):
         if not guide.estimate.misfit < BLIND and stop >= FEWEST_BINS:
             guide = now.preview(changed(now, index, first=0, stop=stop))
-    modes = natural_frequencies(guide.setup, guide.minimum)
+    modes = natural_frequencies(guide, index)
     ends = [BELOW_MODES * modes[0], ABOVE_MODES * modes[-1]]
     first, stop = np.searchsorted(band.hertz, ends).tolist()
     most_bins = (1 - LEFT_OUT) * (band.stop - band.first)
@@ -66,16 +67,18 @@ def which_errors(index: int, now: Selecting) -> Iterator[Alternative]:
     if are_forces:
         as_noise = now.refit(changed(now, index, force_errors=None), best)
     for _ in range(REWEIGHTINGS):
-        as_forces = now.refit(changed(now, index, force_errors=_rounded(as_forces)), as_forces)
+        as_forces = now.refit(
+            changed(now, index, force_errors=_rounded(as_forces, index)), as_forces
+        )
     winner = min(as_noise, as_forces, key=partial(_profile_deviance, index))
     if winner is not best:
         yield Alternative(winner.variant, winner=winner)
 
 
-def _rounded(found: Candidate) -> Parameters:
+def _rounded(found: Candidate, index: int) -> Parameters:
     """Its parameters, with Rayleigh's damping. They are rounded, so that weights which are made
     from them stay put under small changes of the data, as the derivative of a fit assumes."""
-    at = found.setup.model.unknowns.parameters(xp.round(RUNGS * found.minimum.fit.x) / RUNGS)
+    at = parameters_of(found, index, xp.round(RUNGS * found.minimum.fit.x) / RUNGS)
     rates = (
         np.abs(x).mean(keepdims=True) if len(x) else x for x in (at.weight_rates, at.spring_rates)
     )
@@ -90,12 +93,12 @@ def _profile_deviance(index: int, found: Candidate) -> float:
 
 def _suggests_forces(now: Selecting, index: int) -> bool:
     """Whether the fit has failed, or its residual is already likelier as one of forces."""
-    best, variant = now.best, changed(now, index, force_errors=_rounded(now.best))
+    best, variant = now.best, changed(now, index, force_errors=_rounded(now.best, index))
     weights = best.minimum.fit.terms[index].weights
     if weights.size * weights.shape[1] > MOST_WHITENING:
         return False
     model = now.builder.model(now.builder.layout(variant), variant)
-    other = model.likelihoods[index]
-    error = other.compare(model.unknowns.parameters(best.minimum.fit.x), other.final_stage()).error
+    other, unknowns = model.views()[index]
+    error = other.compare(unknowns.parameters(best.minimum.fit.x), other.final_stage()).error
     deviance = other.profile_deviance(error, 1.0 * (weights > 0))
     return bool(deviance < _profile_deviance(index, best) or not best.estimate.is_sound)

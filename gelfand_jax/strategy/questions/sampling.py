@@ -11,6 +11,7 @@ from .alternatives import (
     Alternative,
     Selecting,
     changed,
+    parameters_of,
     record_of,
 )
 
@@ -52,7 +53,8 @@ def how_many_substeps(index: int, now: Selecting) -> Iterator[Alternative]:
         return
     plain = changed(now, index, clock=Clock("scheme"))._replace(damping="none")
     model = now.builder.model(now.builder.layout(plain), plain)
-    lighter = model.unknowns.nominal._replace(log_mu=np.log(estimate.mu) - NEAR_EDGE)
+    log_mu = parameters_of(now.best, index).log_mu
+    lighter = model.unknowns.nominal._replace(log_mu=log_mu - NEAR_EDGE)
     is_at_edge = bool(to_host(model.likelihoods[index]).courant(lighter) >= 4)
     for substeps in SUBSTEPS if is_at_edge or term.is_small else ():
         before = now.best

@@ -67,7 +67,7 @@ def which_tones(index: int, only_mains: bool, now: Selecting) -> Iterator[Altern
     while len(tones := now.best.variant.settings[index].tones) < MOST_TONES:
         if not len(traces := _live_traces(_residual(now, index))):
             return
-        modes = natural_frequencies(now.best.setup, now.best.minimum)
+        modes = natural_frequencies(now.best, index)
         reach = NEAR_MODE * modes + 2 / (traces.shape[1] * dt)
         is_allowed = is_mains if only_mains else partial(_may_be_a_tone, modes, reach)
         if (hertz := strongest_tone(traces, dt, is_allowed)) is None:

@@ -1,0 +1,117 @@
+"""From the fit of several states to their differences, and which of those are significant."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..core.arrays import detached, to_device, to_host, xp
+from ..core.derivatives import safe_sqrt
+from ..estimation.differences import Changes, Differences, critical_z, detectable_z
+from ..estimation.layout import Layout
+from ..estimation.result import PARTIAL, Flag, Result, Status
+from ..estimation.states import States
+from ..graph.condensation import springs_in
+
+# The flags that depend on which quantities are asked for.
+OF_LOOSE_VALUES = Flag.UNCERTAIN | Flag.AMBIGUOUS | Flag.TWINS
+
+
+def free_entries(states: States, springs: int) -> Bool[np.ndarray, "later n+springs"]:
+    """The changes that are sought: of the weights, and then of so many springs."""
+    of_weights = ~states.is_stated & (states.what != "edges")
+    return np.hstack([of_weights, np.ones((len(of_weights), springs), bool)])
+
+
+def changes_in(whole: Result, layout: Layout) -> Changes:
+    """`whole` is a result for all that is `reported`, with its covariance."""
+    states = layout.states
+    assert states is not None
+    n, labels, edges, signs = len(whole.labels), (), 0, np.zeros(0)
+    for named in layout.nuisances:
+        if named.block.field == "log_factors":
+            labels, edges = named.labels[: named.block.stride], named.edges
+            signs = xp.sign(xp.take(detached(springs_in(layout.graph)), named.block.rows))
+    twins = {label for group in whole.twins for label in group}
+    ends = [(x,) for x in whole.labels] + [*labels[:edges], *((x,) for x in labels[edges:])]
+    at_twins = np.array([not twins.isdisjoint(vertices) for vertices in ends])
+    columns = _columns(to_host(whole), states, xp.append(np.ones(n), signs), at_twins)
+
+    def part(labels: tuple, first: int) -> dict[str, Any]:
+        own = {name: x[:, first : first + len(labels)] for name, x in columns.items()}
+        return {"labels": labels} | to_device(own)
+
+    has_springs = states.what != "mu"
+    return Changes(
+        **part(whole.labels, 0),
+        states=states.names,
+        what=states.what,
+        edges=Differences(**part(labels[:edges], n)) if has_springs else None,
+        ground=Differences(**part(labels[edges:], n + edges)) if has_springs else None,
+        status=_status(whole, columns["determined"]),
+        singles=(),
+        hints=whole.hints,
+        base=_of_base(whole),
+    )
+
+
+def _columns(
+    whole: Result,
+    states: States,
+    signs: Float[Array, " width"],
+    at_twins: Bool[np.ndarray, " width"],
+) -> dict[str, Any]:
+    """The fields of `Differences`, for the weights and the springs side by side."""
+    assert whole.covariance is not None
+    width, n = len(signs), len(whole.labels)
+    values, stds, determined = (
+        x.reshape(-1, width) for x in (whole.mu, whole.std, whole.determined)
+    )
+    base, ratios, base_std, ratio_std = values[:1], values[1:], stds[:1], stds[1:]
+    places = np.arange(len(whole.mu)).reshape(-1, width)
+    covariance = whole.covariance[places[:1], places[1:]]
+
+    def std_of(factors: Array) -> Array:
+        """That of the base values times these factors, which are the ratios less a constant."""
+        variance = (factors * base_std) ** 2 + (base * ratio_std) ** 2
+        variance = variance + 2 * factors * base * covariance
+        return xp.where(xp.isnan(variance), np.nan, safe_sqrt(xp.nan_to_num(variance)))
+
+    is_free = free_entries(states, width - n)
+    added, added_std = (
+        xp.pad(x, ((0, 0), (0, width - n))) for x in (states.added, states.added_std)
+    )
+    # A change that is not free is known at least as well as it was stated.
+    is_exact = ~is_free & (added_std == 0)
+    change = xp.where(is_exact, added, signs[None] * base * (ratios - 1))
+    std = xp.where(is_free | (std_of(ratios - 1) < added_std), std_of(ratios - 1), added_std)
+
+    count, is_sound = int(is_free.sum()), whole.status._flags & ~int(PARTIAL) == 0
+    log_ratios, log_std = detached((xp.log(ratios), ratio_std / ratios))
+    stands_out = is_sound & ~at_twins[None] & (xp.abs(log_ratios) > critical_z(count) * log_std)
+    is_known = determined[1:] & ~at_twins[None] & xp.isfinite(std)
+    return {
+        "change": change,
+        "std": std,
+        "significant": xp.where(is_free, stands_out, xp.abs(change) > critical_z(count) * std),
+        "determined": ~is_free | is_known,
+        "detectable": xp.where(is_free, detectable_z(count) * base * ratio_std / ratios, np.nan),
+        "value": signs[None] * xp.vstack([base, base * ratios]),
+        "value_std": xp.vstack([base_std, std_of(ratios)]),
+    }
+
+
+def _status(whole: Result, determined: Bool[Array, "..."]) -> Status:
+    """That of the whole fit, as far as it concerns these quantities."""
+    flags, is_loose = to_host(whole.status._flags), ~determined.all()
+    flags = xp.where(is_loose, flags, flags & ~int(OF_LOOSE_VALUES))
+    return Status(to_device(flags | Flag.UNCERTAIN.where(is_loose & (flags == 0))))
+
+
+def _of_base(whole: Result) -> Result:
+    n, names = len(whole.labels), ("mu", "std", "determined", "resolution")
+    own = {name: to_host(getattr(whole, name))[:n] for name in names}
+    own["covariance"] = jax.tree.map(lambda x: to_host(x)[:n, :n], whole.covariance)
+    return replace(whole, **to_device(own), status=_status(whole, own["determined"]))

@@ -1,0 +1,136 @@
+"""What a comparison of states returns."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Bool, Float
+from scipy.special import ndtri
+
+from ..errors import listing
+from .result import Result, Status
+
+# With no change anywhere, some change is called significant this often.
+FALSE_ALARM = 0.01
+# A change counts as detectable if it would be found this often.
+POWER = 0.95
+
+
+def critical_z(count: int) -> float:
+    """The z-score from which one of so many changes is significant, by Bonferroni's bound."""
+    return float(-ndtri(FALSE_ALARM / 2 / max(count, 1)))
+
+
+def detectable_z(count: int) -> float:
+    """The size, in standard errors, from which one of so many changes is detectable."""
+    return critical_z(count) + float(ndtri(POWER))
+
+
+class SingleChange(NamedTuple):
+    """One hypothesis, if no more than one thing has changed in a state.
+
+    Attributes:
+        state: The name of the state.
+        kind: "mu", "edges" or "ground"; or "none" for no change at all.
+        labels: The vertex or the edge. Mirror images, which the data cannot tell apart, are listed
+            together, and the change is at one of them.
+        change, std: Its size, and the standard error of that.
+        probability: That of this hypothesis, among those of its state.
+    """
+
+    state: Any
+    kind: str
+    labels: tuple[Any, ...]
+    change: float
+    std: float
+    probability: float
+
+    def __str__(self) -> str:
+        if self.kind == "none":
+            return f"no change (probability {self.probability:.1%})"
+        places = listing([place_in_words(self.kind, x) for x in self.labels]).replace(", ", " or ")
+        return (
+            f"{places} by {self.change:+.3g} +- {self.std:.2g} (probability {self.probability:.1%})"
+        )
+
+
+def place_in_words(kind: str, label: Any) -> str:
+    if kind == "edges":
+        return f"edge {label[0]}-{label[1]}"
+    return f"weight {label}" if kind == "mu" else f"the grounding of {label}"
+
+
+class Differences(eqx.Module):
+    """How quantities of one kind differ between each later state and the base.
+
+    Attributes:
+        labels: The vertices or the edges, in the order of the last axis.
+        change: The later value less that of the base, with a row for each later state.
+        std: Its standard error; NaN where there is none.
+        significant: Whether the change is beyond chance, at one false alarm in a hundred for all
+            the changes together. The test is of the ratio of the two values, so it does not depend
+            on how well the values themselves are known.
+        determined: Where the data pin the change down.
+        detectable: The smallest change that these data would have shown 19 times in 20.
+        value, value_std: The values themselves and their standard errors. The base is row 0.
+    """
+
+    labels: tuple[Any, ...] = eqx.field(static=True, repr=False)
+    change: Float[Array, "later size"]
+    std: Float[Array, "later size"]
+    significant: Bool[Array, "later size"]
+    determined: Bool[Array, "later size"]
+    detectable: Float[Array, "later size"]
+    value: Float[Array, "states size"]
+    value_std: Float[Array, "states size"]
+
+
+class Changes(Differences):
+    """The `Differences` of the vertex weights, and all else that `changes` has found.
+
+    Attributes:
+        states: The name of each state, the base first.
+        what: What was free to change: "mu", "edges" or "both".
+        edges, ground: The differences of the springs; None unless they were free to change.
+        status: "ok" if the data are explained and every change is determined. The weights
+            themselves need not be.
+        singles: Where the data are too few to place a change, the single changes that would explain
+            them, as `SingleChange`s. Those of each state come in order of probability.
+        hints: What would account for a failed check, and what the data cannot tell apart.
+        base: The result for the base state. It has the misfit and the log of the whole fit, the
+            fitted edges and gains, and what is `predicted` of every data set.
+    """
+
+    states: tuple[Any, ...] = eqx.field(static=True)
+    what: str = eqx.field(static=True)
+    edges: Differences | None
+    ground: Differences | None
+    status: Status
+    singles: tuple[SingleChange, ...] = eqx.field(static=True)
+    hints: tuple[str, ...] = eqx.field(static=True)
+    base: Result = eqx.field(repr=False)
+
+    @property
+    def mu(self) -> Float[Array, "states n"]:
+        """The weights in each state, which are `value`."""
+        return self.value
+
+
+def by_kind(changes: Changes) -> dict[str, Differences]:
+    """Those that have any entries, under the names that `SingleChange.kind` gives them."""
+    kinds = {"mu": changes, "edges": changes.edges, "ground": changes.ground}
+    return {kind: x for kind, x in kinds.items() if x is not None and x.labels}
+
+
+def significant_in_words(changes: Changes) -> list[str]:
+    """A sentence for each later state."""
+    sentences = []
+    for row, state in enumerate(changes.states[1:]):
+        found = [
+            f"{place_in_words(kind, x.labels[k])} by {x.change[row, k]:+.3g} +- {x.std[row, k]:.2g}"
+            for kind, x in by_kind(changes).items()
+            for k in np.flatnonzero(x.significant[row]).tolist()
+        ]
+        words = f"changed {listing(found)}" if found else "shows no significant change"
+        sentences.append(f"State {state} {words}.")
+    return sentences

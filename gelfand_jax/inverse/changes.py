@@ -1,0 +1,138 @@
+"""What has changed between states of one structure."""
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+from jaxtyping import Array, Float
+
+from ..core.arrays import host_arithmetic, to_device, to_host
+from ..core.checks import require_dense_size
+from ..core.tracing import frozen, is_hidden
+from ..data.kinds import DataSets
+from ..diagnostics.changes import changes_in
+from ..errors import InputError
+from ..estimation.case import checked_case
+from ..estimation.differences import Changes
+from ..estimation.progress import Monitor, Progress
+from ..estimation.result import Flag, Result, Status
+from ..estimation.states import checked_states
+from ..graph.edges import Label
+from ..graph.graph import Graph, require_graph
+from ..strategy.search import Outcome
+from ..strategy.states import other_kind_of_change, single_changes
+from .fits import FitMethod, fit_name
+from .fitting import fitted, require_snapshot_of
+
+# A fit needs some weight to be free. If the user fixes them all, they get this tolerance instead.
+AS_GOOD_AS_FIXED = 1e-6
+
+
+def changes(
+    graph: Graph,
+    states: Sequence[DataSets] | Mapping[Any, DataSets],
+    method: FitMethod | None = None,
+    *,
+    what: str = "mu",
+    added: Any = None,
+    start: Any = None,
+    prior_std: Any = None,
+    fixed: Mapping[Label, Any] | None = None,
+    normalised: bool | None = None,
+    noise: Any = None,
+    frequency_noise: Any = None,
+    edge_std: Any = None,
+    gain_std: Any = None,
+    model_error: Any = None,
+    total_mu: Any = None,
+    groups: Any = None,
+    smooth: float | None = None,
+    damping: str = "auto",
+    discrepancy: Mapping[str, Any] | None = None,
+    penalty: Callable[[Float[Array, " n"]], Float[Array, ""]] | None = None,
+    progress: Callable[[Progress], None] | None = None,
+    resume: Progress | None = None,
+) -> Changes:
+    """Find what has changed from a base state, by fitting all the states together.
+
+    Edges, grounding, gains and instruments are shared, so their errors cancel in a change. Weights
+    and damping are not. Whatever is said of the weights, such as `total_mu` or `groups`, is said of
+    the base.
+
+    Args:
+        graph: The network, with every sensor that any state has. Give NaN for one that a state
+            lacks.
+        states: The data of the base and then of each later state, as a list or by name. In a list
+            the states are named 0, 1 and so on. Each is a data set of any kind, or a list of them.
+        method: A fit, for its options.
+        what: What may have changed: "mu", "edges" (with the grounding) or "both".
+        added: Changes of weight that are known, such as a calibration mass. Give
+            `{state: {vertex: mu}}`, with `(mu, std)` for one that has a tolerance; or rows
+            `(state, vertex, mu[, std])`. Any other weight may change, unless it is listed with 0.
+        start, prior_std, fixed, normalised: As in `Problem`. They overrule those of the `method`.
+        noise: As in `reconstruct`. A list has an entry for each data set.
+        frequency_noise, edge_std, gain_std, model_error, total_mu, groups, smooth, damping,
+            discrepancy, penalty, progress, resume: As in `reconstruct`.
+
+    Returns:
+        Each change with its standard error and whether it is significant, and the weights of every
+        state. Its numbers are differentiable as those of `reconstruct` are. Under `jit` and `vmap`
+        the search is a shorter one, and no single changes are ranked.
+
+    Example:
+        found = changes(graph, [before, after], edge_std=0.2, gain_std=0.03)
+        found.change[0], found.std[0], found.significant[0]
+    """
+    require_graph(graph)
+    if not isinstance(method, FitMethod | None):
+        raise InputError(
+            "Changes are found by a fit. Leave the method out, or give ModalFit(), FrequencyFit() "
+            "or NDFit()."
+        )
+    data, of_states = checked_states(graph, states, what, added)
+    own = {"start": start, "prior_std": prior_std, "fixed": fixed, "normalised": normalised}
+    of_weights = (method._known() if method else {}) | {
+        k: x for k, x in own.items() if x is not None
+    }
+    if set(graph.interior) == set(of_weights.get("fixed") or ()):
+        of_weights |= {"start": of_weights["fixed"], "prior_std": AS_GOOD_AS_FIXED, "fixed": None}
+    case = checked_case(
+        graph,
+        data,
+        noise,
+        frequency_noise=frequency_noise,
+        edge_std=edge_std,
+        gain_std=gain_std,
+        model_error=model_error,
+        total_mu=total_mu,
+        groups=groups,
+        smooth=smooth,
+        damping=damping,
+        discrepancy=discrepancy,
+        penalty=penalty,
+        **of_weights,
+    )
+    case = replace(
+        case, states=of_states, options=method._options(case.data) if method else case.options
+    )
+    size = len(graph.interior) * len(of_states.names)
+    require_dense_size(size, "The covariance of the changes")
+    require_snapshot_of(graph, resume)
+    with host_arithmetic(size):
+        whole, outcome = fitted(case, Monitor(fit_name(case.data), progress), True, resume)
+        if not is_hidden(case) and outcome.minimum is not None:
+            with suppress(KeyboardInterrupt):  # the fit stands without the trials
+                return _after_trials(whole, outcome)
+        return changes_in(whole, outcome.setup.layout)
+
+
+def _after_trials(whole: Result, outcome: Outcome) -> Changes:
+    if (hint := other_kind_of_change(outcome)) is not None:
+        status = Status(to_device(to_host(whole.status._flags) | int(Flag.STRUCTURED)))
+        determined = to_device(to_host(whole.determined) & False)
+        whole = replace(whole, status=status, determined=determined, hints=(hint,))
+        return changes_in(whole, outcome.setup.layout)
+    found = changes_in(whole, outcome.setup.layout)
+    singles, hints = single_changes(outcome, frozen(found))
+    return replace(found, singles=tuple(singles), hints=(*found.hints, *hints))
