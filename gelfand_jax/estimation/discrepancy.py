@@ -48,6 +48,8 @@ POWERS = {
 OF_CHANNELS = ("delays", "low_pass", "high_pass")
 # A series converges, so the prior of each term is this share of that of the one before.
 DECAY = 0.6
+# Where all vertices have a dynamic mass, theirs differ by this share of the block's width.
+UNEQUAL = 0.4
 # A record holds frequencies far outside its band, where powers would explode. So t and r level off
 # smoothly at this size.
 SATURATION = 2.0
@@ -130,6 +132,8 @@ def discrepancy_blocks(
             if field in OF_CHANNELS:
                 owners = channels[:sensors] if is_shared else channels
             *entries, decay = _series_entries(owners, len(POWERS[field]), is_shared)
+            if name == "dynamic_mass":
+                *entries, decay = _with_unequal_vertices(n, *entries, decay)
             count = sensors + len(plan.driven) * has_drives if field in OF_CHANNELS else n
             size = count * len(POWERS[field])
         block = NuisanceBlock(name, field, False, *entries, std=plan.widths[name] * decay)  # pyright: ignore[reportArgumentType]
@@ -143,6 +147,23 @@ def _series_entries(owners: np.ndarray, terms: int, is_shared: bool) -> tuple[np
     rows = (terms * owners[:, None] + np.arange(terms)[None, :]).ravel()
     columns = np.arange(len(rows)) % (terms if is_shared else len(rows))
     return rows, columns, np.ones(len(rows)), DECAY ** (np.arange(columns.max() + 1) % terms)
+
+
+def _with_unequal_vertices(
+    n: int, rows: np.ndarray, columns: np.ndarray, coefficients: np.ndarray, decay: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """The shared dynamic mass, with a coefficient of t^2 for each vertex besides.
+
+    Channels can be alike, but the modes of floors never are. Their differences move the weights and
+    leave almost no residual, so the data cannot be left to ask for them.
+    """
+    powers, own = POWERS["dynamic_masses"], np.arange(n)
+    return (
+        np.append(rows, len(powers) * own + powers.index(2)),
+        np.append(columns, len(decay) + own),
+        np.append(coefficients, np.ones(n)),
+        np.append(decay, np.full(n, UNEQUAL)),
+    )
 
 
 def _symmetric_damping(graph: Graph, top: Any) -> tuple[np.ndarray, list[Any]]:

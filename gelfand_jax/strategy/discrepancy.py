@@ -47,6 +47,9 @@ REMAINDER = 0.1
 LARGEST_REMAINDER = 0.005
 # Errors in edges and gains are tried up to this size, beyond which they are far from linear.
 LARGEST_RIVAL = 0.125
+# A series of its own for each channel or vertex can mimic almost anything, once its terms are not
+# small. No sound sensor or floor needs a width beyond this.
+LARGEST_WIDTHS = {"channel_filters": 0.25, "vertex_dynamic_masses": 0.25}
 # The blocks are listed from the smallest, and are tried up to this many coefficients in all.
 MOST_COEFFICIENTS = 1500
 # This much curvature keeps an unknown that nothing sees in its place.
@@ -73,6 +76,11 @@ def with_discrepancy(
     else:
         problem = _Linearised(builder, current)
     return found if current.variant.widths and problem.hides_a_tolerance() else current
+
+
+def are_small(widths: tuple[tuple[str, float], ...]) -> bool:
+    """Whether there are blocks, and all of them can be taken for corrections."""
+    return bool(widths) and all(width <= LARGEST_WIDTHS.get(name, np.inf) for name, width in widths)
 
 
 def spread_between_widths(builder: ModelBuilder, found: Candidate) -> Float[np.ndarray, "n k"]:

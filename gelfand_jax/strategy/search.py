@@ -35,7 +35,7 @@ from ..estimation.result import Estimate, Flag
 from ..estimation.solvers import first_stages
 from ..likelihoods.models import ModelBuilder, Setup
 from .candidate import Candidate
-from .discrepancy import say_of, spread_between_widths
+from .discrepancy import are_small, say_of, spread_between_widths
 from .effort import effort_for
 from .fixed_starts import scan_starts
 from .isolation import isolate_fault
@@ -145,10 +145,11 @@ def _concluded(selection: Selection) -> tuple[Outcome, list[Fault]]:
         estimate = _widened(estimate, estimate.mu[:, None] * spread_between_widths(builder, best))
     if (richer := selection.richer) is not None:
         estimate = _covering(estimate, richer, say_of(richer, best))
+        objection = "not explain it" if are_small(richer.variant.widths) else "not be small"
         monitor.log.append(
             "Terms for the instruments, the damping and the modes above the band would take the "
-            f"misfit to {richer.estimate.misfit:.2g}, but would not explain it. They were left "
-            "out, and the error bars were widened towards their answer."
+            f"misfit to {richer.estimate.misfit:.2g}, but would {objection}. They were left out, "
+            "and the error bars were widened towards their answer."
         )
     for tie in selection.ties.values():
         estimate = _covering(estimate, tie)

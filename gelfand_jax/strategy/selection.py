@@ -19,7 +19,7 @@ from ..estimation.progress import Monitor, Progress
 from ..likelihoods.models import ModelBuilder, Setup, Variant
 from .candidate import Candidate
 from .comparison import TIE, deviance
-from .discrepancy import with_discrepancy
+from .discrepancy import are_small, with_discrepancy
 from .effort import SHALLOW, effort_for
 from .multistart import Run, multistart
 from .questions.agenda import plainest_for_discrepancy, questions_for
@@ -45,7 +45,7 @@ class Selection:
         best: The best candidate so far.
         ties: The candidates that fit as well as the best, by their words.
         richer: A fit with model discrepancy that is closer to the data than the best, but was not
-            taken, because its residual is no noise either.
+            taken, because its residual is no noise either, or its terms are not small.
         log: Why the data were read as they were.
     """
 
@@ -118,7 +118,7 @@ class Selection:
 
     def _allow_for_discrepancy(self, questions: Sequence[Question]) -> None:
         """Blocks of discrepancy can fit much that they do not describe, and move the weights as
-        they do so. So they are kept only if they leave nothing but noise."""
+        they do so. So they are kept only if they are small, and leave nothing but noise."""
         simple, ties, self.richer = self.best, dict(self.ties), None
 
         plainest = plainest_for_discrepancy(self.builder, simple.variant)
@@ -140,7 +140,7 @@ class Selection:
         is_clear = (
             rich.estimate.is_sound or rich.estimate.misfit < CLEAR_SHARE * simple.estimate.misfit
         )
-        if not (rich.variant.widths and rich.leaves_only_noise and is_clear):
+        if not (are_small(rich.variant.widths) and rich.leaves_only_noise and is_clear):
             self.richer = rich if rich.variant.widths else None
             self.best, self.ties = simple, ties
 
@@ -206,6 +206,9 @@ class Selection:
                     best.setup.model, best.minimum, other.setup.model, other.minimum.fit
                 )
             wins = worse_by + threshold < 0 and (is_sound or is_clear or extra <= 0)
+            # A strongly correlated residual has too few independent values for that test.
+            is_mended = other.is_explained and not best.leaves_only_noise
+            wins = wins or (is_clear and (is_mended or alternative.is_indicated))
             wins = wins or not np.isfinite(best.estimate.misfit)
             if extra == 0 and abs(worse_by) < TIE and was_sound and is_sound:
                 loser = best if wins else other
