@@ -1,6 +1,10 @@
 """What the package raises and warns with."""
 
+import math
 from collections.abc import Iterable
+
+# A number whose last digit is further than this from the decimal point is written with an exponent.
+MOST_PLACES = 6
 
 
 class InputError(ValueError):
@@ -16,6 +20,18 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     names = [str(item) for item in items]
     rest = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + rest
+
+
+def plus_minus(value: float, error: float, sign: str = "-") -> str:
+    """Both rounded to two digits of the error. `sign` is "+" for a positive value to show one."""
+    if not (0 < error < math.inf and math.isfinite(value)):
+        return f"{value:{sign}.6g}" + " +- 0" * bool(error == 0)
+    places = 1 - math.floor(math.log10(error))
+    if abs(places) > MOST_PLACES:
+        digits = min(max(places + math.floor(math.log10(abs(value) or error)), 1), 15)
+        return f"{value:{sign}.{digits}e} +- {error:.1e}"
+    shown = max(places, 0)
+    return f"{round(value, places):{sign}.{shown}f} +- {round(error, places):.{shown}f}"
 
 
 def argument(name: str) -> str:

@@ -11,6 +11,7 @@ import typer
 from .. import __version__
 from ..errors import InputError
 from .cache import after_fault
+from .changes import changes
 from .help import GroupedHelp
 from .plan import check, place_sensors
 from .recover import demo, reconstruct
@@ -25,7 +26,18 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (demo, simulate, response, reconstruct, check, place_sensors, compare, sensitivity):
+COMMANDS = (
+    demo,
+    simulate,
+    response,
+    reconstruct,
+    changes,
+    check,
+    place_sensors,
+    compare,
+    sensitivity,
+)
+for command in COMMANDS:
     app.command(cls=GroupedHelp)(with_flag_sets(command))
 
 

@@ -12,6 +12,7 @@ from .shared import Reading
 GROUPS = {
     "Arguments": ["graph_file", "data_file", "data_files"],
     "What to write": ["out", "plot", "json", "checkpoint"],
+    "What has changed": ["what", "added"],
     "What was measured": [
         *("boundary", "sensors", "modes", "quantity", "direction", "band", "exclude"),
         *("continuous", "substeps"),

@@ -32,6 +32,12 @@ class DampingName(StrEnum):
     EDGES = "edges"
 
 
+class What(StrEnum):
+    MU = "mu"
+    EDGES = "edges"
+    BOTH = "both"
+
+
 class Kind(StrEnum):
     RELATIVE = "relative"
     ADDITIVE = "additive"

@@ -107,6 +107,10 @@ def sensitivity(
     out: Annotated[
         Path | None, o.file_option("Write the bound and the gains of each vertex (.csv).")
     ] = None,
+    changes: Annotated[
+        bool,
+        Option("--changes", help="Instead, the smallest change that two such tests would detect."),
+    ] = False,
     plot: o.Plot = None,
     json: o.Json = False,
     known: Known,
@@ -130,6 +134,13 @@ def sensitivity(
         (plot, PICTURES),
     )
     graph, truth = _case(graph_file, paper, mu, boundary, sensors, reading)
+    if changes:
+        if plot or methods:
+            raise InputError("--changes gives a table alone. Leave out --plot and --method.")
+        test = {"modes": modes, "kind": noise_kind.value} | experiment.of_study(graph, truth)
+        test |= {"frequency_noise": known.frequency_noise, "normalised": not known.unknown_scale}
+        _show_detectable(graph, truth, gj.detectable_change(graph, truth, noise, **test), out, json)
+        return
     with activity("Compiling") as say:
         study = gj.sensitivity(
             graph,
@@ -152,6 +163,23 @@ def sensitivity(
         print(to_json(labels | {k: x for k, x in asdict(study).items() if k != "jacobian"}), end="")
     else:
         _print_study(graph, study)
+
+
+def _show_detectable(graph: "gj.Graph", mu: Any, sizes: Any, out: Path | None, json: bool) -> None:
+    import numpy as np
+
+    from ..io.results import to_json
+    from ..io.vertices import write_vertex_table
+
+    columns = {"mu": np.asarray(mu), "detectable": np.asarray(sizes)}
+    if out is not None:
+        write_vertex_table(out, graph.interior, **columns)
+    if json:
+        print(to_json({"vertex": graph.interior} | columns), end="")
+        return
+    print("The smallest change that is found 19 times in 20, at one false alarm in a hundred")
+    rows = zip(graph.interior, *columns.values(), 100 * columns["detectable"] / mu, strict=True)
+    print_table(("vertex", "mu", "change", "% of mu"), list(rows))
 
 
 def _print_study(graph: "gj.Graph", study: Any) -> None:

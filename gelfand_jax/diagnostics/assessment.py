@@ -73,7 +73,7 @@ def assess(model: Model, plan: Plan, fit: Fit, screened: Unknowns | None) -> Min
             is_excused |= found.systematic(misfit) < model.truncation
             flags = flags | Flag.STRUCTURED.where(found.is_certain & ~is_excused)
         if known is None:
-            flags = flags | _misfit_flags(uncertainty.shown[k], term.likelihood)
+            flags = flags | _misfit_flags(uncertainty.shown[k], term.likelihood, bool(model.states))
     if known is not None:
         others = row_norms(uncertainty.factor[unknowns.groups :]).max(initial=0)
         flags = flags | known.flags | Flag.UNEXPLAINED.where(known.refutes(uncertainty.std, others))
@@ -98,7 +98,7 @@ def alarm_level(tests: int = 1, chance: float = FALSE_ALARM) -> float:
     return float(chdtri(1, chance / max(tests, 1)))
 
 
-def _misfit_flags(noise: Noise, likelihood: Likelihood) -> Int[Array, ""]:
+def _misfit_flags(noise: Noise, likelihood: Likelihood, has_states: bool) -> Int[Array, ""]:
     """Whether one data set's misfit is too large, or has too few values behind it to tell."""
     stated, plausible = likelihood.stated, likelihood.plausible
     noisy, estimated = is_noisy(noise), xp.isnan(stated)
@@ -109,7 +109,13 @@ def _misfit_flags(noise: Noise, likelihood: Likelihood) -> Int[Array, ""]:
 
     unstated = noise._replace(freedom=noise.freedom * estimated).pooled(noise.seen * estimated)
     flags |= Flag.TOO_LARGE.where(~(unstated < largest_noise(noise, plausible)))
-    unknown = noisy & estimated.any() & has_few_residuals(noise, estimated) & ~(plausible > 0)
+    # Changes that are free can meet a few values exactly, however noisy those are.
+    unknown = (
+        (noisy | has_states)
+        & estimated.any()
+        & has_few_residuals(noise, estimated)
+        & ~(plausible > 0)
+    )
     return flags | Flag.UNCHECKED.where(unknown)
 
 

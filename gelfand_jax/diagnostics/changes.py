@@ -14,6 +14,7 @@ from ..estimation.layout import Layout
 from ..estimation.result import PARTIAL, Flag, Result, Status
 from ..estimation.states import States
 from ..graph.condensation import springs_in
+from .assessment import FREEDOM_TO_TEST, Minimum
 
 # The flags that depend on which quantities are asked for.
 OF_LOOSE_VALUES = Flag.UNCERTAIN | Flag.AMBIGUOUS | Flag.TWINS
@@ -25,7 +26,20 @@ def free_entries(states: States, springs: int) -> Bool[np.ndarray, "later n+spri
     return np.hstack([of_weights, np.ones((len(of_weights), springs), bool)])
 
 
-def changes_in(whole: Result, layout: Layout) -> Changes:
+def are_checked(states: States, minimum: Minimum | None) -> Bool[Array, " later"]:
+    """Whether each later state has values to spare, and a noise that is no guess of ours. Without
+    that, any error of the model would pass for a change."""
+    later, of_data = np.arange(1, len(states.names)), np.array(states.of_data)
+    if minimum is None:
+        return xp.asarray(later < 0)
+    freedoms = xp.stack([noise.freedom.sum() for noise in minimum.uncertainty.noises])
+    is_guessed = np.isin(later, of_data[list(states.guessed)]) | (
+        0 in of_data[list(states.guessed)]
+    )
+    return ~is_guessed & ((later[:, None] == of_data[None]) @ detached(freedoms) >= FREEDOM_TO_TEST)
+
+
+def changes_in(whole: Result, layout: Layout, minimum: Minimum | None) -> Changes:
     """`whole` is a result for all that is `reported`, with its covariance."""
     states = layout.states
     assert states is not None
@@ -37,7 +51,8 @@ def changes_in(whole: Result, layout: Layout) -> Changes:
     twins = {label for group in whole.twins for label in group}
     ends = [(x,) for x in whole.labels] + [*labels[:edges], *((x,) for x in labels[edges:])]
     at_twins = np.array([not twins.isdisjoint(vertices) for vertices in ends])
-    columns = _columns(to_host(whole), states, xp.append(np.ones(n), signs), at_twins)
+    can_tell = are_checked(states, minimum)[:, None] & ~at_twins[None]
+    columns = _columns(to_host(whole), states, xp.append(np.ones(n), signs), can_tell)
 
     def part(labels: tuple, first: int) -> dict[str, Any]:
         own = {name: x[:, first : first + len(labels)] for name, x in columns.items()}
@@ -61,7 +76,7 @@ def _columns(
     whole: Result,
     states: States,
     signs: Float[Array, " width"],
-    at_twins: Bool[np.ndarray, " width"],
+    can_tell: Bool[Array, "later width"],
 ) -> dict[str, Any]:
     """The fields of `Differences`, for the weights and the springs side by side."""
     assert whole.covariance is not None
@@ -90,8 +105,8 @@ def _columns(
 
     count, is_sound = int(is_free.sum()), whole.status._flags & ~int(PARTIAL) == 0
     log_ratios, log_std = detached((xp.log(ratios), ratio_std / ratios))
-    stands_out = is_sound & ~at_twins[None] & (xp.abs(log_ratios) > critical_z(count) * log_std)
-    is_known = determined[1:] & ~at_twins[None] & xp.isfinite(std)
+    stands_out = is_sound & can_tell & (xp.abs(log_ratios) > critical_z(count) * log_std)
+    is_known = determined[1:] & can_tell & xp.isfinite(std)
     return {
         "change": change,
         "std": std,

@@ -162,7 +162,9 @@ def beyond_tolerance(layout: Layout, unknowns: Unknowns, minimum: Minimum) -> li
 def free_directions(layout: Layout, unknowns: Unknowns, minimum: Minimum) -> list[str]:
     """Hints on the combinations of weights that the data leave free, if the data are explained."""
     inverse, x = minimum.uncertainty.inverse, minimum.fit.x
-    if inverse is None or int(minimum.flags) & MISFITS:
+    # Whoever asks for changes from weights that they have given does not ask for those weights.
+    is_given = layout.states is not None and layout.priors.prior_std is not None
+    if is_given or inverse is None or int(minimum.flags) & MISFITS:
         return []
     return _common_factor(layout, unknowns, x, inverse) + _loose_weights(layout, unknowns, minimum)
 
@@ -199,9 +201,7 @@ def _loose_weights(layout: Layout, unknowns: Unknowns, minimum: Minimum) -> list
     std, resolution = (
         np.asarray(x)[: len(labels)] for x in (uncertainty.std, uncertainty.resolution)
     )
-    # Whoever asks for changes from weights that they have given does not ask for those weights.
-    is_given = layout.states is not None and layout.priors.prior_std is not None
-    if is_given or not (loose := resolution < 0.5).any():
+    if not (loose := resolution < 0.5).any():
         return []
     factor = unknowns.log_mu_change(minimum.fit.x, uncertainty.factor)
     directions = np.linalg.svd(factor, full_matrices=False)[0]

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from scipy.special import ndtri
 
-from ..errors import listing
+from ..errors import listing, plus_minus
 from .result import Result, Status
 
 # With no change anywhere, some change is called significant this often.
@@ -48,10 +48,9 @@ class SingleChange(NamedTuple):
     def __str__(self) -> str:
         if self.kind == "none":
             return f"no change (probability {self.probability:.1%})"
-        places = listing([place_in_words(self.kind, x) for x in self.labels]).replace(", ", " or ")
-        return (
-            f"{places} by {self.change:+.3g} +- {self.std:.2g} (probability {self.probability:.1%})"
-        )
+        places = " or ".join(place_in_words(self.kind, label) for label in self.labels)
+        size = plus_minus(self.change, self.std, "+")
+        return f"{places} by {size} (probability {self.probability:.1%})"
 
 
 def place_in_words(kind: str, label: Any) -> str:
@@ -127,10 +126,11 @@ def significant_in_words(changes: Changes) -> list[str]:
     sentences = []
     for row, state in enumerate(changes.states[1:]):
         found = [
-            f"{place_in_words(kind, x.labels[k])} by {x.change[row, k]:+.3g} +- {x.std[row, k]:.2g}"
+            f"{place_in_words(kind, x.labels[k])} by "
+            + plus_minus(float(x.change[row, k]), float(x.std[row, k]), "+")
             for kind, x in by_kind(changes).items()
             for k in np.flatnonzero(x.significant[row]).tolist()
         ]
-        words = f"changed {listing(found)}" if found else "shows no significant change"
+        words = f"has changed: {listing(found)}" if found else "shows no significant change"
         sentences.append(f"State {state} {words}.")
     return sentences

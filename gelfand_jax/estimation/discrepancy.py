@@ -133,7 +133,7 @@ def discrepancy_blocks(
                 owners = channels[:sensors] if is_shared else channels
             *entries, decay = _series_entries(owners, len(POWERS[field]), is_shared)
             if name == "dynamic_mass":
-                *entries, decay = _with_unequal_vertices(n, *entries, decay)
+                *entries, decay = _with_unequal_vertices(n, entries, decay)
             count = sensors + len(plan.driven) * has_drives if field in OF_CHANNELS else n
             size = count * len(POWERS[field])
         block = NuisanceBlock(name, field, False, *entries, std=plan.widths[name] * decay)  # pyright: ignore[reportArgumentType]
@@ -149,15 +149,13 @@ def _series_entries(owners: np.ndarray, terms: int, is_shared: bool) -> tuple[np
     return rows, columns, np.ones(len(rows)), DECAY ** (np.arange(columns.max() + 1) % terms)
 
 
-def _with_unequal_vertices(
-    n: int, rows: np.ndarray, columns: np.ndarray, coefficients: np.ndarray, decay: np.ndarray
-) -> tuple[np.ndarray, ...]:
+def _with_unequal_vertices(n: int, entries: list[Any], decay: np.ndarray) -> tuple[np.ndarray, ...]:
     """The shared dynamic mass, with a coefficient of t^2 for each vertex besides.
 
     Channels can be alike, but the modes of floors never are. Their differences move the weights and
     leave almost no residual, so the data cannot be left to ask for them.
     """
-    powers, own = POWERS["dynamic_masses"], np.arange(n)
+    (rows, columns, coefficients), powers, own = entries, POWERS["dynamic_masses"], np.arange(n)
     return (
         np.append(rows, len(powers) * own + powers.index(2)),
         np.append(columns, len(decay) + own),

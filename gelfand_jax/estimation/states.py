@@ -38,6 +38,7 @@ class States:
         what: What may have changed, as one of `WHATS`.
         is_stated: Where the user has stated the change of a weight.
         added, added_std: Those changes and their tolerances; zero elsewhere.
+        guessed: The data sets whose stated noise is only our guess.
     """
 
     names: tuple[Any, ...] = static()
@@ -46,6 +47,7 @@ class States:
     is_stated: Bool[np.ndarray, "later n"]
     added: Float[Array, "later n"]
     added_std: Float[Array, "later n"]
+    guessed: tuple[int, ...] = static(default=())
 
     def about(self, index: int) -> str:
         """What to call one data set."""

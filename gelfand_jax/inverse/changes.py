@@ -5,19 +5,21 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..core.arrays import host_arithmetic, to_device, to_host
 from ..core.checks import require_dense_size
-from ..core.tracing import frozen, is_hidden
-from ..data.kinds import DataSets
+from ..core.tracing import frozen, is_hidden, on_host
+from ..data.kinds import Data, DataSets
 from ..diagnostics.changes import changes_in
 from ..errors import InputError
-from ..estimation.case import checked_case
+from ..estimation.case import Case, checked_case
 from ..estimation.differences import Changes
 from ..estimation.progress import Monitor, Progress
 from ..estimation.result import Flag, Result, Status
-from ..estimation.states import checked_states
+from ..estimation.states import States, checked_states
+from ..forward.spectrum import Spectrum
 from ..graph.edges import Label
 from ..graph.graph import Graph, require_graph
 from ..strategy.search import Outcome
@@ -27,6 +29,8 @@ from .fitting import fitted, require_snapshot_of
 
 # A fit needs some weight to be free. If the user fixes them all, they get this tolerance instead.
 AS_GOOD_AS_FIXED = 1e-6
+# Eigenvalues whose noise cannot be seen are fitted as if it were this, which is 0.5% in frequency.
+GUESSED_NOISE = 0.01
 
 
 def changes(
@@ -113,9 +117,8 @@ def changes(
         penalty=penalty,
         **of_weights,
     )
-    case = replace(
-        case, states=of_states, options=method._options(case.data) if method else case.options
-    )
+    case = replace(case, options=method._options(case.data)) if method else case
+    case = _with_noise_of_frequencies(case, of_states)
     size = len(graph.interior) * len(of_states.names)
     require_dense_size(size, "The covariance of the changes")
     require_snapshot_of(graph, resume)
@@ -124,7 +127,26 @@ def changes(
         if not is_hidden(case) and outcome.minimum is not None:
             with suppress(KeyboardInterrupt):  # the fit stands without the trials
                 return _after_trials(whole, outcome)
-        return changes_in(whole, outcome.setup.layout)
+        return changes_in(whole, outcome.setup.layout, outcome.minimum)
+
+
+def _with_noise_of_frequencies(case: Case, states: States) -> Case:
+    """Free changes can meet any frequencies, so those alone never show their noise. A fit still
+    needs some level to weigh them against the tolerances."""
+
+    def lacks_noise(data: Data, level: Any) -> bool:
+        is_alone = isinstance(data, Spectrum) and not data.boundary_values.size
+        is_unstated = (known := on_host(level)) is not None and np.isnan(known)
+        return bool(is_alone and is_unstated and data.eigenvalue_std is None)  # pyright: ignore[reportAttributeAccessIssue]
+
+    pairs = (
+        () if "frequency_noise" in case.priors.stated() else zip(case.data, case.noise, strict=True)
+    )
+    guessed = tuple(k for k, pair in enumerate(pairs) if lacks_noise(*pair))
+    noise = tuple(
+        np.float64(GUESSED_NOISE) if k in guessed else x for k, x in enumerate(case.noise)
+    )
+    return replace(case, noise=noise, states=replace(states, guessed=guessed))
 
 
 def _after_trials(whole: Result, outcome: Outcome) -> Changes:
@@ -132,7 +154,7 @@ def _after_trials(whole: Result, outcome: Outcome) -> Changes:
         status = Status(to_device(to_host(whole.status._flags) | int(Flag.STRUCTURED)))
         determined = to_device(to_host(whole.determined) & False)
         whole = replace(whole, status=status, determined=determined, hints=(hint,))
-        return changes_in(whole, outcome.setup.layout)
-    found = changes_in(whole, outcome.setup.layout)
+        return changes_in(whole, outcome.setup.layout, outcome.minimum)
+    found = changes_in(whole, outcome.setup.layout, outcome.minimum)
     singles, hints = single_changes(outcome, frozen(found))
     return replace(found, singles=tuple(singles), hints=(*found.hints, *hints))

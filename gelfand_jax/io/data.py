@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from ..data.kinds import Data, measured
@@ -15,7 +16,7 @@ from ..graph.edges import Label, require_distinct
 from ..graph.graph import Graph
 from ..graph.network import Network
 from .arrays import ARRAY_SUFFIXES, as_texts, read_arrays, write_arrays
-from .data_arrays import SIGNALS, assemble, data_arrays, label_array, need
+from .data_arrays import SIGNALS, assemble, at_sensors, data_arrays, label_array, need
 from .files import PathLike, reading, suffix_of
 from .graphs import read_graph, read_network
 from .labels import Lookup, require_writable, typed
@@ -74,6 +75,32 @@ def read_problem(
     # Frequencies alone need no sensor, but a graph does: these stay silent.
     sensors = sensors or [part.vertices[0] for part in network.components()]
     return Graph.from_network(network, sensors=sensors), found
+
+
+def read_tests(
+    network: Network,
+    paths: Sequence[PathLike],
+    boundary: PathLike | None,
+    quantity: Quantity | None,
+    direction: str | None,
+) -> tuple[Graph, list[Data]]:
+    """As `read_problem`, for several files. The graph has every sensor that any of them has, and a
+    file's data are NaN at those that it lacks."""
+    for k, path in enumerate(paths):
+        if Path(path).resolve() in (Path(earlier).resolve() for earlier in paths[:k]):
+            raise InputError(f"{path} is given twice, which would count it twice. Give it once.")
+    options: dict[str, Any] = {"boundary": boundary, "quantity": quantity, "direction": direction}
+    problems = [read_problem(network, path, **options) for path in paths]
+    # Frequencies alone come with a placeholder for a sensor.
+    lists = [graph.boundary * bool(measured(data)[-1].size) for graph, data in problems]
+    sensors = tuple(dict.fromkeys(x for own in sorted(lists, key=len, reverse=True) for x in own))
+    if boundary is not None or not sensors:
+        return problems[0][0], [data for _, data in problems]
+    several = []
+    for path, own, (_, data) in zip(paths, lists, problems, strict=True):
+        with reading(path, "data"):
+            several.append(data if own in ((), sensors) else at_sensors(data, own, sensors))
+    return Graph.from_network(network, sensors=sensors), several
 
 
 def read_data(

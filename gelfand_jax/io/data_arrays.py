@@ -18,6 +18,8 @@ from ..graph.edges import Label
 from .units import from_hertz, hertz_std_to_eigenvalue
 
 SIGNALS = ("neumann", "dirichlet", "force", *QUANTITIES)
+# The other arrays that have an axis over the sensors.
+BY_SENSOR = ("boundary_values", "boundary_std", "response", "std", "coherence")
 
 
 def data_arrays(data: Data) -> dict[str, Any]:
@@ -54,6 +56,23 @@ def _spectrum_arrays(spectrum: Spectrum) -> dict[str, Any]:
     errors = {"eigenvalue_std": spectrum.eigenvalue_std, "boundary_std": spectrum.boundary_std}
     stated = {name: x for name, x in errors.items() if x is not None}
     return {"eigenvalues": spectrum.eigenvalues, "boundary_values": values} | stated
+
+
+def at_sensors(data: Data, own: Sequence[Label], sensors: Sequence[Label]) -> Data:
+    """Data of their `own` sensors, laid out for all of these. The others have no force and no
+    reading."""
+    arrays, order = data_arrays(data), [own.index(x) if x in own else len(own) for x in sensors]
+    if isinstance(data, NDMap):
+        if len(own) < len(sensors):
+            raise InputError("An ND map must have every sensor that the other files have.")
+        return assemble(arrays, order, len(own))
+    axis = 1 if isinstance(data, FrequencyResponse) else -1
+    for name in arrays.keys() & {*SIGNALS, *BY_SENSOR}:
+        blank = np.take(arrays[name], [0], axis) * (0 if name in ("force", "neumann") else np.nan)
+        arrays[name] = np.concatenate([arrays[name], blank], axis)
+    if isinstance(data, FrequencyResponse):
+        arrays["drives"] = data.drives or own
+    return assemble(arrays, order, len(own) + 1)
 
 
 def label_array(labels: Sequence[Label]) -> np.ndarray:

@@ -29,7 +29,7 @@ def write_result(path: PathLike, graph: Graph, result: Result) -> None:
     require_writable(graph._topology.vertices)
     if suffix_of(path) == ".mat":
         columns = (label_array(result.labels), result.mu, result.std, result.determined)
-        summary = {k: x for k, x in _summary(result).items() if k != "twins"}
+        summary = {k: x for k, x in summary_of(result).items() if k != "twins"}
         texts = {k: "\n".join(x) for k, x in summary.items() if isinstance(x, tuple)}
         return write_arrays(
             path, dict(zip(COLUMNS, columns, strict=True)) | summary | texts | _flat_extras(result)
@@ -100,7 +100,7 @@ def result_csv(result: Result) -> str:
     return to_csv(COLUMNS, rows)
 
 
-def _summary(result: Result) -> dict[str, Any]:
+def summary_of(result: Result) -> dict[str, Any]:
     return {
         "method": result.method,
         "status": str(result.status),
@@ -118,11 +118,11 @@ def result_json(result: Result) -> str:
     columns = dict(zip(COLUMNS, zip(*_rows(result), strict=True), strict=True))
     extras: dict[str, Any] = {
         "resolution": np.asarray(result.resolution),
-        "fitted": _fitted(result),
+        "fitted": fitted_columns(result),
     }
     predicted = [_split_complex(arrays) for arrays in _predicted(result, MOST_PREDICTED_IN_JSON)]
     extras["predicted"] = predicted if isinstance(result.predicted, list) else predicted[0]
-    return to_json(_summary(result) | columns | extras)
+    return to_json(summary_of(result) | columns | extras)
 
 
 def _split_complex(arrays: dict[str, Any] | None) -> dict[str, Any] | None:
@@ -134,7 +134,7 @@ def _split_complex(arrays: dict[str, Any] | None) -> dict[str, Any] | None:
     return arrays
 
 
-def _fitted(result: Result) -> dict[str, dict[str, Any]]:
+def fitted_columns(result: Result) -> dict[str, dict[str, Any]]:
     return {
         name: {"labels": found.labels} | {k: np.asarray(getattr(found, k)) for k in FITTED}
         for name, found in result.fitted.items()
@@ -163,7 +163,7 @@ def _flat_extras(result: Result) -> dict[str, Any]:
     for number, predicted in enumerate(_predicted(result, math.inf), 1):
         prefix = f"predicted_{number}" if isinstance(result.predicted, list) else "predicted"
         arrays |= {f"{prefix}_{name}": x for name, x in (predicted or {}).items()}
-    for name, columns in _fitted(result).items():
+    for name, columns in fitted_columns(result).items():
         labels = columns.pop("labels")
         if name in OF_PAIRS:
             labels = label_array([end for pair in labels for end in pair]).reshape(-1, 2)

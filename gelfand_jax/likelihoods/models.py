@@ -193,7 +193,9 @@ class ModelBuilder:
             model = replace(model, unknowns=model.unknowns.with_guess(centre, priors.prior_std))
         _require_finite_penalty(detached(model), detached(start))
         screened = None
-        if plan.dense and any(term.screens for term in self.terms):
+        # A level of noise that is only our guess is nothing to test a residual against.
+        is_guessed = self.case.states is not None and bool(self.case.states.guessed)
+        if plan.dense and not is_guessed and any(term.screens for term in self.terms):
             errors = layout.model_errors(thorough=False, springs=not model.needs_host)
             screened = detached(extended(model.unknowns, errors))
         resident = on_device(replace(model, likelihoods=resident.likelihoods))

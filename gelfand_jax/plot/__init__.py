@@ -1,6 +1,7 @@
 """Pictures. Each function returns a Matplotlib `Figure`; call its `savefig`."""
 
+from .differences import changes
 from .results import coverage, result
 from .studies import comparison, sensitivity
 
-__all__ = ["comparison", "coverage", "result", "sensitivity"]
+__all__ = ["changes", "comparison", "coverage", "result", "sensitivity"]

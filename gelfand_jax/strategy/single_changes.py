@@ -15,10 +15,11 @@ from scipy.special import chdtri, logsumexp, softmax
 
 from ..core.arrays import to_host
 from ..diagnostics.assessment import WARY_FALSE_ALARM, Minimum
-from ..estimation.density import NOMINAL_LEVEL, nominal_weights
+from ..estimation.density import nominal_weights
 from ..estimation.differences import SingleChange
 from ..estimation.gauss_newton import FIRST_DAMPING, GAUSS_NEWTON, Goal, rounding_shift
 from ..estimation.likelihood import Linear
+from ..estimation.noise import Table
 from ..estimation.objective import Objective, Points
 from ..estimation.parameters import Unknowns, Vector
 from ..estimation.uncertainty import FREEDOM_TO_ESTIMATE
@@ -121,18 +122,29 @@ def _mirror_images(
     return groups
 
 
+def _working_weights(likelihood: Any) -> Table:
+    return nominal_weights(
+        replace(likelihood, stated=np.full_like(likelihood.stated, WORKING_LEVEL))
+    )
+
+
 class _Trials:
     """Fits in which the `entries` of x, the changes of one state, are zero but for one."""
 
     def __init__(self, setup: Setup, minimum: Minimum, state: int, entries: list[int]) -> None:
         model, fit, self.state, self.entries = setup.model, minimum.fit, state, entries
+        assert setup.layout.states is not None
         self.is_guessed = [
-            bool(np.isnan(likelihood.stated).any() and noise.freedom.sum() < FREEDOM_TO_ESTIMATE)
-            for likelihood, noise in zip(model.likelihoods, minimum.uncertainty.noises, strict=True)
+            k in setup.layout.states.guessed
+            or (
+                np.isnan(model.likelihoods[k].stated).any()
+                and x.freedom.sum() < FREEDOM_TO_ESTIMATE
+            )
+            for k, x in enumerate(minimum.uncertainty.noises)
         ]
         triples = zip(model.likelihoods, fit.terms, self.is_guessed, strict=True)
         weights = tuple(
-            nominal_weights(likelihood) * NOMINAL_LEVEL / WORKING_LEVEL if guessed else term.weights
+            _working_weights(likelihood) if guessed else term.weights
             for likelihood, term, guessed in triples
         )
         self.objective = to_host(setup.objective(fit))._replace(weights=weights)

@@ -7,13 +7,14 @@ import numpy as np
 from jaxtyping import Bool
 from scipy.special import chdtri
 
-from ..diagnostics.changes import free_entries
+from ..diagnostics.changes import are_checked, free_entries
 from ..diagnostics.hints import MISFITS
 from ..diagnostics.summary import RIVAL_ERRORS
 from ..diagnostics.twins import twins_of
 from ..diagnostics.verdict import LOOSEST
 from ..errors import argument, listing
 from ..estimation.differences import FALSE_ALARM, Changes, SingleChange, by_kind
+from ..estimation.noise import QUIET
 from ..estimation.progress import Monitor
 from ..estimation.reported import reported, reported_change
 from ..estimation.uncertainty import FREEDOM_TO_ESTIMATE
@@ -30,6 +31,10 @@ from .single_changes import MOST_HYPOTHESES, ranked_changes
 CONFOUNDED = 5.0
 # A hint lists this many of the single changes.
 MOST_LISTED = 5
+TOO_FEW = (
+    "Its data are too few to test a change at every place, or to show their own noise. So no "
+    "change is called significant."
+)
 NO_BASE = (
     "Single changes could be ranked, if the weights of the base were known. Give them with "
     f"{argument('fixed')}, or roughly with {argument('start')} and {argument('prior_std')}."
@@ -41,7 +46,7 @@ def other_kind_of_change(outcome: Outcome) -> str | None:
     otherwise pass for heavier weights, wherever a tolerance excuses the misfit that is left."""
     case, setup, minimum, estimate = outcome
     assert case.states is not None and minimum is not None
-    if case.states.what == "both" or not np.isfinite(estimate.misfit):
+    if case.states.what == "both" or not QUIET < estimate.misfit < np.inf:
         return None
     builder = ModelBuilder(replace(case, states=replace(case.states, what="both")), True)
     found = Candidate(setup, minimum, estimate, [], True)
@@ -59,8 +64,8 @@ def other_kind_of_change(outcome: Outcome) -> str | None:
 
 def single_changes(outcome: Outcome, changes: Changes) -> tuple[list[SingleChange], list[str]]:
     """The ranked changes of each state that needs them, and the hints that go with them."""
-    _, setup, minimum, _ = outcome
-    assert minimum is not None
+    case, setup, minimum, _ = outcome
+    assert case.states is not None and minimum is not None
     if not minimum.has_converged or int(minimum.flags) & MISFITS:
         return [], []
     states = [k for k in range(1, len(changes.states)) if _is_unplaced(outcome, changes, k)]
@@ -73,6 +78,7 @@ def single_changes(outcome: Outcome, changes: Changes) -> tuple[list[SingleChang
         ranked, explains = ranked_changes(setup, minimum, state, twins)
         singles += ranked
         about = f"State {changes.states[state]}"
+        hints += [f"{about}: {TOO_FEW}"] * (not are_checked(case.states, minimum)[state - 1])
         hints += [f"{about}: {words}" for words in _confounded(outcome, changes, state)]
         hints.append(f"{about}: {_ranking_in_words(ranked, explains)}")
     return singles, hints

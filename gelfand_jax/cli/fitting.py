@@ -1,0 +1,180 @@
+"""The flags that say how to read data and fit them, and the steps that they call for."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
+
+from typer import Option
+
+import gelfand_jax as gj
+
+from ..errors import InputError, listing
+from . import options as o
+from .runtime import activity, start, tell, tell_read
+from .shared import Known
+
+if TYPE_CHECKING:
+    from ..inverse.reconstruct import Method
+
+Found = TypeVar("Found")
+
+
+@dataclass(frozen=True)
+class Fitting:
+    boundary: o.Boundary = None
+    noise: Annotated[
+        float | None, Option(metavar="S", help="Such as 0.001; estimated by default.")
+    ] = None
+    method: Annotated[o.MethodName, Option(help="The method.")] = o.MethodName.AUTO
+    guess: Annotated[
+        Path | None, Option("--start", metavar="FILE", help="A first guess for a fit (vertex,mu).")
+    ] = None
+    fixed: Annotated[Path | None, o.file_option("Weights known beforehand (vertex,mu).")] = None
+    quantity: o.Reads = None
+    direction: o.Direction = None
+    band: o.Band = None
+    exclude: o.Exclude = None
+    damping: Annotated[o.DampingName, Option(help="The damping to fit to responses.")] = (
+        o.DampingName.AUTO
+    )
+    continuous: Annotated[
+        bool | None,
+        Option("--continuous/--discrete", help="A recording is real time, or the wave scheme."),
+    ] = None
+    substeps: Annotated[
+        int | None,
+        Option(metavar="N", min=1, help="Steps of the scheme in each sample of a recording."),
+    ] = None
+    checkpoint: Annotated[
+        Path | None, o.file_option("Save a fit's progress (.npz), and resume from it.")
+    ] = None
+    device: o.Device = None
+    devices: o.Devices = None
+    hosts: o.Hosts = None
+
+    @property
+    def files(self) -> list[Path | None]:
+        return [self.boundary, self.guess, self.fixed]
+
+    def start(self) -> Any:
+        """Sets JAX up, and returns the devices to share work over."""
+        return start(self.device, self.devices, self.hosts)
+
+    def tests(self, network: "gj.Network", paths: list[Path]) -> tuple["gj.Graph", list[Any]]:
+        """The graph with every sensor that any file has, and each file's data."""
+        from ..io.data import read_tests
+
+        quantity: Any = self.quantity and self.quantity.value
+        graph, several = read_tests(network, paths, self.boundary, quantity, self.direction)
+        tell_read(network, graph, *several)
+        several = _with_clock(several, self.continuous, self.substeps)
+        return graph, _in_bands(graph, several, self.band, self.exclude)
+
+    def run(
+        self,
+        fit: Callable[..., Found],
+        graph: "gj.Graph",
+        several: list[Any],
+        known: Known,
+        devices: Any,
+    ) -> Found:
+        """Calls `fit` with a method and the keywords of `reconstruct`, and shows its progress."""
+        from ..io.vertices import MU, read_vertex_table
+
+        settings = {
+            "start": self.guess and gj.io.read_weights(self.guess, graph),
+            "fixed": self.fixed and read_vertex_table(self.fixed, graph.interior, MU),
+        } | known.of_fit()
+        settings = {name: value for name, value in settings.items() if value is not None}
+        method = _method(self.method, several, settings, devices)
+        stated: dict[str, Any] = known.of_network(graph) | {"damping": self.damping.value}
+        data = several if len(several) > 1 else several[0]
+        saver = self.checkpoint and gj.io.Checkpoint(self.checkpoint, graph, data)
+        with activity("Starting") as say:
+
+            def progress(now: gj.Progress) -> None:
+                say(
+                    f"{now.method}: attempt {now.attempt + 1}, step {now.steps}, misfit "
+                    f"{now.misfit:.2e}"
+                )
+                if saver:
+                    saver(now)
+
+            resume = saver.load() if saver else None
+            return fit(method, noise=self.noise, progress=progress, resume=resume, **stated)
+
+
+def _in_bands(
+    graph: "gj.Graph", several: list[Any], band: tuple[float, float] | None, exclude: Any
+) -> list[Any]:
+    """The flags apply to every response. If there is none, they apply to the responses that the
+    records average to."""
+    from ..data.averaging import response_of
+
+    def response(data: Any) -> Any:
+        if not isinstance(data, gj.Recording) or data.continuous is False:
+            return data
+        found, words = response_of(data, graph.boundary, band)
+        tell("\n".join(words))
+        return found
+
+    def cut(data: "gj.FrequencyResponse") -> "gj.FrequencyResponse":
+        for low, high in o.excluded(exclude):
+            data = data.without(low, high)
+        return data if band is None else data.band(*band)
+
+    if band is None and not exclude:
+        return several
+    if not any(isinstance(data, gj.FrequencyResponse) for data in several):
+        several = list(map(response, several))
+    if not any(isinstance(data, gj.FrequencyResponse) for data in several):
+        raise InputError(
+            f"{'--band' if band else '--exclude'} applies to a frequency response only, or to a "
+            "record of real time. Leave it out."
+        )
+    return [cut(x) if isinstance(x, gj.FrequencyResponse) else x for x in several]
+
+
+def _with_clock(several: list[Any], continuous: bool | None, substeps: int | None) -> list[Any]:
+    """The flags apply to every record, and there must be some."""
+    from ..forward.recording import arguments_of
+
+    def with_clock(data: "gj.Recording") -> "gj.Recording":
+        steps = substeps or (None if continuous else data.substeps)
+        return gj.Recording(**arguments_of(data) | {"substeps": steps, "continuous": continuous})
+
+    if substeps is None and continuous is None:
+        return several
+    if not any(isinstance(data, gj.Recording) for data in several):
+        flag = "--substeps" if substeps else "--continuous" if continuous else "--discrete"
+        raise InputError(f"{flag} applies to a recording only. Leave it out.")
+    return [with_clock(data) if isinstance(data, gj.Recording) else data for data in several]
+
+
+def _method(
+    name: o.MethodName, several: list[Any], settings: dict[str, Any], devices: Any
+) -> "Method | None":
+    from ..inverse.fits import fit_for
+    from ..inverse.reconstruct import METHODS
+
+    # Any fit takes several data sets, so the one that has the options asked for is chosen.
+    fits = [fit_for(data) for data in several]
+    wanted = gj.ModalFit if "normalised" in settings else gj.NDFit if devices else fits[-1]
+    automatic = name == o.MethodName.AUTO
+    if automatic:
+        name = o.MethodName((wanted if wanted in fits else fits[-1]).name)
+    if devices and name == o.MethodName.ND_FIT:
+        settings = settings | {"devices": devices}
+    elif devices:
+        tell("notice: Only nd-fit has shots to share out, so this runs on one device.")
+    if automatic and not settings:
+        return None
+    make: Any = METHODS[name]
+    accepted = {field.name for field in fields(make)}
+    flags = {"normalised": "unknown-scale", "prior_std": "prior-std"}
+    if unused := [f"--{flags.get(k, k)}" for k in settings if k not in accepted]:
+        raise InputError(
+            f"{listing(unused)} does not apply to {name}. Leave it out, or choose another method."
+        )
+    return make(**settings)
