@@ -138,6 +138,12 @@ def cross_talk(bench, rng):
     bench.stages.append(lambda s, values: values @ mixing.T)
 
 
+def creep(bench, rng):
+    """The wax under the sensors creeps, so they lose gain and phase as the root of frequency."""
+    size = rng.uniform(0.02, 0.1)
+    bench.stages.append(lambda s, values: values / (1 + size * np.sqrt(s / bench.top))[:, None])
+
+
 def structure(rng, watches_all=False):
     """A tower of 3 to 8 or a grounded mesh of 8 to 12, with its top mode at 20 to 40 Hz."""
     if rng.random() < 0.5:
@@ -218,8 +224,9 @@ TESTS = {
     "blow": (as_blow, [*LINEAR, hum, drift, clipping]),
     "random force": (as_random, [*LINEAR, force_noise, hum, drift]),
 }
-# These had no part in developing the code.
-HELD_OUT = [hysteresis, cross_talk]
+# No block stands for these. Only cross-talk had any part in developing the code: one of its
+# problems led to the limit on the filters of single channels.
+HELD_OUT = [hysteresis, creep, cross_talk]
 
 
 def measured(test, blemishes, stated, rng):

@@ -145,6 +145,14 @@ def add_at(array: Any, index: Any, values: Any) -> Any:
     return total
 
 
+def added_in_place(array: Any, slices: tuple[slice, ...], values: Any) -> Any:
+    """`array.at[slices].add(values)`, which overwrites a NumPy array."""
+    if in_jax(array, values):
+        return jnp.asarray(array).at[slices].add(values)
+    array[slices] += values
+    return array
+
+
 def max_at(array: Any, index: Any, values: Any) -> Any:
     """`array.at[index].max(values)`."""
     if in_jax(array, index, values):

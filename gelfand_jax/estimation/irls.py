@@ -18,6 +18,7 @@ from ..core.tracing import is_traced, loop, until
 from .gauss_newton import FIRST_DAMPING, GAUSS_NEWTON, Goal, Solver, damped_solve, rounding_shift
 from .likelihood import Budget, Comparison, Point, Stage, Staged, TermFit
 from .noise import (
+    LARGEST_NOISE,
     QUIET,
     Leverage,
     Noise,
@@ -45,6 +46,11 @@ LEAST_LEVEL_WITH_PRIOR = 1e-5
 SETTLED = 1.0
 # The last round ends at this, so that finite differences of a fit see the minimum itself.
 POLISHED = 1e-8
+# Gauss-Newton closes in slowly where the residual is large or no noise. Most such trials are thrown
+# away, so they end at this instead.
+ROUGH = 1e-2
+# Their earlier rounds end when the cost can fall by no more than this share.
+ROUGH_GAIN = 5e-3
 # A first-order solver nears this misfit only slowly, and stops there.
 GOOD_ENOUGH = 1e-9
 # A round is steady if the cost, or a level of noise, changes by less than this factor.
@@ -86,6 +92,7 @@ class _Round(NamedTuple):
     first_cost: Float[Array, ""]
     is_last: Bool[Array, ""]
     must_end: Bool[Array, ""]
+    is_rough: Bool[Array, ""]
 
     @property
     def needs_host(self) -> bool:
@@ -141,7 +148,7 @@ def _begin(model: Model, solver: Solver, budget: Budget, carry: _Carry) -> tuple
     has_prior = bool(unknowns.nuisances) or not unknowns.centred or model.penalty is not None
     least_level = LEAST_LEVEL_WITH_PRIOR if has_prior else LEAST_LEVEL
 
-    points, noises, weights, drifts = [], [], [], []
+    points, noises, weights, drifts, shares = [], [], [], [], []
     for (likelihood, seen), stage, last, leverage in zip(
         model.views(), stages, carry.variances, carry.leverages, strict=True
     ):
@@ -154,6 +161,7 @@ def _begin(model: Model, solver: Solver, budget: Budget, carry: _Carry) -> tuple
         variances = working_variances(
             assumed, likelihood.stated, likelihood.default_mix, least_level
         )
+        shares.append(xp.min(scales.effective_share))
         points.append(Point(x, comparison, None))
         noises.append(noise._replace(variances=variances))
         weights.append(_weights(likelihood, comparison, scales, variances))
@@ -182,14 +190,16 @@ def _begin(model: Model, solver: Solver, budget: Budget, carry: _Carry) -> tuple
     # A descent that is lost is not worth many steps. But only a minimum has a derivative, and
     # Gauss-Newton needs few steps to reach one.
     closes_in = is_final & ~is_lost(noise, model.stated) | is_last & (solver == GAUSS_NEWTON)
+    is_slow = (xp.stack(shares).min() < 1) | (noise.misfit > LARGEST_NOISE)
+    is_rough = is_slow & (budget.is_trial and solver == GAUSS_NEWTON)
     goal = Goal(
         steps=xp.where(is_final, steps_left, budget.stage_steps),
-        absolute=xp.where(is_last, POLISHED, SETTLED),
-        relative=xp.where(closes_in, 0, budget.stage_gain),
+        absolute=xp.where(is_last, xp.where(is_rough, ROUGH, POLISHED), SETTLED),
+        relative=xp.where(closes_in, (is_rough & ~is_last) * ROUGH_GAIN, budget.stage_gain),
         # A penalty can take the cost below zero, so no cost is negligible then.
         negligible=negligible if model.penalty is None else xp.asarray(-np.inf),
     )
-    round_ = _Round(objective, goal, tuple(noises), first_cost, is_last, must_end)
+    round_ = _Round(objective, goal, tuple(noises), first_cost, is_last, must_end, is_rough)
     damping = xp.maximum(carry.damping, ~is_final * budget.stage_damping)
     state = solver.init(objective, tuple(points), damping)
     return round_, _summarised(round_, solver, state, np.int64(0), first_cost)
@@ -225,7 +235,9 @@ def _end(
     # A round that found its way to a far better minimum has the wrong weights for it.
     is_last = round_.is_last & (round_.must_end | (fall < (ESCAPE - 1) * left + SETTLED))
     has_jacobian = terms[0].inverse is not None
-    fit = Fit(terms, is_last & (solver.terminate(state, round_.goal) | has_jacobian))
+    fit = Fit(
+        terms, is_last & (solver.terminate(state, round_.goal) | has_jacobian), round_.is_rough
+    )
 
     pairs = zip(objective.model.likelihoods, terms, strict=True)
     stages = tuple(likelihood.next_stage(term, is_steady) for likelihood, term in pairs)

@@ -69,6 +69,7 @@ class Budget:
         round_steps: The most steps between two reweightings.
         final_steps: The most steps on final stages in all.
         stage_damping: The least damping with which a stage that is not final begins.
+        is_trial: Whether the descent is one of many, so that it may stop `Fit.is_rough`.
     """
 
     stage_steps: int
@@ -77,6 +78,7 @@ class Budget:
     round_steps: int = 0
     final_steps: int = 1
     stage_damping: float = 0.0
+    is_trial: bool = False
 
 
 class Comparison(NamedTuple):

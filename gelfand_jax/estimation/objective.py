@@ -131,10 +131,12 @@ class Objective(NamedTuple):
 
 
 class Fit(NamedTuple):
-    """Where a descent has come to rest."""
+    """Where a descent has come to rest. If it `is_rough`, that may be a tenth of a standard error
+    from the minimum."""
 
     terms: tuple[TermFit, ...]
     converged: Bool[Array, ""]
+    is_rough: Bool[Array, ""]
 
     @property
     def x(self) -> Vector:
@@ -143,6 +145,10 @@ class Fit(NamedTuple):
     @property
     def points(self) -> Points:
         return tuple(term.point for term in self.terms)
+
+    @property
+    def stages(self) -> tuple[Stage, ...]:
+        return tuple(term.stage for term in self.terms)
 
     @property
     def inverse(self) -> Float[Array, "p p"] | None:
@@ -154,7 +160,7 @@ class Fit(NamedTuple):
 
     @property
     def is_final(self) -> Bool[Array, ""]:
-        return all_final([term.stage for term in self.terms])
+        return all_final(self.stages)
 
 
 def total(values: Sequence[Any]) -> Any:

@@ -64,6 +64,9 @@ class Plan:
     def starts_in_single(self) -> bool:
         return self.solver == QUASI_NEWTON and not self.dense
 
+    def for_trials(self) -> "Plan":
+        return replace(self, budget=replace(self.budget, is_trial=True))
+
     def patient(self) -> "Plan":
         if not self.hurries:
             return self
@@ -115,8 +118,7 @@ def follow(
     stages = first_stages(model, schedules)
 
     def again(fit: Fit, solver: Solver, budget: Budget) -> Fit:
-        stages = tuple(term.stage for term in fit.terms)
-        return descend(model, solver, fit.x, stages, budget, report, ceiling)
+        return descend(model, solver, fit.x, fit.stages, budget, report, ceiling)
 
     if plan.starts_in_single:
         fit = descend(

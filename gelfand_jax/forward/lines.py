@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 from scipy.special import erfc
 
-from ..core.arrays import fft_length, xp
+from ..core.arrays import added_in_place, fft_length, xp
 from .transfer import Lines, Symbols
 
 # The padded record is this many times as long, and the window falls by exp(-DECAY) over it. More
@@ -81,11 +81,12 @@ class Window(NamedTuple):
     def to_samples(self, lines: Complex[Array, "j k lines"]) -> Float[Array, "j k steps"]:
         length, half = _padded_length(self.steps), _padded_length(self.steps) // 2
         shape, lines = lines.shape[:2], lines.reshape(-1, len(self.shares)) * self.shares[None, :]
-        folded = lines[:, : half + 1]
+        folded = lines[:, : half + 1].copy()
         for fold in range(1, math.ceil(self.clock.folds)):
             part = lines[:, fold * half : (fold + 1) * half + 1]
-            part = xp.pad(part, ((0, 0), (0, half + 1 - part.shape[1])))
-            folded = folded + (part[:, ::-1].conj() if fold % 2 else part)
+            width = part.shape[1]
+            place = np.s_[:, half + 1 - width :] if fold % 2 else np.s_[:, :width]
+            folded = added_in_place(folded, place, part[:, ::-1].conj() if fold % 2 else part)
         growth = np.exp(DECAY / length * np.arange(self.steps))
         return (xp.fft.irfft(folded, length)[:, : self.steps] * growth[None, :]).reshape(*shape, -1)
 

@@ -101,15 +101,16 @@ def motion(
         return _uncondensed(wiring, springs, inertia, loads, damping, symbols.velocity)
     network = condense(wiring, springs)
     stiffness, inertia, stiffening = network.stiffness, inertia / stiffening, stiffening[..., None]
-    felt = mix(network.trace.T, loads) / stiffening
+    felt = mix(network.trace.T, loads)
     if rates.is_rayleigh and changes is None and damping is None:
-        inside = _by_modes(stiffness, mu, inertia[0] / mu[0], felt)
+        inside = _by_modes(stiffness, mu, inertia[0] / mu[0], felt, 1 / stiffening)
     else:
-        speeds = symbols.velocity / stiffening[0, :, 0]
+        speeds, felt = symbols.velocity / stiffening[0, :, 0], felt / stiffening
         inside = _solved(lambda x: stiffness[None] + _diagonal(x), inertia.T, felt, damping, speeds)
-    moved = xp.concatenate([inside, mix(network.extension, inside), xp.zeros_like(inside[:1])])
+    wall = xp.zeros_like(inside[:1])
     if not len(network.extension):
-        return moved
+        return xp.concatenate([inside, wall])
+    moved = xp.concatenate([inside, mix(network.extension, inside), wall])
     return moved + mix(network.compliance, loads) / stiffening
 
 
@@ -152,9 +153,9 @@ def _solved(
     return solve_each(lambda x: matrices_of(x[:, :-1]) + x[:, -1, None, None] * padded, rows, loads)
 
 
-def _by_modes(stiffness: Array, mu: Array, shifts: Lines, loads: Motion) -> Motion:
-    """Solves (K + shift M) u = load. Derivatives go through that equation and not through the
-    modes, so they hold at repeated eigenvalues."""
+def _by_modes(stiffness: Array, mu: Array, shifts: Lines, loads: Motion, factors: Motion) -> Motion:
+    """Solves (K + shift M) u = factor * load. Derivatives go through that equation and not
+    through the modes, so they hold at repeated eigenvalues."""
     root = frozen(mu) ** -0.5
     eigenvalues, vectors = eigh(frozen(stiffness) * xp.outer(root, root))
     modes = root[:, None] * vectors
@@ -166,9 +167,10 @@ def _by_modes(stiffness: Array, mu: Array, shifts: Lines, loads: Motion) -> Moti
     def forces(u: Motion) -> Motion:
         return mix(stiffness, u) + xp.outer(mu, shifts)[..., None] * u
 
-    if in_jax(stiffness, mu, shifts, loads):
-        return lax.custom_linear_solve(forces, loads, solve, symmetric=True)
-    return solve(None, loads)
+    if in_jax(stiffness, mu, shifts, loads, factors):
+        return lax.custom_linear_solve(forces, factors * loads, solve, symmetric=True)
+    # Loads that are the same on every line are projected only once.
+    return mix(modes, gains[..., None] * factors * mix(modes.T, loads))
 
 
 def _uncondensed(

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..core.arrays import to_host
 from ..diagnostics.assessment import Minimum, assess
+from ..estimation.irls import descend
 from ..estimation.objective import Fit, cost_at
 from ..estimation.parameters import Vector
 from ..estimation.progress import Monitor
@@ -77,6 +78,13 @@ def multistart(
     return search.best, search.log
 
 
+def polished(setup: Setup, minimum: Minimum) -> Minimum:
+    """At the minimum itself, where alone a fit is smooth in its data."""
+    model, plan, fit = setup.resident, setup.plan, minimum.fit
+    fit = descend(model, plan.solver, fit.x, fit.stages, plan.budget)
+    return to_host(assess(model, plan, fit, setup.screened))._replace(rival_gap=minimum.rival_gap)
+
+
 class _Search:
     """Makes the first attempt at once. `discoveries` counts the times that the best minimum has
     moved elsewhere, and `returns` the fresh starts that have led to it since."""
@@ -131,7 +139,9 @@ class _Search:
             monitor.report(stage, misfit, setup.model.unknowns.log_mu(x))
 
         plan = setup.plan.patient() if attempt.patient else setup.plan
-        return follow(setup.resident, plan, attempt.x(), attempt.schedules, report, ceiling)
+        return follow(
+            setup.resident, plan.for_trials(), attempt.x(), attempt.schedules, report, ceiling
+        )
 
     def _assessed(self, fit: Fit) -> Minimum:
         return to_host(assess(self.setup.resident, self.setup.plan, fit, self.setup.screened))

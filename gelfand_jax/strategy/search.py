@@ -120,6 +120,7 @@ def search_traced(case: Case, monitor: Monitor) -> Outcome:
 
 def _concluded(selection: Selection) -> tuple[Outcome, list[Fault]]:
     """The best variant with its final error bars, and the faults that its residual points to."""
+    selection.polish()
     best, builder, monitor = selection.best, selection.builder, selection.run.monitor
     setup, minimum, hints, faults = best.setup, best.minimum, [], []
     uncertainty, unknowns = minimum.uncertainty, setup.model.unknowns

@@ -10,18 +10,16 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import chdtri
 
-from ..core.arrays import to_host
 from ..diagnostics.summary import summarise
-from ..estimation.gauss_newton import damped_solve, quadratic_at
 from ..estimation.layout import transferred
-from ..estimation.noise import LOST
 from ..estimation.progress import Monitor, Progress
 from ..likelihoods.models import ModelBuilder, Setup, Variant
 from .candidate import Candidate
 from .comparison import TIE, deviance
-from .discrepancy import are_small, with_discrepancy
+from .discrepancy import BEYOND_CORRECTION, are_small, with_discrepancy
 from .effort import SHALLOW, effort_for
-from .multistart import Run, multistart
+from .multistart import Run, multistart, polished
+from .promise import is_hopeless
 from .questions.agenda import plainest_for_discrepancy, questions_for
 from .questions.alternatives import SIGNIFICANCE, Alternative, Question
 from .starts import Attempt, direct, informed, named_starts
@@ -29,9 +27,6 @@ from .starts import Attempt, direct, informed, named_starts
 # In a wrong minimum any further freedom helps a little. So a variant that still fails its checks
 # must leave at most this share of the misfit.
 CLEAR_SHARE = 0.8
-# Further unknowns are fitted only if one Gauss-Newton step promises this share of the test's
-# threshold in chi-squared.
-PROMISED_SHARE = 0.7
 # The model discrepancy and the other questions take turns, this many times at most.
 DISCREPANCY_TURNS = 3
 
@@ -93,6 +88,13 @@ class Selection:
             self._search()
         return self.best
 
+    def polish(self) -> None:
+        """Takes the best candidate the rest of the way, if its descent was only a rough one."""
+        if (best := self.best).minimum.fit.is_rough:
+            minimum = polished(best.setup, best.minimum)
+            estimate = summarise(best.setup.model, best.setup.layout.legend(), minimum)
+            self.best = best._replace(minimum=minimum, estimate=estimate)
+
     def _enrich(self, early: list[Question], late: list[Question], has_moved: bool) -> None:
         """The late questions, and then the model discrepancy."""
         before = self.best
@@ -109,7 +111,12 @@ class Selection:
         """
         failed, is_deep = self.best, self.builder.case.graph.depth > SHALLOW
         is_searched = failed.was_searched or self.restarts == 0
-        if failed.estimate.is_sound or is_deep or is_searched or not failed.estimate.misfit < LOST:
+        if (
+            failed.estimate.is_sound
+            or is_deep
+            or is_searched
+            or not failed.estimate.misfit < BEYOND_CORRECTION
+        ):
             return False
         self._enrich(early, late, has_moved=False)
         if not self.best.is_explained:
@@ -182,13 +189,10 @@ class Selection:
         extra = self.builder.extra_unknowns(variant) - self.builder.extra_unknowns(best.variant)
         threshold = np.sign(extra) * chdtri(max(abs(extra), 1), SIGNIFICANCE)
         near = None if alternative.is_cold else best
-        if (
-            near
-            and extra > 0
-            and not alternative.is_indicated
-            and best.estimate.is_sound
-            and self._promise(variant) < PROMISED_SHARE * threshold
-        ):
+        is_foreseeable = (
+            near and extra and alternative.is_comparable and not alternative.is_indicated
+        )
+        if is_foreseeable and is_hopeless(self.builder, best, variant, threshold):
             return
         other = self._fitted(variant, near, False)
         is_sound, was_sound = other.estimate.is_sound, best.estimate.is_sound
@@ -237,16 +241,6 @@ class Selection:
         minimum, log = multistart(setup, starts, effort, self.run)
         estimate = summarise(setup.model, setup.layout.legend(), minimum)
         return Candidate(setup, minimum, estimate, log, searches)
-
-    def _promise(self, variant: Variant) -> float:
-        """The fall in chi-squared that one Gauss-Newton step from the best minimum would bring."""
-        setup = self.builder.build(variant, self.best.setup.start)
-        if not setup.plan.dense:
-            return np.inf
-        old = self.best.minimum.fit
-        x = transferred(old.x, self.best.setup.model.unknowns, setup.model.unknowns)
-        _, gradient, normal, shift = to_host(quadratic_at(setup.objective(old), x))
-        return float(gradient @ damped_solve(normal, shift, gradient))
 
 
 def _from_candidate(setup: Setup, first: Attempt, near: Candidate) -> Attempt:

@@ -17,7 +17,7 @@ from ...estimation.discrepancy import OF_CHANNELS, POWERS, Series
 from ...estimation.likelihood import Linear
 from ...estimation.parameters import Parameters, Unknowns, Vector
 from ...forward.damping import UNDAMPED, Rates
-from ...forward.transfer import Corrections, Motion, Quantity, Symbols, motion
+from ...forward.transfer import Corrections, Motion, Quantity, Symbols, mix, motion
 from ...graph.condensation import Wiring, condense
 
 Loads = Complex[Array, "observed lines_or_1 k"]
@@ -132,9 +132,7 @@ class Rig:
             if len(rate_chain) == len(factors[0]) > 1:
                 parts.append((*factors, rate_chain))
             else:
-                whole.append(
-                    (factors[0].transpose(1, 2, 0) @ factors[1].transpose(1, 0, 2), rate_chain)
-                )
+                whole.append((_summed(*factors), rate_chain))
 
         inertia, changes = symbols.of_weights(rates), self._corrections(at, symbols).weights
         if changes is not None:
@@ -147,8 +145,17 @@ class Rig:
             )
         if rates_in(at) is not None:
             add_rate(of_weights(symbols.velocity[None, :]), field_jacobian.weight_rates)
+            every = xp.arange(len(at.springs))
             forces = xp.outer(at.springs, symbols.strain_rate)
-            add_rate(of_springs(forces, xp.arange(len(forces))), field_jacobian.spring_rates)
+            if len(at.spring_rates) > 1:
+                add_rate(of_springs(forces, every), field_jacobian.spring_rates)
+            else:
+                # One rate serves all the springs, so their forces are summed at the vertices first.
+                incidence = 1.0 * (
+                    np.arange(len(moved))[None, :, None] == self.wiring.ends[:, None]
+                )
+                at_ends = mix(incidence[1] - incidence[0], forces[..., None] * across(moved, every))
+                whole.append((_summed(echoes, at_ends), field_jacobian.spring_rates))
 
         def of_sensors() -> tuple[Motion, Motion]:
             each = xp.broadcast_to(np.eye(self.sensors)[:, None], (self.sensors, *echoes.shape[1:]))
@@ -187,6 +194,11 @@ class Rig:
         return FactoredJacobian(
             left, right, columns, xp.concatenate([chain, *(rate_chain for _, rate_chain in whole)])
         )
+
+
+def _summed(left: Motion, right: Motion) -> Complex[Array, "lines b k"]:
+    """The sum of the columns that have these factors."""
+    return left.transpose(1, 2, 0) @ right.transpose(1, 0, 2)
 
 
 def _by_term(

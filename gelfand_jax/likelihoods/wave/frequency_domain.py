@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ...core.arrays import pytree, static, xp
+from ...core.arrays import in_jax, pytree, static, xp
 from ...core.linalg import eigh
 from ...core.tracing import on_host
 from ...estimation.damping import rates_in
@@ -26,8 +26,10 @@ from .nuisance import projected, without_nuisance
 from .schedules import BY_BOTH, LONG_STAGES, Content, Schedules, by_content, by_length
 from .starts import stable_floor
 
-# The Jacobian is transformed to time in blocks of this many complex entries, to bound its memory.
-BLOCK_ENTRIES = 1_000_000
+# The Jacobian is transformed to time in blocks of this many complex entries, which fit the cache.
+BLOCK_ENTRIES = 60_000
+# In a compiled program the blocks only bound its memory.
+COMPILED_ENTRIES = 1_000_000
 # The best constant is sought on a grid of this many levels, and then on a finer one.
 LEVELS = 17
 # The grid puts the top frequency of the network between these multiples of the record's.
@@ -116,7 +118,9 @@ class FrequencyDomainLikelihood(WaveLikelihood):
         left, seen = jacobian.left.transpose(0, 2, 1).copy(), slice(window.steps)
         residual = self.residual(point.comparison, weights)
         emphasis = emphasis + 0 * weights
-        size, gradient, normal = max(BLOCK_ENTRIES // left[0].size, 1), 0, 0
+        # Each block is a piece of a compiled program, so there they are few.
+        entries = COMPILED_ENTRIES if in_jax(left) else BLOCK_ENTRIES
+        size, gradient, normal = max(entries // left[0].size, 1), 0, 0
         for shot in range(len(weights)):
             right, own = jacobian.right[:, None, :, shot], weights[shot : shot + 1]
             blocks = (left[k : k + size] * right[k : k + size] for k in range(0, len(left), size))
