@@ -140,11 +140,11 @@ FAMILIES = {
     "mesh, 1%": (from_responses("mesh", [0.01]), 2),
     "no change": (from_responses("either", [0.0]), 2),
     "large change": (from_responses("either", [-0.4, 0.3, 0.8]), 0.5),
-    "blemishes, no change": (from_responses("either", [0.0], blemishes=2), 1),
-    "blemishes, 1 to 20%": (from_responses("either", [0.01, 0.05, 0.2], blemishes=2), 1),
-    "blows with a blemish": (from_responses("either", [0, 0.01, 0.2], "blow", 1), 0.5),
+    "blemishes, no change": (from_responses("either", [0.0], blemishes=2), 0.6),
+    "blemishes, 1 to 20%": (from_responses("either", [0.01, 0.05, 0.2], blemishes=2), 0.6),
+    "blows with a blemish": (from_responses("either", [0, 0.01, 0.2], "blow", 1), 0.3),
     "unscaled modes": (from_unscaled_modes, 2),
-    "frequencies": (from_frequencies, 1),
+    "frequencies": (from_frequencies, 0.6),
 }
 
 

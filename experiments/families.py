@@ -320,7 +320,7 @@ LABORATORY = {
     for flags, stated in FLAGS.items()
 }
 HELD_OUT = {
-    f"held out: {blemish.__name__}{flags}": (in_laboratory("response", 1, stated, [blemish]), 1)
+    f"held out: {blemish.__name__}{flags}": (in_laboratory("response", 1, stated, [blemish]), 0.5)
     for blemish in laboratory.HELD_OUT
     for flags, stated in FLAGS.items()
 }

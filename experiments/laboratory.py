@@ -141,7 +141,7 @@ def cross_talk(bench, rng):
 def creep(bench, rng):
     """The wax under the sensors creeps, so they lose gain and phase as the root of frequency."""
     size = rng.uniform(0.02, 0.1)
-    bench.stages.append(lambda s, values: values / (1 + size * np.sqrt(s / bench.top))[:, None])
+    bench.stages.append(lambda s, values: values / (1 + size * np.sqrt(s / bench.top)))
 
 
 def structure(rng, watches_all=False):

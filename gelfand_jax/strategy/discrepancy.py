@@ -71,11 +71,18 @@ def with_discrepancy(
             break
         variant = current.variant._replace(widths=widths, truncation=truncation * bool(widths))
         current, before = refit(variant, current), current
-        if not (current.is_white or current.estimate.misfit < before.estimate.misfit):
+        if before is not found and not _gains_on(current, before):
+            # Without the blocks that it leant on, that minimum can be far from the data.
+            current = refit(variant, found)
+        if not _gains_on(current, before):
             return before
     else:
         problem = _Linearised(builder, current)
     return found if current.variant.widths and problem.hides_a_tolerance() else current
+
+
+def _gains_on(new: Candidate, old: Candidate) -> bool:
+    return bool(new.is_white or new.estimate.misfit < old.estimate.misfit)
 
 
 def are_small(widths: tuple[tuple[str, float], ...]) -> bool:
