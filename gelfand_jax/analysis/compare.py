@@ -17,6 +17,8 @@ from ..core.devices import AXIS, Devices, as_mesh, gather, scatter
 from ..data.kinds import Data
 from ..data.noise import NoiseKind, add_noise
 from ..errors import InputError
+from ..explicit.boundary_control import BoundaryControl
+from ..explicit.method import ExplicitMethod
 from ..forward.damping import Damping
 from ..forward.spectrum import Spectrum
 from ..graph.graph import Graph, checked_mu
@@ -38,7 +40,8 @@ class Score:
 
     A draw with a missing weight has an infinite error. `flagged` is the share of draws whose
     status was not ok, `seconds` the time for a draw once compiled, and `bound_ratio` the
-    median error over the Cramer-Rao bound.
+    median error over the Cramer-Rao bound. The time is split into `solve_seconds`, and
+    `error_bar_seconds` for the error bars and the checks; both are NaN for batched draws.
     """
 
     method: str
@@ -51,6 +54,8 @@ class Score:
     seconds: float
     bound: float
     bound_ratio: float
+    solve_seconds: float = np.nan
+    error_bar_seconds: float = np.nan
 
 
 def compare(
@@ -84,10 +89,11 @@ def compare(
     key = jax.random.key(as_count(seed, "seed", 0))
     unit_bound = cramer_rao(graph, mu, 1.0, modes=modes, kind=kind, like=like, damping=damping)
     unit_bound, scores = np.linalg.norm(unit_bound) / np.linalg.norm(mu), []
-    for method in usable_methods(graph, data) if methods is None else methods:
+    for method in _compared_methods(graph, data) if methods is None else methods:
         draw = partial(_draw, graph, method, key, kind)
         run, batch = partial(_in_turn, draw), 1
-        if mesh is not None and isinstance(data, Spectrum):
+        if is_batched := mesh is not None and isinstance(data, Spectrum):
+            assert mesh is not None and isinstance(data, Spectrum)
             each = np.clip(BATCH_ENTRIES // (data.boundary_values.size * len(mu)), 1, MOST_IN_BATCH)
             batch = min(int(each) * mesh.size, draws)
             run = _batched(draw, mesh).lower(data, 0.0, np.arange(batch)).compile()
@@ -97,7 +103,7 @@ def compare(
             count, outputs, times = draws if level else 1, [], []
             for first in range(0, count, batch):
                 if progress is not None:
-                    progress(f"{method.name} at noise {level:g}: draw {first + 1} of {count}")
+                    progress(f"{method.label} at noise {level:g}: draw {first + 1} of {count}")
                 started = time.perf_counter()
                 outputs.append(jax.block_until_ready(run(data, level, first + np.arange(batch))))
                 times.append((time.perf_counter() - started) / batch)
@@ -108,10 +114,39 @@ def compare(
             bound = float(level * unit_bound) if level else 0.0
             ratio = median / bound if 0 < bound < np.inf else np.nan
             flagged, seconds = float((~ok).mean()), float(np.median(times))
-            scores.append(
-                Score(method.name, level, count, low, median, high, flagged, seconds, bound, ratio)
-            )
+            figures = low, median, high, flagged, seconds, bound, ratio
+            solving = np.nan
+            if not is_batched:
+                solving = seconds * _share_of_solve(
+                    graph, add_noise(data, level, key, kind), method
+                )
+            scores.append(Score(method.label, level, count, *figures, solving, seconds - solving))
     return scores
+
+
+def _compared_methods(graph: Graph, data: Data) -> list[Method]:
+    """Weighted control follows the paper's, where there is room for it."""
+    first, *others = usable_methods(graph, data)
+    if not isinstance(first, BoundaryControl):
+        return [first, *others]
+    weighted = BoundaryControl(weighted=True)
+    try:
+        jax.eval_shape(lambda: weighted._weights(graph, data))
+    except InputError:
+        return [first, *others]
+    return [first, weighted, *others]
+
+
+def _share_of_solve(graph: Graph, data: Data, method: Method) -> float:
+    """Of the time of one whole call. A fit's solve ends with its last step."""
+    steps, started = [], time.perf_counter()
+    result = reconstruct(graph, data, method, progress=lambda _: steps.append(time.perf_counter()))
+    jax.block_until_ready(result.std)
+    ended = time.perf_counter()
+    if not isinstance(method, ExplicitMethod):
+        return (steps[-1] - started) / (ended - started)
+    jax.block_until_ready(method._weights(graph, data))
+    return min((time.perf_counter() - ended) / (ended - started), 1.0)
 
 
 def _draw(

@@ -112,11 +112,11 @@ def sensitivity(
     )
     gains = {}
     for method in usable_methods(graph, data) if methods is None else methods:
-        say(f"The noise gain of {method.name}")
+        say(f"The noise gain of {method.label}")
         try:
-            gains[method.name] = np.asarray(noise_gain(graph, data, method, kind=kind))
+            gains[method.label] = np.asarray(noise_gain(graph, data, method, kind=kind))
         except InputError as error:
-            warnings.warn(f"No gain for {method.name}: {error}", Notice, 2)
+            warnings.warn(f"No gain for {method.label}: {error}", Notice, 2)
     say("Errors in the edge weights")
     return Sensitivity(
         noise=noise,

@@ -171,7 +171,7 @@ def _method(
     if automatic and not settings:
         return None
     make: Any = METHODS[name]
-    accepted = {field.name for field in fields(make)}
+    accepted = {field.name for field in fields(make())}
     flags = {"normalised": "unknown-scale", "prior_std": "prior-std"}
     if unused := [f"--{flags.get(k, k)}" for k in settings if k not in accepted]:
         raise InputError(

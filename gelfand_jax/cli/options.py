@@ -12,6 +12,7 @@ from ..errors import InputError
 class MethodName(StrEnum):
     AUTO = "auto"
     BOUNDARY_CONTROL = "boundary-control"
+    WEIGHTED_CONTROL = "weighted-control"
     LAYER_STRIPPING = "layer-stripping"
     ND_FIT = "nd-fit"
     MODAL_FIT = "modal-fit"

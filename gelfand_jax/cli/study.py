@@ -80,14 +80,23 @@ def compare(
         "(median)",
         "(90%)",
         "flagged %",
-        "seconds",
+        "solve (s)",
+        "error bars (s)",
+        "in all (s)",
         "/ bound",
     )
     percent = ("noise", "error_q10", "error_median", "error_q90", "flagged")
     print_table(
         header,
         [
-            (s.method, *(100 * getattr(s, k) for k in percent), s.seconds, s.bound_ratio)
+            (
+                s.method,
+                *(100 * getattr(s, k) for k in percent),
+                s.solve_seconds,
+                s.error_bar_seconds,
+                s.seconds,
+                s.bound_ratio,
+            )
             for s in scores
         ],
     )

@@ -49,11 +49,11 @@ def _likely_slips(graph: Graph, spectrum: Spectrum, unscaled: bool) -> list[str]
     """`unscaled` says that the scale of the modes was not relied on."""
     if not has_every_value(spectrum) or len(graph.interior) > DENSE_LIMIT:
         return []
-    order = np.argsort(spectrum.eigenvalues)
+    order = np.argsort(np.asarray(spectrum.eigenvalues))
     eigenvalues = np.asarray(spectrum.eigenvalues)[order]
     values = np.asarray(spectrum.boundary_values)[order]
     lacks_zero_mode = eigenvalues[0] > NO_ZERO_MODE * eigenvalues[min(1, len(order) - 1)]
-    ungrounded = [FLOATS] * bool(lacks_zero_mode and not np.any(graph.ground))
+    ungrounded = [FLOATS] * bool(lacks_zero_mode and not np.asarray(graph.ground).any())
     with np.errstate(all="ignore"):
         if len(order) == len(graph.interior) and graph._topology.condensed.pendant:
             found = _from_moments(graph, eigenvalues, values)

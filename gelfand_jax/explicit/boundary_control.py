@@ -3,6 +3,7 @@
 W maps a boundary control to the wave inside at time T. The data alone give the control that steers
 the wave to a harmonic function psi, and from it sum_x mu psi phi for any other harmonic phi. Those
 sums are linear in mu. The operators are in `control`, and the last solve is in `tikhonov`.
+`weighted` solves the same equations with their true covariance.
 """
 
 from typing import Any, ClassVar
@@ -20,7 +21,7 @@ from ..core.tracing import frozen, is_traced, when
 from ..data.kinds import Data, measured
 from ..errors import InputError
 from ..estimation.noise import EXACT, level_of
-from ..estimation.result import Estimate, Flag
+from ..estimation.result import Estimate
 from ..estimation.uncertainty import probe_count
 from ..forward.modes import Modes
 from ..forward.nd import (
@@ -35,12 +36,14 @@ from ..forward.spectrum import Spectrum, checked_modes
 from ..graph.graph import Graph
 from ..graph.harmonic import harmonic_basis, orthonormal_harmonics, pair_products, upper_entries
 from ..graph.marching import smallest_horizon
-from ..graph.operators import matrices_of
+from ..graph.operators import matrices_of, neumann_trace
 from . import tikhonov
 from .control import control_for, harmonic_adjoint
 from .evident_noise import evident_noise, probe, rescaled
+from .gram_errors import Workings, has_closed_form, spectral_factor
 from .method import ExplicitMethod
-from .verify import forward_check, growth_from_eigenvalues
+from .verify import RESOLVED, as_projection, forward_check, growth_from_eigenvalues
+from .weighted import method as weighted
 
 # W is badly conditioned at the smallest T, so the default is half as long again, and at least this
 # many steps longer.
@@ -50,8 +53,7 @@ CONTROL_LIMIT = 12_000
 # Up to this many weights, it is quicker to solve again for each draw of noise than to compile a
 # derivative.
 QUICK_SOLVE = 60
-# A weight is trusted only if the data, and not the regularisation, decide this share of it.
-RESOLVED = 0.9
+WEIGHTED = "weighted-control"
 
 
 class BoundaryControl(ExplicitMethod):
@@ -64,6 +66,10 @@ class BoundaryControl(ExplicitMethod):
         regularisation: The Tikhonov weight. By default it is chosen by marginal likelihood.
         thresholds: Selects the paper's truncated SVD: the smallest singular values to keep of
             W*W and of the harmonic products.
+        weighted: Our own variant, which is far less sensitive to noise. It solves the same
+            equations by generalised least squares, together with sums that are known whatever the
+            weights are. It needs no `regularisation` or `thresholds`, and on a spectrum no `T` or
+            `dt`.
     """
 
     name: ClassVar[str] = "boundary-control"
@@ -71,6 +77,7 @@ class BoundaryControl(ExplicitMethod):
     dt: Float[Array, ""] | None
     regularisation: Float[Array, ""] | None
     thresholds: tuple[Array, ...] | None
+    weighted: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -79,7 +86,13 @@ class BoundaryControl(ExplicitMethod):
         dt: Any = None,
         regularisation: Any = None,
         thresholds: tuple[Any, Any] | None = None,
+        weighted: bool = False,
     ) -> None:
+        if weighted and (regularisation is not None or thresholds is not None):
+            raise InputError(
+                "weighted chooses its own regularisation. Leave that and thresholds out."
+            )
+        self.weighted = bool(weighted)
         if thresholds is not None and (
             regularisation is not None or jnp.shape(jnp.asarray(thresholds)) != (2,)
         ):
@@ -97,18 +110,34 @@ class BoundaryControl(ExplicitMethod):
             else tuple(as_positive(x, "A threshold", or_zero=True) for x in thresholds)
         )
 
-    def _weights(self, graph: Graph, data: Data) -> Float[Array, " n"]:
-        return _solve(self, graph, *self._prepare(graph, data)).x
+    @property
+    def label(self) -> str:
+        return WEIGHTED if self.weighted else self.name
+
+    def _weights(self, graph: Graph, data: Data, noise: Any = np.nan) -> Float[Array, " n"]:
+        if self.weighted:
+            return weighted.weights(graph, data, self._horizon(graph, data), noise)
+        return _solve(self, graph, *self._prepare(graph, data))[0].x
 
     def _estimate(
         self, graph: Graph, data: Data, noise: Float[Array, ""], log: list[str]
     ) -> Estimate:
+        if self.weighted:
+            return weighted.estimate(graph, data, self._horizon(graph, data), noise)
         source, dt, T = self._prepare(graph, data)
         log.append(f"Boundary control used T = {T}.")
-        solution = _solve(self, graph, source, dt, T)
+        solution, workings = _solve(self, graph, source, dt, T)
         assert isinstance(data, Spectrum | NDMap)
-        inputs = detached((self, graph, data, solution, noise, dt))
+        inputs = detached((self, graph, data, solution, workings, noise, dt))
         return _assess(*inputs, T)._replace(mu=solution.x)
+
+    def _horizon(self, graph: Graph, data: Data) -> int:
+        """The control time of the weighted variant, which has none on a spectrum."""
+        if isinstance(data, NDMap):
+            return self._prepare(graph, data)[2]
+        if self.T is not None or self.dt is not None:
+            raise InputError("On a spectrum, weighted has no use for T or dt. Leave them out.")
+        return 0
 
     def _prepare(self, graph: Graph, data: Data) -> tuple[Modes | NDMap, Array, int]:
         """The checked data, the time step and the control time."""
@@ -144,7 +173,7 @@ def recover_weights(
 @jax.jit(static_argnames="T")
 def _solve(
     method: BoundaryControl, graph: Graph, source: Modes | NDMap, dt: Array, T: int
-) -> tikhonov.Solution:
+) -> tuple[tikhonov.Solution, Workings | None]:
     n, cuts = len(graph.interior), method.thresholds or (None, None)
     basis = harmonic_basis(graph) if method.thresholds else orthonormal_harmonics(graph)
     if isinstance(source, NDMap):
@@ -155,27 +184,30 @@ def _solve(
         kernel = jnp.pad(kernel, ((0, 2 * T + 1 - len(kernel)), (0, 0), (0, 0)))
     nd = unchecked(kernel, dt)
     adjoints = jax.vmap(lambda psi: harmonic_adjoint(graph, nd, psi))(basis)
+    products, workings = pair_products(basis[:, :n]).T, None
     if isinstance(source, NDMap) or method.thresholds:
         controls = jax.vmap(lambda psi: control_for(graph, nd, psi, cuts[0]))(basis)
         gram = jnp.einsum("itz,jtz,z->ij", controls, adjoints, graph.boundary_mu)
     else:
-        gram = _gram_by_factor(graph, source, dt, adjoints)
-    products = pair_products(basis[:, :n]).T
+        factor, coefficients = _in_modes(graph, source, dt, adjoints)
+        gram, fluxes = coefficients.T @ coefficients, neumann_trace(graph, basis)
+        workings = Workings(fluxes * graph.boundary_mu[None], coefficients, factor, products)
     rhs = upper_entries((gram + gram.T) / 2)
-    return tikhonov.solve(products, rhs, method.regularisation, cuts[1])
+    return tikhonov.solve(products, rhs, method.regularisation, cuts[1]), workings
 
 
-def _gram_by_factor(
+def _in_modes(
     graph: Graph, modes: Modes, dt: Array, adjoints: Float[Array, "k controls b"]
-) -> Float[Array, "k k"]:
-    """From a spectrum W*W = F F' with F known, and solving with F loses half as many digits."""
+) -> tuple[Float[Array, "rows n"], Float[Array, "n k"]]:
+    """From a spectrum W*W = F F' with F known, and solving with F loses half as many digits.
+    Returns F with a ridge, and the harmonic functions in the basis of the modes."""
     n, root = len(modes.values), jnp.sqrt(graph.boundary_mu)[None, None]
     history = modal_history(modes, dt, adjoints.shape[1] + 1)[:0:-1]
     factor = (history * root).transpose(0, 2, 1).reshape(-1, n)
     ridge = 1e-16 * jnp.linalg.norm(frozen(factor)) * jnp.eye(n)
     rhs = jnp.pad((adjoints * root).reshape(len(adjoints), -1), ((0, 0), (0, n)))
-    coefficients = least_squares(jnp.vstack([factor, ridge]), rhs.T)
-    return coefficients.T @ coefficients
+    factor = jnp.vstack([factor, ridge])
+    return factor, least_squares(factor, rhs.T)
 
 
 def _covariance_factor(
@@ -190,7 +222,7 @@ def _covariance_factor(
 
     def weights(data: Spectrum | NDMap) -> Array:
         source = data if isinstance(data, NDMap) else Modes(*measured(data))
-        return _solve(method, graph, source, dt, T).x
+        return _solve(method, graph, source, dt, T)[0].x
 
     count = probe_count(len(graph.interior))
     return probe(weights, data, variances, count, count)
@@ -204,6 +236,7 @@ def _assess(
     graph: Graph,
     data: Spectrum | NDMap,
     solution: tikhonov.Solution,
+    workings: Workings | None,
     given: Array,
     dt: Array,
     T: int,
@@ -212,26 +245,33 @@ def _assess(
     mu, n, matrices = solution.x, len(solution.x), matrices_of(graph)
     variances = rescaled(evident_noise(matrices, data), given)
     noisy, inputs = level_of(variances) >= EXACT, (method, graph, data, variances, dt)
-    factor_of = (
-        _covariance_factor
-        if n <= QUICK_SOLVE and not is_traced(inputs)
-        else _compiled_covariance_factor
-    )
+    b = len(graph.boundary)
+    workings = workings if has_closed_form(n, b) else None
+
+    def first_order() -> Any:
+        if workings is not None:
+            modes = Modes(*measured(data))
+            return spectral_factor(
+                workings, modes, matrices.boundary_mu, dt, solution.weight, variances
+            )
+        is_quick = n <= QUICK_SOLVE and not is_traced(inputs)
+        return to_host(
+            (_covariance_factor if is_quick else _compiled_covariance_factor)(*inputs, T)
+        )
 
     def checked_factor(_: Any) -> Any:
-        factor = to_host(factor_of(*inputs, T))
+        factor = first_order()
         if not isinstance(data, Spectrum):
             return factor
         widening = growth_from_eigenvalues(matrices, data, mu, variances, factor, solution.bias)
         return factor * xp.where(solution.spans, widening, 1)
 
-    factor: Any = when(noisy, checked_factor, np.zeros((n, probe_count(n))))
+    columns = probe_count(n) if workings is None else n * (b + 1)
+    factor: Any = when(noisy, checked_factor, np.zeros((n, columns)))
     scatter = xp.where(noisy, xp.sqrt((factor**2).sum(axis=1)), 3 * solution.scatter)
     std = xp.hypot(scatter, solution.bias)
     misfit, flags = forward_check(matrices, data, mu, variances, given)
-    # If the harmonic products do not span the interior, the result is only a projection of mu,
-    # which is not expected to explain the data.
-    flags = xp.where(solution.spans, flags, (flags & ~int(Flag.UNEXPLAINED)) | int(Flag.PROJECTION))
+    flags = as_projection(flags, solution.spans)
     trusted = solution.resolution > RESOLVED
     return Estimate(
         mu, factor, std, trusted, solution.resolution, misfit, level_of(variances), flags

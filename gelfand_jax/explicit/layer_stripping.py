@@ -6,7 +6,7 @@ vertex is sqrt(mu_x) phi_j(x) over all the modes j. For exact data these rows ar
 """
 
 from functools import partial
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -66,7 +66,7 @@ class LayerStripping(ExplicitMethod):
     name: ClassVar[str] = "layer-stripping"
     reorthogonalise: bool = eqx.field(default=True, static=True, kw_only=True)
 
-    def _weights(self, graph: Graph, data: Data) -> Float[Array, " n"]:
+    def _weights(self, graph: Graph, data: Data, noise: Any = np.nan) -> Float[Array, " n"]:
         modes = checked_modes(graph, data, "Layer stripping")
         return strip(matrices_of(graph), modes, marching_plan(graph), self.reorthogonalise).mu
 

@@ -1,9 +1,10 @@
 """What an explicit method is given, and what it hands back."""
 
 import abc
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..data.kinds import Data
@@ -14,9 +15,14 @@ from ..graph.graph import Graph
 class ExplicitMethod(eqx.Module):
     name: ClassVar[str]
 
+    @property
+    def label(self) -> str:
+        """What results and tables call it, with the options that make it another method."""
+        return self.name
+
     @abc.abstractmethod
-    def _weights(self, graph: Graph, data: Data) -> Float[Array, " n"]:
-        """The formula for mu alone, which can be differentiated."""
+    def _weights(self, graph: Graph, data: Data, noise: Any = np.nan) -> Float[Array, " n"]:
+        """The formula for mu alone, which can be differentiated. `noise` is as in `_estimate`."""
 
     @abc.abstractmethod
     def _estimate(

@@ -22,6 +22,7 @@ class Solution(NamedTuple):
         scatter: The standard error of x that the size of the residual implies.
         bias: The error that the regularisation may cause.
         spans: Whether the matrix has full column rank. If not, x is only a projection.
+        weight: That of the regularisation.
     """
 
     x: Float[Array, " n"]
@@ -29,6 +30,7 @@ class Solution(NamedTuple):
     scatter: Float[Array, " n"]
     bias: Float[Array, " n"]
     spans: Bool[Array, ""]
+    weight: Float[Array, ""]
 
 
 def solve(
@@ -66,7 +68,8 @@ def solve(
     variation = jnp.maximum(frozen(x).std(), jnp.where(keep.all(), LEAST_VARIATION, 1) * abs(mean))
     variation = jnp.maximum(variation, jnp.where(weight > 0, jnp.sqrt(variance / weight), 0))
     bias = jnp.minimum(variation, abs(mean)) * jnp.sqrt(shares @ (1 - filters) ** 2)
-    return Solution(x, shares @ filters, jnp.sqrt(variance * shares @ gain**2), bias, spanned.all())
+    scatter = jnp.sqrt(variance * shares @ gain**2)
+    return Solution(x, shares @ filters, scatter, bias, spanned.all(), jnp.asarray(weight, float))
 
 
 def _likeliest_weight(

@@ -25,6 +25,14 @@ NUDGE = 1e-7
 EIGENVALUE_SLACK = 10.0
 # Error bars grow until what a check finds is within this many of its standard errors.
 CREDIBLE = 2.0
+# A weight is trusted only if the data, and not the regularisation, decide this share of it.
+RESOLVED = 0.9
+
+
+def as_projection(flags: Int[Array, ""], spans: Bool[Array, ""]) -> Int[Array, ""]:
+    """If the harmonic products do not span the interior, the result is only a projection of mu,
+    which is not expected to explain the data."""
+    return xp.where(spans, flags, (flags & ~int(Flag.UNEXPLAINED)) | int(Flag.PROJECTION))
 
 
 def growth(found: Float[Array, "*n"], expected: Float[Array, "*n"]) -> Float[Array, "*n"]:

@@ -31,6 +31,11 @@ class FitMethod(eqx.Module):
     def __check_init__(self) -> None:
         as_count(self.restarts or 0, "restarts", 0)
 
+    @property
+    def label(self) -> str:
+        """What results and tables call it."""
+        return self.name
+
     def _known(self) -> dict[str, Any]:
         """What it says of the weights and the data, as keywords of `checked_priors`."""
         return {"start": self.start, "prior_std": self.prior_std, "fixed": self.fixed}

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -22,7 +23,7 @@ from ..estimation.case import Case, checked_case
 from ..estimation.noise import EXACT
 from ..estimation.progress import Monitor, Progress
 from ..estimation.result import Result
-from ..explicit.boundary_control import BoundaryControl
+from ..explicit.boundary_control import WEIGHTED, BoundaryControl
 from ..explicit.evident_noise import evident_level
 from ..explicit.layer_stripping import LayerStripping
 from ..explicit.method import ExplicitMethod
@@ -39,7 +40,7 @@ Method = ExplicitMethod | FitMethod
 METHODS: dict[str, Callable[..., Method]] = {
     method.name: method
     for method in (BoundaryControl, LayerStripping, NDFit, ModalFit, FrequencyFit)
-}
+} | {WEIGHTED: partial(BoundaryControl, weighted=True)}
 # Up to this many weights a fit is quick, so layer stripping stands alone only if it is precise.
 QUICK_FIT = 300
 # That precision, which a fit could hardly improve on.
@@ -158,7 +159,7 @@ def reconstruct(
 
 
 def _by_formula(method: ExplicitMethod, case: Case, monitor: Monitor, covariance: bool) -> Result:
-    (data, *others), graph, monitor.method = case.data, case.graph, method.name
+    (data, *others), graph, monitor.method = case.data, case.graph, method.label
     if others or isinstance(data, Measurement):
         raise InputError(
             f"{method.name} takes one spectrum or ND map, and no Measurement or several data sets. "
@@ -179,7 +180,7 @@ def _by_formula(method: ExplicitMethod, case: Case, monitor: Monitor, covariance
     result = verdict(estimate, graph.interior, twins_of(held), tolerance, monitor, covariance)
     if not is_traced((method, case)):
         return result
-    live = method._weights(graph, data)
+    live = method._weights(graph, data, held.noise[0])
     result = replace(result, mu=with_derivative(result.mu, lambda mu: mu, live))
     return refusing(result, STATISTICS, (method, case), OF_EXPLICIT)
 

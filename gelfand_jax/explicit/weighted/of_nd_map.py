@@ -1,0 +1,116 @@
+"""Weighted boundary control from an ND map.
+
+A control h leaves the wave W h. The map gives the matrices of its two energies, W'M W and W'A W,
+and its readings C W. The controls H that steer to the harmonic functions minimise the energy, so
+
+    (W'A W) H = (C W)',    Psi' M Psi = H' (W'M W) H,    C Psi = C W H.
+
+No wave outruns the scheme, so the entries of the kernel that come before its arrival are set to 0.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ...core.derivatives import safe_sqrt, truncated_inverse
+from ...core.linalg import eigvalsh
+from ...core.tracing import frozen
+from ...data.noise import rms
+from ...estimation.noise import FLOOR, level_of
+from ...forward.nd import NDMap
+from ...graph.operators import Matrices
+from ...graph.topology import Topology
+from ..evident_noise import Variances
+from .equations import (
+    ROUNDING,
+    Equations,
+    Harmonics,
+    Weighted,
+    harmonics_of,
+    likeliest_ridge,
+    out_of_reach,
+    products_span,
+    require_room,
+    solve,
+)
+
+Moments = Float[Array, "lags b b"]
+# A matrix on controls is a sum of the moments. These are its coefficients, for each pair of times.
+Stencil = Float[Array, "T T lags"]
+
+
+@partial(jax.jit, static_argnames=("topology", "T"))
+def from_nd_map(
+    matrices: Matrices, topology: Topology, nd: NDMap, variances: Variances, T: int
+) -> Weighted:
+    """`variances` are those of the relative and of the additive noise."""
+    b, harmonics = topology.b, harmonics_of(matrices)
+    require_room(b * (b + 1), T * b * (b + 1))
+    kernel, arrived = nd.kernel[1 : 2 * T + 1], ~out_of_reach(topology, 2 * T)
+    additive = jnp.maximum(variances[1], FLOOR * variances[0]) * rms(nd.kernel) ** 2
+    # Moment k is the sum over the modes of U_k(1 - dt^2 lambda / 2) phi phi', for the Chebyshev
+    # polynomials U of the second kind.
+    units = -1 / (nd.dt**2 * matrices.boundary_mu)[None, None] * arrived
+    moments, squares = units * kernel, units**2 * (variances[0] * kernel**2 + additive)
+    moments, squares = (x + x.transpose(0, 2, 1) for x in (moments / 2, squares / 4))
+    equations = _equations(harmonics, moments, safe_sqrt(squares), nd.dt)
+    # Modes that the noise hides are left out, and no Jacobian shows the error that this makes.
+    ridge = likeliest_ridge(harmonics, equations) + (ROUNDING / level_of(variances)) ** 2
+    found = solve(harmonics, equations, ridge)
+    factor = found.factor * jnp.sqrt(jnp.maximum(found.chi_squared, 1))
+    return Weighted(found.x, factor, found.resolution, products_span(harmonics))
+
+
+def _stencils(T: int, dt: Array) -> tuple[Stencil, Stencil]:
+    """Those of W'M W and W'K W. They follow from U_t U_s = U_|t-s| + U_|t-s|+2 + ... + U_t+s, and
+    from the second difference in time that K makes."""
+    t, s, lag = np.indices((T, T + 1, 2 * T))
+    products = 1.0 * ((abs(t - s) <= lag) & (lag <= t + s) & ((t + s - lag) % 2 == 0))
+    now, later = products[:, :T], products[:, 1:]
+    earlier = np.pad(products[:, : T - 1], ((0, 0), (1, 0), (0, 0)))
+    return jnp.asarray(now), (2 * now - later - earlier) / dt**2
+
+
+def _equations(harmonics: Harmonics, moments: Moments, stds: Moments, dt: Array) -> Equations:
+    (lags, b, _), n, spring = moments.shape, harmonics.products.shape[1], harmonics.spring
+    T, (first, second) = lags // 2, np.triu_indices(b)
+    of_mass, of_stiffness = _stencils(T, dt)
+
+    def matrix_of(stencil: Stencil) -> Float[Array, "T*b T*b"]:
+        return jnp.einsum("tsk,kuv->tusv", stencil, moments).reshape(T * b, T * b)
+
+    # The readings are the first columns of the matrix of the mass.
+    mass, columns = matrix_of(of_mass), jnp.eye(T * b, b)
+    readings = mass @ columns
+    inverse = _inverse_above_noise(matrix_of(of_stiffness) + spring * readings @ readings.T, n)
+    controls = inverse @ readings
+    duals = inverse @ (mass @ controls)
+    at_sensors, gram = readings.T @ controls, controls.T @ mass @ controls
+
+    def jacobian(stencil: Stencil, left: Array, right: Array) -> Float[Array, "pairs data"]:
+        """That of the symmetric part of left' matrix_of(stencil) right."""
+        left = left.reshape(T, b, b)
+        right = jnp.einsum("tsk,svy->tkvy", stencil, right.reshape(T, b, b))
+        whole = jnp.einsum("tue,tkve->ekuv", left[..., first], right[..., second])
+        whole += jnp.einsum("tue,tkve->ekuv", left[..., second], right[..., first])
+        upper = whole[:, :, first, second] + whole[:, :, second, first]
+        # The two halves of a moment were averaged, but its diagonal has been counted twice.
+        shares = np.where(first == second, 0.5**0.5, 1) / 2
+        return (upper * (shares[None] * stds[:, first, second])[None]).reshape(len(first), -1)
+
+    kept = columns @ (jnp.eye(b) - spring * at_sensors)
+    of_gram = jacobian(of_mass, controls, controls - 2 * spring * columns @ gram)
+    of_gram += 2 * (jacobian(of_mass, duals, kept) - jacobian(of_stiffness, duals, controls))
+    of_known = 2 * jacobian(of_mass, controls, kept) - jacobian(of_stiffness, controls, controls)
+    values = [gram[first, second], at_sensors[first, second] - harmonics.at_sensors]
+    return Equations(jnp.concatenate(values), jnp.vstack([of_gram, of_known]))
+
+
+def _inverse_above_noise(matrix: Float[Array, "size size"], n: int) -> Float[Array, "size size"]:
+    """On at most n eigenvalues: those above the noise, which the negative ones show."""
+    values = eigvalsh(frozen(matrix))
+    keep = values > jnp.maximum(-values[0], 1e-16 * values[-1])
+    return truncated_inverse(matrix, keep & (jnp.arange(len(values)) >= len(values) - n))
