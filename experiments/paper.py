@@ -43,6 +43,10 @@ def run(number, options, panels):
         )
         found = {
             "boundary control": [gj.control.recover_weights(graph, data) for data in draws],
+            "weighted (ours)": [
+                gj.control.recover_weights(graph, data, gj.BoundaryControl(weighted=True))
+                for data in draws
+            ],
             "layer stripping": [
                 gj.reconstruct(graph, data, gj.LayerStripping()).mu for data in draws
             ],

@@ -1,5 +1,6 @@
 """The flags that say how to read data and fit them, and the steps that they call for."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from pathlib import Path
@@ -49,6 +50,10 @@ class Fitting:
     checkpoint: Annotated[
         Path | None, o.file_option("Save a fit's progress (.npz), and resume from it.")
     ] = None
+    effort: Annotated[o.Effort, Option(help="How hard a fit searches.")] = o.Effort.NORMAL
+    time_limit: Annotated[
+        float | None, Option(metavar="SECONDS", help="End a fit then, with its best result so far.")
+    ] = None
     device: o.Device = None
     devices: o.Devices = None
     hosts: o.Hosts = None
@@ -89,20 +94,27 @@ class Fitting:
         settings = {name: value for name, value in settings.items() if value is not None}
         method = _method(self.method, several, settings, devices)
         stated: dict[str, Any] = known.of_network(graph) | {"damping": self.damping.value}
+        stated |= {"effort": self.effort.value, "time_limit": self.time_limit}
         data = several if len(several) > 1 else several[0]
         saver = self.checkpoint and gj.io.Checkpoint(self.checkpoint, graph, data)
         with activity("Starting") as say:
 
             def progress(now: gj.Progress) -> None:
-                say(
-                    f"{now.method}: attempt {now.attempt + 1}, step {now.steps}, misfit "
-                    f"{now.misfit:.2e}"
-                )
+                say(_progress_in_words(now))
                 if saver:
                     saver(now)
 
             resume = saver.load() if saver else None
             return fit(method, noise=self.noise, progress=progress, resume=resume, **stated)
+
+
+def _progress_in_words(now: "gj.Progress") -> str:
+    step = f"attempt {now.attempt + 1}, step {now.steps}, misfit {now.misfit:.2e}"
+    words = f"{now.method}: {now.task}; {step}"
+    if (left := now.seconds_left) is None:
+        return words
+    time = f"{math.ceil(left)} s" if left < 100 else f"{left / 60:.0f} min"
+    return f"{words}; up to about {time} more of this"
 
 
 def _in_bands(

@@ -25,6 +25,7 @@ GROUPS = {
     "What you know of the network": ["edge_std", "model_error", "damping", "ground", "massless"],
     "Which responses to simulate": [field.name for field in fields(Experiment)],
     "How to read the graph": [field.name for field in fields(Reading)],
+    "How long to search": ["effort", "time_limit"],
     "Where to compute": ["device", "devices", "hosts"],
 }
 

@@ -33,6 +33,12 @@ class DampingName(StrEnum):
     EDGES = "edges"
 
 
+class Effort(StrEnum):
+    QUICK = "quick"
+    NORMAL = "normal"
+    THOROUGH = "thorough"
+
+
 class What(StrEnum):
     MU = "mu"
     EDGES = "edges"

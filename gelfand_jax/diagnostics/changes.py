@@ -11,7 +11,7 @@ from ..core.arrays import detached, to_device, to_host, xp
 from ..core.derivatives import safe_sqrt
 from ..estimation.differences import Changes, Differences, critical_z, detectable_z
 from ..estimation.layout import Layout
-from ..estimation.result import PARTIAL, Flag, Result, Status
+from ..estimation.result import Flag, Result, Status
 from ..estimation.states import States
 from ..graph.condensation import springs_in
 from .assessment import FREEDOM_TO_TEST, Minimum
@@ -103,7 +103,7 @@ def _columns(
     change = xp.where(is_exact, added, signs[None] * base * (ratios - 1))
     std = xp.where(is_free | (std_of(ratios - 1) < added_std), std_of(ratios - 1), added_std)
 
-    count, is_sound = int(is_free.sum()), whole.status._flags & ~int(PARTIAL) == 0
+    count, is_sound = int(is_free.sum()), whole.status._flags & ~int(OF_LOOSE_VALUES) == 0
     log_ratios, log_std = detached((xp.log(ratios), ratio_std / ratios))
     stands_out = is_sound & can_tell & (xp.abs(log_ratios) > critical_z(count) * log_std)
     is_known = determined[1:] & can_tell & xp.isfinite(std)

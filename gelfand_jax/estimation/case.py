@@ -24,6 +24,8 @@ from .nuisance import near_pairs, with_idle_edges
 from .priors import Priors, checked_level, checked_priors
 from .states import States
 
+EFFORTS = ("quick", "normal", "thorough")
+
 
 @dataclass(frozen=True)
 class Options:
@@ -35,6 +37,7 @@ class Options:
         as_waves: Whether a lone spectrum is fitted through its ND map, up to this `horizon`.
         averaged: The places of the records that are fitted through their averaged responses.
         allows_host: Whether a large graph's modes may come from SciPy, which has no derivative.
+        effort: How long to search, as one of `EFFORTS`.
     """
 
     restarts: int | None = None
@@ -47,6 +50,7 @@ class Options:
     mesh: Mesh | None = None
     averaged: tuple[int, ...] = ()
     allows_host: bool = True
+    effort: str = "normal"
 
 
 @pytree

@@ -62,8 +62,12 @@ WEIGHT_RUNGS = 4
 # The noise of a very large table is estimated from so many of its values.
 NOISE_SAMPLE = 200_000
 
-# Called on the host with the number of the stage, the misfit and x. It sees nothing under `jit`.
-Report = Callable[[int, float, Vector], None]
+# The continuation is about this share of a descent, and the final stages are the rest.
+BEFORE_FINAL = 0.8
+
+# Called on the host with the number of the stage, the misfit, x, and the share of the descent that
+# is done. It sees nothing under `jit`.
+Report = Callable[[int, float, Vector, float], None]
 
 jax.tree_util.register_static(Budget)
 
@@ -101,11 +105,12 @@ class _Round(NamedTuple):
 
 class _Descent(NamedTuple):
     """`summary` is all that the host reads after a step, in one array, so that an accelerator makes
-    one round trip: whether to go on, the number of the stage, the misfit, and then x."""
+    one round trip: whether to go on, the number of the stage, the misfit, the share that is
+    done, and then x."""
 
     state: Any
     steps: Any
-    summary: Float[Array, " 3+p"]
+    summary: Float[Array, " 4+p"]
 
 
 def descend(
@@ -122,7 +127,7 @@ def descend(
     def goes_on(descent: _Descent) -> Any:
         summary = to_host(descent.summary)
         if report is not None and not is_traced(summary):
-            report(int(summary[1]), float(summary[2]), summary[3:])
+            report(int(summary[1]), float(summary[2]), summary[4:], float(summary[3]))
         return summary[0] > 0
 
     def one_round(carry: _Carry) -> tuple[_Carry, Fit, Any]:
@@ -217,7 +222,9 @@ def _summarised(round_: _Round, solver: Solver, state: Any, steps: Any, cost: An
     # An exact start has no cost at all, and a penalty can take it below zero.
     share_left = xp.maximum(cost, 0) / (round_.first_cost + 1e-300)
     misfit = joined(round_.noises).misfit * xp.sqrt(share_left)
-    return _Descent(state, steps, xp.append(xp.stack([goes_on, number, misfit]), to_host(state.x)))
+    shares = [term.likelihood.share_done(term.stage) for term in round_.objective.terms]
+    figures = xp.stack([goes_on, number, misfit, BEFORE_FINAL * xp.stack(shares).min()])
+    return _Descent(state, steps, xp.append(figures, to_host(state.x)))
 
 
 @compiled

@@ -14,9 +14,10 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse as sp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..core.arrays import kernel, xp
+from ..core.arrays import in_jax, kernel, xp
 from ..data.kinds import Data
 from ..graph.graph import Graph
 from .correlation import Correlation
@@ -28,6 +29,8 @@ from .parameters import Parameters, Unknowns, Vector
 # once the data are fitted as they are; and `restraint`, the least precision of the prior on log mu.
 Stage = Any
 NO_SURROGATE = -1
+# From this size on, the chain rule is quicker with a sparse matrix.
+SPARSE_CHAIN = 200
 
 
 class Schedule(NamedTuple):
@@ -210,6 +213,10 @@ class Staged(abc.ABC):
         """A cost at which a first-order solver may leave this stage."""
         return xp.asarray(0.0)
 
+    def share_done(self, stage: Stage) -> Float[Array, ""]:
+        """About how much of the continuation lies before this stage."""
+        return 1.0 * stage.final
+
     def furthest(self, unknowns: Unknowns, x: Vector, stage: Stage) -> Stage:
         """This stage, or a later one that is already within reach."""
         return stage
@@ -338,8 +345,12 @@ def pulled_back(linear: Linear, chain: Float[Array, "columns p"] | None) -> Line
     they are x."""
     if chain is None:
         return linear
-    detail = None if linear.detail is None else linear.detail @ chain
-    return Linear(linear.gradient @ chain, chain.T @ linear.normal @ chain, detail)
+    matrix: Any = chain
+    if min(chain.shape) >= SPARSE_CHAIN and not in_jax(chain, *linear):
+        # Most parameters depend on one unknown each.
+        matrix = sp.csr_array(chain)
+    detail = None if linear.detail is None else linear.detail @ matrix
+    return Linear(linear.gradient @ matrix, matrix.T @ linear.normal @ matrix, detail)
 
 
 def normal_equations(

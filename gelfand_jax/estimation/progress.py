@@ -1,15 +1,30 @@
 """The host's view of a running fit. It sees nothing of one under `jit` or `vmap`."""
 
+import math
+import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from jaxtyping import Array, Float
 
+# The time left is estimated only once this much of a descent has shown the pace.
+LEAST_DONE = 0.1
+
 
 @dataclass(frozen=True, eq=False)
 class Progress:
-    """A snapshot of a running fit. Pass one as `resume` to go on from it."""
+    """A snapshot of a running fit. Pass one as `resume` to go on from it.
+
+    Attributes:
+        method: The name of the fit.
+        attempt: The number of descents that have ended.
+        stage: The stage of the continuation that the present one has reached.
+        steps: The number of steps so far, in all the descents.
+        misfit, mu: The misfit and the weights after the latest step.
+        task: What the search is doing, in words.
+        seconds_left: About how long that task can still take, if its pace is known.
+    """
 
     method: str
     attempt: int
@@ -17,24 +32,82 @@ class Progress:
     steps: int
     misfit: float
     mu: Float[np.ndarray, " n"]
+    task: str = ""
+    seconds_left: float | None = None
+
+
+class OutOfTime(KeyboardInterrupt):
+    """The time limit ends a search as Ctrl-C does."""
+
+
+@dataclass
+class Task:
+    """A part of the search, which takes at most so many `descents`. `done` counts them, with the
+    share of the present one."""
+
+    words: str = ""
+    descents: int = 1
+    done: float = 0.0
+    started: float = field(default_factory=time.monotonic)
+
+    def seconds_left(self) -> float | None:
+        if self.done < LEAST_DONE:
+            return None
+        return (time.monotonic() - self.started) * max(self.descents / self.done - 1, 0)
 
 
 @dataclass
 class Monitor:
     """Counts the attempts and the steps of a fit, and passes each step on to the user's callback.
-    `log` and `hints` collect what the result will say."""
+
+    Attributes:
+        deadline: When the search must end, by `time.monotonic`.
+        parent: For a trial on the side, the monitor of the fit itself.
+        step_seconds: The time between the last two steps.
+        log, hints: What the result will say.
+    """
 
     method: str = ""
     callback: Callable[[Progress], None] | None = None
+    deadline: float = math.inf
+    parent: "Monitor | None" = None
     attempt: int = 0
     latest: Progress | None = None
+    task: Task = field(default_factory=Task)
+    step_seconds: float = 0.0
     history: list[float] = field(default_factory=list)
     log: list[str] = field(default_factory=list)
     hints: list[str] = field(default_factory=list)
+    _stepped: float = field(default_factory=time.monotonic)
 
-    def report(self, stage: int, misfit: float, log_mu: Float[Array, " n"]) -> None:
-        self.history.append(misfit)
-        steps, mu = len(self.history), np.exp(log_mu)
-        self.latest = Progress(self.method, self.attempt, stage, steps, misfit, mu)
-        if self.callback is not None:
-            self.callback(self.latest)
+    def aside(self) -> "Monitor":
+        """For a trial whose steps are no part of the fit, but whose time is."""
+        return Monitor(parent=self)
+
+    def begin(self, task: str, descents: int = 1) -> None:
+        self.task = Task(task, descents)
+
+    def end_descent(self) -> None:
+        self.task.done = math.floor(self.task.done) + 1.0
+
+    def report(self, stage: int, misfit: float, log_mu: Float[Array, " n"], share: float) -> None:
+        """After a step, which has left this `share` of its descent behind."""
+        self.task.done = max(self.task.done, math.floor(self.task.done) + share)
+        self.step_seconds, self._stepped = time.monotonic() - self._stepped, time.monotonic()
+        # A start that overflows has nothing to show, and nothing to go on from.
+        if math.isfinite(misfit) and np.isfinite(log_mu).all():
+            self.history.append(misfit)
+            steps, mu = len(self.history), np.exp(log_mu)
+            self.latest = Progress(self.method, self.attempt, stage, steps, misfit, mu)
+        self.tick()
+
+    def tick(self) -> None:
+        """Shows the latest step, and ends the search if its time is up."""
+        if self.parent is not None:
+            self.parent.tick()
+        elif self.latest is not None:
+            if self.callback is not None:
+                left = self.task.seconds_left()
+                self.callback(replace(self.latest, task=self.task.words, seconds_left=left))
+            if time.monotonic() > self.deadline:
+                raise OutOfTime

@@ -30,12 +30,14 @@ class Flag(enum.IntFlag):
     BEYOND_PRIOR = enum.auto()
     GROWING = enum.auto()
     CLIPPED = enum.auto()
+    CUT_SHORT = enum.auto()
 
     def where(self, condition: Any) -> Int[Array, ""]:
         return xp.where(condition, np.int32(self.value), np.int32(0))
 
 
 PARTIAL = Flag.UNREACHED | Flag.PROJECTION | Flag.UNCERTAIN | Flag.TWINS | Flag.AMBIGUOUS
+PARTIAL |= Flag.CUT_SHORT
 REASONS = {
     Flag.UNREACHED: "Layer stripping cannot reach every vertex. Add sensors, or use a fit.",
     Flag.PROJECTION: "Products of harmonic functions do not span the interior, so this is only "
@@ -64,6 +66,8 @@ REASONS = {
     Flag.GROWING: "The fitted damping is negative, so the network would gain energy. Time must go "
     "as exp(+i omega t).",
     Flag.CLIPPED: "The force is clipped, and what is missing of it would pass for lighter weights.",
+    Flag.CUT_SHORT: "The search was cut short, so other weights may explain the data as well, or "
+    "better. Give it more time or more effort.",
 }
 
 

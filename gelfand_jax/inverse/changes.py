@@ -1,7 +1,6 @@
 """What has changed between states of one structure."""
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +15,7 @@ from ..diagnostics.changes import changes_in
 from ..errors import InputError
 from ..estimation.case import Case, checked_case
 from ..estimation.differences import Changes
-from ..estimation.progress import Monitor, Progress
+from ..estimation.progress import Monitor, OutOfTime, Progress
 from ..estimation.result import Flag, Result, Status
 from ..estimation.states import States, checked_states
 from ..forward.spectrum import Spectrum
@@ -24,8 +23,8 @@ from ..graph.edges import Label
 from ..graph.graph import Graph, require_graph
 from ..strategy.search import Outcome
 from ..strategy.states import other_kind_of_change, single_changes
-from .fits import FitMethod, fit_name
-from .fitting import fitted, require_snapshot_of
+from .fits import FitMethod
+from .fitting import fitted, monitor_for, require_snapshot_of, with_options
 
 # A fit needs some weight to be free. If the user fixes them all, they get this tolerance instead.
 AS_GOOD_AS_FIXED = 1e-6
@@ -55,6 +54,8 @@ def changes(
     damping: str = "auto",
     discrepancy: Mapping[str, Any] | None = None,
     penalty: Callable[[Float[Array, " n"]], Float[Array, ""]] | None = None,
+    effort: str = "normal",
+    time_limit: float | None = None,
     progress: Callable[[Progress], None] | None = None,
     resume: Progress | None = None,
 ) -> Changes:
@@ -77,7 +78,7 @@ def changes(
         start, prior_std, fixed, normalised: As in `Problem`. They overrule those of the `method`.
         noise: As in `reconstruct`. A list has an entry for each data set.
         frequency_noise, edge_std, gain_std, model_error, total_mu, groups, smooth, damping,
-            discrepancy, penalty, progress, resume: As in `reconstruct`.
+            discrepancy, penalty, effort, time_limit, progress, resume: As in `reconstruct`.
 
     Returns:
         Each change with its standard error and whether it is significant, and the weights of every
@@ -117,16 +118,19 @@ def changes(
         penalty=penalty,
         **of_weights,
     )
-    case = replace(case, options=method._options(case.data)) if method else case
-    case = _with_noise_of_frequencies(case, of_states)
+    case = _with_noise_of_frequencies(with_options(case, method, effort), of_states)
+    monitor = monitor_for(case, time_limit, progress)
     size = len(graph.interior) * len(of_states.names)
     require_dense_size(size, "The covariance of the changes")
     require_snapshot_of(graph, resume)
     with host_arithmetic(size):
-        whole, outcome = fitted(case, Monitor(fit_name(case.data), progress), True, resume)
+        whole, outcome = fitted(case, monitor, True, resume)
         if not is_hidden(case) and outcome.minimum is not None:
-            with suppress(KeyboardInterrupt):  # the fit stands without the trials
-                return _after_trials(whole, outcome)
+            try:
+                return _after_trials(whole, outcome, monitor)
+            except KeyboardInterrupt as cause:
+                flag = Flag.CUT_SHORT if isinstance(cause, OutOfTime) else Flag.INTERRUPTED
+                whole = _failed(whole, flag, whole.hints)
         return changes_in(whole, outcome.setup.layout, outcome.minimum)
 
 
@@ -149,12 +153,16 @@ def _with_noise_of_frequencies(case: Case, states: States) -> Case:
     return replace(case, noise=noise, states=replace(states, guessed=guessed))
 
 
-def _after_trials(whole: Result, outcome: Outcome) -> Changes:
-    if (hint := other_kind_of_change(outcome)) is not None:
-        status = Status(to_device(to_host(whole.status._flags) | int(Flag.STRUCTURED)))
-        determined = to_device(to_host(whole.determined) & False)
-        whole = replace(whole, status=status, determined=determined, hints=(hint,))
+def _failed(whole: Result, flag: Flag, hints: tuple[str, ...]) -> Result:
+    status = Status(to_device(to_host(whole.status._flags) | int(flag)))
+    determined = to_device(to_host(whole.determined) & False)
+    return replace(whole, status=status, determined=determined, hints=hints)
+
+
+def _after_trials(whole: Result, outcome: Outcome, monitor: Monitor) -> Changes:
+    if (hint := other_kind_of_change(outcome, monitor)) is not None:
+        whole = _failed(whole, Flag.STRUCTURED, (hint,))
         return changes_in(whole, outcome.setup.layout, outcome.minimum)
     found = changes_in(whole, outcome.setup.layout, outcome.minimum)
-    singles, hints = single_changes(outcome, frozen(found))
+    singles, hints = single_changes(outcome, frozen(found), monitor)
     return replace(found, singles=tuple(singles), hints=(*found.hints, *hints))

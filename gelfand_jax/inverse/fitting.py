@@ -1,22 +1,27 @@
 """From a case to the result of its fit: the search, the verdict, and then the derivatives."""
 
+import time
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..core.checks import as_positive, require_choice
 from ..core.tracing import frozen, is_hidden, is_traced
 from ..diagnostics.twins import twins_of
 from ..diagnostics.verdict import verdict
 from ..errors import InputError
-from ..estimation.case import Case
+from ..estimation.case import EFFORTS, Case
 from ..estimation.progress import Monitor, Progress
 from ..estimation.result import Result
 from ..graph.graph import Graph
 from ..likelihoods.models import ModelBuilder
 from ..strategy.search import Outcome, search, search_traced
 from .derivatives import STATISTICS, Live, refusing, weights_of, with_derivatives
-from .fits import ModalFit
+from .fits import FitMethod, ModalFit, fit_name
 
 # Why a field has no derivative, as its error says.
 OF_SPARSE = "the modes of a graph this large come from SciPy"
@@ -25,6 +30,28 @@ OF_SPARSE = "the modes of a graph this large come from SciPy"
 def require_snapshot_of(graph: Graph, resume: Progress | None) -> None:
     if resume is not None and resume.mu.shape != (len(graph.interior),):
         raise InputError("resume is a snapshot of another graph. Start afresh.")
+
+
+def monitor_for(
+    case: Case, time_limit: Any, progress: Callable[[Progress], None] | None
+) -> Monitor:
+    monitor = Monitor(fit_name(case.data), progress)
+    if time_limit is None:
+        return monitor
+    if is_traced(time_limit) or is_hidden(case):
+        raise InputError(
+            "A compiled fit has no clock, so time_limit cannot go with jit or vmap. Use effort."
+        )
+    if jax.process_count() > 1:
+        raise InputError("Several hosts would not stop at the same step. Leave time_limit out.")
+    monitor.deadline = time.monotonic() + float(as_positive(time_limit, "time_limit"))
+    return monitor
+
+
+def with_options(case: Case, method: FitMethod | None, effort: str) -> Case:
+    require_choice(effort, EFFORTS, "effort")
+    options = case.options if method is None else method._options(case.data)
+    return replace(case, options=replace(options, effort=str(effort)))
 
 
 def fitted(

@@ -33,8 +33,14 @@ from ..graph.graph import Graph
 from ..graph.operators import matrices_of
 from ..likelihoods.modal.builder import SIZE_LIMIT
 from .derivatives import STATISTICS, refusing
-from .fits import FitMethod, FrequencyFit, ModalFit, NDFit, fit_name, refuse_response
-from .fitting import fitted, require_snapshot_of, with_derivative_of_modal_fit
+from .fits import FitMethod, FrequencyFit, ModalFit, NDFit, refuse_response
+from .fitting import (
+    fitted,
+    monitor_for,
+    require_snapshot_of,
+    with_derivative_of_modal_fit,
+    with_options,
+)
 
 Method = ExplicitMethod | FitMethod
 METHODS: dict[str, Callable[..., Method]] = {
@@ -66,6 +72,8 @@ def reconstruct(
     discrepancy: Mapping[str, Any] | None = None,
     penalty: Callable[[Float[Array, " n"]], Float[Array, ""]] | None = None,
     covariance: bool = False,
+    effort: str = "normal",
+    time_limit: float | None = None,
     progress: Callable[[Progress], None] | None = None,
     resume: Progress | None = None,
 ) -> Result:
@@ -107,6 +115,11 @@ def reconstruct(
         penalty: `penalty(mu)` is a further negative log prior: a twice differentiable function or
             Equinox module that returns a scalar.
         covariance: Whether to fill `result.covariance`.
+        effort: How long a fit searches. "quick" makes few restarts, and tries no faults. If it
+            leaves out a test that these data call for, it marks no weight as determined. "thorough"
+            makes four times the usual attempts, and always looks for a second minimum.
+        time_limit: After so many seconds a fit ends with its next step, and gives the best result
+            so far. That has the code "cut_short", and no weight is marked as determined.
         progress: Called as a fit runs. Ctrl-C ends a fit and keeps its best result.
         resume: A snapshot given to `progress` by an earlier run on the same data.
 
@@ -147,13 +160,13 @@ def reconstruct(
             f"{argument('frequency_noise')} applies to modes fitted by ModalFit, and not to "
             f"{method.name}. Leave it out."
         )
-    monitor = Monitor(fit_name(case.data), progress)
+    monitor = monitor_for(case, time_limit, progress)
+    case = with_options(case, method if isinstance(method, FitMethod) else None, effort)
     with host_arithmetic(len(graph.interior)):
         if isinstance(method, ExplicitMethod):
             return _by_formula(method, case, monitor, covariance)
         if method is None:
             return _automatic(case, monitor, covariance, resume)
-        case = replace(case, options=method._options(case.data))
         monitor.method = method.name if case.options.as_waves else monitor.method
         return fitted(case, monitor, covariance, resume)[0]
 

@@ -2,7 +2,6 @@
 
 import hashlib
 import time
-from dataclasses import asdict, fields
 from pathlib import Path
 
 import equinox as eqx
@@ -15,6 +14,9 @@ from ..estimation.progress import Progress
 from ..graph.graph import Graph
 from .arrays import read_arrays, write_arrays
 from .files import PathLike, check_output, reading
+
+# The fields of `Progress` that a fit can go on from.
+STORED = ("method", "attempt", "stage", "steps", "misfit", "mu")
 
 
 class Checkpoint:
@@ -39,7 +41,8 @@ class Checkpoint:
 
     def __call__(self, progress: Progress) -> None:
         if time.monotonic() - self._written >= self._interval and jax.process_index() == 0:
-            write_arrays(self._path, asdict(progress) | {"problem": self._problem})
+            stored = {name: getattr(progress, name) for name in STORED}
+            write_arrays(self._path, stored | {"problem": self._problem})
             self._written = time.monotonic()
 
     def load(self) -> Progress | None:
@@ -74,5 +77,5 @@ class Checkpoint:
                     "This is not a checkpoint of this graph and these data. Choose another name, "
                     "or delete it."
                 )
-            values = [arrays[field.name] for field in fields(Progress)]
+            values = [arrays[name] for name in STORED]
             return Progress(*(value if value.ndim else value.item() for value in values))

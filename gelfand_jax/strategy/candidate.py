@@ -7,6 +7,9 @@ from ..estimation.noise import EXACT
 from ..estimation.result import Estimate
 from ..likelihoods.models import Setup, Variant
 
+# A normal matrix of more products than this takes about a second.
+DEAR = 2e9
+
 
 class Candidate(NamedTuple):
     """A fitted variant, with the log of its search."""
@@ -20,6 +23,12 @@ class Candidate(NamedTuple):
     @property
     def variant(self) -> Variant:
         return self.setup.variant
+
+    @property
+    def is_dear(self) -> bool:
+        """Whether a Jacobian takes so long that no trial should be made without a cause."""
+        fit = self.minimum.fit
+        return sum(term.weights.size for term in fit.terms) * len(fit.x) ** 2 > DEAR
 
     @property
     def is_exact(self) -> bool:

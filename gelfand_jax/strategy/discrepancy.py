@@ -120,7 +120,10 @@ def _is_open_to_discrepancy(builder: ModelBuilder, found: Candidate) -> bool:
     has_residual = QUIET < found.estimate.misfit < BEYOND_CORRECTION
     is_left_to_us = builder.case.priors.discrepancy is None
     has_band = bool(builder.bands(found.variant))
-    return bool(has_residual and is_left_to_us and has_band and found.setup.plan.is_quick)
+    has_cause = not (found.is_dear and found.is_explained) or bool(found.variant.widths)
+    return bool(
+        has_residual and has_cause and is_left_to_us and has_band and found.setup.plan.is_quick
+    )
 
 
 def _blocks_to_try(builder: ModelBuilder, found: Candidate) -> list[str]:

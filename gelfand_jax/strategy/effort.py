@@ -50,6 +50,10 @@ CLEAN_DEFECT = 0.05
 MOST_SHAKES = 12
 # Each restart allows so many swaps of look-alike parts, which are quick as they go straight down.
 SWAPS_PER_RESTART = 4
+# A quick search makes at most this many restarts.
+QUICK_RESTARTS = 3
+# A thorough one makes this many times the usual restarts and looks.
+THOROUGH = 4
 
 
 class Effort(NamedTuple):
@@ -59,12 +63,14 @@ class Effort(NamedTuple):
         looks: Attempts that are made even once they are, to look for a competing minimum.
         shakes: Small perturbations, which are made if some weight is loosely held.
         swaps: Permutations of the vertices that exchange look-alike parts of the graph.
+        is_quick: Whether the looks and the shakes are left out, though the data call for them.
     """
 
     restarts: int
     looks: int
     shakes: int
     swaps: Int[np.ndarray, "swaps n"]
+    is_quick: bool = False
 
 
 def effort_for(case: Case, setup: Setup, restarts: int | None, has_failed: bool = False) -> Effort:
@@ -79,12 +85,15 @@ def effort_for(case: Case, setup: Setup, restarts: int | None, has_failed: bool 
     pairs = [pair for pair in pairs if not isinstance(pair[0], MeasurementLikelihood)] or pairs
     defaults = [_default_effort(case, setup, *pair, restarts is None, has_failed) for pair in pairs]
     default, looks, shakes = map(min, zip(*defaults, strict=True))
-    restarts = int(default) if restarts is None else restarts
+    level = case.options.effort
+    if level == "thorough":
+        default, looks = THOROUGH * default, THOROUGH * max(looks, SECOND_LOOKS)
+    if restarts is None:
+        restarts = min(int(default), QUICK_RESTARTS) if level == "quick" else int(default)
     permutations = none if setup.model.needs_host else swaps(case.graph._topology, marks_of(case))
     shakes = min(shakes, restarts, MOST_SHAKES)
-    return Effort(
-        restarts, min(looks, restarts), shakes, permutations[: SWAPS_PER_RESTART * restarts]
-    )
+    permutations = permutations[: SWAPS_PER_RESTART * restarts]
+    return Effort(restarts, min(looks, restarts), shakes, permutations, level == "quick")
 
 
 def _default_effort(

@@ -17,7 +17,6 @@ from ..diagnostics.faults import Fault, Hypothesis, freeing, local_faults, misre
 from ..diagnostics.summary import predictions
 from ..errors import listing
 from ..estimation.case import Case
-from ..estimation.progress import Monitor
 from ..estimation.result import Estimate, Flag
 from ..forward.spectrum import Spectrum
 from ..graph.condensation import springs_in
@@ -25,9 +24,11 @@ from ..likelihoods.models import ModelBuilder
 from .multistart import Run
 from .selection import Selection
 
-# Where fits are cheap, each hypothesis gets this many restarts.
+# Where fits are cheap, this many of the closest hypotheses are tried again if none was proved.
+RETRIED = 4
+# Each then gets this many restarts.
 RESTARTS = 3
-# A few restarts can miss the minimum, so this many of the closest hypotheses get a full search.
+# A few restarts can miss the minimum, so this many get a full search, if they have gained clearly.
 FULLY_SEARCHED = 2
 # The number of hypotheses that are tried is this, over the weights times the measured values.
 WORK = 1e6
@@ -52,11 +53,16 @@ class Finding(NamedTuple):
 
 
 def isolate_fault(
-    case: Case, failed: Estimate, start: Array, faults: list[Fault], suspected: list[Hypothesis]
+    case: Case,
+    failed: Estimate,
+    start: Array,
+    faults: list[Fault],
+    suspected: list[Hypothesis],
+    run: Run,
 ) -> Finding:
     """`start` is that of the failed fit, and `faults` are those that the score test points to. The
     `suspected` hypotheses come from the data alone, and are tried first."""
-    trials, n = _Trials(case, failed, start), len(case.graph.interior)
+    trials, n = _Trials(case, failed, start, run), len(case.graph.interior)
     for hypothesis, found in trials.outcomes(faults, suspected):
         if not _explains(found, failed, hypothesis.is_gross):
             continue
@@ -81,11 +87,17 @@ def _explains(found: Estimate, failed: Estimate, is_gross: bool = False) -> bool
     return found.is_sound or bool(gain > CLEAR_GAIN**2 and not int(found.flags) & Flag.GROWING)
 
 
+def _closest(tried: list[tuple[Hypothesis, Estimate]]) -> list[tuple[Hypothesis, Estimate]]:
+    """In order of misfit. One that has passed its checks has no better minimum to find."""
+    failed = [pair for pair in tried if not pair[1].is_sound and np.isfinite(pair[1].misfit)]
+    return sorted(failed, key=lambda pair: pair[1].misfit)
+
+
 class _Trials:
     """The fits that one failure leads to, within a budget of work."""
 
-    def __init__(self, case: Case, failed: Estimate, start: Array) -> None:
-        self.case, self.failed, self.start = case, failed, start
+    def __init__(self, case: Case, failed: Estimate, start: Array, run: Run) -> None:
+        self.case, self.failed, self.start, self.run = case, failed, start, run
         # The failed fit is often right where the fault does not reach.
         self.warm = failed if case.priors.start is None else None
 
@@ -103,18 +115,22 @@ class _Trials:
         hypotheses = [*suspected, *hypotheses, *local_faults(case, failed, faults)]
         most += len(suspected)
         is_cheap = most > len(hypotheses) and all(isinstance(x, Spectrum) for x in case.data)
-        restarts, close = RESTARTS * (is_cheap and not case.options.as_waves), []
-        for hypothesis in itertools.islice(
-            itertools.chain(hypotheses, self._loosest_edge(restarts)), most
-        ):
-            found = self.fitted(
-                hypothesis.case, restarts, None if hypothesis.is_gross else self.warm
-            )
+        is_cheap, tried = is_cheap and not case.options.as_waves, []
+        self.run.monitor.begin("looking for a fault", min(most, len(hypotheses) + 1))
+        for hypothesis in itertools.islice(itertools.chain(hypotheses, self._loosest_edge()), most):
+            found = self.fitted(hypothesis.case, 0, None if hypothesis.is_gross else self.warm)
+            self.run.monitor.end_descent()
+            tried.append((hypothesis, found))
             yield hypothesis, found
-            if is_cheap and found.misfit < failed.misfit / CLEAR_GAIN:
-                close.append((hypothesis, found))
-        for hypothesis, found in sorted(close, key=lambda pair: pair[1].misfit)[:FULLY_SEARCHED]:
-            yield hypothesis, self.fitted(hypothesis.case, case.options.restarts, found)
+        if not is_cheap:
+            return
+        retried = []
+        for hypothesis, found in _closest(tried)[:RETRIED]:
+            retried.append((hypothesis, self.fitted(hypothesis.case, RESTARTS, found)))
+            yield retried[-1]
+        for hypothesis, found in _closest(retried)[:FULLY_SEARCHED]:
+            if found.misfit < failed.misfit / CLEAR_GAIN:
+                yield hypothesis, self.fitted(hypothesis.case, case.options.restarts, found)
 
     def fitted(self, case: Case, restarts: int | None, near: Estimate | None) -> Estimate:
         """From the weights of `near`, or cold."""
@@ -122,17 +138,17 @@ class _Trials:
             (None, None) if near is None else (xp.log(near.mu[: len(self.start)]), self.start)
         )
         selection = Selection(
-            ModelBuilder(case, has_trials=True), Run(Monitor()), restarts, guess, start
+            ModelBuilder(case, has_trials=True), self.run.aside(), restarts, guess, start
         )  # pyright: ignore[reportArgumentType]
         best = selection.select(ceiling=float(self.failed.misfit))
         return best.estimate._replace(
             predicted=predictions(best.setup.model, case.data, best.minimum.fit)
         )
 
-    def _loosest_edge(self, restarts: int) -> Iterator[Hypothesis]:
+    def _loosest_edge(self) -> Iterator[Hypothesis]:
         """An edge too far off for the residual to point to moves most if all of them may."""
         std = np.full(len(springs_in(self.case.graph)), ALL_FREED)
-        found = self.fitted(self.case.with_priors(edge_std=std), restarts, self.warm)
+        found = self.fitted(self.case.with_priors(edge_std=std), 0, self.warm)
         edges = (found.fitted or {}).get("edges")
         if edges and found.misfit < self.failed.misfit / CLEAR_GAIN:
             changes = np.log(edges.value / edges.nominal)

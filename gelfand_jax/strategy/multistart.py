@@ -37,23 +37,30 @@ PROMISING = 4.0
 @dataclass
 class Run:
     """What outlives a search that Ctrl-C cuts short: the setup that was being fitted, and the
-    minimum of least misfit so far, with its own setup."""
+    minimum of least misfit so far, with its own setup. The latest multistart `is_cut_short` if it
+    was a quick one, and left out attempts that could have changed its answer."""
 
     monitor: Monitor
     setup: Setup | None = None
     reached: tuple[Setup, Minimum] | None = None
+    is_cut_short: bool = False
+
+    def aside(self) -> "Run":
+        return Run(self.monitor.aside())
 
     def note(self, setup: Setup, best: Minimum) -> None:
+        self.monitor.end_descent()
         old, self.monitor.attempt = self.reached, self.monitor.attempt + 1
         if old is None or old[0] is setup or best.uncertainty.misfit < old[1].uncertainty.misfit:
             self.reached = setup, best
 
 
 def multistart(
-    setup: Setup, starts: list[Attempt], effort: Effort, run: Run
+    setup: Setup, starts: list[Attempt], effort: Effort, run: Run, first: Minimum | None = None
 ) -> tuple[Minimum, list[str]]:
-    """The best minimum, and the log of the search."""
-    search = _Search(setup, starts, effort, run)
+    """The best minimum, and the log of the search. `first` is the minimum of the first start, if
+    that is known already."""
+    search = _Search(setup, starts, effort, run, first)
     perturb, listed = search.perturbations, min(len(starts) - 1, effort.restarts)
     further = itertools.chain(starts[1:], perturb.jumps())
     retries = itertools.chain(
@@ -62,8 +69,15 @@ def multistart(
         itertools.islice(further, effort.restarts - listed),
     )
     for _ in range(PASSES):
+        run.monitor.begin("looking for a better minimum", effort.restarts + len(effort.swaps))
         search.try_each(retries, lambda: search.best.is_doubtful and search.returns < RETURNS)
-        discoveries = search.discoveries
+        discoveries, tests = search.discoveries, effort.looks + len(effort.swaps) + effort.shakes
+        run.monitor.begin("looking for a competing minimum", tests)
+        if effort.is_quick:
+            search.test(perturb.swaps(effort.swaps))
+            is_owed = effort.looks > 0 or next(perturb.shakes(effort.shakes), None) is not None
+            run.is_cut_short = is_owed or bool(search.best.is_doubtful)
+            break
         search.test(itertools.islice(further, effort.looks), lambda: search.returns < RETURNS)
         search.test(perturb.swaps(effort.swaps))
         search.test(perturb.exchanges(effort.looks))
@@ -89,11 +103,13 @@ class _Search:
     """Makes the first attempt at once. `discoveries` counts the times that the best minimum has
     moved elsewhere, and `returns` the fresh starts that have led to it since."""
 
-    def __init__(self, setup: Setup, starts: list[Attempt], effort: Effort, run: Run) -> None:
+    def __init__(
+        self, setup: Setup, starts: list[Attempt], effort: Effort, run: Run, first: Minimum | None
+    ) -> None:
         self.setup, self.run, run.setup = setup, run, setup
         self.attempts, self.discoveries, self.returns = 1, 0, 0
         self.log: list[str] = []
-        first = self._assessed(self._descended(starts[0], np.inf))
+        first = first or self._assessed(self._descended(starts[0], np.inf))
         self.perturbations = Perturbations(setup, starts, first, len(starts) + len(effort.swaps))
         self._write(starts[0], first)
         run.note(setup, first)
@@ -135,8 +151,8 @@ class _Search:
     def _descended(self, attempt: Attempt, ceiling: float) -> Fit:
         setup, monitor = self.setup, self.run.monitor
 
-        def report(stage: int, misfit: float, x: Vector) -> None:
-            monitor.report(stage, misfit, setup.model.unknowns.log_mu(x))
+        def report(stage: int, misfit: float, x: Vector, share: float) -> None:
+            monitor.report(stage, misfit, setup.model.unknowns.log_mu(x), share)
 
         plan = setup.plan.patient() if attempt.patient else setup.plan
         return follow(

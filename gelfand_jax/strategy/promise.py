@@ -23,6 +23,8 @@ def is_hopeless(builder: ModelBuilder, best: Candidate, variant: Variant, thresh
     fit, is_sound = best.minimum.fit, best.estimate.is_sound
     if not (best.estimate.misfit > QUIET if threshold < 0 else is_sound or best.systematic > 0):
         return False
+    if threshold > 0 and best.is_dear and best.is_explained:
+        return True
     setup = builder.build(variant, best.setup.start)
     x = transferred(fit.x, best.setup.model.unknowns, setup.model.unknowns)
     before = best.setup.model.objective(fit)

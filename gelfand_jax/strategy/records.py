@@ -15,7 +15,7 @@ from ..data.averaging import plan_averaging
 from ..data.clipping import clipped_sensors
 from ..errors import InputError
 from ..estimation.case import Case
-from ..estimation.progress import Monitor, Progress
+from ..estimation.progress import Progress
 from ..forward.recording import Recording
 from ..likelihoods.models import ModelBuilder
 from .multistart import Run
@@ -46,8 +46,10 @@ def selected(case: Case, run: Run, restarts: int | None, resume: Progress | None
         by_averages = selection_of(case.with_options(averaged=places))
         by_averages.log.append(LONG)
         if (found := by_averages.select(resume)).estimate.is_sound:
+            if not all(direct.builder.terms[k].is_small for k in places):  # pyright: ignore[reportAttributeAccessIssue]
+                return by_averages
             # The samples would still be more accurate, if their beginning shows that they can be.
-            trial = Selection(ModelBuilder(_beginning(case), has_trials=True), Run(Monitor()), 0)
+            trial = Selection(ModelBuilder(_beginning(case), has_trials=True), run.aside(), 0)
             if not (
                 trial.begin_near(found).leaves_only_noise and direct.begin_near(found).is_explained
             ):

@@ -9,7 +9,6 @@
 Under `jit` and `vmap` only a fixed list of starts is tried (`fixed_starts`).
 """
 
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +19,7 @@ from ..core.derivatives import row_norms
 from ..data.measurement import Measurement
 from ..diagnostics.assessment import Minimum
 from ..diagnostics.discrepancy import discrepancy_words
-from ..diagnostics.faults import Fault
+from ..diagnostics.faults import Fault, Hypothesis
 from ..diagnostics.first_checks import first_checks
 from ..diagnostics.hints import MISFITS, MOVED, beyond_tolerance, explain_misfit, free_directions
 from ..diagnostics.slips import slips_in
@@ -29,7 +28,7 @@ from ..estimation.case import Case
 from ..estimation.gauss_newton import GAUSS_NEWTON
 from ..estimation.irls import descend
 from ..estimation.likelihood import Budget
-from ..estimation.progress import Monitor, Progress
+from ..estimation.progress import Monitor, OutOfTime, Progress
 from ..estimation.reported import reported, reported_change
 from ..estimation.result import Estimate, Flag
 from ..estimation.solvers import first_stages
@@ -48,11 +47,13 @@ from .starts import direct, named_starts
 # If Ctrl-C comes while smoothed data are fitted, this little work on the data themselves gains most
 # of what is left.
 LAST_STEPS = Budget(stage_steps=2, stage_gain=0.02)
+# It is done only if a step takes less than so many seconds.
+QUICK_STEP = 0.2
 
 
 class Outcome(NamedTuple):
-    """`minimum` is None if Ctrl-C came before there was one. It has first-order error bars, and
-    those of the estimate may be wider. `case` says which records were averaged."""
+    """`minimum` is None if Ctrl-C or the time limit ended the search. It has first-order error
+    bars, and those of the estimate may be wider. `case` says which records were averaged."""
 
     case: Case
     setup: Setup
@@ -70,38 +71,58 @@ def search(case: Case, monitor: Monitor, resume: Progress | None = None) -> Outc
         if suspicions and restarts != 0 and selection.best.estimate.is_sound:
             selection = selected(case, run, restarts, resume)
         outcome, faults = _concluded(selection)
-    except KeyboardInterrupt:
+    except KeyboardInterrupt as cause:
         if monitor.latest is None:
             raise
-        return _interrupted(case, run)
+        monitor.log.append(f"The search was ended in this task: {monitor.task.words}.")
+        return _interrupted(
+            case, run, Flag.CUT_SHORT if isinstance(cause, OutOfTime) else Flag.INTERRUPTED
+        )
+    if run.is_cut_short:
+        outcome = outcome._replace(estimate=_untrusted(outcome.estimate, Flag.CUT_SHORT))
     best = selection.best
     if best.estimate.is_sound and best.is_white and not best.variant.widths:
         suspicions = []  # the plain model has refuted them
     monitor.hints += [suspicion.words for suspicion in suspicions]
     if any(suspicion.can_hide for suspicion in suspicions):
-        flags, trusted = outcome.estimate.flags | int(Flag.CLIPPED), outcome.estimate.mu < 0
-        return outcome._replace(estimate=outcome.estimate._replace(flags=flags, trusted=trusted))
+        return outcome._replace(estimate=_untrusted(outcome.estimate, Flag.CLIPPED))
     if outcome.estimate.is_sound:
         return outcome
     monitor.hints[:0] = slips_in(case, outcome.estimate)
     if restarts == 0 or not int(outcome.estimate.flags) & MISFITS:
         return outcome
-    with suppress(KeyboardInterrupt):  # the result stands without it
+    if case.options.effort == "quick":
+        monitor.log.append("A quick search tries no faults.")
+        return outcome
+    try:
         remedies = [x for suspicion in suspicions for x in suspicion.remedies(outcome.case)]
-        finding = isolate_fault(
-            outcome.case, outcome.estimate, outcome.setup.start, faults, remedies
-        )
-        if finding.to_minimum is not None:
-            monitor.log.append("A trial of faults found none, but led to a better minimum.")
-            again = Selection(
-                selection.builder, run, restarts, finding.to_minimum, outcome.setup.start
-            )
-            again.select()
-            return _concluded(again)[0]
-        if finding.words is not None:
-            # A single fault that is proved makes the general advice wrong.
-            monitor.hints[:] = [finding.words, *(x for x in monitor.hints if x.startswith(MOVED))]
-    return outcome
+        return _after_isolation(selection, outcome, faults, remedies)
+    except KeyboardInterrupt:
+        monitor.log.append("The trial of faults was cut short. The result stands without it.")
+        return outcome
+
+
+def _after_isolation(
+    selection: Selection, failed: Outcome, faults: list[Fault], remedies: list[Hypothesis]
+) -> Outcome:
+    run, start = selection.run, failed.setup.start
+    monitor, finding = (
+        run.monitor,
+        isolate_fault(failed.case, failed.estimate, start, faults, remedies, run),
+    )
+    if finding.to_minimum is not None:
+        monitor.log.append("A trial of faults found none, but led to a better minimum.")
+        again = Selection(selection.builder, run, selection.restarts, finding.to_minimum, start)
+        again.select()
+        return _concluded(again)[0]
+    if finding.words is not None:
+        # A single fault that is proved makes the general advice wrong.
+        monitor.hints[:] = [finding.words, *(x for x in monitor.hints if x.startswith(MOVED))]
+    return failed
+
+
+def _untrusted(estimate: Estimate, flag: Flag) -> Estimate:
+    return estimate._replace(flags=estimate.flags | int(flag), trusted=estimate.mu < 0)
 
 
 def search_traced(case: Case, monitor: Monitor) -> Outcome:
@@ -120,6 +141,7 @@ def search_traced(case: Case, monitor: Monitor) -> Outcome:
 
 def _concluded(selection: Selection) -> tuple[Outcome, list[Fault]]:
     """The best variant with its final error bars, and the faults that its residual points to."""
+    selection.run.monitor.begin("error bars")
     selection.polish()
     best, builder, monitor = selection.best, selection.builder, selection.run.monitor
     setup, minimum, hints, faults = best.setup, best.minimum, [], []
@@ -193,24 +215,23 @@ def _discrepancy_of(found: Candidate) -> list[str]:
     return words
 
 
-def _interrupted(case: Case, run: Run) -> Outcome:
+def _interrupted(case: Case, run: Run, flag: Flag) -> Outcome:
     """The best minimum so far; or the latest step, if that is far better or there is none."""
     latest = run.monitor.latest
     assert latest is not None and run.setup is not None
     if run.reached is not None and not latest.misfit < run.reached[1].uncertainty.misfit / 2:
         setup, minimum = run.reached
-        flags = minimum.flags | int(Flag.INTERRUPTED)
         # The descent itself was finished, so its error bars stand as a guide.
         estimate = summarise(setup.model, setup.layout.legend(), minimum, case.data)
-        estimate = estimate._replace(flags=flags, trusted=estimate.mu < 0)
-        return Outcome(case, setup, None, estimate)
+        return Outcome(case, setup, None, _untrusted(estimate, flag))
     setup, model = run.setup, run.setup.model
     x = model.unknowns.at(xp.log(latest.mu))
-    if any(likelihood.surrogate() is not None for likelihood in model.likelihoods):
+    is_smoothed = any(likelihood.surrogate() is not None for likelihood in model.likelihoods)
+    if is_smoothed and run.monitor.step_seconds < QUICK_STEP:
         stages = first_stages(setup.resident, direct(model, named_starts(case, setup)[0].schedules))
         x = to_host(descend(setup.resident, GAUSS_NEWTON, x, stages, LAST_STEPS).x)
     mu, misfit = xp.exp(reported(model.unknowns, x)), xp.asarray(latest.misfit)
-    unknown, flags = np.nan * mu, (Flag.INTERRUPTED | Flag.NOT_CONVERGED).where(True)
+    unknown, flags = np.nan * mu, (flag | Flag.NOT_CONVERGED).where(True)
     return Outcome(
         case,
         setup,

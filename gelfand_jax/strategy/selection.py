@@ -12,7 +12,7 @@ from scipy.special import chdtri
 
 from ..diagnostics.summary import summarise
 from ..estimation.layout import transferred
-from ..estimation.progress import Monitor, Progress
+from ..estimation.progress import Progress
 from ..likelihoods.models import ModelBuilder, Setup, Variant
 from .candidate import Candidate
 from .comparison import TIE, deviance
@@ -153,7 +153,9 @@ class Selection:
 
     def preview(self, variant: Variant) -> Candidate:
         """One cold attempt, which competes with nothing and is not reported."""
-        return Selection(self.builder, Run(Monitor()), 0, self.guess)._fitted(variant, None, False)
+        return Selection(self.builder, self.run.aside(), 0, self.guess)._fitted(
+            variant, None, False
+        )
 
     def refit(self, variant: Variant, near: Candidate) -> Candidate:
         """One descent from the minimum of another candidate. It competes with nothing."""
@@ -228,9 +230,14 @@ class Selection:
         searches: bool,
         resume: Progress | None = None,
     ) -> Candidate:
-        """A single attempt, unless it `searches`. It starts from the minimum of `near`, or cold."""
+        """A single attempt, unless it `searches`. It starts from the minimum of `near`, or cold.
+        A search from `near` is one of its own variant."""
         case = self.builder.case
-        setup = self.builder.build(variant, self.start if near is None else near.setup.start)
+        if near is not None and searches:
+            setup, first = near.setup, near.minimum
+        else:
+            start = self.start if near is None else near.setup.start
+            setup, first = self.builder.build(variant, start), None
         starts = named_starts(case, setup, self.guess)
         if near is not None:
             starts.insert(0, _from_candidate(setup, starts[0], near))
@@ -238,7 +245,9 @@ class Selection:
             starts.insert(0, _resumed(setup, starts, resume))
         has_failed = near is not None and bool(near.minimum.is_doubtful)
         effort = effort_for(case, setup, self.restarts if searches else 0, has_failed)
-        minimum, log = multistart(setup, starts, effort, self.run)
+        is_first = near is None and self.run.reached is None
+        self.run.monitor.begin("first descent" if is_first else "choosing the model")
+        minimum, log = multistart(setup, starts, effort, self.run, first)
         estimate = summarise(setup.model, setup.layout.legend(), minimum)
         return Candidate(setup, minimum, estimate, log, searches)
 

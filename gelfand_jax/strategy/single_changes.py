@@ -22,6 +22,7 @@ from ..estimation.likelihood import Linear
 from ..estimation.noise import Table
 from ..estimation.objective import Objective, Points
 from ..estimation.parameters import Unknowns, Vector
+from ..estimation.progress import Monitor
 from ..estimation.uncertainty import FREEDOM_TO_ESTIMATE
 from ..graph.edges import Label
 from ..likelihoods.models import Setup
@@ -60,7 +61,11 @@ class _Fitted(NamedTuple):
 
 
 def ranked_changes(
-    setup: Setup, minimum: Minimum, state: int, twins: tuple[tuple[Label, ...], ...]
+    setup: Setup,
+    minimum: Minimum,
+    state: int,
+    twins: tuple[tuple[Label, ...], ...],
+    monitor: Monitor,
 ) -> tuple[list[SingleChange], bool]:
     """The single changes of one state, the likeliest first, and whether that one explains the data.
     The list is empty if there are too many to try."""
@@ -68,7 +73,12 @@ def ranked_changes(
     if len(places) > MOST_HYPOTHESES or states is None:
         return [], False
     trials = _Trials(setup, minimum, state, [place.entry for place in places])
-    fits = [trials.fitted(place) for place in places]
+    fits = []
+    monitor.begin("ranking the single changes", len(places))
+    for place in places:
+        fits.append(trials.fitted(place))
+        monitor.end_descent()
+        monitor.tick()
     odds = [trials.unchanged.log_evidence, *(x.log_evidence - np.log(len(fits)) for x in fits)]
     of_none, *probabilities = softmax(odds).tolist()
 

@@ -41,7 +41,7 @@ NO_BASE = (
 )
 
 
-def other_kind_of_change(outcome: Outcome) -> str | None:
+def other_kind_of_change(outcome: Outcome, monitor: Monitor) -> str | None:
     """A hint if the data call for a change of the kind that was ruled out. A softer spring would
     otherwise pass for heavier weights, wherever a tolerance excuses the misfit that is left."""
     case, setup, minimum, estimate = outcome
@@ -50,7 +50,8 @@ def other_kind_of_change(outcome: Outcome) -> str | None:
         return None
     builder = ModelBuilder(replace(case, states=replace(case.states, what="both")), True)
     found = Candidate(setup, minimum, estimate, [], True)
-    other = Selection(builder, Run(Monitor()), 0).refit(setup.variant, found)
+    monitor.begin("trying the other kind of change")
+    other = Selection(builder, Run(monitor.aside()), 0).refit(setup.variant, found)
     extra = other.setup.model.unknowns.size - setup.model.unknowns.size
     gain = -deviance(setup.model, minimum, other.setup.model, other.minimum.fit)
     if not (other.is_explained and gain > chdtri(extra, SIGNIFICANCE)):
@@ -62,7 +63,9 @@ def other_kind_of_change(outcome: Outcome) -> str | None:
     )
 
 
-def single_changes(outcome: Outcome, changes: Changes) -> tuple[list[SingleChange], list[str]]:
+def single_changes(
+    outcome: Outcome, changes: Changes, monitor: Monitor
+) -> tuple[list[SingleChange], list[str]]:
     """The ranked changes of each state that needs them, and the hints that go with them."""
     case, setup, minimum, _ = outcome
     assert case.states is not None and minimum is not None
@@ -75,7 +78,7 @@ def single_changes(outcome: Outcome, changes: Changes) -> tuple[list[SingleChang
     twins = () if setup.layout.priors.prior_std is not None else changes.base.twins
     singles, hints = [], []
     for state in states:
-        ranked, explains = ranked_changes(setup, minimum, state, twins)
+        ranked, explains = ranked_changes(setup, minimum, state, twins, monitor)
         singles += ranked
         about = f"State {changes.states[state]}"
         hints += [f"{about}: {TOO_FEW}"] * (not are_checked(case.states, minimum)[state - 1])

@@ -33,6 +33,7 @@ from ...estimation.noise import FLOOR, QUIET, RELATIVE, Noise, Scales, is_noisy
 from ...estimation.parameters import Parameters, Unknowns
 from ...forward.response import FrequencyResponse
 from ...graph.graph import Graph
+from .balance import balancing_weights
 from .force_errors import Whitening, whitened
 from .jacobian import Rig, Table, as_pairs, bin_blocks, columns_at, predict, products
 from .smoothed import FINAL_NUMBER, SCHEDULES, SmoothedLikelihood
@@ -87,9 +88,19 @@ class ResponseLikelihood(Likelihood):
         self, graph: Graph, unknowns: Unknowns, log_mu: Float[Array, " n"], is_guess: bool
     ) -> list[Start]:
         """The likelihood's own part of a schedule is just its first effective share."""
-        return [
+        found = [
             Start(name, lambda: log_mu, Schedule(np.int64(k), xp.asarray(1.0)))
             for k, name in enumerate(SCHEDULES)
+        ]
+        if (
+            is_guess
+            or (balanced := balancing_weights(self.rig, self.table, unknowns.nominal)) is None
+        ):
+            return found
+        straight = self.direct(found[0].schedule)
+        return [
+            Start("from the balance of forces", lambda: balanced, straight, from_afar=False),
+            *found,
         ]
 
     def direct(self, schedule: Schedule) -> Schedule:

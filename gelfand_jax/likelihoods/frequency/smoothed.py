@@ -132,6 +132,10 @@ class SmoothedLikelihood(Staged):
         target = mix(windows, table.values)
         return SmoothedStage(index, index >= STAGES, restraint, schedule, windows, target)
 
+    def share_done(self, stage: SmoothedStage) -> Float[Array, ""]:
+        # The early stages have few bins, and take little of the time.
+        return (stage.number / STAGES) ** 2
+
     def next_stage(self, fit: TermFit, steady: Bool[Array, ""]) -> SmoothedStage:
         return self.stage(fit.stage.schedule, fit.stage.number + 1)
 

@@ -13,9 +13,10 @@ stretch is 1, and the mixing is 1 / (lambda_j - lambda_l). Inside a cluster the 
 
 from typing import NamedTuple
 
+import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ...core.arrays import dense, pytree, static, xp
+from ...core.arrays import dense, in_jax, pytree, static, xp
 from ...core.derivatives import inverse_gaps
 from ...core.tracing import summed
 from ...estimation.likelihood import Comparison, Linear
@@ -147,6 +148,9 @@ def normal_equations(
     residual = weighted_residual(at.comparison, at.weights, at.normalised)
     eigenvalue_rows = _eigenvalue_rows(at, families)
     width = eigenvalue_rows.shape[1]
+    # While modes are being added, the later ones have no rows to form.
+    if not in_jax(used := at.comparison.detail.used):
+        k = 1 + int(np.flatnonzero(used.any(axis=1)).max(initial=0))
     blocks = min(k, -(-k * columns * width // BLOCK_ENTRIES))
 
     def narrowed(rows: Array) -> Array:

@@ -172,6 +172,9 @@ class ModalLikelihood(Likelihood):
         restraint = (rules.active < len(self.table.values)) * schedules.EARLY_PRIOR_STD**-2
         return ModalStage(xp.asarray(1), xp.asarray(False), restraint, xp.asarray(0), rules)
 
+    def share_done(self, stage: ModalStage) -> Float[Array, ""]:
+        return stage.rules.active / len(self.table.values)
+
     def final_stage(self) -> ModalStage:
         rules = self.first_stage(schedules.schedule_of(self).own).rules
         exact = self.exact_stage()

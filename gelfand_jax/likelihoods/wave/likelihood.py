@@ -150,6 +150,9 @@ class WaveLikelihood(Likelihood):
     def first_stage(self, schedule: WaveSchedule) -> WaveStage:
         return self.stage(*schedule)
 
+    def share_done(self, stage: WaveStage) -> Float[Array, ""]:
+        return xp.minimum(stage.number / len(stage.schedule), 1)
+
     def final_stage(self) -> WaveStage:
         return self.stage(xp.zeros((1, 3)), xp.asarray(1))
 

@@ -1,0 +1,137 @@
+"""How long a fit searches, and what it claims when it is cut short."""
+
+import time
+
+import jax
+import laboratory as lab
+import numpy as np
+import pytest
+from problems import chain, grid, natural_hertz, numpy_response, rough, scipy_modes
+from towers import GRAPH, MU, response
+
+import gelfand_jax as gj
+from gelfand_jax.cli.fitting import _progress_in_words
+from gelfand_jax.estimation import progress
+from gelfand_jax.strategy import candidate
+
+
+@pytest.fixture
+def few_modes(rng):
+    """So few that a normal search looks for a second minimum."""
+    graph = chain(5, rng, 2)
+    exact = scipy_modes(graph, rough(graph, rng))
+    return graph, gj.Spectrum(*(x * rng.normal(1, 1e-3, x.shape) for x in exact))
+
+
+def attempts(*arguments, **options):
+    seen = []
+    result = gj.reconstruct(*arguments, progress=seen.append, **options)
+    return result, seen[-1].attempt + 1
+
+
+def test_effort(few_modes, rng):
+    levels = ("quick", "normal", "thorough")
+    found = [attempts(*few_modes, effort=x, edge_std=0.01) for x in levels]
+    (quick, normal, thorough), counts = zip(*found, strict=True)
+    assert counts[0] < counts[1] <= counts[2] and normal.status.ok and thorough.status.ok
+    assert quick.status == "partial" and quick.status.codes == ("cut_short",)
+    assert not quick.determined.any() and np.all(np.abs(quick.mu - normal.mu) < quick.std)
+    # Ample data call for no such look, so a quick search leaves nothing out.
+    ample = response(rng)
+    assert gj.reconstruct(GRAPH, ample, effort="quick").status.ok
+    assert attempts(GRAPH, ample, effort="thorough")[1] > attempts(GRAPH, ample)[1]
+
+
+def test_a_quick_search_tries_no_faults(few_modes):
+    graph, modes = few_modes
+    result = gj.reconstruct(
+        graph.replace(weights=graph.weights.at[1].mul(2)), modes, effort="quick"
+    )
+    assert result.status == "doubtful" and "tries no faults" in result.log[-1]
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """It stands still, until a test moves it."""
+    now = [time.monotonic()]
+    monkeypatch.setattr(progress.time, "monotonic", lambda: now[0])
+    return now
+
+
+@pytest.mark.parametrize(
+    ("task", "status"), [("first descent", "doubtful"), ("looking for a competing", "partial")]
+)
+def test_a_time_limit(few_modes, clock, task, status):
+    def run_out(now):
+        clock[0] += 100 * now.task.startswith(task)
+
+    result = gj.reconstruct(*few_modes, edge_std=0.01, time_limit=10, progress=run_out)
+    assert result.status == status and "cut_short" in result.status.codes and task in result.log[-1]
+    assert not result.determined.any() and np.isfinite(result.mu).all()
+    assert np.isfinite(result.std).all() == (status == "partial")
+
+
+def test_a_time_limit_in_the_trials_after_a_fit(few_modes, clock, rng):
+    def run_out(now):
+        clock[0] += 100 * (now.task in ("looking for a fault", "trying the other kind of change"))
+
+    graph, modes = few_modes
+    wrong, options = (
+        graph.replace(weights=graph.weights.at[1].mul(2)),
+        {"time_limit": 10, "progress": run_out},
+    )
+    result = gj.reconstruct(wrong, modes, gj.ModalFit(restarts=1), **options)
+    assert result.status == "doubtful" and "faults was cut short" in result.log[-1]
+    found = gj.changes(GRAPH, [response(rng), response(rng)], **options)
+    assert "cut_short" in found.status.codes and not found.determined.any()
+
+
+def test_progress_says_what_is_running_and_what_is_left(rng, clock):
+    seen = []
+
+    def watch(now):
+        clock[0] += 1
+        seen.append(now)
+
+    gj.reconstruct(GRAPH, response(rng, lab.delay), progress=watch)
+    assert {"first descent", "choosing the model"} <= {now.task for now in seen}
+    first = [now for now in seen if now.task == "first descent"]
+    assert first[0].seconds_left is None and 0 < first[-1].seconds_left < len(first) / 2
+    assert "first descent" in (words := _progress_in_words(first[-1])) and " s more" in words
+    monitor = progress.Monitor(callback=seen.append)
+    monitor.report(0, np.nan, np.zeros(3), 0.0)
+    assert monitor.latest is None and all(np.isfinite(now.misfit) for now in seen)
+
+
+def test_bad_limits(few_modes):
+    for options, words in (({"effort": "hard"}, "effort"), ({"time_limit": 0}, "time_limit")):
+        with pytest.raises(gj.InputError, match=words):
+            gj.reconstruct(*few_modes, **options)
+    with pytest.raises(gj.InputError, match="no clock"):
+        jax.jit(lambda data: gj.reconstruct(few_modes[0], data, time_limit=1).mu)(few_modes[1])
+
+
+def test_a_response_at_every_vertex_starts_from_the_balance_of_forces(rng, monkeypatch):
+    graph = grid(5, 6, rng, 30).replace(ground={0: 1.0})
+    low, high = natural_hertz(graph, mu := rough(graph, rng))
+    hertz, damping = np.linspace(low / 2, high, 60), gj.Damping.from_ratio(0.02, low, high)
+    values = numpy_response(graph, mu, hertz, [7], damping, order=2)
+    values = values * (1 + 0.01 * lab.complex_noise(rng, *values.shape))
+    data = gj.FrequencyResponse(hertz, values, [7], quantity="acceleration")
+    monkeypatch.setattr(candidate, "DEAR", 0)
+    result, count = attempts(graph, data)
+    assert result.status.ok and np.all(np.abs(result.mu - mu) < 4.5 * result.std)
+    assert count == 1 and len(result.history) < 25
+    # With other edges the forces do not balance, and the continuation is taken.
+    drawn = graph.replace(weights=graph.weights * rng.lognormal(0, 0.3, len(graph.weights)))
+    seen = []
+    gj.reconstruct(drawn, data, time_limit=1e-9, progress=seen.append)
+    assert seen[0].stage == 0
+
+
+def test_a_very_long_record_keeps_to_its_average(rng, monkeypatch):
+    data = lab.as_random(lab.bench_for(GRAPH, MU, {}, rng), GRAPH, 0.01, rng)
+    monkeypatch.setattr("gelfand_jax.likelihoods.wave.builder.SMALL", 1e5)
+    result = gj.reconstruct(GRAPH, data)
+    assert result.status.ok and "record is long" in result.log[0]
+    assert np.all(np.abs(result.mu - MU) < 4 * result.std)
