@@ -120,8 +120,8 @@ def _progress_in_words(now: "gj.Progress") -> str:
 def _in_bands(
     graph: "gj.Graph", several: list[Any], band: tuple[float, float] | None, exclude: Any
 ) -> list[Any]:
-    """The flags apply to every response. If there is none, they apply to the responses that the
-    records average to."""
+    """The flags apply to every response. If there is none, or a band is to be excluded, they apply
+    to the responses that the records average to."""
     from ..data.averaging import response_of
 
     def response(data: Any) -> Any:
@@ -138,7 +138,7 @@ def _in_bands(
 
     if band is None and not exclude:
         return several
-    if not any(isinstance(data, gj.FrequencyResponse) for data in several):
+    if exclude or not any(isinstance(data, gj.FrequencyResponse) for data in several):
         several = list(map(response, several))
     if not any(isinstance(data, gj.FrequencyResponse) for data in several):
         raise InputError(

@@ -9,12 +9,15 @@ from jaxtyping import Array, Bool, Float
 
 from ..core.arrays import detached, to_device, to_host, xp
 from ..core.derivatives import safe_sqrt
+from ..estimation.case import Case
 from ..estimation.differences import Changes, Differences, critical_z, detectable_z
 from ..estimation.layout import Layout
 from ..estimation.result import Flag, Result, Status
 from ..estimation.states import States
 from ..graph.condensation import springs_in
+from ..graph.edges import Label
 from .assessment import FREEDOM_TO_TEST, Minimum
+from .twins import twins_of
 
 # The flags that depend on which quantities are asked for.
 OF_LOOSE_VALUES = Flag.UNCERTAIN | Flag.AMBIGUOUS | Flag.TWINS
@@ -33,13 +36,18 @@ def are_checked(states: States, minimum: Minimum | None) -> Bool[Array, " later"
     if minimum is None:
         return xp.asarray(later < 0)
     freedoms = xp.stack([noise.freedom.sum() for noise in minimum.uncertainty.noises])
-    is_guessed = np.isin(later, of_data[list(states.guessed)]) | (
-        0 in of_data[list(states.guessed)]
-    )
-    return ~is_guessed & ((later[:, None] == of_data[None]) @ detached(freedoms) >= FREEDOM_TO_TEST)
+    of_data[list(states.guessed)] = -1
+    spare = (later[:, None] == of_data[None]) @ detached(freedoms)
+    return (spare >= FREEDOM_TO_TEST) & (0 in of_data)
 
 
-def changes_in(whole: Result, layout: Layout, minimum: Minimum | None) -> Changes:
+def twins_in(whole: Result, case: Case, state: int) -> tuple[tuple[Label, ...], ...]:
+    """The twins of the whole fit, and the vertices that this state's own data could swap."""
+    own = twins_of(case.of_state(state))
+    return (*whole.twins, *(tuple(whole.labels[x] for x in group) for group in own))
+
+
+def changes_in(whole: Result, case: Case, layout: Layout, minimum: Minimum | None) -> Changes:
     """`whole` is a result for all that is `reported`, with its covariance."""
     states = layout.states
     assert states is not None
@@ -48,10 +56,12 @@ def changes_in(whole: Result, layout: Layout, minimum: Minimum | None) -> Change
         if named.block.field == "log_factors":
             labels, edges = named.labels[: named.block.stride], named.edges
             signs = xp.sign(xp.take(detached(springs_in(layout.graph)), named.block.rows))
-    twins = {label for group in whole.twins for label in group}
     ends = [(x,) for x in whole.labels] + [*labels[:edges], *((x,) for x in labels[edges:])]
-    at_twins = np.array([not twins.isdisjoint(vertices) for vertices in ends])
-    can_tell = are_checked(states, minimum)[:, None] & ~at_twins[None]
+    at_twins = []
+    for state in range(1, len(states.names)):
+        twins = {label for group in twins_in(whole, case, state) for label in group}
+        at_twins.append([not twins.isdisjoint(vertices) for vertices in ends])
+    can_tell = are_checked(states, minimum)[:, None] & ~np.array(at_twins)
     columns = _columns(to_host(whole), states, xp.append(np.ones(n), signs), can_tell)
 
     def part(labels: tuple, first: int) -> dict[str, Any]:
@@ -105,14 +115,17 @@ def _columns(
 
     count, is_sound = int(is_free.sum()), whole.status._flags & ~int(OF_LOOSE_VALUES) == 0
     log_ratios, log_std = detached((xp.log(ratios), ratio_std / ratios))
-    stands_out = is_sound & can_tell & (xp.abs(log_ratios) > critical_z(count) * log_std)
+    stands_out = can_tell & (xp.abs(log_ratios) > critical_z(count) * log_std)
     is_known = determined[1:] & can_tell & xp.isfinite(std)
     return {
         "change": change,
         "std": std,
-        "significant": xp.where(is_free, stands_out, xp.abs(change) > critical_z(count) * std),
-        "determined": ~is_free | is_known,
-        "detectable": xp.where(is_free, detectable_z(count) * base * ratio_std / ratios, np.nan),
+        "significant": is_sound
+        & xp.where(is_free, stands_out, xp.abs(change) > critical_z(count) * std),
+        "determined": is_sound & (~is_free | is_known),
+        "detectable": xp.where(
+            is_free & can_tell, detectable_z(count) * base * ratio_std / ratios, np.nan
+        ),
         "value": signs[None] * xp.vstack([base, base * ratios]),
         "value_std": xp.vstack([base_std, std_of(ratios)]),
     }

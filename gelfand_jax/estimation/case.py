@@ -76,6 +76,15 @@ class Case:
     def with_options(self, **changes: Any) -> "Case":
         return replace(self, options=replace(self.options, **changes))
 
+    def of_state(self, state: int) -> "Case":
+        """The data of one later state alone. What is known of the base's weights says nothing of
+        that state's."""
+        assert self.states is not None
+        places = [k for k, own in enumerate(self.states.of_data) if own == state]
+        data, noise = (tuple(x[k] for k in places) for x in (self.data, self.noise))
+        free = self.with_priors(owner=np.arange(len(self.graph.interior)))
+        return replace(free, data=data, noise=noise, states=None)
+
     def about(self, index: int, words: str) -> str:
         """Words that concern one data set, with its number if there are several."""
         if self.states is not None:

@@ -131,6 +131,10 @@ def significant_in_words(changes: Changes) -> list[str]:
             for kind, x in by_kind(changes).items()
             for k in np.flatnonzero(x.significant[row]).tolist()
         ]
-        words = f"has changed: {listing(found)}" if found else "shows no significant change"
+        words = "shows no significant change"
+        if found:
+            words = f"has changed: {listing(found)}"
+        elif not all(x.determined[row].all() for x in by_kind(changes).values()):
+            words = "may have changed or not: some of its changes are not determined"
         sentences.append(f"State {state} {words}.")
     return sentences

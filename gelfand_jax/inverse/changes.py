@@ -83,7 +83,8 @@ def changes(
     Returns:
         Each change with its standard error and whether it is significant, and the weights of every
         state. Its numbers are differentiable as those of `reconstruct` are. Under `jit` and `vmap`
-        the search is a shorter one, and no single changes are ranked.
+        the search is a shorter one, no single changes are ranked, and no other kind of change
+        is tried.
 
     Example:
         found = changes(graph, [before, after], edge_std=0.2, gain_std=0.03)
@@ -101,6 +102,8 @@ def changes(
         k: x for k, x in own.items() if x is not None
     }
     if set(graph.interior) == set(of_weights.get("fixed") or ()):
+        if any(x is not None for x in (total_mu, groups, smooth)):
+            raise InputError("Every weight is fixed, so leave out total_mu, groups and smooth.")
         of_weights |= {"start": of_weights["fixed"], "prior_std": AS_GOOD_AS_FIXED, "fixed": None}
     case = checked_case(
         graph,
@@ -131,7 +134,7 @@ def changes(
             except KeyboardInterrupt as cause:
                 flag = Flag.CUT_SHORT if isinstance(cause, OutOfTime) else Flag.INTERRUPTED
                 whole = _failed(whole, flag, whole.hints)
-        return changes_in(whole, outcome.setup.layout, outcome.minimum)
+        return changes_in(whole, frozen(outcome.case), outcome.setup.layout, outcome.minimum)
 
 
 def _with_noise_of_frequencies(case: Case, states: States) -> Case:
@@ -162,7 +165,7 @@ def _failed(whole: Result, flag: Flag, hints: tuple[str, ...]) -> Result:
 def _after_trials(whole: Result, outcome: Outcome, monitor: Monitor) -> Changes:
     if (hint := other_kind_of_change(outcome, monitor)) is not None:
         whole = _failed(whole, Flag.STRUCTURED, (hint,))
-        return changes_in(whole, outcome.setup.layout, outcome.minimum)
-    found = changes_in(whole, outcome.setup.layout, outcome.minimum)
+        return changes_in(whole, frozen(outcome.case), outcome.setup.layout, outcome.minimum)
+    found = changes_in(whole, frozen(outcome.case), outcome.setup.layout, outcome.minimum)
     singles, hints = single_changes(outcome, frozen(found), monitor)
     return replace(found, singles=tuple(singles), hints=(*found.hints, *hints))

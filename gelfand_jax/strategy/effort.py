@@ -63,28 +63,36 @@ class Effort(NamedTuple):
         looks: Attempts that are made even once they are, to look for a competing minimum.
         shakes: Small perturbations, which are made if some weight is loosely held.
         swaps: Permutations of the vertices that exchange look-alike parts of the graph.
-        is_quick: Whether the looks and the shakes are left out, though the data call for them.
+        skips_looks: Whether the looks and the shakes are left out, though the data call for them.
+        later_swaps: The same as `swaps` for each later state, whose sensors may be fewer.
     """
 
     restarts: int
     looks: int
     shakes: int
     swaps: Int[np.ndarray, "swaps n"]
-    is_quick: bool = False
+    skips_looks: bool = False
+    later_swaps: tuple[Int[np.ndarray, "swaps n"], ...] = ()
 
 
 def effort_for(case: Case, setup: Setup, restarts: int | None, has_failed: bool = False) -> Effort:
     """`restarts` overrules the default. If an earlier attempt `has_failed`, one that passes may
     still not be the best. Several data sets get the least that any of them calls for: the
-    dearest limits the restarts, and one that leaves a single answer makes more looks needless."""
+    dearest limits the restarts, and one that leaves a single answer makes more looks needless.
+    That holds only among the data of one state."""
     none = np.zeros((0, len(case.graph.interior)), int)
     if restarts == 0:
         return Effort(0, 0, 0, none)
-    pairs = list(zip(setup.model.likelihoods, case.data, strict=True))
-    # A user's own data may be one number or many, so beside a kind that we know they have no say.
-    pairs = [pair for pair in pairs if not isinstance(pair[0], MeasurementLikelihood)] or pairs
-    defaults = [_default_effort(case, setup, *pair, restarts is None, has_failed) for pair in pairs]
-    default, looks, shakes = map(min, zip(*defaults, strict=True))
+    of_data, by_state = setup.model.states or (0,) * len(case.data), []
+    for state in set(of_data):
+        triples = zip(setup.model.likelihoods, case.data, of_data, strict=True)
+        pairs = [(likelihood, data) for likelihood, data, own in triples if own == state]
+        # A user's own data may be one number or many, so beside a known kind they have no say.
+        pairs = [pair for pair in pairs if not isinstance(pair[0], MeasurementLikelihood)] or pairs
+        efforts = [_default_effort(case, setup, *x, restarts is None, has_failed) for x in pairs]
+        by_state.append(tuple(map(min, zip(*efforts, strict=True))))
+    defaults, *tests = zip(*by_state, strict=True)
+    default, (looks, shakes) = min(defaults), map(max, tests)
     level = case.options.effort
     if level == "thorough":
         default, looks = THOROUGH * default, THOROUGH * max(looks, SECOND_LOOKS)
@@ -93,7 +101,9 @@ def effort_for(case: Case, setup: Setup, restarts: int | None, has_failed: bool 
     permutations = none if setup.model.needs_host else swaps(case.graph._topology, marks_of(case))
     shakes = min(shakes, restarts, MOST_SHAKES)
     permutations = permutations[: SWAPS_PER_RESTART * restarts]
-    return Effort(restarts, min(looks, restarts), shakes, permutations, level == "quick")
+    states = range(1, 0 if case.states is None else len(case.states.names))
+    later = tuple(swaps(case.graph._topology, marks_of(case.of_state(k))) for k in states)
+    return Effort(restarts, min(looks, restarts), shakes, permutations, level == "quick", later)
 
 
 def _default_effort(

@@ -73,7 +73,8 @@ def multistart(
         search.try_each(retries, lambda: search.best.is_doubtful and search.returns < RETURNS)
         discoveries, tests = search.discoveries, effort.looks + len(effort.swaps) + effort.shakes
         run.monitor.begin("looking for a competing minimum", tests)
-        if effort.is_quick:
+        search.test(perturb.swaps_in_states(effort.later_swaps))
+        if effort.skips_looks:
             search.test(perturb.swaps(effort.swaps))
             is_owed = effort.looks > 0 or next(perturb.shakes(effort.shakes), None) is not None
             run.is_cut_short = is_owed or bool(search.best.is_doubtful)

@@ -82,6 +82,21 @@ class Perturbations:
             x = self._near(exchanged(self.log_mu, self.log_stiffness, permutation))
             yield self._attempt("with twins swapped", x)
 
+    def swaps_in_states(
+        self, by_state: tuple[Int[np.ndarray, "swaps n"], ...]
+    ) -> Iterator[Attempt]:
+        """The base stays as it is, and look-alike parts of one later state trade their weights."""
+        for state, permutations in enumerate(by_state, 1):
+            seen = self.unknowns.in_state(state)
+            for block, place in seen.blocks():
+                for permutation in permutations if block.field == "log_mu" else ():
+                    x = np.array(self.best.fit.x)
+                    log_mu = seen.parameters(x).log_mu  # pyright: ignore[reportArgumentType]
+                    x[place.start + block.columns] += (
+                        exchanged(log_mu, self.log_stiffness, permutation) - log_mu
+                    )
+                    yield self._attempt("with twins swapped in a later state", x)  # pyright: ignore[reportArgumentType]
+
     def exchanges(self, count: int) -> Iterator[Attempt]:
         """Two loose weights trade places, and the whole continuation follows."""
         for pair in SUSPECT_PAIRS[:count]:

@@ -136,6 +136,8 @@ def search_traced(case: Case, monitor: Monitor) -> Outcome:
         *builder.words(setup.variant),
     ]
     estimate = summarise(setup.model, setup.layout.legend(), minimum, case.data)
+    if effort.skips_looks and effort.looks:
+        estimate = _untrusted(estimate, Flag.CUT_SHORT)
     return Outcome(case, setup, minimum, estimate)
 
 
@@ -231,6 +233,8 @@ def _interrupted(case: Case, run: Run, flag: Flag) -> Outcome:
         stages = first_stages(setup.resident, direct(model, named_starts(case, setup)[0].schedules))
         x = to_host(descend(setup.resident, GAUSS_NEWTON, x, stages, LAST_STEPS).x)
     mu, misfit = xp.exp(reported(model.unknowns, x)), xp.asarray(latest.misfit)
+    # A snapshot holds the weights of the base, and nothing of the other states.
+    mu = xp.where(np.arange(len(mu)) < len(latest.mu), mu, np.nan)
     unknown, flags = np.nan * mu, (flag | Flag.NOT_CONVERGED).where(True)
     return Outcome(
         case,

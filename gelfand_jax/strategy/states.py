@@ -17,6 +17,7 @@ from ..estimation.differences import FALSE_ALARM, Changes, SingleChange, by_kind
 from ..estimation.noise import QUIET
 from ..estimation.progress import Monitor
 from ..estimation.reported import reported, reported_change
+from ..estimation.result import Flag
 from ..estimation.uncertainty import FREEDOM_TO_ESTIMATE
 from ..likelihoods.models import ModelBuilder
 from .candidate import Candidate
@@ -67,9 +68,9 @@ def single_changes(
     outcome: Outcome, changes: Changes, monitor: Monitor
 ) -> tuple[list[SingleChange], list[str]]:
     """The ranked changes of each state that needs them, and the hints that go with them."""
-    case, setup, minimum, _ = outcome
+    case, setup, minimum, estimate = outcome
     assert case.states is not None and minimum is not None
-    if not minimum.has_converged or int(minimum.flags) & MISFITS:
+    if not minimum.has_converged or int(estimate.flags) & (MISFITS | Flag.CLIPPED | Flag.CUT_SHORT):
         return [], []
     states = [k for k in range(1, len(changes.states)) if _is_unplaced(outcome, changes, k)]
     if states and not _knows_base(outcome):

@@ -11,6 +11,7 @@ from problems import as_built, numpy_response, scipy_modes
 from towers import GRAPH, MU
 
 import gelfand_jax as gj
+from gelfand_jax.estimation.differences import significant_in_words
 
 STATED = {"edge_std": 0.2, "gain_std": 0.03}
 HERTZ, ON_SECOND = np.linspace(3, 32, 120), np.array([0, 1.0, 0])
@@ -58,11 +59,13 @@ def test_planning_agrees_with_the_fit(rng):
     np.testing.assert_allclose(gj.changes(GRAPH, both, **STATED).detectable[0], planned, rtol=0.15)
 
 
+@pytest.mark.slow
 def test_states_of_other_kinds_and_sensors(rng):
     full = response(rng, 0.3 * ON_SECOND)
     fewer = gj.FrequencyResponse(HERTZ, full.values.at[:, 1].set(np.nan), [0])
     states = {"a": [response(rng), modes(rng)], "b": fewer, "c": modes(rng, 0.6 * ON_SECOND)}
-    found = gj.changes(GRAPH, states, **STATED, noise=[None, 0.03, None, 0.03])
+    states["a"].append(frequencies(rng, BUILT, MU))
+    found = gj.changes(GRAPH, states, **STATED, noise=[None, 0.03, None, None, 0.03])
     assert found.status.ok and found.significant[0].tolist() == [False, True, False]
     assert np.all(np.abs(found.change - np.outer([0.3, 0.6], ON_SECOND)) < 4 * found.std)
     assert any(line.startswith("State a, data set 1") for line in found.base.log)
@@ -83,6 +86,7 @@ def test_each_state_has_its_own_bias_from_noise_in_the_force(rng):
     assert float(found.base.misfit) < 0.06 and not any("systematic" in x for x in found.base.log)
 
 
+@pytest.mark.slow
 def test_a_known_mass_gives_the_scale_as_well_as_the_bound_allows(rng):
     made = study.from_unscaled_modes(rng)
     found = gj.changes(made.graph, made.states, **made.stated)
@@ -151,6 +155,35 @@ def test_what_the_ranking_cannot_do_is_said(rng):
     assert not found.singles and "if the weights of the base were known" in found.hints[-1]
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("tilt", [0, 1e-5])
+def test_a_later_state_with_fewer_sensors_has_twins_of_its_own(rng, tilt):
+    graph = gj.Graph.from_edges(
+        [(0, 1), (1, 2)], [5e4, 5e4 * (1 + tilt)], sensors=[0, 1, 2], ground={1: 6e4}
+    )
+
+    def measured(mu, heard):
+        values = numpy_response(graph, np.array(mu), HERTZ, [1], DAMPING) * np.array(heard)[:, None]
+        return gj.FrequencyResponse(
+            HERTZ, values * (1 + 0.01 * lab.complex_noise(rng, 120, 3, 1)), [1]
+        )
+
+    both = [measured([5, 5, 6.0], [1, 1, 1]), measured([6.5, 5, 6], [np.nan, 1, np.nan])]
+    found = gj.changes(graph, both)
+    # The later data fit changes of (1.5, 0, 0) and of (1, 0, 0.5) alike.
+    assert found.status == "partial" and not found.significant[0, 1:].any()
+    assert found.determined.tolist() == [[False, True, False]] and found.singles[0].labels == (0,)
+
+
+def test_a_fit_that_is_not_trusted_claims_nothing(rng):
+    both = [response(rng), response(rng, ON_SECOND)]
+    wrong = gj.changes(BUILT, both, gj.FrequencyFit(restarts=0), added={1: {1: -3.0}})
+    assert wrong.status == "doubtful" and not (wrong.significant | wrong.determined).any()
+    ended = gj.changes(BUILT, both, time_limit=1e-9)
+    assert np.isnan(ended.change).all() and not ended.singles
+    assert "may have changed or not" in significant_in_words(ended)[0]
+
+
 def test_exact_data_show_no_false_change(rng):
     found = gj.changes(BUILT, [modes(rng, x * ON_SECOND, noise=0) for x in (0, 0, 1e-4)])
     np.testing.assert_allclose(found.change, np.outer([0, 1e-4], ON_SECOND), atol=1e-9)
@@ -169,6 +202,7 @@ def test_exact_data_show_no_false_change(rng):
         (2, {"added": {1: 1.0}}, "Give {state"),
         (2, {"added": {1: {0: np.ones(2)}}}, "an array"),
         (2, {"added": {1: {0: (1.0, -1.0)}}}, "std of added"),
+        (2, {"fixed": dict(enumerate(MU)), "total_mu": 9}, "Every weight is fixed"),
         (2, {"method": gj.LayerStripping()}, "found by a fit"),
     ],
 )

@@ -86,3 +86,10 @@ def test_the_measured_carts_agree_with_each_other(folder):
     results = [gj.reconstruct(*carts(folder, x), edge_std=0.1, gain_std=0.15) for x in CART_TESTS]
     mu, std = np.array([(x.mu, x.std) for x in results if x.status.ok]).transpose(1, 0, 2)
     assert len(mu) >= 3 and np.all(np.abs(mu - mu.mean(axis=0)) < np.minimum(0.05 * mu, std))
+
+
+def test_the_measured_carts_show_no_change(folder):
+    (graph, *_), records = zip(*(carts(folder, x) for x in CART_TESTS), strict=True)
+    found = gj.changes(graph, records, edge_std=0.1, gain_std=0.15)
+    assert found.status != "doubtful" and np.all(np.abs(found.change) < 2 * found.std)
+    assert not found.significant.any()

@@ -29,6 +29,7 @@ def attempts(*arguments, **options):
     return result, seen[-1].attempt + 1
 
 
+@pytest.mark.slow
 def test_effort(few_modes, rng):
     levels = ("quick", "normal", "thorough")
     found = [attempts(*few_modes, effort=x, edge_std=0.01) for x in levels]
