@@ -46,7 +46,8 @@ Method = ExplicitMethod | FitMethod
 METHODS: dict[str, Callable[..., Method]] = {
     method.name: method
     for method in (BoundaryControl, LayerStripping, NDFit, ModalFit, FrequencyFit)
-} | {WEIGHTED: partial(BoundaryControl, weighted=True)}
+}
+METHODS[WEIGHTED] = partial(BoundaryControl, weighted=True)
 # Up to this many weights a fit is quick, so layer stripping stands alone only if it is precise.
 QUICK_FIT = 300
 # That precision, which a fit could hardly improve on.

@@ -77,7 +77,7 @@ def _draw(
             axes.errorbar(places[chosen], change[chosen], REACH * known[chosen], **style)
     is_small = len(labels) <= LABELLED
     for k in np.flatnonzero(significant)[:LABELLED].tolist():
-        text = plus_minus(change[k], REACH * std[k], "+").replace("+-", "\u00b1")
+        text = plus_minus(float(change[k]), float(REACH * std[k]), "+").replace("+-", "\u00b1")
         text = text if is_small else f"{labels[k]}: {text}"
         axes.annotate(
             text, (k, change[k]), (8, 0), textcoords="offset points", va="center", parse_math=False
