@@ -37,6 +37,8 @@ MOST_ROUNDS = 5
 SETTLED = 2.0
 # A fit with a misfit above this is too far from the data for small corrections.
 BEYOND_CORRECTION = 0.7
+# Only a lag can take a sound model that far. So such a fit starts afresh, with these widths.
+LARGE_LAG = (("delay", 1.0),)
 # A correlated residual is worth a richer fit if the blocks can remove this much of its systematic
 # part, when they all have the width `WIDE`.
 PROMISED_SHARE, WIDE = 0.5, 0.25
@@ -116,14 +118,19 @@ def say_of(richer: Candidate, simple: Candidate) -> float:
     return max(1 - richer.systematic / max(by_chance, 1e-300), 0) ** 2
 
 
+def may_lag_far(builder: ModelBuilder, found: Candidate) -> bool:
+    return bool(found.estimate.misfit >= BEYOND_CORRECTION) and _takes_blocks(builder, found)
+
+
+def _takes_blocks(builder: ModelBuilder, found: Candidate) -> bool:
+    is_left_to_us = builder.case.priors.discrepancy is None
+    return is_left_to_us and bool(builder.bands(found.variant)) and found.setup.plan.is_quick
+
+
 def _is_open_to_discrepancy(builder: ModelBuilder, found: Candidate) -> bool:
     has_residual = QUIET < found.estimate.misfit < BEYOND_CORRECTION
-    is_left_to_us = builder.case.priors.discrepancy is None
-    has_band = bool(builder.bands(found.variant))
     has_cause = not (found.is_dear and found.is_explained) or bool(found.variant.widths)
-    return bool(
-        has_residual and has_cause and is_left_to_us and has_band and found.setup.plan.is_quick
-    )
+    return bool(has_residual and has_cause) and _takes_blocks(builder, found)
 
 
 def _blocks_to_try(builder: ModelBuilder, found: Candidate) -> list[str]:

@@ -16,7 +16,7 @@ from ..estimation.progress import Progress
 from ..likelihoods.models import ModelBuilder, Setup, Variant
 from .candidate import Candidate
 from .comparison import TIE, deviance
-from .discrepancy import BEYOND_CORRECTION, are_small, with_discrepancy
+from .discrepancy import BEYOND_CORRECTION, LARGE_LAG, are_small, may_lag_far, with_discrepancy
 from .effort import SHALLOW, effort_for
 from .multistart import Run, multistart, polished
 from .promise import is_hopeless
@@ -134,6 +134,8 @@ class Selection:
             simple.variant
         ):
             start = self.refit(plainest, simple)
+        if may_lag_far(self.builder, simple):
+            self.best = start = self.preview(plainest._replace(widths=LARGE_LAG))
         for _ in range(DISCREPANCY_TURNS):
             if (rich := with_discrepancy(self.builder, start, self.refit)) is start:
                 break
@@ -148,7 +150,8 @@ class Selection:
             rich.estimate.is_sound or rich.estimate.misfit < CLEAR_SHARE * simple.estimate.misfit
         )
         if not (are_small(rich.variant.widths) and rich.leaves_only_noise and is_clear):
-            self.richer = rich if rich.variant.widths else None
+            is_closer = rich.estimate.misfit < simple.estimate.misfit
+            self.richer = rich if rich.variant.widths and is_closer else None
             self.best, self.ties = simple, ties
 
     def preview(self, variant: Variant) -> Candidate:

@@ -7,6 +7,7 @@ import jax
 import laboratory as lab
 import numpy as np
 import pytest
+import reliability
 from towers import GRAPH, MU, assert_solved, bench, blow, response, scores
 
 import gelfand_jax as gj
@@ -182,3 +183,37 @@ def test_a_fit_with_learnt_blocks_is_differentiable(rng):
 
     difference = (first(1e-7) - first(-1e-7)) / 2e-7
     assert jax.grad(first)(0.0) == pytest.approx(float(difference), rel=1e-4)
+
+
+def test_a_lag_of_radians_is_found(rng):
+    def far_behind(bench, _):
+        bench.stages.append(lambda s, values: np.exp(-2.5 * s / bench.top) * values)
+
+    result = gj.reconstruct(GRAPH, response(rng, far_behind), gj.FrequencyFit(restarts=0))
+    assert_solved(result, "every sensor lags")
+
+
+def test_floors_whose_modes_above_the_band_differ_are_covered():
+    """The differences leave no residual. Without room for them, a weight is 11 errors off."""
+    assert reliability.trial(("lab: response, two blemishes", 8, 77))["worst"] < 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "case",
+    [
+        # Hum that leaves too few independent values for a likelihood ratio.
+        ("lab: blow, two blemishes", 3, 77),
+        # New widths, for which the last minimum is a bad start.
+        ("lab: response, two blemishes, tutorial's flags", 0, 78),
+    ],
+)
+def test_blemishes_that_hide_each_other(case):
+    found = reliability.trial(case)
+    assert found["all determined"] and found["worst"] < 4
+
+
+def test_large_filters_of_single_channels_are_no_correction():
+    """They can mimic cross-talk to the noise, and then move a weight by 30%."""
+    found = reliability.trial(("held out: cross_talk, tutorial's flags", 3, 77))
+    assert found["status"] == "partial" and found["worst"] < 3
