@@ -54,8 +54,13 @@ def selected(case: Case, run: Run, restarts: int | None, resume: Progress | None
                 trial.begin_near(found).leaves_only_noise and direct.begin_near(found).is_explained
             ):
                 return by_averages
-    if direct.select(resume).is_explained:
-        return direct
+    try:
+        if direct.select(resume).is_explained:
+            return direct
+    except InputError:
+        if by_averages is None:
+            raise
+        return by_averages  # there are too many samples to fit as they are
     if not is_long and (places := _averageable(case)):
         by_averages = selection_of(case.with_options(averaged=places))
         by_averages.log.append(NOT_LINEAR)

@@ -5,12 +5,14 @@ them. One with as many that fits about as well stays on as a tie, and widens the
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import chdtri
 
 from ..diagnostics.summary import summarise
+from ..errors import InputError
 from ..estimation.layout import transferred
 from ..estimation.progress import Progress
 from ..likelihoods.models import ModelBuilder, Setup, Variant
@@ -170,7 +172,9 @@ class Selection:
         while unchanged < len(questions) and turns < 2 * len(questions):
             before = self.best.estimate.misfit
             for alternative in questions[turns % len(questions)](self):
-                self._contest(alternative)
+                # The user has not asked for it, so one that is too large to be fitted just loses.
+                with suppress(InputError):
+                    self._contest(alternative)
             # Shedding needless unknowns leaves the other answers as they were.
             matters = self.best.estimate.misfit < CLEAR_SHARE * before
             turns, unchanged = turns + 1, 1 if matters else unchanged + 1

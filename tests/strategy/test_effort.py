@@ -136,3 +136,21 @@ def test_a_very_long_record_keeps_to_its_average(rng, monkeypatch):
     result = gj.reconstruct(GRAPH, data)
     assert result.status.ok and "record is long" in result.log[0]
     assert np.all(np.abs(result.mu - MU) < 4 * result.std)
+
+
+@pytest.mark.slow
+def test_what_is_too_large_to_try_fails_no_fit(rng, monkeypatch):
+    builder = "gelfand_jax.likelihoods.wave.builder"
+    bench, once = lab.bench_for(GRAPH, MU, {}, rng), gj.NDFit(restarts=0)
+    # There is room for a smooth force, and none for the further lines of a linear one.
+    monkeypatch.setattr(f"{builder}.AFFORDABLE", 2e4)
+    monkeypatch.setattr(f"{builder}.warped", too_long)
+    assert gj.reconstruct(GRAPH, lab.as_blow(bench, GRAPH, 0.01, rng), once).status.ok
+    # The average fails its checks, and there is no room for the samples.
+    wrong = GRAPH.replace(weights=GRAPH.weights * np.array([1, 1.5]))
+    result = gj.reconstruct(wrong, lab.as_random(bench, GRAPH, 0.01, rng), once)
+    assert result.status == "doubtful" and "record is long" in result.log[0]
+
+
+def too_long(*_):
+    raise gj.InputError("The record is too long.")
