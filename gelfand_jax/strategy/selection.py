@@ -240,7 +240,8 @@ class Selection:
         """A single attempt, unless it `searches`. It starts from the minimum of `near`, or cold.
         A search from `near` is one of its own variant."""
         case = self.builder.case
-        if near is not None and searches:
+        # A second descent lets the estimate of the noise settle further, where that is cheap.
+        if near is not None and searches and near.is_dear:
             setup, first = near.setup, near.minimum
         else:
             start = self.start if near is None else near.setup.start

@@ -69,9 +69,10 @@ def test_several_files_are_fitted_together(gelfand):
     assert code == 0 and result["method"] == "joint-fit" and len(result["predicted"]) == 2
     assert (abs(result["mu"] - mu) < 4 * np.array(result["std"])).all()
     assert "3 modes" in err.splitlines()[0] and "30 lines" in err.splitlines()[0]
-    for rest, words in (("other.csv", "other.csv: There is no column"), ("./modes.csv", "twice")):
-        code, _, err = gelfand(f"{fit} {rest}")
-        assert code == 2 and words in err
+    code, out, _ = gelfand(f"{fit} other.csv --json")
+    assert code == 0 and len(json.loads(out)["predicted"]) == 2
+    code, _, err = gelfand(f"{fit} ./modes.csv")
+    assert code == 2 and "twice" in err
 
 
 def test_from_files_to_weights(gelfand, truth):
@@ -209,7 +210,9 @@ def test_responses_from_files_to_studies(gelfand):
         assert error(found["mu"], mu) < 0.3
         assert found["fitted"]["damping_ratios"]["value"][::5] == pytest.approx([0.02] * 2, 0.05)
     assert gelfand(f"compare {case} {lines} --noise 0.01 --draws 3 --out c.csv")[0] == 0
-    assert 0.3 < float(Path("c.csv").read_text().split(",")[-1]) < 2
+    score = np.genfromtxt("c.csv", delimiter=",", names=True)
+    assert 0.3 < score["bound_ratio"] < 2 and 0 < score["solve_seconds"] < score["seconds"]
+    assert score["solve_seconds"] + score["error_bar_seconds"] == pytest.approx(score["seconds"])
     study = json.loads(gelfand(f"sensitivity {case} {lines} --json")[1])
     ratios = 1e-3 * np.array(study["gains"]["frequency-fit"]) / study["bound"]
     assert ratios == pytest.approx(1, abs=0.15) and len(study["along"]["frequency_hz"]) == 60

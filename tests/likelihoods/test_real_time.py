@@ -102,5 +102,6 @@ def test_a_large_graph_goes_through_the_warped_scheme(rng, monkeypatch):
 def test_damping_in_an_nd_map_costs_boundary_control_and_not_the_fit():
     graph, mu = gj.lattices.rectangular(2, 2), np.array([1.2, 0.8, 1.0, 1.4])
     scores = gj.compare(graph, mu, [0.0], damping=RAYLEIGH)
-    control, fit = ((score.error_median, score.flagged) for score in scores)
+    control, weighted, fit = ((score.error_median, score.flagged) for score in scores)
+    assert scores[1].method == "weighted-control" and weighted[1] == 1
     assert control[0] > 1e-3 and control[1] == 1 and fit == pytest.approx((0, 0), abs=1e-7)
