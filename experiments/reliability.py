@@ -2,7 +2,7 @@
 
 python experiments/reliability.py [--unit 40] [--seed 0] [--only PATTERN] [--workers 2]
 
-A family gets its share times the unit; a unit of 1 takes about five minutes. Only determined
+A family gets its share times the unit; the published tables have a unit of 20. Only determined
 weights are counted, whatever the status. Each trial is saved as it ends, and a second run goes on
 from those, unless the code has changed.
 """

@@ -41,7 +41,8 @@ class Score:
     A draw with a missing weight has an infinite error. `flagged` is the share of draws whose
     status was not ok, `seconds` the time for a draw once compiled, and `bound_ratio` the
     median error over the Cramer-Rao bound. The time is split into `solve_seconds`, and
-    `error_bar_seconds` for the error bars and the checks; both are NaN for batched draws.
+    `error_bar_seconds` for the error bars and the checks, in the ratio that they have at the
+    highest level. Both are NaN for batched draws.
     """
 
     method: str
@@ -91,14 +92,14 @@ def compare(
     unit_bound, scores = np.linalg.norm(unit_bound) / np.linalg.norm(mu), []
     for method in _compared_methods(graph, data) if methods is None else methods:
         draw = partial(_draw, graph, method, key, kind)
-        run, batch = partial(_in_turn, draw), 1
-        if is_batched := mesh is not None and isinstance(data, Spectrum):
-            assert mesh is not None and isinstance(data, Spectrum)
+        run, batch, share = partial(_in_turn, draw), 1, np.nan
+        if mesh is not None and isinstance(data, Spectrum):
             each = np.clip(BATCH_ENTRIES // (data.boundary_values.size * len(mu)), 1, MOST_IN_BATCH)
             batch = min(int(each) * mesh.size, draws)
             run = _batched(draw, mesh).lower(data, 0.0, np.arange(batch)).compile()
         elif levels:
             run(data, levels[0], np.arange(1))  # so that no compiling is timed
+            share = _share_of_solve(graph, add_noise(data, max(levels), key, kind), method)
         for level in levels:
             count, outputs, times = draws if level else 1, [], []
             for first in range(0, count, batch):
@@ -115,11 +116,7 @@ def compare(
             ratio = median / bound if 0 < bound < np.inf else np.nan
             flagged, seconds = float((~ok).mean()), float(np.median(times))
             figures = low, median, high, flagged, seconds, bound, ratio
-            solving = np.nan
-            if not is_batched:
-                solving = seconds * _share_of_solve(
-                    graph, add_noise(data, level, key, kind), method
-                )
+            solving = share * seconds
             scores.append(Score(method.label, level, count, *figures, solving, seconds - solving))
     return scores
 

@@ -43,7 +43,7 @@ def compare(
 
     \b
     Example:
-      gelfand compare --paper 1 --draws 8 --out scores.csv --plot scores.png
+      gelfand compare --paper 1 --draws 3 --out scores.csv --plot scores.png
     """
     shared = start(device, devices, hosts)
     from ..io.table import write_table

@@ -67,9 +67,12 @@ def isolate_fault(
         if not _explains(found, failed, hypothesis.is_gross):
             continue
         if not hypothesis.is_gross:
-            as_given = trials.fitted(case, 0, found)
+            # Searched a little further, a needless hypothesis may lead to the data's own minimum.
+            near = trials.fitted(hypothesis.case, RESTARTS, found) if trials.is_cheap else found
+            as_given = trials.fitted(case, 0, near)
+            found = near if near.is_sound and near.misfit < found.misfit else found
             if _explains(as_given, failed) and not _explains(found, as_given):
-                return Finding(to_minimum=xp.log(found.mu[:n]))  # pyright: ignore[reportArgumentType]
+                return Finding(to_minimum=xp.log(near.mu[:n]))  # pyright: ignore[reportArgumentType]
         rows = zip(case.graph.interior, found.mu[:n], found.std[:n], strict=True)
         weights = listing((f"{x}: {mu:.5g} +- {std:.2g}" for x, mu, std in rows), MOST_LISTED)
         outcome = f"the misfit is {found.misfit:.2g}, and the weights are {weights}."
@@ -100,6 +103,7 @@ class _Trials:
         self.case, self.failed, self.start, self.run = case, failed, start, run
         # The failed fit is often right where the fault does not reach.
         self.warm = failed if case.priors.start is None else None
+        self.is_cheap = False  # whether there is room for restarts, as `outcomes` finds
 
     def outcomes(
         self, faults: list[Fault], suspected: list[Hypothesis]
@@ -115,14 +119,14 @@ class _Trials:
         hypotheses = [*suspected, *hypotheses, *local_faults(case, failed, faults)]
         most += len(suspected)
         is_cheap = most > len(hypotheses) and all(isinstance(x, Spectrum) for x in case.data)
-        is_cheap, tried = is_cheap and not case.options.as_waves, []
+        self.is_cheap, tried = is_cheap and not case.options.as_waves, []
         self.run.monitor.begin("looking for a fault", min(most, len(hypotheses) + 1))
         for hypothesis in itertools.islice(itertools.chain(hypotheses, self._loosest_edge()), most):
             found = self.fitted(hypothesis.case, 0, None if hypothesis.is_gross else self.warm)
             self.run.monitor.end_descent()
             tried.append((hypothesis, found))
             yield hypothesis, found
-        if not is_cheap:
+        if not self.is_cheap:
             return
         retried = []
         for hypothesis, found in _closest(tried)[:RETRIED]:

@@ -53,9 +53,10 @@ def test_the_example_that_compares_all_methods(shell, tmp_path):
     assert shell(example_of("compare")).returncode == 0
     rows = [line.split(",") for line in (tmp_path / "scores.csv").read_text().splitlines()[1:]]
     medians = {(method, float(noise)): float(median) for method, noise, _, _, median, *_ in rows}
-    assert (
-        len(medians) == 12 and medians["modal-fit", 1e-3] < 1e-4 < medians["boundary-control", 1e-3]
+    fit, weighted, paper = (
+        medians[x, 1e-3] for x in ("modal-fit", "weighted-control", "boundary-control")
     )
+    assert len(medians) == 15 and fit < 1e-4 < paper and weighted < paper / 5
 
 
 def test_pipes_and_a_damaged_cache(shell, tmp_path):
