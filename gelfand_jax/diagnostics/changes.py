@@ -111,7 +111,8 @@ def _columns(
     # A change that is not free is known at least as well as it was stated.
     is_exact = ~is_free & (added_std == 0)
     change = xp.where(is_exact, added, signs[None] * base * (ratios - 1))
-    std = xp.where(is_free | (std_of(ratios - 1) < added_std), std_of(ratios - 1), added_std)
+    fitted_std = std_of(ratios - 1)
+    std = xp.where(is_free | (fitted_std < added_std), fitted_std, added_std)
 
     count, is_sound = int(is_free.sum()), whole.status._flags & ~int(OF_LOOSE_VALUES) == 0
     log_ratios, log_std = detached((xp.log(ratios), ratio_std / ratios))

@@ -122,12 +122,20 @@ def control_for(
     root = jnp.tile(jnp.sqrt(graph.boundary_mu), nd.T - 1)
     rhs = harmonic_adjoint(graph, nd, psi)
     matrix = root[:, None] * connecting_operator(nd) / root[None, :]
-    matrix = (matrix + matrix.T) / 2
+    inverse = inverse_above_noise((matrix + matrix.T) / 2, len(graph.interior), threshold)
+    return (inverse @ (root * rhs.ravel()) / root).reshape(rhs.shape)
+
+
+def inverse_above_noise(
+    matrix: Float[Array, "size size"], n: int, threshold: Any = None
+) -> Float[Array, "size size"]:
+    """The inverse of a symmetric matrix on at most n eigenvalues: those above `threshold`, or by
+    default those above the noise, which the negative ones show."""
     values = eigvalsh(frozen(matrix))
     if threshold is None:
         threshold = jnp.maximum(-values[0], 1e-16 * values[-1])
-    keep = (values > threshold) & (jnp.arange(len(values)) >= len(values) - len(graph.interior))
-    return (truncated_inverse(matrix, keep) @ (root * rhs.ravel()) / root).reshape(rhs.shape)
+    keep = (values > threshold) & (jnp.arange(len(values)) >= len(values) - n)
+    return truncated_inverse(matrix, keep)
 
 
 def _horizon(f: Array) -> int:

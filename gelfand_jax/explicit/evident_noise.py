@@ -85,11 +85,15 @@ def evident_noise(matrices: Matrices, data: Spectrum | NDMap) -> Variances:
     return xp.maximum(reciprocity, np.array([0, 0.5]) * causality / typical**2)
 
 
+def noise_std(x: Float[Array, "*shape"], variances: Variances) -> Float[Array, "*shape"]:
+    """The standard deviation of each value of one measured array."""
+    return xp.sqrt(variances[0] * x**2 + variances[1] * rms(x) ** 2)
+
+
 def noise_draw(data: Data, variances: Variances, index: Any) -> tuple[Array, ...]:
     """Random signs times the standard deviation of each measured value."""
     return tuple(
-        xp.sqrt(variances[0] * x**2 + variances[1] * rms(x) ** 2)
-        * random_signs(2 * index + k, x.shape)
+        noise_std(x, variances) * random_signs(2 * index + k, x.shape)
         for k, x in enumerate(measured(data))
     )
 

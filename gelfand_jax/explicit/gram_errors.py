@@ -13,10 +13,9 @@ from jaxtyping import Array, Float
 
 from ..core.arrays import dense, xp
 from ..core.linalg import thin_svd
-from ..data.noise import rms
 from ..forward.modes import Modes
 from ..graph.harmonic import RANK_TOLERANCE
-from .evident_noise import Variances
+from .evident_noise import Variances, noise_std
 
 # The derivative of the Gram matrix in the data has at most this many entries.
 MOST_ENTRIES = 30_000_000
@@ -75,7 +74,7 @@ def spectral_factor(
     of_eigenvalues = (through.imag * shapes[None, None]).sum(axis=3) / step
 
     def noise(x: Array) -> Array:
-        return xp.sqrt(variances[0] * x**2 + variances[1] * rms(x) ** 2)[None, None]
+        return noise_std(x, variances)[None, None]
 
     of_shapes = ((through.real + of_fluxes) * noise(shapes)).reshape(b, b, -1)
     change = xp.concatenate([of_shapes, of_eigenvalues * noise(eigenvalues)], axis=2)

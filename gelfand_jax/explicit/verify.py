@@ -13,7 +13,7 @@ from ..forward.modes import Modes, dense_modes, eigenpairs
 from ..forward.nd import NDMap, delayed_kernel
 from ..forward.spectrum import Spectrum, ascending
 from ..graph.operators import Matrices
-from .evident_noise import Variances, noise_draw, rescaled
+from .evident_noise import Variances, noise_draw, noise_std, rescaled
 
 # Weights explain the data if their misfit is within this factor of the noise.
 SLACK = 3.0
@@ -128,4 +128,4 @@ def _sorted_with_noise(
     data: Spectrum, variances: Variances
 ) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
     observed = xp.sort(data.eigenvalues)
-    return observed, xp.sqrt(variances[0] * observed**2 + variances[1] * rms(observed) ** 2)
+    return observed, noise_std(observed, variances)

@@ -15,13 +15,13 @@ from ..diagnostics.changes import changes_in
 from ..errors import InputError
 from ..estimation.case import Case, checked_case
 from ..estimation.differences import Changes
-from ..estimation.progress import Monitor, OutOfTime, Progress
+from ..estimation.progress import Monitor, Progress
 from ..estimation.result import Flag, Result, Status
 from ..estimation.states import States, checked_states
 from ..forward.spectrum import Spectrum
 from ..graph.edges import Label
 from ..graph.graph import Graph, require_graph
-from ..strategy.search import Outcome
+from ..strategy.search import Outcome, flag_of_stop
 from ..strategy.states import other_kind_of_change, single_changes
 from .fits import FitMethod
 from .fitting import fitted, monitor_for, require_snapshot_of, with_options
@@ -132,9 +132,8 @@ def changes(
             try:
                 return _after_trials(whole, outcome, monitor)
             except KeyboardInterrupt as cause:
-                flag = Flag.CUT_SHORT if isinstance(cause, OutOfTime) else Flag.INTERRUPTED
-                whole = _failed(whole, flag, whole.hints)
-        return changes_in(whole, frozen(outcome.case), outcome.setup.layout, outcome.minimum)
+                whole = _failed(whole, flag_of_stop(cause), whole.hints)
+        return _changes_of(whole, outcome)
 
 
 def _with_noise_of_frequencies(case: Case, states: States) -> Case:
@@ -162,10 +161,14 @@ def _failed(whole: Result, flag: Flag, hints: tuple[str, ...]) -> Result:
     return replace(whole, status=status, determined=determined, hints=hints)
 
 
+def _changes_of(whole: Result, outcome: Outcome) -> Changes:
+    return changes_in(whole, frozen(outcome.case), outcome.setup.layout, outcome.minimum)
+
+
 def _after_trials(whole: Result, outcome: Outcome, monitor: Monitor) -> Changes:
     if (hint := other_kind_of_change(outcome, monitor)) is not None:
         whole = _failed(whole, Flag.STRUCTURED, (hint,))
-        return changes_in(whole, frozen(outcome.case), outcome.setup.layout, outcome.minimum)
-    found = changes_in(whole, frozen(outcome.case), outcome.setup.layout, outcome.minimum)
+        return _changes_of(whole, outcome)
+    found = _changes_of(whole, outcome)
     singles, hints = single_changes(outcome, frozen(found), monitor)
     return replace(found, singles=tuple(singles), hints=(*found.hints, *hints))

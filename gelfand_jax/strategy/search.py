@@ -75,9 +75,7 @@ def search(case: Case, monitor: Monitor, resume: Progress | None = None) -> Outc
         if monitor.latest is None:
             raise
         monitor.log.append(f"The search was ended in this task: {monitor.task.words}.")
-        return _interrupted(
-            case, run, Flag.CUT_SHORT if isinstance(cause, OutOfTime) else Flag.INTERRUPTED
-        )
+        return _interrupted(case, run, flag_of_stop(cause))
     if run.is_cut_short:
         outcome = outcome._replace(estimate=_untrusted(outcome.estimate, Flag.CUT_SHORT))
     best = selection.best
@@ -119,6 +117,11 @@ def _after_isolation(
         # A single fault that is proved makes the general advice wrong.
         monitor.hints[:] = [finding.words, *(x for x in monitor.hints if x.startswith(MOVED))]
     return failed
+
+
+def flag_of_stop(cause: KeyboardInterrupt) -> Flag:
+    """Whether the time limit or the user ended the work."""
+    return Flag.CUT_SHORT if isinstance(cause, OutOfTime) else Flag.INTERRUPTED
 
 
 def _untrusted(estimate: Estimate, flag: Flag) -> Estimate:

@@ -15,14 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...core.derivatives import safe_sqrt, truncated_inverse
-from ...core.linalg import eigvalsh
-from ...core.tracing import frozen
+from ...core.derivatives import safe_sqrt
 from ...data.noise import rms
 from ...estimation.noise import FLOOR, level_of
 from ...forward.nd import NDMap
 from ...graph.operators import Matrices
 from ...graph.topology import Topology
+from ..control import inverse_above_noise
 from ..evident_noise import Variances
 from .equations import (
     ROUNDING,
@@ -85,7 +84,7 @@ def _equations(harmonics: Harmonics, moments: Moments, stds: Moments, dt: Array)
     # The readings are the first columns of the matrix of the mass.
     mass, columns = matrix_of(of_mass), jnp.eye(T * b, b)
     readings = mass @ columns
-    inverse = _inverse_above_noise(matrix_of(of_stiffness) + spring * readings @ readings.T, n)
+    inverse = inverse_above_noise(matrix_of(of_stiffness) + spring * readings @ readings.T, n)
     controls = inverse @ readings
     duals = inverse @ (mass @ controls)
     at_sensors, gram = readings.T @ controls, controls.T @ mass @ controls
@@ -107,10 +106,3 @@ def _equations(harmonics: Harmonics, moments: Moments, stds: Moments, dt: Array)
     of_known = 2 * jacobian(of_mass, controls, kept) - jacobian(of_stiffness, controls, controls)
     values = [gram[first, second], at_sensors[first, second] - harmonics.at_sensors]
     return Equations(jnp.concatenate(values), jnp.vstack([of_gram, of_known]))
-
-
-def _inverse_above_noise(matrix: Float[Array, "size size"], n: int) -> Float[Array, "size size"]:
-    """On at most n eigenvalues: those above the noise, which the negative ones show."""
-    values = eigvalsh(frozen(matrix))
-    keep = values > jnp.maximum(-values[0], 1e-16 * values[-1])
-    return truncated_inverse(matrix, keep & (jnp.arange(len(values)) >= len(values) - n))
