@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..core.arrays import marching_kernel, to_device, xp
 from ..core.signs import random_signs
-from ..core.tracing import choose, either, folded, when
+from ..core.tracing import choose, folded, when
 from .gauss_newton import Goal
 from .likelihood import Preconditioner
 from .objective import Objective, Points, total
@@ -64,14 +64,10 @@ def _cost_and_gradient(
     """The gradient gains J' times white noise of the size `probe`."""
     residuals, pull_back = jax.vjp(objective.residuals, x)
     prior_cost, prior_gradient = jax.value_and_grad(objective.prior_cost)(x)
-
-    def noise_like(residual: Array) -> Array:
-        return either(
-            probe > 0, lambda: probe * random_signs(probe > 0, residual.shape), lambda: 0 * residual
-        )
-
     cost = total([(residual**2).sum() for residual in residuals]) + prior_cost
-    return cost, pull_back([2 * r + noise_like(r) for r in residuals])[0] + prior_gradient
+    # The signs are made as they are used, whereas a branch around them would store a whole table.
+    pulls = [2 * r + probe * random_signs(probe > 0, r.shape) for r in residuals]
+    return cost, pull_back(pulls)[0] + prior_gradient
 
 
 @jax.tree_util.register_static

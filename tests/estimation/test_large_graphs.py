@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from cases import noisy
 from problems import error, full_matrices, grid, mesh, scipy_modes, struck_mesh
+from reference import Dense
 
 import gelfand_jax as gj
 from gelfand_jax.diagnostics.trapping import trapped_modes
@@ -14,6 +15,7 @@ from gelfand_jax.estimation.matrix_free import _conjugate_gradients
 from gelfand_jax.graph.stencil import coefficients_of, stencil_of
 from gelfand_jax.likelihoods.modal import builder as modal
 from gelfand_jax.likelihoods.wave import filters
+from gelfand_jax.likelihoods.wave.preconditioner import Sharpener
 from gelfand_jax.likelihoods.wave.schedules import content_of
 
 GRAPH = mesh(240, np.random.default_rng(0), 10)
@@ -175,3 +177,17 @@ def test_graphs_of_one_size_have_few_shapes(rng):
 def test_check_promises_no_stripping_that_is_refused():
     report = gj.check(gj.Graph.from_edges([(x, x + 1) for x in range(1200)], sensors=[0]))
     assert "layer stripping stops at a depth" in str(report) and not report.undetermined
+
+
+@pytest.mark.parametrize("terms", [8, 9])
+def test_the_preconditioner_is_its_series_in_the_symmetric_operator(terms, rng):
+    dense, n = Dense(GRAPH), len(GRAPH.interior)
+    stiffness = -dense.flow[:n] @ dense.extension
+    scale = rng.uniform(0.5, 1.5, n) / np.diag(stiffness)
+    coefficients, gradient = rng.normal(size=terms), rng.normal(size=n)
+    dimness = rng.uniform(0.5, 2, n)
+    values, vectors = np.linalg.eigh(np.sqrt(np.outer(scale, scale)) * stiffness)
+    series = (vectors * np.polynomial.chebyshev.chebval(values / 2 - 1, coefficients)) @ vectors.T
+    network = coefficients_of(GRAPH), stencil_of(GRAPH._topology)
+    found = Sharpener(*network, scale, coefficients, dimness)(gradient)
+    np.testing.assert_allclose(found, dimness * (series @ (dimness * gradient)), atol=1e-11)

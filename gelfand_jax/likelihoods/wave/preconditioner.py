@@ -95,21 +95,26 @@ def _sharpened(
     coefficients: Float[Array, " terms"],
     change: Float[Array, " n"],
 ) -> Float[Array, " n"]:
-    """`scale` is dt^2 / mu, for weights at which dt is stable."""
-    springs = springs_of(network, stencil, change.dtype)
-    root = jnp.sqrt(scale[stencil.order] / 2)
-    no_load = jnp.zeros((len(network.boundary_mu), 1))
+    """The series in A / 2 - 1, whose eigenvalues lie between -1 and 1, by Clenshaw's recurrence.
 
-    def shifted(v: Array) -> Array:
-        """A / 2 - 1, made symmetric, whose eigenvalues lie between -1 and 1."""
-        return push(stencil, springs, -root, -v, root[:, None] * v, no_load)
+    `scale` is dt^2 / mu, for weights at which dt is stable. A preconditioner must be symmetric,
+    and A is not, so the series stands between the root of `scale` and its inverse.
+    """
+    springs = springs_of(network, stencil, change.dtype)
+    scale, no_load = scale[stencil.order], jnp.zeros((len(network.boundary_mu), 1))
+    root = jnp.sqrt(scale)[:, None]
+    v = root * change[stencil.order, None]
+
+    def plus_a(base: Array, field: Array) -> Array:
+        return push(stencil, springs, -scale, base, field, no_load)
 
     def term(pair: tuple[Array, Array], coefficient: Array) -> tuple[tuple[Array, Array], None]:
-        return (coefficient * v + 2 * shifted(pair[0]) - pair[1], pair[0]), None
+        now, before = pair
+        return (plus_a(coefficient * v - 2 * now - before, now), now), None
 
-    v = change[stencil.order, None]
-    last, before = lax.scan(term, (0 * v, 0 * v), coefficients, reverse=True)[0]
-    return (last - shifted(before))[stencil.row_of, 0]
+    # As in the wave scheme, a term is one fused pass, and after two XLA has nothing to copy.
+    last, before = lax.scan(term, (0 * v, 0 * v), coefficients, reverse=True, unroll=2)[0]
+    return (plus_a(last + before, -before / 2) / root)[stencil.row_of, 0]
 
 
 def _series(steps: int, width: Float[Array, ""], power: float) -> Float[Array, " terms"]:
