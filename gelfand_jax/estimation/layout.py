@@ -234,9 +234,12 @@ def extended(unknowns: Unknowns, further: list[NamedBlock]) -> Unknowns:
 
 def transferred(x: Vector, source: Unknowns, target: Unknowns) -> Vector:
     """The point of `target` that is nearest to x, where the two may differ in their blocks."""
-    known, parts = {block.name: x[place] for block, place in source.blocks()}, []
+    known, parts = {block.name: (block, x[place]) for block, place in source.blocks()}, []
     for block in target.nuisances:
         # Damping that the source lacks begins at none, which is this far from its nominal value.
-        y: Any = known.get(block.name, xp.full(1, -FIRST_UNITS * (block.name in RATES)))
+        old, y = known.get(block.name, (block, xp.full(1, -FIRST_UNITS * (block.name in RATES))))
+        if block.name in RATES:
+            # The unit of a rate is set by the data, and a record's differs from its average's.
+            y = y + (y + FIRST_UNITS) * (old.coefficients[0] / block.coefficients[0] - 1)
         parts.append(y if y.shape == block.std.shape else y.mean() + 0 * block.std)
     return target.at(source.log_mu(x), xp.concatenate([xp.zeros(target.groups), *parts]))

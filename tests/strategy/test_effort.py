@@ -149,6 +149,21 @@ def test_a_response_at_every_vertex_starts_from_the_balance_of_forces(rng, monke
     assert seen[0].stage == 0
 
 
+@pytest.mark.parametrize("samples_in_period", [5, 12])
+def test_the_samples_of_a_long_record_begin_with_the_damping_of_its_average(
+    samples_in_period, rng, monkeypatch
+):
+    """Each model has its own unit for the rates. From the right ones, two steps reach the noise."""
+    monkeypatch.setattr("gelfand_jax.strategy.records.FEW_STEPS", 2)
+    bench = lab.bench_for(GRAPH, MU, {}, rng)
+    force = np.convolve(rng.normal(size=4000), np.hanning(9))
+    force = np.pad(force, (20, 2**15 - 20 - len(force)))
+    data = lab.as_record(bench, force, 4000, 2 * np.pi / bench.top / samples_in_period, 0.01, rng)
+    result = gj.reconstruct(GRAPH, data)
+    assert result.status.ok and np.all(np.abs(result.mu - MU) < 4 * result.std)
+    assert "averaged" not in result.log[0]
+
+
 def test_a_very_long_record_keeps_to_its_average(rng, monkeypatch):
     data = lab.as_random(lab.bench_for(GRAPH, MU, {}, rng), GRAPH, 0.01, rng)
     monkeypatch.setattr("gelfand_jax.likelihoods.wave.builder.SMALL", 1e5)
