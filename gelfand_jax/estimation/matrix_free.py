@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..core.arrays import jit_for_shots, marching_kernel, to_device, to_host, xp
 from ..core.signs import random_signs
-from ..core.tracing import is_traced, loop, mapped
+from ..core.tracing import choose, is_traced, loop, mapped
 from .noise import Table
 from .objective import Objective
 from .parameters import Vector
@@ -72,25 +72,26 @@ def refitted_draws(
     def normal(v: Vector) -> Vector:
         return _normal_product(resident, pull_back, x, v) + precisions * v
 
-    def refit(index: Any) -> Float[Array, " p+1"]:
-        """The change of x, and then whether it has come to rest."""
+    def refit(index: Any) -> Float[Array, " 2*p+1"]:
+        """The change of x, its last move, and whether it has come to rest."""
         offset = random_signs(index + draws, x.shape)
         pulled = _pulled(pull_back, draw(index))
         # A stiff outlier costs conjugate gradients only one step, so it needs no damping.
         inverse = objective.preconditioner(x, lambda: pulled, damps_outliers=False)
         rhs = pulled + xp.sqrt(precisions) * offset - gradient
         part = Pulse(lambda share: pulse((index + share) / draws))
-        return xp.append(
-            *_conjugate_gradients(normal, inverse, rhs, widths * offset, most_steps, part)
-        )
+        last = _conjugate_gradients(normal, inverse, rhs, widths * offset, most_steps, part)
+        return xp.concatenate([last.x, last.move, xp.atleast_1d(last.has_rested)])
 
     refits = mapped(refit, (jnp if is_traced(gradient) else np).arange(draws))
-    factor, at_rest = refits[:, :-1].T / draws**0.5, refits[:, -1] > 0
-    own = pooled = (unknowns.log_mu_change(x, factor) ** 2).sum(axis=1)
+    (factor, moves), at_rest = xp.split(refits[:, :-1].T / draws**0.5, 2), refits[:, -1] > 0
+    own, moving = ((unknowns.log_mu_change(x, part) ** 2).sum(axis=1) for part in (factor, moves))
+    pooled = own
     for likelihood in objective.model.likelihoods:
         pooled = likelihood.pooled(pooled, unknowns.parameters(x))
-    # A lone vertex that is badly resolved must not be averaged away.
-    variance = xp.maximum(pooled, own / 4) * (unknowns.owner >= 0)
+    # A lone vertex that is badly resolved must not be averaged away. Nor may one pass for well
+    # resolved because its refit, still on its way, happens to end near zero.
+    variance = xp.maximum(pooled, xp.maximum(own / 4, moving)) * (unknowns.owner >= 0)
     prior_precision = xp.maximum(variation**-2, unknowns.vertex_precision())
     # A vertex that the refits have left where it started is not resolved, whatever its neighbours.
     resolution = xp.clip(1 - xp.maximum(variance, own) * prior_precision, 0, 1)
@@ -120,7 +121,7 @@ def _normal_product(objective: Objective, pull_back: Any, x: Vector, v: Vector) 
 
 class _Refit(NamedTuple):
     """`duals` are the images of the `directions`, each over the curvature along its direction.
-    `earlier` is x at the last check of progress."""
+    `earlier` is x at the last check of progress, and `move` its change since the check before."""
 
     steps: Any
     x: Vector
@@ -128,6 +129,7 @@ class _Refit(NamedTuple):
     directions: Float[Array, "remembered p"]
     duals: Float[Array, "remembered p"]
     earlier: Vector
+    move: Vector
     fall: Float[Array, ""]
     has_rested: Bool[Array, ""]
     done: Bool[Array, ""]
@@ -140,7 +142,7 @@ def _conjugate_gradients(
     start: Vector,
     most_steps: Any,
     pulse: Pulse = SILENT,
-) -> tuple[Vector, Bool[Array, ""]]:
+) -> _Refit:
     """Stops by the change in the solution: an error bar needs one digit, not a small residual.
 
     The usual short recurrence keeps the directions conjugate only in exact arithmetic. With
@@ -161,8 +163,8 @@ def _conjugate_gradients(
         directions = xp.where(is_slot, direction[None], state.directions)
         duals = xp.where(is_slot, image[None] / curvature, state.duals)
         due = (state.steps + 1) % CG_CHECK_EVERY == 0
-        at_rest = due & (((x - state.earlier) ** 2).sum() <= CG_AT_REST**2 * (x @ x))
-        earlier = xp.where(due, x, state.earlier)
+        earlier, move = choose(due, (x, x - state.earlier), (state.earlier, state.move))
+        at_rest = due & (move @ move <= CG_AT_REST**2 * (x @ x))
         # The falls of single steps are erratic, so they are averaged over the last few.
         fall = (state.fall + length * pull) / 2
         # x @ residual estimates how much of the start's chi-squared remains. The refit goes on
@@ -171,13 +173,11 @@ def _conjugate_gradients(
         done = at_rest & is_spent | ~xp.isfinite(fall)
         has_rested = state.has_rested | at_rest
         return _Refit(
-            state.steps + 1, x, residual, directions, duals, earlier, fall, has_rested, done
+            state.steps + 1, x, residual, directions, duals, earlier, move, fall, has_rested, done
         )
 
     residual = rhs - normal(start)
     empty = xp.zeros_like(residual, shape=(len(slots), len(start)))
-    first = _Refit(
-        np.int64(0), start, residual, empty, empty, start, xp.zeros(()), *np.zeros(2, bool)
-    )
-    last = loop(lambda s: ~s.done & (s.steps < most_steps), step, first)
-    return last.x, last.has_rested
+    no_progress = start, empty[0], xp.zeros(()), *np.zeros(2, bool)
+    first = _Refit(np.int64(0), start, residual, empty, empty, *no_progress)
+    return loop(lambda s: ~s.done & (s.steps < most_steps), step, first)

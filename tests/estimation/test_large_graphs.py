@@ -149,8 +149,8 @@ def test_a_refit_is_not_ended_by_stiff_directions(seed):
     rng = np.random.default_rng(seed)
     curvatures = np.concatenate([np.geomspace(1e8, 1e10, 30), np.linspace(1e4, 2e4, 970)])
     pulled, start = np.sqrt(curvatures) * rng.normal(size=1000), rng.choice([-0.2, 0.2], 1000)
-    found, rested = _conjugate_gradients(lambda v: curvatures * v, lambda v: v, pulled, start, 400)
-    assert rested and error(found, pulled / curvatures) < 30
+    found = _conjugate_gradients(lambda v: curvatures * v, lambda v: v, pulled, start, 400)
+    assert found.has_rested and error(found.x, pulled / curvatures) < 30
 
 
 @pytest.mark.parametrize("soft", [0, 5, 970])
@@ -164,8 +164,24 @@ def test_a_stiff_direction_costs_a_refit_one_step_even_in_32_bits(rng, soft):
         products.append(v)
         return (curvatures * v).astype("f4").astype("f8")
 
-    found, rested = _conjugate_gradients(normal, lambda v: v, pulled, start, 400)
-    assert rested and error(found, pulled / curvatures) < 5 and len(products) < 60
+    found = _conjugate_gradients(normal, lambda v: v, pulled, start, 400)
+    assert found.has_rested and error(found.x, pulled / curvatures) < 5 and len(products) < 60
+
+
+def test_a_refit_that_passes_through_zero_shows_that_it_is_still_moving(rng):
+    curvatures = np.append(np.geomspace(1e7, 1e9, 999), 3e6)
+    pulled, start = np.sqrt(curvatures) * rng.normal(size=1000), rng.choice([-0.2, 0.2], 1000)
+
+    def refit(pull, steps):
+        rhs = np.append(pulled[:-1], pull)
+        return _conjugate_gradients(lambda v: curvatures * v, lambda v: v, rhs, start, steps)
+
+    # This pull on the slowest unknown cancels what is left of its start when the refit ends.
+    pull = -curvatures[-1] * refit(0.0, 400).x[-1]
+    found = refit(pull, 400)
+    left = abs(found.x[-1] - pull / curvatures[-1])
+    assert found.has_rested and 3 * abs(found.x[-1]) < left < abs(found.move[-1])
+    np.testing.assert_allclose(found.move, found.x - refit(pull, found.steps - 5).x)
 
 
 def test_graphs_of_one_size_have_few_shapes(rng):

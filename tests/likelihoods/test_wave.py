@@ -6,7 +6,7 @@ from cases import assert_derivatives, noisy, uneven, uniform
 from problems import error
 
 import gelfand_jax as gj
-from gelfand_jax.estimation import solvers
+from gelfand_jax.estimation import matrix_free, solvers
 from gelfand_jax.estimation.lbfgs import QuasiNewton
 from gelfand_jax.likelihoods.wave import time_stepping
 
@@ -65,6 +65,21 @@ def test_matrix_free_error_bars_cover_what_a_descent_left_undone(monkeypatch):
     method = gj.NDFit(start=start, continuation=False, restarts=0)
     result = gj.reconstruct(GRAPH, noisy(ND, 1e-4, kind="additive"), method)
     assert 0.005 * MU[5] < abs(result.mu - MU)[5] < 3 * result.std[5]
+
+
+def test_matrix_free_error_bars_cover_what_a_refit_has_not_settled(monkeypatch):
+    monkeypatch.setattr(solvers, "JACOBIAN_ENTRIES", 0)
+    solve, is_slow = matrix_free._conjugate_gradients, np.arange(len(MU)) == 5
+
+    def with_a_slow_vertex(*arguments):
+        last = solve(*arguments)
+        return last._replace(move=np.where(is_slow, 0.01, last.move))
+
+    monkeypatch.setattr(matrix_free, "_conjugate_gradients", with_a_slow_vertex)
+    method = gj.NDFit(start=MU, continuation=False, restarts=0)
+    result = gj.reconstruct(GRAPH, noisy(ND, 1e-4, kind="additive"), method)
+    relative = np.asarray(result.std / result.mu)
+    assert relative[5] == pytest.approx(0.01, rel=0.01) and relative[~is_slow].max() < 1e-3
 
 
 def test_matrix_free_error_bars_show_progress_and_can_be_interrupted(monkeypatch):
