@@ -21,6 +21,9 @@ CORRELATION_DOUBT = 3.5
 SPIKE = 3.0
 # The window of a spectral estimate correlates its errors over fewer frequency bins than this.
 WINDOW_REACH = 3
+# A mode that is out of tune leaves a residual as large as the mode itself. A tone below this share
+# of it is a small slip in phase, which a descent has not quite removed and the error bars cover.
+OUT_OF_TUNE = 0.3
 
 
 class Correlation(NamedTuple):
@@ -64,15 +67,17 @@ def correlation_of(residuals: Series, allowance: Any, is_windowed: bool = False)
     return Correlation(share, score > CORRELATION_ALARM + allowance)
 
 
-def has_tone(residuals: Series) -> Bool[Array, ""]:
-    """Whether any one series has a peak in its periodogram that noise cannot explain.
+def has_tone(residuals: Series, predicted: Series) -> Bool[Array, ""]:
+    """Whether any one series has a peak in its periodogram that noise cannot explain, and that is
+    not small beside the `predicted` signal at that frequency.
 
     Each is measured against its own mean power, so the series may differ in their noise. The
     ordinates of noise are then about exponential, but for the two real ones at the ends.
     """
-    power = xp.abs(xp.fft.rfft(residuals)[:, 1:-1]) ** 2
+    power, signal_power = (xp.abs(xp.fft.rfft(x)[:, 1:-1]) ** 2 for x in (residuals, predicted))
     mean_power = (residuals**2).sum(axis=1, keepdims=True)
-    return (power > np.log(max(power.size, 1) / FALSE_ALARM) * mean_power).any()
+    by_chance = np.log(max(power.size, 1) / FALSE_ALARM) * mean_power
+    return (power > xp.maximum(by_chance, OUT_OF_TUNE**2 * signal_power)).any()
 
 
 def independent_share(residuals: Series) -> Float[Array, ""]:

@@ -125,10 +125,11 @@ def optimised():
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
-@pytest.mark.parametrize(("seed", "is_solved"), [(3, False), (6, True)])
+@pytest.mark.parametrize(("seed", "is_solved"), [(3, False), (6, True), (13, True)])
 def test_no_weight_of_an_irregular_mesh_is_confidently_wrong(seed, is_solved):
     """The first descent ends with one trapped mode out of tune. The second mesh has stiff vertices
-    that are far less well determined than their neighbours."""
+    that are far less well determined than their neighbours. The third is right, though its
+    descent leaves a faint tone."""
     rng = np.random.default_rng(seed)
     graph, mu, data = struck_mesh(mesh(46**2, rng, jitter=0.25, longest=2.2), 331, rng)
     result = gj.reconstruct(graph, data)
@@ -138,9 +139,22 @@ def test_no_weight_of_an_irregular_mesh_is_confidently_wrong(seed, is_solved):
 
 def test_a_tone_in_one_trace_of_many_is_found(rng):
     traces = rng.normal(size=(2000, 400)) * rng.lognormal(0, 0.5, (2000, 1))
-    assert not has_tone(traces) and not has_tone(traces * np.exp(-np.arange(400) / 50))
+    silence, decay = 0 * traces, np.exp(-np.arange(400) / 50)
+    assert not has_tone(traces, silence) and not has_tone(traces * decay, silence)
     traces[7] += traces[7].std() * np.sin(1.1 * np.arange(400))
-    assert has_tone(traces) and not correlation_of(traces, 0.0).is_certain
+    assert has_tone(traces, silence) and not correlation_of(traces, 0.0).is_certain
+
+
+@pytest.mark.parametrize(
+    ("slip", "is_out_of_tune"), [(0.03, False), (0.2, False), (3, True), (9, True)]
+)
+def test_only_a_mode_that_is_out_of_tune_counts_as_a_tone(rng, slip, is_out_of_tune):
+    """The model's phase slips by so many radians over the record. Each slip is far above noise."""
+    time = np.linspace(0, 1, 400)[None]
+    predicted = 200 * np.sin((440 + slip) * time)
+    residuals = predicted - 200 * np.sin(440 * time) + rng.normal(size=time.shape)
+    assert has_tone(residuals, 0 * predicted)
+    assert has_tone(residuals, predicted) == is_out_of_tune
 
 
 @pytest.mark.parametrize("seed", range(10))

@@ -257,7 +257,8 @@ class WaveLikelihood(Likelihood):
         residual = self.residual(fit.point.comparison, fit.weights)
         found = correlation_of(_series(residual), allowance)
         if self.tests_for_tones:
-            rings = mapped(has_tone, residual.transpose(0, 2, 1)).any()
+            both = xp.stack([residual, fit.weights * fit.point.comparison.predicted], axis=1)
+            rings = mapped(lambda shot: has_tone(shot[0].T, shot[1].T), both).any()
             found = found._replace(is_certain=found.is_certain | rings)
         return found.where(noise.misfit > ROUNDING_MISFIT)
 
