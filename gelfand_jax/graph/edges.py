@@ -6,7 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, Shaped
 
 from ..core.tracing import is_traced, on_host
 from ..errors import InputError, Notice, listing
@@ -17,13 +17,35 @@ Ends = Int[np.ndarray, "edges 2"]
 
 def plain_labels(labels: Any, name: str) -> list[Label]:
     """Labels as Python objects, so that they compare and print as the user wrote them."""
+    if isinstance(labels, np.ndarray | Array):
+        labels = _concrete(labels, name).tolist()
     if isinstance(labels, str) or not isinstance(labels, Iterable):
         raise InputError(f"{name} is {labels!r}. Give a list of vertex labels.")
-    items: Any = np.asarray(labels).tolist() if isinstance(labels, np.ndarray | Array) else labels
-    plain = [x.item() if isinstance(x, np.generic) else x for x in items]
-    if not all(isinstance(x, Hashable) for x in plain):
-        raise InputError(f"{name} holds a list where a label belongs. Give one label per vertex.")
-    return plain
+    return [x.item() if isinstance(x, np.generic) else _hashable(x, name) for x in labels]
+
+
+def _hashable(label: Any, name: str) -> Label:
+    """An array of one number has no hash, so the number stands for it, inside a tuple too."""
+    try:
+        hash(label)
+    except TypeError:
+        if isinstance(label, tuple):
+            return tuple(_hashable(part, name) for part in label)
+        if isinstance(label, np.ndarray | Array) and not label.ndim:
+            return _concrete(label, name).item()
+        raise InputError(
+            f"{name} holds a list where a label belongs. Give one label per vertex."
+        ) from None
+    return label
+
+
+def _concrete(labels: Shaped[np.ndarray | Array, "..."], name: str) -> Shaped[np.ndarray, "..."]:
+    if (host := on_host(labels)) is None:
+        raise InputError(
+            f"{name} is traced by jit or vmap, and labels must be static. Convert them with "
+            "numpy.asarray outside that function, and do not pass them to it as an argument."
+        )
+    return host
 
 
 def positions_of(
@@ -50,7 +72,7 @@ def require_distinct(labels: Sequence[Label], name: str) -> None:
 def index_edges(edges: Any, vertices: Iterable[Label] | None) -> tuple[tuple[Label, ...], Ends]:
     """Vertex labels, and edges as indices. Integers ascend; other labels keep their order."""
     if isinstance(edges, np.ndarray | Array):
-        array = np.asarray(edges)
+        array = _concrete(edges, "edges")
         if array.ndim != 2 or array.shape[1] != 2:
             raise InputError(f"edges has shape {array.shape}, not (any, 2). Give a row per edge.")
         if array.dtype.kind == "f":
@@ -63,7 +85,9 @@ def index_edges(edges: Any, vertices: Iterable[Label] | None) -> tuple[tuple[Lab
         edges = array.tolist()
     flat: list[Label] = []
     for edge in edges:
-        if not isinstance(edge, tuple | list | np.ndarray) or len(edge) != 2:
+        if isinstance(edge, np.ndarray | Array):
+            edge = _concrete(edge, "edges").tolist()
+        if not isinstance(edge, tuple | list) or len(edge) != 2:
             raise InputError(f"The edge {edge!r} is not a pair. Give (u, v), and weights apart.")
         flat.extend(edge)
     flat = plain_labels(flat, "edges")
