@@ -201,6 +201,10 @@ class Network:
     def from_networkx(cls, graph: Any, *, weight: str | None = None) -> "Network":
         """Build a network from a NetworkX graph.
 
+        The vertices keep the order of the nodes, `list(graph)`. So integer labels need not ascend,
+        as they do in `from_edges`, and an array of weights mu must follow that order. A mapping
+        from labels to weights is right in any order.
+
         Args:
             graph: Any NetworkX graph. Positions are taken from the node attributes "pos", or "x"
                 and "y", or "Longitude" and "Latitude", if every node has them.

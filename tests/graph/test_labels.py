@@ -4,8 +4,10 @@ from collections import namedtuple
 
 import jax
 import jax.numpy as jnp
+import networkx as nx
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 import gelfand_jax as gj
 
@@ -98,3 +100,22 @@ def test_constant_jax_labels_inside_jit():
     edges, sensors = jnp.array(PAIRS), [jnp.asarray(3)]
     graph = jax.jit(lambda weights: build(edges, weights, sensors=sensors))(jnp.ones(3))
     assert_labels((graph.edges, graph.boundary), (PAIRS, (3,)))
+
+
+def test_the_order_of_the_vertices_on_each_route():
+    edges, weights = [(0, 2), (0, 3), (1, 2)], [1.0, 2.0, 3.0]
+    source = nx.Graph([(u, v, {"weight": w}) for (u, v), w in zip(edges, weights, strict=True)])
+    rows = [3, 1, 0, 2]
+    networks = {
+        (0, 1, 2, 3): gj.Network.from_edges(edges, weights),
+        (0, 2, 3, 1): gj.Network.from_networkx(source),
+        (3, 1, 0, 2): gj.Network.from_matrix(nx.to_numpy_array(source, rows), labels=rows),
+    }
+    mu = np.array([1.0, 2.0, 3.0, 4.0])
+    stiffness = np.array([[3, 0, -1, -2], [0, 3, -3, 0], [-1, -3, 4, 0], [-2, 0, 0, 2]])
+    expected = np.linalg.eigvalsh(stiffness / np.sqrt(np.outer(mu, mu)))
+    for order, network in networks.items():
+        graph = gj.Graph.from_network(network, sensors=[1, 3])
+        assert graph.interior == order
+        for given in mu[list(order)], dict(enumerate(mu)):
+            assert_allclose(gj.boundary_spectrum(graph, given).eigenvalues, expected, atol=1e-12)
