@@ -6,13 +6,16 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, Shaped
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
+from ..core.checks import require
 from ..core.tracing import is_traced, on_host
 from ..errors import InputError, Notice, listing
 
 Label = Hashable
 Ends = Int[np.ndarray, "edges 2"]
+# The two directions of an edge agree within this share, or in 32 bits within so many roundings.
+SAME_WEIGHT, ROUNDINGS = 1e-9, 4
 
 
 def plain_labels(labels: Any, name: str) -> list[Label]:
@@ -118,18 +121,33 @@ def simplify(
 
     onward = (ends[:, 0] == ends[first[pair], 0]) & ~loops
     back = ~onward & ~loops
-    if (host := on_host(weights)) is not None:
-        there, again = (np.bincount(pair, host * side) for side in (onward, back))
-        if (clash := (again != 0) & ~np.isclose(there, again, rtol=1e-9, atol=0)).any():
-            raise InputError(
-                f"Listed in both directions with different weights: edge {names(clash)}. Edges "
-                "have no direction: make the weights equal, or, for parallel edges that should "
-                "be summed, list them in the same direction."
-            )
+    is_two_way = np.bincount(pair, back) > 0
+
+    def totals(values: Any, side: Bool[np.ndarray, " edges"]) -> Any:
+        if isinstance(values, np.ndarray):
+            return np.bincount(pair, values * side)
+        return jnp.zeros(len(first), values.dtype).at[pair[side]].add(values[side])
+
+    def disagreement(clash: Bool[np.ndarray, " pairs"]) -> str:
+        return (
+            f"Listed in both directions with different weights: edge {names(clash)}. Edges "
+            "have no direction: make the weights equal, or, for parallel edges that should "
+            "be summed, list them in the same direction."
+        )
+
+    host, kept = on_host(weights), np.sort(first[~loops[first]])
+    if host is None or is_traced(weights):
+        # Each direction gets half of the derivative, so that a step along it keeps them equal.
+        both = totals(weights, ~loops) / (1 + is_two_way).astype(weights.dtype)
+        simple = both[pair[kept]]
+    else:
+        simple = jnp.asarray(totals(host, onward)[pair[kept]], weights.dtype)
+    # Under jit the check is a callback, which a list without such edges is spared.
+    if is_two_way.any():
+        there, again = (totals(weights if host is None else host, x) for x in (onward, back))
+        tolerance = max(SAME_WEIGHT, ROUNDINGS * float(jnp.finfo(weights.dtype).eps))
+        clash = is_two_way & (abs(there - again) > tolerance * abs(again))
+        simple = require(simple, ~clash.any(), disagreement, clash)
     if (parallel := np.bincount(pair, onward) > 1).any():
         warnings.warn(f"Parallel edges were summed: {names(parallel)}.", Notice, 4)
-    kept = np.sort(first[~loops[first]])
-    if host is None or is_traced(weights):
-        summed = jnp.zeros(len(first), weights.dtype).at[pair[onward]].add(weights[onward])
-        return ends[kept], summed[pair[kept]]
-    return ends[kept], jnp.asarray(np.bincount(pair, host * onward)[pair[kept]], weights.dtype)
+    return ends[kept], simple

@@ -145,7 +145,8 @@ class Network:
 
         Args:
             edges: Pairs of labels, or an integer array of shape (edges, 2). Parallel edges are
-                summed, and an edge that is listed in both directions is one edge.
+                summed, and an edge that is listed in both directions is one edge. The weights of
+                the two directions must be equal, and each gets half of a derivative.
             weights: The edge weights: one positive number, or one for each edge.
             ground: Springs to a wall: one number, an array of shape (vertices,), or a mapping in
                 which a missing vertex has none. By default there are none.
