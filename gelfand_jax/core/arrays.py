@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from .tracing import Output, Tree, frozen, is_staging, is_traced
+from .tracing import Output, Tree, frozen, is_traced
 
 Arguments = ParamSpec("Arguments")
 Class = TypeVar("Class", bound=type)
@@ -72,28 +72,9 @@ def to_device(tree: Tree) -> Tree:
         return jax.tree.map(lambda x: x if in_jax(x) else jax.device_put(np.asarray(x)), tree)
 
 
-def jit_for_shots(
-    function: Callable[Arguments, Output], **settings: Any
-) -> Callable[Arguments, Output]:
-    """`jit` for code that marches waves. At its highest level LLVM unrolls a loop over fewer than
-    16 shots, and then fails to vectorise it. Only an outermost `jit` can ask for a lower one."""
-    plain = jax.jit(function, **settings)
-    tuned = jax.jit(function, **settings, compiler_options={"xla_backend_optimization_level": 2})
-
-    @functools.wraps(function)
-    def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Output:
-        is_nested = is_traced((arguments, options)) or is_staging()
-        is_lower = jax.config.values.get("jax_disable_most_optimizations")
-        return (plain if is_nested or is_lower or not _on_cpu() else tuned)(*arguments, **options)
-
-    return call
-
-
-def kernel(
-    function: Callable[Arguments, Output], jit: Callable[[Any], Any] = jax.jit
-) -> Callable[Arguments, Output]:
+def kernel(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
     """`jit`, with concrete results handed back as NumPy arrays."""
-    compiled = jit(function)
+    compiled = jax.jit(function)
 
     @functools.wraps(function)
     def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Output:
@@ -101,10 +82,6 @@ def kernel(
         return output if is_traced(output) else jax.tree.map(np.asarray, output)
 
     return call
-
-
-def marching_kernel(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
-    return kernel(function, jit_for_shots)
 
 
 def dense(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:

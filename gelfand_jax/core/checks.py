@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
 from ..errors import InputError
-from .arrays import is_compiling_all
+from .arrays import is_compiling_all, to_host, xp
 from .tracing import frozen, is_traced, on_host
 
 DENSE_LIMIT = 5000
@@ -153,6 +153,24 @@ def as_positive(value: Any, name: str, *, or_zero: bool = False) -> Float[Array,
     array = as_real(value, name)
     require_shape(array, (), name, "a single number")
     return require_positive(array, lambda _: name, or_zero=or_zero)
+
+
+def checked_std(std: Any, values: Array) -> Float[Array, "..."]:
+    """Positive standard errors, in the shape of the values. A value that is NaN needs none."""
+    std = as_real(std, "std")
+    try:
+        each = xp.broadcast_to(to_host(std), values.shape)
+    except ValueError:
+        raise InputError(
+            f"std has shape {std.shape}, and the values have {values.shape}. Give one number, or "
+            "one for each value."
+        ) from None
+
+    def describe(k: int) -> str:
+        return f"std at index {tuple(map(int, np.unravel_index(k, values.shape)))}"
+
+    each = xp.where(xp.isnan(to_host(values)), 1.0, each)
+    return require_positive(as_real(each, "std"), describe)
 
 
 def as_count(value: Any, name: str, least: int = 1) -> int:

@@ -5,11 +5,9 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from ..core.arrays import to_host, xp
-from ..core.checks import as_numbers, as_real, require_finite, require_positive
+from ..core.checks import as_numbers, checked_std, require_finite
 from ..errors import InputError
 from ..graph.graph import Graph
 
@@ -65,21 +63,4 @@ class Measurement(eqx.Module):
         self.values = require_finite(as_numbers(values, "values"), "values", or_nan=True)
         if not self.values.size:
             raise InputError("values is empty. Give at least one measured value.")
-        self.std = None if std is None else _checked_std(std, self.values)
-
-
-def _checked_std(std: Any, values: Array) -> Float[Array, "..."]:
-    std = as_real(std, "std")
-    try:
-        each = xp.broadcast_to(to_host(std), values.shape)
-    except ValueError:
-        raise InputError(
-            f"std has shape {std.shape}, and the values have {values.shape}. Give one number, or "
-            "one for each value."
-        ) from None
-
-    def describe(k: int) -> str:
-        return f"std at index {tuple(map(int, np.unravel_index(k, values.shape)))}"
-
-    each = xp.where(xp.isnan(to_host(values)), 1.0, each)
-    return require_positive(as_real(each, "std"), describe)
+        self.std = None if std is None else checked_std(std, self.values)

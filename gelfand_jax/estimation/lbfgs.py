@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..core.arrays import marching_kernel, to_device, xp
+from ..core.arrays import kernel, to_device, xp
 from ..core.signs import random_signs
 from ..core.tracing import choose, folded, when
 from .gauss_newton import Goal
@@ -57,7 +57,7 @@ class _State(NamedTuple):
     objective: Objective
 
 
-@marching_kernel
+@kernel
 def _cost_and_gradient(
     objective: Objective, x: Vector, probe: Array
 ) -> tuple[Float[Array, ""], Vector]:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..core.arrays import jit_for_shots, marching_kernel, to_device, to_host, xp
+from ..core.arrays import kernel, to_device, to_host, xp
 from ..core.signs import random_signs
 from ..core.tracing import choose, is_traced, loop, mapped
 from .noise import Table
@@ -98,19 +98,19 @@ def refitted_draws(
     return factor, xp.sqrt(variance), resolution, at_rest.all()
 
 
-@jit_for_shots
+@jax.jit
 def _linearised(objective: Objective, x: Vector) -> tuple[Any, Vector]:
     """The map J', which holds the last fields of the waves, and the gradient of half the cost."""
     residuals, pull_back = jax.vjp(objective.residuals, x)
     return pull_back, pull_back(residuals)[0] + jax.grad(objective.prior_cost)(x) / 2
 
 
-@marching_kernel
+@kernel
 def _pulled(pull_back: Any, tables: list[Table]) -> Vector:
     return pull_back(tables)[0]
 
 
-@marching_kernel
+@kernel
 def _normal_product(objective: Objective, pull_back: Any, x: Vector, v: Vector) -> Vector:
     """J'J v. Unscaled, the directions and weights of precise data would overflow 32 bits."""
     size = jnp.abs(v).max() + 1e-300

@@ -6,6 +6,7 @@ K is symmetric, so the adjoint is the same march backwards. The march is reversi
 forward field is rebuilt on the way back instead of being stored.
 """
 
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from jaxtyping import Array, Float
 
 from ..core.derivatives import linear_map
 from ..graph.stencil import Springs, Stencil, boundary_trace, push
+from .ballast import Ticks, with_ballast, with_ticks
 
 Field = Float[Array, "n shots"]
 Traces = Float[Array, "steps b shots"]
@@ -30,9 +32,12 @@ class Drive(NamedTuple):
     loads: Traces
 
 
-def leap(stencil: Stencil, drive: Drive, before: Field, now: Field, load: Array) -> Field:
+def leap(
+    stencil: Stencil, drive: Drive, before: Field, now: Field, load: Array, ticks: Ticks = None
+) -> Field:
     """The next field; or, given the next as `before`, the previous one."""
-    return push(stencil, drive.springs, drive.scale, 2 * now - before, now, load)
+    coasting = with_ballast(2 * now - before, ticks)
+    return push(stencil, drive.springs, drive.scale, coasting, now, load)
 
 
 def _padded(traces: Traces, shift: int = 0) -> Traces:
@@ -44,13 +49,14 @@ def _padded(traces: Traces, shift: int = 0) -> Traces:
 def _march(stencil: Stencil, drive: Drive) -> tuple[tuple[Field, Field], Traces]:
     steps, b, shots = drive.loads.shape
 
-    def step(fields: tuple[Field, Field], load: Array) -> tuple[tuple[Field, Field], Array]:
-        new = leap(stencil, drive, *fields, load)
+    def step(fields: tuple[Field, Field], inputs: tuple) -> tuple[tuple[Field, Field], Array]:
+        new = leap(stencil, drive, *fields, *inputs)
         return (fields[1], new), boundary_trace(stencil, drive.springs, new, b)
 
     rest = jnp.zeros((len(drive.scale), shots), drive.loads.dtype)
     # After two steps the two fields are back in their own buffers, so XLA copies nothing.
-    last, traces = lax.scan(step, (rest, rest), _padded(drive.loads), unroll=2)
+    (inputs,) = with_ticks(len(rest), _padded(drive.loads))
+    last, traces = lax.scan(step, (rest, rest), inputs, unroll=2)
     return last, traces[:steps]
 
 
@@ -71,22 +77,21 @@ def _march_back(
 
     def two_steps(state: tuple, inputs: tuple) -> tuple[tuple, Array]:
         fields, adjoints, total = state
-        for k in (1, 0):
-            fields = leap(stencil, drive, fields[1], fields[0], inputs[0][k]), fields[0]
-            adjoints = leap(stencil, drive, adjoints[1], adjoints[0], inputs[1][k]), adjoints[0]
+        steps = [jax.tree.map(operator.itemgetter(k), inputs) for k in (0, 1)]
+        for of_field, of_adjoint, _ in reversed(steps):
+            fields = leap(stencil, drive, fields[1], fields[0], *of_field), fields[0]
+            adjoints = leap(stencil, drive, adjoints[1], adjoints[0], *of_adjoint), adjoints[0]
         # Tallied only now, from the buffers that stay alive, so that none has to be copied.
-        for k in (0, 1):
-            extra = jax.tree.map(lambda x, k=k: x[k], inputs[2])
-            total = jax.tree.map(jnp.add, total, tally(adjoints[k], fields[k], extra))
+        for adjoint, field, (*_, extra) in zip(adjoints, fields, steps, strict=True):
+            total = jax.tree.map(jnp.add, total, tally(adjoint, field, extra))
         traces = [boundary_trace(stencil, drive.springs, p, loads.shape[1]) for p in adjoints]
         return (fields, adjoints, total), jnp.stack(traces)
 
     rest = jnp.zeros_like(last[0])
     blank = jax.eval_shape(tally, rest, rest, jax.tree.map(lambda x: x[0], extras))
     start = (last, (rest, rest), jax.tree.map(jnp.zeros_like, blank))
-    inputs = jax.tree.map(
-        lambda x: x.reshape(-1, 2, *x.shape[1:]), (loads, _padded(cotangent, 1), extras)
-    )
+    inputs = *with_ticks(len(rest), loads, _padded(cotangent, 1)), extras
+    inputs = jax.tree.map(lambda x: x.reshape(-1, 2, *x.shape[1:]), inputs)
     (*_, total), traces = lax.scan(two_steps, start, inputs, reverse=True)
     return total, traces.reshape(loads.shape)[1 : len(cotangent) + 1]
 
@@ -102,15 +107,15 @@ def _tangent_in_mass(stencil: Stencil, drive: Drive, change: Drive) -> Traces:
     steps, b, shots = drive.loads.shape
     ratio = (change.scale / drive.scale)[:, None]
 
-    def step(state: tuple, loads: tuple[Array, Array]) -> tuple[tuple, Array]:
+    def step(state: tuple, inputs: list[tuple]) -> tuple[tuple, Array]:
         bent, (before, now) = state
-        bent = bent[1], leap(stencil, drive, *bent, loads[0])
-        new = leap(stencil, drive, before - ratio * bent[1], now, loads[1])
+        bent = bent[1], leap(stencil, drive, *bent, *inputs[0])
+        new = leap(stencil, drive, before - ratio * bent[1], now, *inputs[1])
         return (bent, (now, new)), boundary_trace(stencil, drive.springs, new, b)
 
     rest = (jnp.zeros((len(drive.scale), shots), drive.loads.dtype),) * 2
-    loads = _bends(_padded(drive.loads, 1)), _padded(change.loads)
-    return lax.scan(step, (rest, rest), loads, unroll=2)[1][:steps]
+    inputs = with_ticks(len(ratio), _bends(_padded(drive.loads, 1)), _padded(change.loads))
+    return lax.scan(step, (rest, rest), inputs, unroll=2)[1][:steps]
 
 
 def _adjoint_in_mass(

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..core.arrays import to_host, xp
-from ..core.checks import as_count, as_positive, as_real, require_finite, require_shape
+from ..core.checks import as_count, as_positive, as_real, checked_std, require_finite, require_shape
 from ..core.devices import Devices
 from ..errors import InputError
 from ..graph.graph import Coefficients, Graph, require_graph
@@ -36,10 +36,14 @@ class NDMap(eqx.Module):
         kernel: An array of shape (2T + 1, b, b), with T at least 1. `kernel[k, z, y]` is the value
             at boundary vertex z, k steps after a unit impulse at y.
         dt: The time step.
+        std: The standard error of each entry of the kernel: one positive number, or an array that
+            broadcasts to it. It takes the place of `noise`. A fit weights each entry by it, and an
+            explicit method takes only its root mean square. By default it is not known.
 
     Attributes:
         kernel: The impulse response, of shape (2T + 1, b, b).
         dt: The time step, as a scalar.
+        std: The standard errors, in the shape of the kernel, or None.
 
     Examples:
         Each column of the matrix is the kernel, delayed by one more step:
@@ -55,8 +59,9 @@ class NDMap(eqx.Module):
 
     kernel: Kernel
     dt: Float[Array, ""]
+    std: Kernel | None
 
-    def __init__(self, kernel: Any, dt: Any = 1.0) -> None:
+    def __init__(self, kernel: Any, dt: Any = 1.0, *, std: Any = None) -> None:
         kernel = as_real(kernel, "kernel")
         b = kernel.shape[-1] if kernel.ndim else None
         require_shape(kernel, (None, b, b), "kernel", "an array of (2T + 1, boundary, boundary)")
@@ -64,6 +69,11 @@ class NDMap(eqx.Module):
             raise InputError(f"The kernel has {len(kernel)} lags. Give 2T + 1, with T at least 1.")
         self.kernel = require_finite(kernel, "kernel")
         self.dt = as_positive(dt, "dt")
+        self.std = None if std is None else checked_std(std, kernel)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Maps that were pickled by earlier releases have no `std`."""
+        vars(self).update({"std": None} | state)
 
     @property
     def T(self) -> int:
@@ -73,6 +83,26 @@ class NDMap(eqx.Module):
             The number of steps T, where the kernel has 2T + 1 lags.
         """
         return self.kernel.shape[-3] // 2
+
+    def apply(self, neumann: Any) -> Float[Array, "*shots steps b"]:
+        """Apply the map to a source, by a convolution in time. No dense matrix is formed.
+
+        Args:
+            neumann: The source, of shape (steps, b) or (shots, steps, b), with at most 2T + 1
+                steps. Its first sample has no effect.
+
+        Returns:
+            The Dirichlet data, of the same shape. They are those of `boundary_response`.
+        """
+        source, (lags, b, _) = as_real(neumann, "neumann"), self.kernel.shape
+        shape = (None, b) if source.ndim < 3 else (None, None, b)
+        require_shape(source, shape, "neumann", "(steps, boundary), or (shots, steps, boundary)")
+        if source.shape[-2] > lags:
+            raise InputError(
+                f"neumann has {source.shape[-2]} steps, and this map covers only 2T + 1 = {lags}. "
+                "Shorten it, or use a map with a larger T."
+            )
+        return _convolved(self.kernel, require_finite(source, "neumann"))
 
     def matrix(self) -> Float[Array, "times_b times_b"]:
         """The map as a dense block Toeplitz matrix.
@@ -85,6 +115,17 @@ class NDMap(eqx.Module):
         t, s = jnp.arange(lags)[:, None], jnp.arange(lags)[None, :]
         blocks = jnp.where(((t >= s) & (s > 0))[..., None, None], self.kernel[t - s], 0)
         return blocks.transpose(0, 2, 1, 3).reshape(lags * b, lags * b)
+
+
+@jax.jit
+def _convolved(kernel: Kernel, source: Float[Array, "*shots steps b"]) -> Array:
+    (steps, b), dtype = source.shape[-2:], np.result_type(kernel.dtype, source.dtype)
+    shots = source.astype(dtype).reshape(-1, steps, b)[:, 1:]
+    # XLA's convolution does not reverse its kernel. The padding stands for the times up to 0.
+    reversed_kernel, layout = kernel[:steps][::-1].astype(dtype), ("NWC", "WOI", "NWC")
+    return lax.conv_general_dilated(
+        shots, reversed_kernel, (1,), [(steps, 0)], dimension_numbers=layout, precision="highest"
+    ).reshape(source.shape)
 
 
 def unchecked(kernel: Kernel, dt: Float[Array, ""]) -> NDMap:

@@ -2,8 +2,8 @@
 
     (u[t+1] - 2 u[t] + u[t-1]) / dt^2 = Laplacian u[t] inside,   Neumann trace of u[t] = f[t]
 
-The field is zero at t = 0, and inside at t = 1, so f[0] has no effect. The work is done in
-32 bits if both mu and the source are 32-bit arrays.
+The interior is given at t = 0 and t = 1, by default as zero, so f[0] has no effect. The work is
+done in 32 bits if both mu and the source are 32-bit arrays.
 """
 
 from functools import partial
@@ -16,13 +16,12 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
-from ..core.arrays import jit_for_shots
 from ..core.checks import as_count, as_positive, as_real, require_finite, require_shape
 from ..core.devices import Devices, as_mesh, gather, scatter
 from ..core.tracing import on_host
 from ..errors import InputError
 from ..graph.condensation import condensed
-from ..graph.graph import Coefficients, Graph, checked_mu, require_no_negative_edge
+from ..graph.graph import Coefficients, Graph, checked_mu, require_graph, require_no_negative_edge
 from ..graph.stencil import (
     Stencil,
     boundary_trace,
@@ -33,34 +32,46 @@ from ..graph.stencil import (
 )
 from .damped_march import damped_leap, damped_march, losses_of, relaxed
 from .damping import Damping, Rates, rates_of
-from .march import Drive, Traces, leap, march
+from .march import Drive, Field, Traces, leap, march
 from .stability import eigenvalue_ceiling, require_stable, stiffened
 
 Signals = Float[Array, "shots steps b"]
+State = tuple[Float[Array, "shots n"], Float[Array, "shots n"]]
+Forces = Float[Array, "shots steps n"]
 MOST_SAMPLES = 400_000_000
 
 
 def solve_wave(
-    graph: Graph, mu: Any, neumann: Any, dt: Any = 1.0, *, damping: Damping | None = None
+    graph: Graph,
+    mu: Any,
+    neumann: Any = None,
+    dt: Any = 1.0,
+    *,
+    damping: Damping | None = None,
+    initial: tuple[Any, Any] | None = None,
+    force: Any = None,
 ) -> Float[Array, "shots steps vertices"]:
-    """Solve the graph wave equation, driven from the boundary, and keep the whole field.
+    """Solve the graph wave equation, and keep the whole field.
 
     Without damping, and with the operators of `gelfand_jax.operators`, the scheme is
 
-        (u[t+1] - 2 u[t] + u[t-1]) / dt^2 = Laplacian u[t]   inside
-        Neumann trace of u[t] = neumann[t]                   on the boundary
+        (u[t+1] - 2 u[t] + u[t-1]) / dt^2 = Laplacian u[t] + force[t] / mu   inside
+        Neumann trace of u[t] = neumann[t]                                   on the boundary
 
-    The field is zero at t = 0, and inside at t = 1, so the first sample of the source has no
-    effect. The work is done in 32 bits if both mu and the source are 32-bit arrays.
+    Both hold from t = 1 on, so the first samples of `neumann` and `force` have no effect. The work
+    is done in 32 bits if mu and all the signals are 32-bit arrays.
 
     Args:
         graph: The network, with its sensors or its boundary.
         mu: The positive vertex weights: an array of shape (n,) in the order of `graph.interior`, or
             a mapping from labels.
-        neumann: The source, of shape (shots, steps, b). It acts as the force
-            `-boundary_mu * neumann`.
+        neumann: The source on the boundary, of shape (shots, steps, b). It acts as the force
+            `-boundary_mu * neumann`. It may be None if `force` is given.
         dt: The time step. An unstable one is refused; see `stable_step`.
         damping: The viscous damping, as a `Damping`. By default there is none.
+        initial: The interior field at steps 0 and 1, as a pair of arrays of shape (shots, n). By
+            default it is zero. For free motion from there, give zeros as `neumann`.
+        force: A force on the interior, of shape (shots, steps, n). By default there is none.
 
     Returns:
         The field, of shape (shots, steps, vertices). The last axis runs over the interior, any
@@ -76,8 +87,10 @@ def solve_wave(
         >>> field[0, 2:, :3].round().astype(int).tolist()
         [[1, 0, 0], [1, 1, 0], [1, 1, 1]]
     """
+    neumann, inside = _checked_sources(graph, neumann, initial, force)
     mu, neumann, dt, rates = checked_problem(graph, mu, neumann, dt, 1, damping)
-    field = wave_field(coefficients_of(graph), mu, neumann, dt, stencil_of(graph._topology), rates)
+    network, stencil = coefficients_of(graph), stencil_of(graph._topology)
+    field = wave_field(network, mu, neumann, dt, stencil, rates, *inside)
     if not graph.massless:
         return field
     n = len(mu)
@@ -144,6 +157,35 @@ def checked_signals(values: Any, name: str, b: int | None = None, gaps: bool = F
     return require_finite(array, name)
 
 
+def _checked_sources(
+    graph: Graph, neumann: Any, initial: Any, force: Any
+) -> tuple[Signals, tuple[State | None, Forces | None]]:
+    """The source on the boundary, in the widest precision of them all; and what acts inside."""
+    require_graph(graph)
+    n, b = len(graph.interior), len(graph.boundary)
+    if neumann is None and force is None:
+        raise InputError(
+            "There is no source: give neumann or force. For free motion from an initial state, "
+            f"give zeros of shape (shots, steps, {b}) as neumann, which set the number of steps."
+        )
+    if neumann is not None:
+        neumann = checked_signals(neumann, "The source", b)
+    if force is not None:
+        force = require_finite(as_real(force, "force"), "force")
+        shape = (None, None, n) if neumann is None else (*neumann.shape[:2], n)
+        require_shape(force, shape, "force", "an array of (shots, steps, interior)")
+        neumann = jnp.zeros_like(force, shape=(*force.shape[:2], b)) if neumann is None else neumann
+    if initial is not None:
+        is_sequence = isinstance(initial, tuple | list) or np.ndim(initial) == 3
+        if not is_sequence or len(initial) != 2:
+            raise InputError("initial must be a pair: the interior field at steps 0 and 1.")
+        initial = tuple(require_finite(as_real(u, "initial"), "initial") for u in initial)
+        for step, u in enumerate(initial):
+            require_shape(u, (len(neumann), n), f"initial[{step}]", "an array of (shots, interior)")
+    dtype = np.result_type(*(x.dtype for x in jax.tree.leaves((neumann, initial, force))))
+    return neumann.astype(dtype), (initial, force)
+
+
 def checked_problem(
     graph: Graph, mu: Any, source: Any, dt: Any, substeps: int, damping: Damping | None
 ) -> tuple[Float[Array, " n"], Signals, Float[Array, ""], Rates | None]:
@@ -194,7 +236,8 @@ def direct_term(
     `at_sensors` leaves out each sensor's own pendant edge, which gives its displacement.
     """
     load = _instant_load(graph, neumann, rates, dt, substeps)
-    return static_response(graph, stencil, load) - at_sensors * load
+    response = static_response(graph, stencil, load)
+    return response - load if at_sensors else response
 
 
 def _loads(graph: Graph | Coefficients, neumann: Signals, substeps: int) -> Traces:
@@ -236,7 +279,7 @@ def _drive(
     return Drive(springs_of(graph, stencil, mu.dtype), scale, loads)
 
 
-@partial(jit_for_shots, static_argnames=("substeps", "mesh"))
+@jax.jit(static_argnames=("substeps", "mesh"))
 def interior_response(
     graph: Graph | Coefficients,
     mu: Float[Array, " n"],
@@ -257,7 +300,7 @@ def interior_response(
     return gather(sampled.transpose(2, 0, 1), len(neumann), mesh)
 
 
-@partial(jit_for_shots, static_argnames=("substeps", "mesh", "at_sensors"))
+@jax.jit(static_argnames=("substeps", "mesh", "at_sensors"))
 def whole_response(
     graph: Graph | Coefficients,
     mu: Array,
@@ -281,19 +324,36 @@ def wave_field(
     dt: Array,
     stencil: Stencil,
     rates: Rates | None = None,
+    initial: State | None = None,
+    force: Forces | None = None,
 ) -> Array:
     """`solve_wave` without its checks, and without the massless vertices."""
-    drive = _drive(graph, mu, neumann, dt, stencil, 1)
-    advance = partial(leap, stencil, drive)
+    drive, (shots, steps, b) = _drive(graph, mu, neumann, dt, stencil, 1), neumann.shape
+    advance, yielding = partial(leap, stencil, drive), drive.scale
     if rates is not None:
-        advance = partial(damped_leap, stencil, drive, losses_of(graph, rates, dt, stencil))
+        losses = losses_of(graph, rates, dt, stencil)
+        advance, yielding = (
+            partial(damped_leap, stencil, drive, losses),
+            yielding / (1 + losses.drag),
+        )
 
-    def step(fields: tuple[Array, Array], load: Array) -> tuple[tuple[Array, Array], Array]:
+    def in_rows(values: Float[Array, "shots ... n"]) -> Float[Array, "... n shots"]:
+        return jnp.moveaxis(values.astype(mu.dtype)[..., stencil.order], 0, -1)
+
+    def with_trace(u: Field) -> Float[Array, "vertices shots"]:
+        return jnp.concatenate([u[stencil.row_of], boundary_trace(stencil, drive.springs, u, b)])
+
+    def step(fields: tuple[Field, Field], inputs: tuple) -> tuple[tuple[Field, Field], Array]:
+        load, pushed = inputs
         new = advance(*fields, load)
-        trace = boundary_trace(stencil, drive.springs, new, len(load))
-        return (fields[1], new), jnp.concatenate([new[stencil.row_of], trace])
+        if pushed is not None:
+            new += yielding[:, None] * pushed
+        return (fields[1], new), with_trace(new)
 
-    rest = jnp.zeros((len(mu), len(neumann)), mu.dtype)
-    field = lax.scan(step, (rest, rest), drive.loads)[1].transpose(2, 0, 1)
-    field = jnp.pad(field, ((0, 0), (1, 0), (0, 0)))
+    rest = jnp.zeros((len(mu), shots), mu.dtype)
+    first, second = (rest, rest) if initial is None else map(in_rows, initial)
+    pushes = None if force is None else in_rows(force[:, 1:-1])
+    later = lax.scan(step, (first, second), (drive.loads[1:], pushes))[1]
+    field = jnp.concatenate([with_trace(first)[None], with_trace(second)[None], later])
+    field = field[:steps].transpose(2, 0, 1)
     return field.at[..., len(mu) :].add(direct_term(graph, neumann, stencil, False, rates, dt))

@@ -29,7 +29,8 @@ def data_arrays(data: Data) -> dict[str, Any]:
     if isinstance(data, Measurement):
         raise InputError("A Measurement holds a function, which no file can. Save its values.")
     if isinstance(data, NDMap):
-        return {"dt": data.dt, "kernel": data.kernel}
+        stated = {} if data.std is None else {"std": data.std}
+        return {"dt": data.dt, "kernel": data.kernel} | stated
     if isinstance(data, Recording):
         # Without the entry, a file of ours would be read as the wave scheme.
         arrays = arguments_of(data) | {
@@ -137,8 +138,13 @@ def assemble(arrays: dict[str, Any], order: list[int], width: int) -> Data:
         return np.squeeze(need(arrays, name))
 
     if "kernel" in arrays:
-        whole = NDMap(arrays["kernel"] if width > 1 else columns("kernel", 3), scalar("dt"))
-        return NDMap(columns("kernel", 3)[:, order], whole.dt)
+        kernel, std = arrays["kernel"] if width > 1 else columns("kernel", 3), arrays.get("std")
+        if std is not None and width == 1:
+            std = np.reshape(std, (-1, 1, 1))
+        whole = NDMap(kernel, scalar("dt"), std=std)
+        kernel = columns("kernel", 3)[:, order]
+        std = None if whole.std is None else np.asarray(whole.std)[:, order][..., order]
+        return NDMap(kernel, whole.dt, std=std)
     if "response" in arrays:
         return _frequency_response(arrays, order, width)
     if names := [name for name in SIGNALS if name in arrays]:

@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float
 
-from ...core.arrays import kernel, marching_kernel, pytree, static, to_device, to_host, xp
+from ...core.arrays import kernel, pytree, static, to_device, to_host, xp
 from ...core.tracing import entry, is_hidden, when
 from ...data.kinds import Data, with_measured
 from ...estimation.damping import rates_in
@@ -289,7 +289,7 @@ class TimeSteppingLikelihood(WaveLikelihood):
 _direct_term = kernel(direct_term)
 
 
-@marching_kernel
+@kernel
 def _compare(
     likelihood: TimeSteppingLikelihood, parameters: Parameters, stage: WaveStage
 ) -> Comparison:
