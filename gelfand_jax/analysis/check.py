@@ -9,6 +9,7 @@ from jaxtyping import Bool
 
 from ..core.checks import DENSE_LIMIT, require_x64
 from ..errors import listing
+from ..explicit.boundary_control import in_unit_springs
 from ..graph.conditions import foliation, two_points_condition
 from ..graph.edges import Label
 from ..graph.forcing import Forcing, forcing_set
@@ -169,7 +170,8 @@ def check(graph: Graph) -> Report:
     if _can_plan(graph):
         stages, horizon = marching_plan(graph).stages, smallest_horizon(topology)
     if _can_plan(graph) and n * n * max(topology.b**2 / 2, n) <= PRODUCT_WORK:
-        _, values, right = np.linalg.svd(np.linalg.qr(np.asarray(harmonic_products(graph)).T, "r"))
+        products = np.asarray(harmonic_products(in_unit_springs(graph)[0]))
+        _, values, right = np.linalg.svd(np.linalg.qr(products.T, "r"))
         rank = int((values > RANK_TOLERANCE * values[0]).sum())
         controlled = labels(np.flatnonzero(np.linalg.norm(right[rank:], axis=0) < UNSEEN_PART))
     known = np.union1d(np.flatnonzero(reached), topology.watched)

@@ -15,7 +15,7 @@ from ..errors import InputError
 from ..estimation.case import checked_case
 from ..estimation.differences import detectable_z
 from ..estimation.likelihood import Point, Term
-from ..estimation.noise import variance_table
+from ..estimation.noise import ADDITIVE, RELATIVE, variance_at
 from ..estimation.parameters import Vector
 from ..estimation.uncertainty import inverse_where_seen
 from ..forward.damping import Damping
@@ -239,9 +239,7 @@ def design(
 
     comparison = likelihood.compare(unknowns.parameters(x), stage)
     scales = likelihood.scales(comparison, stage)
-    scales = scales._replace(additive=scales.additive / scales.additive_share)
-    mix = np.eye(2)[NOISE_KINDS.index(kind)]
     exact = comparison._replace(error=0 * comparison.error)
-    variance = variance_table(scales, xp.outer(likelihood.stated**2, mix))
+    variance = variance_at(scales, likelihood.stated, RELATIVE if kind == "relative" else ADDITIVE)
     weights = xp.where(scales.used, likelihood.tempered(exact, variance) ** -0.5, 0) + exact.error
     return Design(Term(likelihood, unknowns, stage, weights), Point(x, comparison, None))

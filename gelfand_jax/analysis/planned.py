@@ -43,7 +43,9 @@ def planned_data(
             return with_measured(like, (jnp.where(jnp.isnan(like.values), np.nan, values),))
         return like
     if isinstance(like, NDMap):
-        return nd_map(graph, mu, like.T, like.dt, damping=damping)
+        kernel = nd_map(graph, mu, like.T, like.dt, damping=damping).kernel
+        is_alike = kernel.shape == like.kernel.shape
+        return NDMap(kernel, like.dt, std=like.std if is_alike else None)
     if isinstance(like, FrequencyResponse):
         options: dict[str, Any] = {"drives": like.drives, "quantity": like.quantity}
         hertz = to_host(like.frequencies)

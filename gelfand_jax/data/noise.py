@@ -1,9 +1,11 @@
-"""Simulated measurement noise."""
+"""What a level of noise means, and simulated noise of that level.
+
+`noise_scale` is the definition. Whatever states, estimates or bounds a level goes by it.
+"""
 
 from typing import Any, Literal, TypeVar
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..core.arrays import xp
@@ -27,7 +29,7 @@ def add_noise(
 
     where rms is the root mean square of the array that holds the value. For a complex value N is
     complex too, with a mean square of 1. Sources, the lines of a response and stated errors stay as
-    they are.
+    they are. The rms of an ND map includes its lag 0, which at a small step is its largest part.
 
     Args:
         data: A `Spectrum`, `FrequencyResponse`, `NDMap`, `Recording` or `Measurement`, or a list of
@@ -70,8 +72,14 @@ def rms(array: Float[Array, "..."]) -> Float[Array, ""]:
 def noise_scale(array: Float[Array, "..."], kind: NoiseKind) -> Float[Array, "..."]:
     """The standard deviation of each value at level 1; zero where there is no value."""
     require_choice(kind, NOISE_KINDS, "The kind of noise")
-    is_measured = ~jnp.isnan(array)
-    sizes = jnp.abs(jnp.where(is_measured, array, 0))
+    is_measured = ~xp.isnan(array)
+    sizes = xp.abs(xp.where(is_measured, array, 0))
     if kind == "relative":
         return sizes
-    return is_measured * jnp.sqrt((sizes**2).sum() / jnp.maximum(is_measured.sum(), 1))
+    count = xp.maximum(is_measured.sum(), 1).astype(sizes.dtype)
+    return xp.where(is_measured, xp.sqrt((sizes**2).sum() / count), 0)
+
+
+def additive_gain(array: Float[Array, "..."], part: Float[Array, "..."]) -> Float[Array, ""]:
+    """Additive noise of level 1 on an array, over the rms of the part that a method reads."""
+    return noise_scale(array, "additive").max() / rms(part)

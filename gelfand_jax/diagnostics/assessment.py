@@ -103,7 +103,7 @@ def alarm_level(tests: int = 1, chance: float = FALSE_ALARM) -> float:
 
 def _misfit_flags(noise: Noise, likelihood: Likelihood, has_states: bool) -> Int[Array, ""]:
     """Whether one data set's misfit is too large, or has too few values behind it to tell."""
-    stated, plausible = likelihood.stated, likelihood.plausible
+    stated, plausible = noise.gain * likelihood.stated, likelihood.plausible
     noisy, estimated = is_noisy(noise), xp.isnan(stated)
     margin = STATED_SLACK + math.sqrt(alarm_level()) / xp.sqrt(2 * xp.maximum(noise.freedom, 1))
     # With less than one degree of freedom, the level seen is a small residual scaled far up.

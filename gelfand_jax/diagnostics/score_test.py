@@ -86,7 +86,8 @@ def score_test(
     # The variance of a weighted residual: known if the noise is stated, and otherwise estimated.
     weighted_level = noise.pooled(level_of(fit.noise.variances))
     known = (model.stated > 0).all()
-    highest = (xp.where(known, noise.pooled(model.stated), largest_noise) / weighted_level) ** 2
+    stated_level = noise.pooled(noise.gain * model.stated)
+    highest = (xp.where(known, stated_level, largest_noise) / weighted_level) ** 2
     # Values held to a known least variance may fit far better than that. They must not drag the
     # estimate down, or the other values would stand out.
     least_chi_squared = sum(

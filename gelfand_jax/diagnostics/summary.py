@@ -39,6 +39,9 @@ def summarise(
     fitted = legend.fitted(unknowns, x, xp.where(minimum.has_converged, uncertainty.factor, np.nan))
     is_growing = gains_energy(fitted)
     is_sound = is_sound & ~is_growing
+    # The residual of a failed fit is no noise of any kind, and is reported against what was fitted.
+    noise = uncertainty.noise
+    gain = xp.where(is_sound | (model.stated > 0), noise.gain, 1)
     return Estimate(
         mu=mu,
         factor=mu[:, None] * reported_change(unknowns, x, uncertainty.factor),
@@ -53,6 +56,7 @@ def summarise(
         | Flag.UNCERTAIN.where(is_sound & ~is_resolved.all()),
         fitted=fitted,
         predicted=None if data is None else predictions(model, data, minimum.fit),
+        gain=noise.misfit / noise.pooled(noise.seen / gain),
     )
 
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from ..core.arrays import xp
 from .likelihood import Comparison, Likelihood
-from .noise import ADDITIVE, EXACT, Table, variance_table
+from .noise import ADDITIVE, EXACT, MOST_GAIN, Table, variance_at, variance_table
 from .objective import Model, total
 from .parameters import Vector
 
@@ -27,7 +27,8 @@ def nominal_weights(likelihood: Likelihood, mix: tuple[float, float] | None = No
     """One over the standard deviation of each value, and zero where there is no value."""
     scales = likelihood.data_scales()
     levels = xp.where(likelihood.stated > 0, likelihood.stated, NOMINAL_LEVEL)
-    variance = variance_table(scales, xp.outer(levels**2, np.array(mix or likelihood.default_mix)))
+    scales = scales._replace(gain=xp.where(scales.gain < MOST_GAIN, scales.gain, 1))
+    variance = variance_at(scales, levels, mix or likelihood.default_mix)
     is_used = scales.used & (variance > 0)
     return is_used * xp.where(is_used, variance, 1) ** -0.5
 

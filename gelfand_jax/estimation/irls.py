@@ -160,7 +160,7 @@ def _begin(model: Model, solver: Solver, budget: Budget, carry: _Carry) -> tuple
         noise = read_noise(likelihood, comparison, scales, last, leverage)
         if has_prior:
             is_trusted = (carry.final_rounds == 0) | (model.penalty is not None)
-            noise = _as_stated(noise, likelihood.stated, stage.final & is_trusted)
+            noise = _as_stated(noise, noise.gain * likelihood.stated, stage.final & is_trusted)
         assumed = likelihood.weighted_as(noise, stage)
         variances = working_variances(
             assumed, likelihood.stated, likelihood.default_mix, least_level

@@ -2,6 +2,10 @@
 
 The values fall into groups, such as eigenvalues and shapes. In each, a value x has the variance
 r^2 x^2 + a^2 rms(x)^2. The pair (r^2, a^2) is a row of `variances`, and its level is hypot(r, a).
+
+Here rms(x) is over the values that are compared. The user's level of additive noise, which
+`data.noise` defines, is against all that were measured. They differ by a `gain` for an ND map,
+whose lag 0 is large and says nothing of the weights.
 """
 
 from typing import Any, NamedTuple
@@ -44,6 +48,9 @@ LEAST_SHARE = 1e-3
 LOST = 0.3
 # Unless the user says so, a misfit above this is not taken for noise.
 LARGEST_NOISE = 0.04
+# Beyond this gain, lag 0 dwarfs the waves, as the unit spring of a sensor does in SI units. A level
+# of noise is then taken to be against the waves, unless their residual shows otherwise.
+MOST_GAIN = 1e3
 # How often a test of the residual may fail a sound fit.
 FALSE_ALARM = 1e-6
 
@@ -61,6 +68,7 @@ class Scales(NamedTuple):
             smooth error of the model, as in an early stage, has far fewer independent values.
         additive_share: `additive` over the mean square of the data, where those differ.
         pattern: The variance that the user has stated for each value, at a level of 1.
+        gain: The `data.noise.additive_gain` of the values that are compared.
     """
 
     relative: Table
@@ -72,6 +80,7 @@ class Scales(NamedTuple):
     effective_share: Table | float = 1.0
     additive_share: Any = 1.0
     pattern: Table | float = 1.0
+    gain: Any = 1.0
 
 
 class Leverage(NamedTuple):
@@ -93,11 +102,13 @@ class Noise(NamedTuple):
         variances: The best estimate of (r^2, a^2), which takes any stated level into account.
         seen: The level that the residuals show.
         freedom: The degrees of freedom behind `seen`.
+        gain: These levels over the user's: that of the `Scales` for additive noise, and else 1.
     """
 
     variances: Variances
     seen: Float[Array, " groups"]
     freedom: Float[Array, " groups"]
+    gain: Float[Array, " groups"]
 
     def pooled(self, levels: Float[Array, " groups"]) -> Float[Array, ""]:
         """The root mean square of these levels, weighted by the degrees of freedom."""
@@ -124,6 +135,23 @@ def variance_table(scales: Scales, variances: Variances, floored: bool = True) -
     relative, additive = (xp.take(column, scales.group) for column in variances.T)
     additive = xp.maximum(additive * scales.additive, floored * relative * scales.floor)
     return xp.maximum(relative * scales.relative + additive, scales.least)
+
+
+def variance_at(scales: Scales, levels: Float[Array, " groups"], mix: tuple[float, float]) -> Table:
+    """The variance of each value under noise of the user's levels, as `add_noise` makes it."""
+    additive = scales.additive * scales.gain**2 / scales.additive_share
+    return variance_table(scales._replace(additive=additive), xp.outer(levels**2, np.array(mix)))
+
+
+def gain_of(mix: Float[Array, "... 2"], seen: Array, stated: Array, gain: Any) -> Array:
+    """The factor on the user's level that gives ours: `gain` if the noise is additive, and else 1.
+
+    A residual that is no noise may look additive too. So a stated level is raised only if that
+    brings it nearer to the level that is `seen`.
+    """
+    is_testable = (stated > 0) & (seen >= EXACT)
+    applies = xp.where(is_testable, seen > stated * xp.sqrt(gain), gain < MOST_GAIN)
+    return xp.where(applies & (mix[..., 1] >= mix[..., 0]), gain, 1.0)
 
 
 def stated_variance(scales: Scales, stated: Float[Array, " groups"]) -> Table:
@@ -212,14 +240,17 @@ def estimate_noise(
     found = _averaged(fit_variances(squares, scales, share, groups), squares, scales, share)
 
     seen, given = level_of(found), stated > 0
-    levels = _steadied_levels(seen, freedom, stated)
     mix = _steadied_mix(found / seen[:, None] ** 2, freedom)
+    mix = xp.where(seen.max() < EXACT, np.array([default_mix]), mix)
+    gain = gain_of(mix, seen, stated, scales.gain)
+    stated = gain * stated
+    levels = _steadied_levels(seen, freedom, stated)
     mix = xp.where(levels.max() < EXACT, np.array([default_mix]), mix)
     beyond = levels > stated * (1 + ONE_IN_TWENTY / xp.sqrt(2 * freedom + 2 * PRIOR_RESIDUALS))
     # Where the residuals refute the stated level, the estimate is not shrunk towards it either.
     levels = xp.where(given & beyond & (freedom > 1), seen, levels)
     believed = xp.where(given & ~beyond, stated, levels)
-    return Noise(believed[:, None] ** 2 * mix, xp.where(given, seen, levels), freedom)
+    return Noise(believed[:, None] ** 2 * mix, xp.where(given, seen, levels), freedom, gain)
 
 
 def _averaged(fitted: Variances, squares: Table, scales: Scales, share: Table) -> Variances:

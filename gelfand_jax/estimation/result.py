@@ -178,6 +178,7 @@ class Estimate(NamedTuple):
     """What a method has found, before the verdict. `factor` times its transpose is the covariance
     of mu, and `std` adds any bias to it. `trusted` marks the weights that the method vouches for.
     With several states, `mu` holds all that is `reported`, and the weights of the base come first.
+    `misfit` and `noise` are against the values that were compared, and `gain` times the user's.
     """
 
     mu: Float[Array, " n"]
@@ -190,6 +191,11 @@ class Estimate(NamedTuple):
     flags: Int[Array, ""]
     fitted: dict[str, Fitted] | None = None
     predicted: Any = None
+    gain: Any = 1.0
+
+    def levels(self) -> dict[str, Float[Array, ""]]:
+        """The misfit and the noise, as the user states a level."""
+        return {"misfit": self.misfit / self.gain, "noise": self.noise / self.gain}
 
     @property
     def is_sound(self) -> bool:

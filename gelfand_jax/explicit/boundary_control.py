@@ -18,9 +18,10 @@ from ..core.arrays import detached, to_host, xp
 from ..core.checks import as_count, as_positive, require_dense_size, require_shape
 from ..core.derivatives import least_squares
 from ..core.tracing import frozen, is_traced, when
-from ..data.kinds import Data, measured
+from ..data.kinds import Data, measured, with_measured
+from ..data.noise import additive_gain, rms
 from ..errors import InputError
-from ..estimation.noise import EXACT, level_of
+from ..estimation.noise import EXACT, gain_of, level_of
 from ..estimation.result import Estimate
 from ..estimation.uncertainty import probe_count
 from ..forward.modes import Modes
@@ -28,11 +29,13 @@ from ..forward.nd import (
     NDMap,
     checked_horizon,
     modal_history,
+    scale_free_step,
     spectral_kernel,
     spectral_step,
     unchecked,
 )
 from ..forward.spectrum import Spectrum, checked_modes
+from ..graph.condensation import springs_in
 from ..graph.graph import Graph
 from ..graph.harmonic import harmonic_basis, orthonormal_harmonics, pair_products, upper_entries
 from ..graph.marching import smallest_horizon
@@ -146,20 +149,41 @@ class BoundaryControl(ExplicitMethod):
 
     def _weights(self, graph: Graph, data: Data, noise: Any = np.nan) -> Float[Array, " n"]:
         if self.weighted:
-            return weighted.weights(graph, data, self._horizon(graph, data), noise)
+            T, (waves, noise, _) = self._horizon(graph, data), self._as_read(graph, data, noise)
+            return weighted.weights(graph, waves, T, noise)
         return _solve(self, graph, *self._prepare(graph, data))[0].x
 
     def _estimate(
         self, graph: Graph, data: Data, noise: Float[Array, ""], log: list[str]
     ) -> Estimate:
+        data, noise, gain = self._as_read(graph, data, noise)
         if self.weighted:
-            return weighted.estimate(graph, data, self._horizon(graph, data), noise)
+            return weighted.estimate(graph, data, self._horizon(graph, data), noise)._replace(
+                gain=gain
+            )
         source, dt, T = self._prepare(graph, data)
         log.append(f"Boundary control used T = {T}.")
         solution, workings = _solve(self, graph, source, dt, T)
         assert isinstance(data, Spectrum | NDMap)
         inputs = detached((self, graph, data, solution, workings, noise, dt))
-        return _assess(*inputs, T)._replace(mu=solution.x)
+        return _assess(*inputs, T)._replace(mu=solution.x, gain=gain)
+
+    def _as_read(self, graph: Graph, data: Data, noise: Any) -> tuple[Data, Any, Any]:
+        """The data without lag 0 of an ND map, which the method does not use; the stated level of
+        noise against what is left; and that over the user's level."""
+        if not isinstance(data, NDMap):
+            return data, noise, 1.0
+        self._prepare(graph, data)
+        is_wave = (np.arange(len(data.kernel)) > 0)[:, None, None]
+        waves = with_measured(data, (xp.where(is_wave, to_host(data.kernel), 0),))
+        whole, held, matrices, noise = detached((data, waves, matrices_of(graph), noise))
+        if whole.std is not None:
+            return waves, rms(whole.std[1:]) / rms(held.kernel), 1.0
+        seen = evident_noise(matrices, held)
+        # Exact data show no kind of noise, and are taken to have relative noise.
+        mix = rescaled(seen, np.ones(()))
+        gain = gain_of(mix, level_of(seen), noise, additive_gain(whole.kernel, held.kernel))
+        return waves, gain * noise, gain
 
     def _horizon(self, graph: Graph, data: Data) -> int:
         """The control time of the weighted variant, which has none on a spectrum."""
@@ -179,7 +203,8 @@ class BoundaryControl(ExplicitMethod):
                 raise InputError(f"An ND map fixes dt, and allows T up to {data.T}. Omit them.")
         else:
             source = checked_modes(graph, data, "Boundary control")
-            dt = spectral_step(source, self.dt)
+            is_free = self.dt is None and self.thresholds is None
+            dt = scale_free_step(source.eigenvalues) if is_free else spectral_step(source, self.dt)
             T = self.T or smallest + max(SPARE_TIME, smallest // 2)
         if smallest > T:
             raise InputError(
@@ -223,25 +248,39 @@ def _solve(
     method: BoundaryControl, graph: Graph, source: Modes | NDMap, dt: Array, T: int
 ) -> tuple[tikhonov.Solution, Workings | None]:
     n, cuts = len(graph.interior), method.thresholds or (None, None)
-    basis = harmonic_basis(graph) if method.thresholds else orthonormal_harmonics(graph)
     if isinstance(source, NDMap):
         kernel = source.kernel[: 2 * T + 1]
     else:
         # With the factor of W*W below, only W* psi needs the kernel, and only its first half.
         kernel = spectral_kernel(graph, source, dt, T if method.thresholds else T // 2)
         kernel = jnp.pad(kernel, ((0, 2 * T + 1 - len(kernel)), (0, 0), (0, 0)))
-    nd = unchecked(kernel, dt)
+    # Thresholds are in the user's units. Otherwise springs are counted in their own typical size.
+    graph, unit = (graph, 1.0) if method.thresholds else in_unit_springs(graph)
+    basis = harmonic_basis(graph) if method.thresholds else orthonormal_harmonics(graph)
+    nd = unchecked(unit * kernel, dt)
     adjoints = jax.vmap(lambda psi: harmonic_adjoint(graph, nd, psi))(basis)
     products, workings = pair_products(basis[:, :n]).T, None
     if isinstance(source, NDMap) or method.thresholds:
         controls = jax.vmap(lambda psi: control_for(graph, nd, psi, cuts[0]))(basis)
-        gram = jnp.einsum("itz,jtz,z->ij", controls, adjoints, graph.boundary_mu)
+        gram = unit * jnp.einsum("itz,jtz,z->ij", controls, adjoints, graph.boundary_mu)
     else:
         factor, coefficients = _in_modes(graph, source, dt, adjoints)
-        gram, fluxes = coefficients.T @ coefficients, neumann_trace(graph, basis)
+        gram, fluxes = coefficients.T @ coefficients, unit * neumann_trace(graph, basis)
         workings = Workings(fluxes * graph.boundary_mu[None], coefficients, factor, products)
     rhs = upper_entries((gram + gram.T) / 2)
     return tikhonov.solve(products, rhs, method.regularisation, cuts[1]), workings
+
+
+def in_unit_springs(graph: Graph) -> tuple[Graph, Float[Array, ""]]:
+    """The graph with a mean spring of 1, and that unit.
+
+    A sensor hangs on a spring of 1 in any units. Beside springs of another size, the harmonic
+    functions would be nearly alike inside, or their fluxes would be lost to rounding.
+    """
+    springs = xp.abs(springs_in(graph))
+    unit = xp.where(springs.any(), springs.sum() / xp.maximum((springs > 0).sum(), 1), 1)
+    scaled = graph.weights / unit, graph.ground / unit
+    return eqx.tree_at(lambda g: (g.weights, g.ground), graph, scaled), unit
 
 
 def _in_modes(

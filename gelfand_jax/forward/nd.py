@@ -18,7 +18,7 @@ from ..graph.stencil import Stencil, coefficients_of, static_response, stencil_o
 from .damping import Damping
 from .modes import Modes
 from .spectrum import Spectrum, checked_modes
-from .stability import require_stable, stable_step, step_for
+from .stability import COURANT_TARGET, require_stable, stable_step, step_for
 from .wave import Signals, boundary_response
 
 Kernel = Float[Array, "lags b b"]
@@ -227,6 +227,16 @@ def checked_horizon(graph: Graph, T: int) -> int:
 def spectral_step(modes: Modes, dt: Any) -> Float[Array, ""]:
     largest = to_host(modes.eigenvalues).max()
     return step_for(largest) if dt is None else require_stable(as_positive(dt, "dt"), largest)
+
+
+def scale_free_step(
+    eigenvalues: Float[Array, " n"], target: float = COURANT_TARGET
+) -> Float[Array, ""]:
+    """A stable step with the same dt^2 lambda_max in any units, for a method whose answer depends
+    on that. Its unit is set by the mean eigenvalue, which always has a derivative."""
+    eigenvalues = to_host(eigenvalues)
+    mean = xp.where(eigenvalues.mean() > 0, eigenvalues.mean(), 1)
+    return to_host(step_for(eigenvalues.max() / mean, target)) / xp.sqrt(mean)
 
 
 def impulses(b: int, lags: int) -> Signals:

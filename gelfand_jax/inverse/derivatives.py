@@ -126,4 +126,4 @@ def _statistics(live: Live, is_widened: Array, with_covariance: bool) -> dict[st
     # A widened error bar has no derivative. Under `jit` that is known too late to raise an error.
     std = estimate.std * jnp.where(is_widened, np.nan, 1)
     covariance = covariance_of(estimate.factor, std) if with_covariance else None
-    return estimate._asdict() | {"std": std, "covariance": covariance}
+    return estimate._asdict() | estimate.levels() | {"std": std, "covariance": covariance}

@@ -13,15 +13,15 @@ from ...core.checks import require, require_shape
 from ...core.tracing import is_traced, on_host
 from ...data.clipping import at_the_rails, clipped_sensors
 from ...data.kinds import channels_of
+from ...data.noise import additive_gain, rms
 from ...errors import InputError
 from ...estimation.case import Case
 from ...estimation.layout import Layout
 from ...forward.lines import Clock
-from ...forward.nd import NDMap, checked_horizon, impulses, spectral_kernel
+from ...forward.nd import NDMap, checked_horizon, impulses, scale_free_step, spectral_kernel
 from ...forward.recording import Recording, as_neumann
 from ...forward.response import driven_wiring
 from ...forward.spectrum import Spectrum, checked_modes
-from ...forward.stability import step_for
 from ...forward.transfer import MOTION_ENTRIES
 from ...forward.wave import Signals, require_samples, takes_dashpots
 from ...graph.condensation import wiring_of
@@ -161,6 +161,8 @@ class WaveBuilder(TermBuilder):
             "is_measured": not is_plain,
             "trends": None,
             "unclipped": None,
+            "pattern": None,
+            "gain": np.ones(()),
             "skipped": setting.skipped,
         }
         if isinstance(data, Recording):
@@ -271,13 +273,13 @@ class WaveBuilder(TermBuilder):
                 observed=as_signals(data.kernel, instant=damped),
                 dt=to_host(data.dt),
                 instant="boundary" if damped else "none",
-                **fields,
+                **fields | _noise_of_nd_map(data, damped),
             )
         modes = checked_modes(graph, data, "NDFit")
         assert isinstance(data, Spectrum)
         fields["stated"] = np.full(1, np.nan)  # the given level is the spectrum's, not the map's
         T = checked_horizon(graph, self.horizon or 3 * smallest_horizon(graph._topology))
-        dt = step_for(modes.eigenvalues.max(), SPECTRAL_COURANT)
+        dt = scale_free_step(modes.eigenvalues, SPECTRAL_COURANT)
         return SpectralWaveLikelihood(
             source=impulses(b, 2 * T + 1),
             observed=as_signals(spectral_kernel(graph, modes, dt, T)),
@@ -288,3 +290,15 @@ class WaveBuilder(TermBuilder):
             given=self.noise,
             **fields,
         )
+
+
+def _noise_of_nd_map(nd: NDMap, instant: bool) -> dict[str, Any]:
+    """The fields of its likelihood that say which samples have noise, and how much."""
+    (kernel, std), first = to_host((nd.kernel, nd.std)), 0 if instant else 1
+    # As signals, the lags follow samples of padding.
+    is_held = (np.arange(len(kernel) + 1) > first)[None, :, None]
+    if std is None:
+        return {"unclipped": is_held, "gain": additive_gain(kernel, kernel[first:])}
+    level = rms(std[first:]) / rms(kernel[first:])
+    pattern = xp.where(is_held, as_signals(std, instant), std.max()) ** 2 / level**2
+    return {"unclipped": is_held, "pattern": pattern, "stated": xp.reshape(level, 1)}

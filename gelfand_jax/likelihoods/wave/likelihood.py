@@ -84,7 +84,10 @@ class WaveLikelihood(Likelihood):
         is_measured: Whether the data may be a real measurement, and not just the plain wave scheme.
             A correlated residual then counts for less, and each trace may have its own noise.
         trends: The signals of which each trace may have any mix added. The first is a constant.
-        unclipped: Which samples were within the range of their sensor, if not all.
+        unclipped: Which samples count, if not all: those within the range of their sensor, or those
+            that an ND map holds.
+        pattern: The stated variance of each sample at a level of 1, if there is any.
+        gain: As in `Scales`.
         skipped: If the network does not start at rest, this many first samples are left out.
     """
 
@@ -95,7 +98,9 @@ class WaveLikelihood(Likelihood):
     plausible: Float[Array, ""]
     heard: Bool[Array, "shots 1 b"] | None
     trends: Float[Array, "trends steps 1"] | None
-    unclipped: Bool[Array, "shots steps b"] | None
+    unclipped: Bool[Array, "#shots steps #b"] | None
+    pattern: Signals | None
+    gain: Float[Array, ""]
     n: int = static()
     is_measured: bool = static()
     skipped: int | None = static()
@@ -237,13 +242,19 @@ class WaveLikelihood(Likelihood):
         if self.trends is not None:
             signal = signal - stage.taper * signal.mean(axis=1, keepdims=True)
         typical = (signal**2).mean() + 1e-300
-        relative = xp.where(stage.final, comparison.predicted**2, typical)
-        share = xp.where(stage.final, stage.effective_share, EARLY_SAMPLES * self.n / relative.size)
+        share = xp.where(stage.final, stage.effective_share, EARLY_SAMPLES * self.n / signal.size)
         used = True
         if any(x is not None for x in (self.skipped, self.heard, self.unclipped)):
-            used = ~stage.final | (stage.taper + 0 * relative > 0)
+            used = ~stage.final | xp.broadcast_to(stage.taper > 0, signal.shape)
+            typical = typical / used.mean(dtype=typical.dtype)
+        if self.pattern is not None:
+            pattern = xp.where(stage.final, self.pattern, typical)
+            stated = xp.where(stage.final, self.pattern, 1)
+            return Scales(pattern, pattern, 0.0, used, effective_share=share, pattern=stated)
+        relative = xp.where(stage.final, comparison.predicted**2, typical)
         additive = typical * stage.unevenness if self.is_measured else typical
-        return Scales(relative, additive, FLOOR * additive, used, effective_share=share)
+        gain = xp.where(stage.final, self.gain, 1)
+        return Scales(relative, additive, FLOOR * additive, used, effective_share=share, gain=gain)
 
     def leverage(self, term: Term, point: Point, inverse: Any) -> Leverage:
         (each, rest), (shots, _, b) = super().leverage(term, point, inverse), self.source.shape
