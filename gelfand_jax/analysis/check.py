@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool
 
-from ..core.checks import DENSE_LIMIT, require_x64
+from ..core.checks import DENSE_LIMIT
 from ..errors import listing
 from ..explicit.boundary_control import in_unit_springs
 from ..graph.conditions import foliation, two_points_condition
@@ -17,6 +17,7 @@ from ..graph.graph import Graph, network_of, require_graph
 from ..graph.harmonic import RANK_TOLERANCE, harmonic_products
 from ..graph.marching import MOST_STAGES, marching_plan, smallest_horizon
 from ..graph.twins import twin_groups
+from ..inverse.setting import in_own_setting
 from .placement import DIGITS
 
 PRODUCT_WORK = 1e11
@@ -135,6 +136,7 @@ def stripping_reach(graph: Graph) -> Bool[np.ndarray, " n"]:
     return np.isin(np.arange(len(graph.interior)), list(forced))
 
 
+@in_own_setting
 def check(graph: Graph) -> Report:
     """Find what a boundary or a set of sensors will determine, before anything is measured.
 
@@ -159,7 +161,6 @@ def check(graph: Graph) -> Report:
         Layer stripping determines 3 of 3 weights.
     """
     require_graph(graph)
-    require_x64(graph.weights)
     topology, network, n = graph._topology, network_of(graph), len(graph.interior)
 
     def labels(vertices: Any) -> Labels:

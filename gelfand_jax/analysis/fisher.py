@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..core.arrays import host_arithmetic, kernel, to_device, to_host, xp
-from ..core.checks import as_positive, require_choice, require_dense_size, require_x64
+from ..core.checks import as_positive, require_choice, require_dense_size
 from ..core.derivatives import safe_sqrt
 from ..data.kinds import Data
 from ..data.noise import NOISE_KINDS, NoiseKind
@@ -21,6 +21,7 @@ from ..estimation.uncertainty import inverse_where_seen
 from ..forward.damping import Damping
 from ..forward.spectrum import Spectrum
 from ..graph.graph import Graph, checked_mu, require_graph
+from ..inverse.setting import in_own_setting
 from ..likelihoods.modal.builder import SIZE_LIMIT
 from ..likelihoods.modal.jacobian import whole_jacobian
 from ..likelihoods.modal.likelihood import ModalLikelihood
@@ -92,6 +93,7 @@ def _columns(term: Term, x: Vector) -> Float[Array, "p ..."]:
     )
 
 
+@in_own_setting
 def cramer_rao(
     graph: Graph,
     mu: Any,
@@ -153,6 +155,7 @@ def cramer_rao(
         return to_device(xp.exp(plan.term.unknowns.log_mu(plan.point.x)) * plan.bound())
 
 
+@in_own_setting
 def detectable_change(
     graph: Graph,
     mu: Any,
@@ -216,7 +219,6 @@ def design(
 ) -> Design:
     """`data` are the exact ones."""
     mu = to_host(checked_mu(graph, mu).astype(float))
-    require_x64(graph.weights)
     require_choice(kind, NOISE_KINDS, "The kind of noise")
     known: dict[str, Any] = dict(tolerances)
     if known.get("total_mu") is not None:

@@ -15,8 +15,10 @@ from ..data.noise import NoiseKind, noise_scale
 from ..explicit.layer_stripping import LayerStripping
 from ..graph.graph import Graph
 from ..inverse.reconstruct import Method, reconstruct
+from ..inverse.setting import in_own_setting
 
 
+@in_own_setting
 def noise_gain(
     graph: Graph, data: DataSets, method: Method | None = None, *, kind: NoiseKind = "relative"
 ) -> Float[Array, " n"]:

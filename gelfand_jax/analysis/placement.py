@@ -14,6 +14,7 @@ from ..graph.edges import Label, plain_labels, positions_of, require_distinct
 from ..graph.forcing import forcing_set
 from ..graph.graph import Graph, checked_mu, network_of
 from ..graph.network import Network, by_label
+from ..inverse.setting import in_own_setting
 from .fisher import Tolerances, design
 
 DIGITS = 6.0
@@ -23,6 +24,7 @@ SCENARIOS, SCATTER = 3, 0.25
 RANKING_PRIOR = 0.3
 
 
+@in_own_setting
 def place_sensors(
     network: Network | Graph,
     count: int | None = None,

@@ -30,6 +30,7 @@ from ..graph.marching import smallest_horizon
 from ..graph.operators import Matrices, matrices_of
 from ..inverse.fits import ModalFit, NDFit, fit_for
 from ..inverse.reconstruct import Method
+from ..inverse.setting import in_own_setting
 from ..likelihoods.modal.builder import SIZE_LIMIT
 from .fisher import JACOBIAN_ENTRIES, SMALLER_MODEL, UNSEEN_SHARE, Design, Tolerances, design
 from .gain import edge_gain, noise_gain
@@ -95,6 +96,7 @@ class Sensitivity:
     along: dict[str, Float[np.ndarray, " modes"]] = field(default_factory=dict)
 
 
+@in_own_setting
 def sensitivity(
     graph: Graph,
     mu: Any,

@@ -48,7 +48,7 @@ def changes(
     Example:
       gelfand changes edges.csv before.csv after.csv --edge-std 0.2 --gain-std 0.03
     """
-    devices, names = fitting.start(), _state_names(data_files)
+    devices, names = fitting.start([graph_file, *data_files]), _state_names(data_files)
     from ..estimation.differences import display_of
     from ..estimation.states import checked_states
     from ..io.results.changes import (

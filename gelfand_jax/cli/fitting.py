@@ -64,9 +64,9 @@ class Fitting:
     def files(self) -> list[Path | None]:
         return [self.boundary, self.guess, self.fixed]
 
-    def start(self) -> Any:
+    def start(self, inputs: list[Path]) -> Any:
         """Sets JAX up, and returns the devices to share work over."""
-        return start(self.device, self.devices, self.hosts)
+        return start(self.device, self.devices, self.hosts, inputs)
 
     def tests(self, network: "gj.Network", paths: list[Path]) -> tuple["gj.Graph", list[Any]]:
         """The graph with every sensor that any file has, and each file's data."""

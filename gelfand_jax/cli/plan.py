@@ -29,7 +29,7 @@ def check(
     Example:
       gelfand check edges.csv --sensors sensors.csv --plot reach.png
     """
-    start(device)
+    start(device, inputs=[graph_file])
     from ..io.results.weights import to_json
 
     check_outputs([graph_file, boundary, sensors, *reading.files], (plot, PICTURES))
@@ -74,7 +74,7 @@ def place_sensors(
     Example:
       gelfand place-sensors edges.csv --out sensors.csv
     """
-    start(device)
+    start(device, inputs=[graph_file])
     import numpy as np
 
     from ..analysis.check import stripping_reach

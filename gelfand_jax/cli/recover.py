@@ -39,7 +39,7 @@ def demo(
     Example:
       gelfand demo --plot demo.png
     """
-    start(device)
+    start(device, inputs=[])
     import jax
     import numpy as np
 
@@ -87,7 +87,7 @@ def reconstruct(
     Example:
       gelfand reconstruct edges.csv modes.csv --out found.csv --plot found.png
     """
-    devices = fitting.start()
+    devices = fitting.start([graph_file, *data_files])
     from ..estimation.result import display_of
     from ..io.results.weights import RESULT_SUFFIXES, result_csv, result_json
 

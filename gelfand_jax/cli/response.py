@@ -33,7 +33,7 @@ def response(
     Example:
       gelfand response record.csv --out response.csv --plot response.png
     """
-    start()
+    start(inputs=[])
     import numpy as np
 
     from ..data.averaging import response_of

@@ -19,6 +19,9 @@ from .cache import use_cache
 PICTURES = (".png", ".pdf", ".svg")
 MOST_CPU_DEVICES = 64
 INTERRUPTED, PIPE_CLOSED = 130, 141
+# Files of fewer bytes hold a problem that would run on the CPU in any case. No GPU is then even
+# started, which takes longer than a small fit.
+SMALL_INPUT = 500_000
 # Seconds between lines of progress in a log.
 LOG_INTERVAL = 20.0
 
@@ -66,13 +69,24 @@ def ending_quietly() -> Iterator[None]:
 
 
 @_quitting_at_once()
-def start(device: str | None = None, devices: str | None = None, hosts: str | None = None) -> Any:
-    """Turn on 64 bits and the compilation cache. Returns the devices to share work over."""
+def start(
+    device: str | None = None,
+    devices: str | None = None,
+    hosts: str | None = None,
+    inputs: Sequence[Path | None] | None = None,
+) -> Any:
+    """Turn on 64 bits and the compilation cache. Returns the devices to share work over.
+
+    `inputs` are the files whose size bounds that of the work, if there are such.
+    """
     # The factorisations are small, and idle BLAS threads would spin on the cores that XLA needs.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "10")
     import jax
 
     jax.config.update("jax_enable_x64", True)
+    is_open = not (device or devices or hosts or jax.config.jax_platforms)  # pyright: ignore[reportAttributeAccessIssue]
+    if is_open and inputs is not None and _size_of(inputs) < SMALL_INPUT:
+        jax.config.update("jax_platforms", "cpu")
     use_cache()
     importlib.import_module("gelfand_jax.io")
     importlib.import_module("gelfand_jax.inverse.reconstruct")
@@ -104,6 +118,10 @@ def start(device: str | None = None, devices: str | None = None, hosts: str | No
     if count is not None and count > len(available):
         raise InputError(f"--devices is {count}, and JAX has {len(available)}. Ask for fewer.")
     return count and available[:count]
+
+
+def _size_of(paths: Sequence[Path | None]) -> int:
+    return sum(path.stat().st_size for path in paths if path is not None and path.is_file())
 
 
 def is_leader() -> bool:

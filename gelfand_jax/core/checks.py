@@ -20,7 +20,6 @@ USE_A_RECORDING = (
     "On a graph this large, fit a recording with NDFit (--method nd-fit); to simulate, ask for "
     "the lowest modes or for a recording."
 )
-X64_LINE = 'jax.config.update("jax_enable_x64", True)'
 FOR_SAMPLERS = " For a sampler or a line search, gelfand_jax.nan_on_error() gives NaN instead."
 
 
@@ -186,14 +185,6 @@ def as_count(value: Any, name: str, least: int = 1) -> int:
 def require_choice(value: Any, choices: Sequence[str], name: str) -> None:
     if value not in choices:
         raise InputError(f"{name} is {value!r}. Choose from {', '.join(choices)}.")
-
-
-def require_x64(*arrays: Array) -> None:
-    if jnp.result_type(float) != np.float64 or any(a.dtype != np.float64 for a in arrays):
-        raise InputError(
-            "Reconstruction needs 64-bit arithmetic, and JAX or the graph is in 32-bit mode. "
-            f"Run this before you make any array or graph: {X64_LINE}"
-        )
 
 
 def require_dense_size(

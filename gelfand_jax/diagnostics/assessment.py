@@ -8,6 +8,7 @@ from scipy.special import chdtri
 
 from ..core.arrays import set_at, xp
 from ..core.derivatives import row_norms
+from ..core.precision import SINGLE_ROUNDING, has_single_precision
 from ..estimation.discrepancy import BLOCKS
 from ..estimation.likelihood import Likelihood
 from ..estimation.noise import EXACT, FALSE_ALARM, LARGEST_NOISE, Noise, is_noisy
@@ -83,6 +84,8 @@ def assess(
     if screened is not None:
         evidences = score_test(objective, screened, fit, uncertainty)
         flags |= Flag.STRUCTURED.where(_is_structured(model, noise, evidences) & is_noisy(noise))
+    if has_single_precision():
+        flags &= ~Flag.STRUCTURED.where(uncertainty.misfit < SINGLE_ROUNDING)
 
     z_scores, is_beyond_prior = _z_scores(unknowns, fit.x, uncertainty.decided)
     flags |= Flag.BEYOND_PRIOR.where(is_beyond_prior)

@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..core.arrays import detached, to_device, xp
+from ..core.precision import has_single_precision
 from ..core.tracing import frozen
 from ..estimation.progress import Monitor
 from ..estimation.result import Estimate, Flag, Result, Status
@@ -21,6 +22,8 @@ LOOSEST = 0.1
 DISPROOF = 10.0
 # No relative error is claimed to be below what a few roundings leave, but a fixed weight's.
 LEAST_STD = 1e-14
+# That is more if the graph and the data were made in 32 bits, and the result is given so.
+LEAST_STD_IN_SINGLE = 5e-7
 
 
 def verdict(
@@ -61,7 +64,8 @@ def _judged(
     estimate: Estimate, twins: Bool[np.ndarray, " n"], largest_tolerance: Float[Array, ""]
 ) -> tuple[Float[Array, " n"], Bool[Array, " n"], Array]:
     mu, flags = estimate.mu, estimate.flags
-    std = xp.maximum(estimate.std, LEAST_STD * xp.nan_to_num(mu) * (estimate.std > 0))
+    least = LEAST_STD_IN_SINGLE if has_single_precision() else LEAST_STD
+    std = xp.maximum(estimate.std, least * xp.nan_to_num(mu) * (estimate.std > 0))
     level = xp.maximum(estimate.noise, largest_tolerance)
     precise = std <= xp.clip(GAIN * level, STRICTEST, LOOSEST) * mu
     widest = xp.nan_to_num(std / mu).max()

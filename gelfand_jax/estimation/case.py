@@ -11,8 +11,8 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
 from ..core.arrays import pytree, static
-from ..core.checks import require_x64
 from ..core.functions import as_function
+from ..core.precision import in_double
 from ..core.tracing import on_host
 from ..data.kinds import Data, DataSets, as_tuple, measured, with_measured
 from ..data.measurement import Measurement
@@ -101,7 +101,6 @@ class Case:
 def checked_case(graph: Graph, data: DataSets, noise: Any = None, **known: Any) -> Case:
     """`known` are the keywords of `checked_priors`."""
     require_graph(graph)
-    require_x64(graph.weights)
     several, is_list = as_tuple(data), isinstance(data, list | tuple)
     is_for_each = is_list and (isinstance(noise, list | tuple) or np.ndim(noise) == 1)
     levels = noise if is_for_each else [noise] * len(several)
@@ -156,15 +155,8 @@ def _checked_data(graph: Graph, priors: Priors, data: Data) -> Data:
     if isinstance(data, Measurement):
         if values is not None and np.isnan(values).all():
             raise InputError("The values of a Measurement are all NaN. Give at least one number.")
-        return with_measured(data, (_in_double(data.values),))
-    # Data that need no change are not copied: a copy of a spectrum loses some derivatives.
-    is_double = all(leaf.dtype in (np.float64, np.complex128) for leaf in jax.tree.leaves(data))
-    return data if is_double else jax.tree.map(_in_double, data)
-
-
-def _in_double(array: Array) -> Array:
-    dtype = np.result_type(array.dtype, float)
-    return array if array.dtype == dtype else array.astype(dtype)
+        return with_measured(data, (in_double(data.values),))
+    return in_double(data)
 
 
 def _with_traced_physics(graph: Graph, priors: Priors, data: Measurement) -> Measurement:

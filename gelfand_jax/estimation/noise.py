@@ -51,6 +51,8 @@ LARGEST_NOISE = 0.04
 # Beyond this gain, lag 0 dwarfs the waves, as the unit spring of a sensor does in SI units. A level
 # of noise is then taken to be against the waves, unless their residual shows otherwise.
 MOST_GAIN = 1e3
+# A residual below this share of the stated noise is only what the descent has left on exact data.
+MUTE_SHARE = 1e-3
 # How often a test of the residual may fail a sound fit.
 FALSE_ALARM = 1e-6
 
@@ -143,13 +145,18 @@ def variance_at(scales: Scales, levels: Float[Array, " groups"], mix: tuple[floa
     return variance_table(scales._replace(additive=additive), xp.outer(levels**2, np.array(mix)))
 
 
+def _is_mute(seen: Array, stated: Array) -> Bool[Array, "..."]:
+    """Whether the residual is too small to say anything of the noise."""
+    return (seen < EXACT) | (seen < MUTE_SHARE * stated)
+
+
 def gain_of(mix: Float[Array, "... 2"], seen: Array, stated: Array, gain: Any) -> Array:
     """The factor on the user's level that gives ours: `gain` if the noise is additive, and else 1.
 
     A residual that is no noise may look additive too. So a stated level is raised only if that
     brings it nearer to the level that is `seen`.
     """
-    is_testable = (stated > 0) & (seen >= EXACT)
+    is_testable = (stated > 0) & ~_is_mute(seen, stated)
     applies = xp.where(is_testable, seen > stated * xp.sqrt(gain), gain < MOST_GAIN)
     return xp.where(applies & (mix[..., 1] >= mix[..., 0]), gain, 1.0)
 
@@ -241,7 +248,7 @@ def estimate_noise(
 
     seen, given = level_of(found), stated > 0
     mix = _steadied_mix(found / seen[:, None] ** 2, freedom)
-    mix = xp.where(seen.max() < EXACT, np.array([default_mix]), mix)
+    mix = xp.where(_is_mute(seen, stated).all(), np.array([default_mix]), mix)
     gain = gain_of(mix, seen, stated, scales.gain)
     stated = gain * stated
     levels = _steadied_levels(seen, freedom, stated)

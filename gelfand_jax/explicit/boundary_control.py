@@ -181,7 +181,7 @@ class BoundaryControl(ExplicitMethod):
             return waves, rms(whole.std[1:]) / rms(held.kernel), 1.0
         seen = evident_noise(matrices, held)
         # Exact data show no kind of noise, and are taken to have relative noise.
-        mix = rescaled(seen, np.ones(()))
+        mix = rescaled(seen, xp.ones(()))
         gain = gain_of(mix, level_of(seen), noise, additive_gain(whole.kernel, held.kernel))
         return waves, gain * noise, gain
 

@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..core.arrays import dense, xp
+from ..core.precision import SINGLE_ROUNDING, has_single_precision
 from ..data.kinds import measured
 from ..data.noise import rms
 from ..estimation.noise import FLOOR, LARGEST_NOISE, level_of
@@ -72,7 +73,8 @@ def forward_check(
             squared_norms(response(model, bands) - target).sum() / squared_norms(unit).sum()
         )
     noise = level_of(variances)
-    explained = misfit <= xp.maximum(SLACK * noise, ROUNDING_MISFIT)
+    rounding = SINGLE_ROUNDING if has_single_precision() else ROUNDING_MISFIT
+    explained = misfit <= xp.maximum(SLACK * noise, rounding)
     flags = Flag.UNEXPLAINED.where(valid.all() & ~explained)
     flags |= Flag.TOO_LARGE.where(xp.isnan(given) & (noise > LARGEST_NOISE))
     return xp.where(valid.all(), misfit, np.nan), flags

@@ -51,9 +51,11 @@ class Topology:
         self.n, self.b = len(interior), len(boundary)
         self.massless, self.weighted = massless, self.n - massless
         low, high = self.ends.min(axis=1), self.ends.max(axis=1)
-        self.inner = np.flatnonzero((high < self.n) & (low < high))
+        # Indices are in 32 bits. JAX remembers what it has made of a NumPy array, and would hand
+        # a narrowed one to a fit that has since turned on 64 bits.
+        self.inner = np.flatnonzero((high < self.n) & (low < high)).astype(np.int32)
         # A link is an edge from an interior vertex to a boundary vertex.
-        self.links = np.flatnonzero((low < self.n) & (high >= self.n))
+        self.links = np.flatnonzero((low < self.n) & (high >= self.n)).astype(np.int32)
         self.link_interior, self.link_boundary = low[self.links], high[self.links] - self.n
         self.link_counts = np.bincount(self.link_boundary, minlength=self.b)
         self.pendant = bool((self.link_counts == 1).all())

@@ -25,6 +25,7 @@ from ..strategy.search import Outcome, flag_of_stop
 from ..strategy.states import other_kind_of_change, single_changes
 from .fits import FitMethod
 from .fitting import fitted, monitor_for, require_snapshot_of, with_options
+from .setting import in_own_setting
 
 # A fit needs some weight to be free. If the user fixes them all, they get this tolerance instead.
 AS_GOOD_AS_FIXED = 1e-6
@@ -32,6 +33,7 @@ AS_GOOD_AS_FIXED = 1e-6
 GUESSED_NOISE = 0.01
 
 
+@in_own_setting
 def changes(
     graph: Graph,
     states: Sequence[DataSets] | Mapping[Any, DataSets],

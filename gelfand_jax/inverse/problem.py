@@ -1,16 +1,18 @@
 """The inverse problem as a pytree of pure functions, for users to build on."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from ..core.arrays import detached, host_arithmetic, to_device, to_host, xp
-from ..core.tracing import choose, frozen, is_staging, is_traced, traced_like
+from ..core.checks import as_real
+from ..core.precision import in_double_precision
+from ..core.tracing import choose, frozen, is_hidden, is_staging, is_traced, traced_like
 from ..data.kinds import Data, DataSets
 from ..diagnostics.assessment import assess
 from ..diagnostics.summary import summarise
@@ -33,6 +35,7 @@ from ..likelihoods.models import ModelBuilder
 from ..strategy.starts import direct, named_starts
 from .derivatives import Live, with_derivatives
 from .fits import fit_name
+from .setting import in_own_setting, is_large, on_cpu_if
 
 Params = dict[str, Float[Array, " size"]]
 LOCAL = "One local descent. Multistart, model selection and fault isolation were skipped."
@@ -47,6 +50,7 @@ class _Description:
     name: str
     log: tuple[str, ...]
     is_list: bool
+    is_small: bool
 
 
 @jax.tree_util.register_pytree_node_class
@@ -114,6 +118,7 @@ class Problem:
     _tolerance: Float[Array, ""]
     _FIELDS = ("_x", "_model", "_plan", "_legend", "_screened", "_data", "_schedules", "_tolerance")
 
+    @in_own_setting
     def __init__(
         self,
         graph: Graph,
@@ -174,8 +179,9 @@ class Problem:
         )
         self._tolerance = held_case.priors.largest_tolerance
         log = (LOCAL, *builder.words(setup.variant))
+        is_small = not is_large(graph, list(case.data))
         self._description = _Description(
-            graph.interior, twins, fit_name(case.data), log, case.is_list
+            graph.interior, twins, fit_name(case.data), log, case.is_list, is_small
         )
 
     def tree_flatten(self) -> tuple[tuple, _Description]:
@@ -207,6 +213,7 @@ class Problem:
         return f"Problem({', '.join(type(data).__name__ for data in self._data)}; {sizes})"
 
     @property
+    @in_double_precision
     def initial(self) -> Params:
         """The unknowns at their starting values.
 
@@ -217,6 +224,7 @@ class Problem:
         """
         return to_device({name: self._x[place] for name, place in self._places().items()})
 
+    @in_double_precision
     def mu(self, params: Params) -> Float[Array, " n"]:
         """The weights that parameters stand for, with any groups, fixed weights and total applied.
 
@@ -228,6 +236,7 @@ class Problem:
         """
         return self._evaluated(lambda model, x: xp.exp(model.unknowns.log_mu(x)), params)
 
+    @in_double_precision
     def predict(self, params: Params) -> Any:
         """The data that parameters give.
 
@@ -250,6 +259,7 @@ class Problem:
 
         return self._unlisted(self._evaluated(predicted, params))
 
+    @in_double_precision
     def residual(self, params: Params) -> Float[Array, " rows"]:
         """The weighted residual, as one vector for a least-squares solver.
 
@@ -265,6 +275,7 @@ class Problem:
         """
         return self._evaluated(density.residual, params)
 
+    @in_double_precision
     def log_density(self, params: Params) -> Float[Array, ""]:
         """The log posterior density of the parameters, up to a constant, with the penalty.
 
@@ -284,6 +295,7 @@ class Problem:
         """
         return self._evaluated(density.log_density, params)
 
+    @in_double_precision
     def refine(self, params: Params, *, covariance: bool = False) -> Result:
         """Make one local descent from these parameters, with error bars and tests of the residual.
 
@@ -303,7 +315,7 @@ class Problem:
         )
         if is_traced((model, x)) or is_staging():
             x = traced_like(x, model)
-        with host_arithmetic(len(about.labels)):
+        with self._setting(x):
             resident = model if is_traced(x) else on_device(model)
             fit = follow(
                 resident, self._plan, x, _schedules_from(model, x, detached(self._schedules))
@@ -337,11 +349,19 @@ class Problem:
                 f"params must have the form of problem.initial, {wanted}, and is {found}. Start "
                 "from that, or use vmap for a batch."
             )
-        return xp.concatenate([to_host(jnp.asarray(params[name], float)) for name in wanted])
+        parts = [to_host(as_real(params[name], name)) for name in wanted]
+        return xp.concatenate(parts).astype(float)
 
     def _evaluated(self, function: Callable[[Model, Vector], Any], params: Params) -> Any:
-        with host_arithmetic(len(self._description.labels)):
-            return to_device(function(to_host(self._model), self._vector(params)))
+        with self._setting(x := self._vector(params)):
+            return to_device(function(to_host(self._model), x))
+
+    @contextmanager
+    def _setting(self, x: Vector) -> Iterator[None]:
+        is_plain = not is_hidden((self._model, x))
+        about = self._description
+        with on_cpu_if(about.is_small and is_plain), host_arithmetic(len(about.labels)):
+            yield
 
     def _unlisted(self, predicted: list[Any]) -> Any:
         return predicted if self._description.is_list else predicted[0]

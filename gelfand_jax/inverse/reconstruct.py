@@ -41,6 +41,7 @@ from .fitting import (
     with_derivative_of_modal_fit,
     with_options,
 )
+from .setting import in_own_setting
 
 Method = ExplicitMethod | FitMethod
 METHODS: dict[str, Callable[..., Method]] = {
@@ -56,6 +57,7 @@ NO_FIT_NEEDED = 1e-8
 OF_EXPLICIT = "an explicit method takes it from checks and random draws. Use a fit, or noise_gain"
 
 
+@in_own_setting
 def reconstruct(
     graph: Graph,
     data: DataSets,
@@ -86,7 +88,10 @@ def reconstruct(
 
     from several starts if need be. The explicit methods, `BoundaryControl` and `LayerStripping`,
     use a formula instead. They widen their error bars by `edge_std` and `gain_std`, and refuse the
-    other tolerances. No tolerance is on by default. JAX must be in 64-bit mode.
+    other tolerances. No tolerance is on by default.
+
+    It computes in 64 bits. If JAX has those off, a plain call turns them on for itself, and gives
+    its result in 32 bits.
 
     Args:
         graph: The network, with its sensors or its boundary.

@@ -168,7 +168,7 @@ def test_bad_graphs(make, message):
         make()
 
 
-def test_import_has_no_side_effects_and_32_bits_are_refused():
+def test_import_has_no_side_effects():
     script = """
 import sys, jax, gelfand_jax as gj
 graph = gj.lattices.rectangular(2, 2)
@@ -177,7 +177,6 @@ assert not jax.config.jax_enable_x64
 assert not {"matplotlib", "networkx", "h5py", "typer", "scipy.io"} & set(sys.modules)
 assert gj.boundary_response(graph, [4] * 4, [[[1] * 8] * 3]).dtype == "float32"
 assert gj.Network.from_edges([(1, 2), (2, 3), (1, 3)], [1, 1, -0.2]).weights.min() < 0
-reconstruct(graph, spectrum)
+assert reconstruct(graph, spectrum).status.ok and not jax.config.jax_enable_x64
 """
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert done.stderr.strip().endswith('jax.config.update("jax_enable_x64", True)')
+    subprocess.run([sys.executable, "-c", script], check=True)
