@@ -67,6 +67,7 @@ nav:
       - Building on it: problems.md
   - How it works:
       - Methods: methods.md
+      - The paper, result by result: paper.md
       - Boundary control: boundary-control.md
       - Layer stripping: layer-stripping.md
       - The fits: fits.md

@@ -7,6 +7,7 @@ from cases import counterexample, noisy, tangled, uneven
 from numpy.testing import assert_allclose
 from problems import error, path, rough
 from reference import Dense
+from scipy.linalg import null_space
 
 import gelfand_jax as gj
 
@@ -79,6 +80,40 @@ def test_unique_continuation_and_surjectivity(seed):
 
     assert rank(depth) < 25 == rank(depth + 1)
     assert gj.check(graph).smallest_T == depth + 1
+
+
+@pytest.mark.parametrize("horizon", [1, 2, 3])
+def test_a_wave_that_the_boundary_misses_is_zero_in_a_cone(rng, horizon):
+    graph = gj.lattices.triangular(5, 5)
+    graph = graph.replace(weights=rng.uniform(0.5, 1.5, len(graph.weights)))
+    # Every free wave, from time -horizon on.
+    states, quiet = np.eye(50), np.zeros((50, 2 * horizon + 1, 20))
+    waves = gj.solve_wave(graph, rough(graph, rng), quiet, 0.4, initial=np.split(states, 2, axis=1))
+    silent = null_space(waves[..., 25:].reshape(50, -1).T, rcond=1e-11)
+    sizes = abs(np.einsum("sk,stx->ktx", silent, waves[..., :25])).max(axis=0, initial=0)
+    in_cone = abs(np.arange(-horizon, horizon + 1))[:, None] <= horizon - graph.levels + 1
+    assert sizes[in_cone].max() < 1e-10
+    assert (sizes.max() > 0.1) == bool(silent.size) == (horizon < graph.depth)
+
+
+def test_a_wave_against_any_free_wave(case, rng):
+    graph, mu, nd = case
+    n, (f, flux) = len(mu), rng.normal(size=(2, 2 * T + 1, len(graph.boundary)))
+    u = gj.solve_wave(graph, mu, f[None], nd.dt)[0]
+    v = gj.solve_wave(graph, mu, flux[None], nd.dt, initial=rng.normal(size=(2, 1, n)))[0]
+    with_flux = ops.boundary_product(graph, ctl.truncate(nd.apply(f)), ctl.integrate(flux))
+    with_values = ops.boundary_product(graph, ctl.truncate(f), ctl.integrate(v[:, n:]))
+    inside = ops.interior_product(mu, u[T, :n], v[T, :n])
+    assert_allclose(nd.dt**2 * (with_flux - with_values), inside, rtol=1e-9)
+
+
+def test_generic_edge_weights_give_full_rank(rng):
+    graph = uneven()[0]
+    for _ in range(3):
+        graph = graph.replace(weights=rng.lognormal(0, 1, 40))
+        basis = ops.harmonic_basis(graph)
+        assert_allclose(basis.T, Dense(graph).harmonics(), atol=1e-12)
+        assert ops.harmonic_rank(graph) == 16
 
 
 def test_the_control_reaches_its_target():

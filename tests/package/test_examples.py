@@ -19,6 +19,9 @@ def covers(result, truth):
 # What must hold of the names that each script leaves behind.
 CLAIMS = {
     "algorithm_1": lambda x: np.allclose(x["found"], x["mu"], rtol=1e-8),
+    "unique_continuation": lambda x: (
+        x["counts"][-1] == 0 < x["counts"][-2] and x["sizes"][x["in_cone"]].max() < 1e-10
+    ),
     "optax_loop": lambda x: (
         covers(x["result"], x["mu"]) and np.allclose(np.exp(x["log_mu"]), x["mu"], rtol=0.01)
     ),

@@ -1,4 +1,6 @@
 import ast
+import operator
+import re
 from pathlib import Path
 
 import gelfand_jax as gj
@@ -39,3 +41,14 @@ def test_every_public_name_is_in_the_manual():
     for name in gj.__all__:
         for member in getattr(getattr(gj, name), "__all__", [name]):
             assert f"`{member}" in manual, member
+
+
+def test_the_table_of_the_paper_names_functions_and_tests_that_exist():
+    root = Path(__file__).parents[2]
+    tests = "".join(path.read_text(encoding="utf-8") for path in root.glob("tests/*/test_*.py"))
+    lines = (root / "docs/paper.md").read_text(encoding="utf-8").splitlines()
+    rows = [line.split(" | ")[2:] for line in lines if line.startswith("| ")][1:]
+    assert rows
+    for functions, test in rows:
+        assert all(callable(operator.attrgetter(x)(gj)) for x in re.findall("`(.*?)`", functions))
+        assert f"def {test.strip('` |')}(" in tests
