@@ -56,6 +56,8 @@ def trial(case):
         "worst": scores.max(initial=0),
         "worst error": 100 * (missed / mu)[known].max(initial=0),
         "seconds": seconds,
+        "mu": np.asarray(result.mu).tolist(),
+        "std": np.asarray(result.std).tolist(),
     }
 
 
