@@ -9,6 +9,7 @@ import functools
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any, ParamSpec, TypeVar, dataclass_transform
 
@@ -22,6 +23,8 @@ from .tracing import Output, Tree, frozen, is_traced
 Arguments = ParamSpec("Arguments")
 Class = TypeVar("Class", bound=type)
 THREADED_FROM = 600
+# How many threads BLAS had before the outermost `host_arithmetic`.
+_USUAL_THREADS: ContextVar[int | None] = ContextVar("usual_threads", default=None)
 
 
 # Checked first, because a test for `jax.Array` is slow.
@@ -169,10 +172,16 @@ def pytree(cls: Class) -> Class:
 @contextmanager
 def host_arithmetic(size: int) -> Iterator[None]:
     """NumPy as `xp` needs it, for matrices of this size. NaN and infinity are values, as in JAX;
-    and on small matrices BLAS keeps to one thread, as its others would spin on XLA's cores."""
-    threads = 1 if size < THREADED_FROM else None
-    with np.errstate(all="ignore"), _thread_pools().limit(limits=threads, user_api="blas"):
-        yield
+    and on small matrices BLAS keeps to one thread, as its others would spin on XLA's cores.
+    Large matrices within a small problem get those threads back."""
+    pools, usual = _thread_pools().select(user_api="blas"), _USUAL_THREADS.get()
+    now = min((pool["num_threads"] for pool in pools.info()), default=None)
+    token = _USUAL_THREADS.set(usual or now)
+    try:
+        with np.errstate(all="ignore"), pools.limit(limits=1 if size < THREADED_FROM else usual):
+            yield
+    finally:
+        _USUAL_THREADS.reset(token)
 
 
 @functools.cache
