@@ -105,6 +105,24 @@ def solve_triangular(matrix: Square, rhs: Columns, *, lower: bool = False) -> Co
     )
 
 
+def cholesky_in_place(matrix: Square) -> Square:
+    """For `solve_root`. A NumPy array is overwritten, and only the lower triangle is set."""
+    if in_jax(matrix):
+        return cholesky(matrix)
+    potrf: Any = scipy.linalg.get_lapack_funcs("potrf", (matrix,))
+    # LAPACK stores a matrix by columns, so it takes the transpose without a copy.
+    root, failed = potrf(matrix.T, lower=True, clean=False, overwrite_a=True)
+    return np.nan * root if failed else root
+
+
+def solve_root(root: Square, rhs: Columns, *, transposed: bool = False) -> Columns:
+    """Solves with a lower Cholesky factor, or with its transpose."""
+    if in_jax(root, rhs):
+        return solve_triangular(root.T if transposed else root, rhs, lower=not transposed)
+    trtrs: Any = scipy.linalg.get_lapack_funcs("trtrs", (root, rhs))
+    return trtrs(root, rhs, lower=True, trans=transposed)[0]
+
+
 def solve_tall(matrix: Float[Array, "rows n"], rhs: Float[Array, "rows k"]) -> Columns:
     """Least squares by QR, for full column rank."""
     if in_jax(matrix, rhs):
