@@ -6,6 +6,7 @@ import pytest
 from problems import rough, scipy_modes
 
 import gelfand_jax as gj
+from gelfand_jax.core.arrays import to_host
 from gelfand_jax.explicit import boundary_control
 from gelfand_jax.explicit.weighted import equations, of_nd_map, of_spectrum
 from gelfand_jax.forward.modes import Modes
@@ -78,9 +79,11 @@ def test_the_jacobians_agree_with_automatic_differentiation(rng):
     pairs = [np.triu_indices(3, 1)] * 4
 
     def sums(flat):
-        return of_spectrum._sums(harmonics, Modes(flat[15:], flat[:15].reshape(5, 3)), pairs)
+        modes = Modes(flat[15:], flat[:15].reshape(3, 5).T)
+        values, jacobian = of_spectrum._sums(harmonics, modes, pairs)
+        return values, jacobian.pulled_back(np.eye(len(values)))
 
-    flat = np.append(shapes, eigenvalues)
+    flat = np.append(shapes.T, eigenvalues)
     np.testing.assert_allclose(
         *jax.jit(lambda x: (sums(x)[1], jax.jacfwd(sums)(x)[0]))(flat), atol=1e-10
     )
@@ -104,6 +107,33 @@ def test_the_jacobians_agree_with_automatic_differentiation(rng):
         upper
     )
     np.testing.assert_allclose(closed, traced.reshape(36, -1), atol=1e-8)
+
+
+@pytest.mark.parametrize("degrees", [0, 3])
+@pytest.mark.parametrize("run", [lambda function: function, jax.jit], ids=["host", "compiled"])
+def test_the_closed_form_covariance_is_that_of_the_whole_jacobian(rng, degrees, run):
+    harmonics = equations.harmonics_of(to_host(matrices_of(GRID)))
+    spectrum = to_host(gj.boundary_spectrum(GRID, rough(GRID, rng)))
+    modes = Modes(spectrum.eigenvalues, spectrum.boundary_values)
+    distant = of_spectrum._distant_pairs(GRID._topology)[:degrees]
+    stds, change = rng.uniform(0.1, 2, (2, 16 * 17))
+
+    def products(modes, distant):
+        values, jacobian = of_spectrum._sums(harmonics, modes, distant)
+        whole = jacobian.pulled_back(np.eye(len(values)))
+        return whole, jacobian.times(change), jacobian.covariance(stds)
+
+    whole, moved, covariance = to_host(run(products)(modes, distant))
+    np.testing.assert_allclose(moved, whole @ change, atol=1e-12)
+    np.testing.assert_allclose(covariance, whole * stds**2 @ whole.T, atol=1e-12)
+
+
+def test_a_plain_call_and_a_compiled_one_agree(rng):
+    data = noisy(gj.boundary_spectrum(GRID, rough(GRID, rng)), 0)
+    plain = gj.control.recover_weights(GRID, data, WEIGHTED)
+    compiled = jax.jit(lambda data: gj.control.recover_weights(GRID, data, WEIGHTED))(data)
+    assert isinstance(plain, jax.Array)
+    np.testing.assert_allclose(plain, compiled, rtol=1e-8)
 
 
 @pytest.mark.slow

@@ -16,12 +16,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ...core.arrays import in_jax, kernel, xp
 from ...core.linalg import (
-    cholesky,
+    cholesky_in_place,
     eigh,
     qr,
     qr_triangle,
     solve_positive,
+    solve_root,
     solve_triangular,
     thin_svd,
 )
@@ -31,6 +33,7 @@ from ...graph.harmonic import RANK_TOLERANCE
 from ...graph.operators import Matrices
 from ...graph.topology import Topology
 
+Covariance = Float[Array, "equations equations"]
 # The Jacobian of the equations in the data has at most this many entries.
 MOST_ENTRIES = 150_000_000
 # Their covariance is factorised, so there are at most this many equations.
@@ -66,7 +69,8 @@ class Solution(NamedTuple):
     """
     Attributes:
         gain: The response of x to each of the values.
-        noise: The likeliest noise in each datum, in standard deviations.
+        multipliers: The residual over the covariance. Times the Jacobian, it gives the likeliest
+            noise in each datum, in standard deviations.
         factor: A factor of the covariance of x, with the ridge counted as noise.
         bias: The part of that factor which comes from the prior.
         resolution: The share of each weight that the data decide.
@@ -75,7 +79,7 @@ class Solution(NamedTuple):
 
     x: Float[Array, " n"]
     gain: Float[Array, "n equations"]
-    noise: Float[Array, " data"]
+    multipliers: Float[Array, " equations"]
     factor: Float[Array, "n n"]
     bias: Float[Array, "n n"]
     resolution: Float[Array, " n"]
@@ -93,12 +97,13 @@ class Weighted(NamedTuple):
 
 def harmonics_of(matrices: Matrices) -> Harmonics:
     stiffness, trace, _ = matrices
-    spring = jnp.diag(stiffness).mean()
+    spring = xp.diag(stiffness).mean()
     psi = solve_positive(stiffness + spring * trace.T @ trace, trace.T)
     first, second = np.triu_indices(len(trace))
     return Harmonics(spring, (psi[:, first] * psi[:, second]).T, (trace @ psi)[first, second])
 
 
+@kernel
 def products_span(harmonics: Harmonics) -> Bool[Array, ""]:
     pairs, n = harmonics.products.shape
     values = thin_svd(qr_triangle(frozen(harmonics.products)))[1]
@@ -129,15 +134,22 @@ def require_room(equations: int, data: int) -> None:
         )
 
 
-def _balanced(harmonics: Harmonics, equations: Equations) -> tuple[Any, ...]:
+def _balanced(
+    harmonics: Harmonics, values: Float[Array, " equations"], covariance: Covariance
+) -> tuple[Any, ...]:
     """With each equation divided by its standard deviation: their matrix in mu, what the best
-    constant leaves of their values, that constant, their Jacobian, and the divisors."""
-    sizes = jnp.sqrt((equations.jacobian**2).sum(axis=1) + 1e-300)
+    constant leaves of their values, that constant, their covariance, and the divisors.
+
+    The covariance is large, so a NumPy array is overwritten.
+    """
+    sizes = xp.sqrt(xp.diagonal(covariance) + 1e-300)
     others = len(sizes) - len(harmonics.products)
-    matrix = jnp.pad(harmonics.products, ((0, others), (0, 0))) / sizes[:, None]
-    of_ones, values = matrix.sum(axis=1), equations.values / sizes
+    matrix = xp.pad(harmonics.products, ((0, others), (0, 0))) / sizes[:, None]
+    of_ones, values = matrix.sum(axis=1), values / sizes
     constant = of_ones @ values / (of_ones @ of_ones)
-    return matrix, values - constant * of_ones, constant, equations.jacobian / sizes[:, None], sizes
+    covariance *= 1 / sizes[:, None]
+    covariance *= 1 / sizes[None, :]
+    return matrix, values - constant * of_ones, constant, covariance, sizes
 
 
 def _with_prior(whitened: Float[Array, "equations n"], constant: Array) -> tuple[Array, Array]:
@@ -147,33 +159,61 @@ def _with_prior(whitened: Float[Array, "equations n"], constant: Array) -> tuple
     return q[: len(whitened)], r
 
 
+@kernel
+def _least_squares(
+    matrix: Float[Array, "equations n"], rest: Float[Array, " equations"], constant: Array
+) -> tuple[Float[Array, " n"], Float[Array, "equations n"], Float[Array, "n n"]]:
+    """For whitened equations: the change from the constant, Q, and the inverse of R."""
+    q, r = _with_prior(matrix, constant)
+    return solve_triangular(r, rest @ q), q, solve_triangular(r, jnp.eye(len(r)))
+
+
 def solve(harmonics: Harmonics, equations: Equations, ridge: Float[Array, ""]) -> Solution:
+    values, jacobian = equations
+    return solve_correlated(harmonics, values, jacobian @ jacobian.T, ridge)
+
+
+def solve_correlated(
+    harmonics: Harmonics,
+    values: Float[Array, " equations"],
+    covariance: Covariance,
+    ridge: Float[Array, ""],
+) -> Solution:
     """Beside its share of the noise, each equation has an error of its own, whose variance is
-    `ridge` times that of its noise."""
-    matrix, rest, constant, jacobian, sizes = _balanced(harmonics, equations)
+    `ridge` times that of its noise. A `covariance` that is a NumPy array is overwritten."""
+    matrix, rest, constant, covariance, sizes = _balanced(harmonics, values, covariance)
     count, n = matrix.shape
-    root = cholesky(jacobian @ jacobian.T + (ridge + LEAST_RIDGE) * jnp.eye(count))
-    whitened = solve_triangular(root, jnp.column_stack([matrix, rest]), lower=True)
-    q, r = _with_prior(whitened[:, :n], constant)
-    factor = solve_triangular(r, jnp.eye(n))
-    change = solve_triangular(r, q.T @ whitened[:, n])
+    diagonal = np.diag_indices(count)
+    root = cholesky_in_place(added_at(covariance, diagonal, ridge + LEAST_RIDGE))
+    whitened = solve_root(root, xp.column_stack([matrix, rest]))
+    change, q, factor = _least_squares(whitened[:, :n], whitened[:, n], constant)
     residual = whitened[:, n] - whitened[:, :n] @ change
+    duals = solve_root(root, xp.column_stack([q, residual]), transposed=True) / sizes[:, None]
     bias = factor @ factor.T / (PRIOR_STD * constant)
     return Solution(
         x=constant + change,
-        gain=factor @ solve_triangular(root.T, q).T / sizes[None, :],
-        noise=solve_triangular(root.T, residual) @ jacobian,
+        gain=factor @ duals[:, :n].T,
+        multipliers=duals[:, n],
         factor=factor,
         bias=bias,
-        resolution=1 - jnp.diag(bias) / (PRIOR_STD * constant),
+        resolution=1 - xp.diag(bias) / (PRIOR_STD * constant),
         chi_squared=residual @ residual / max(count - n, 1),
     )
 
 
+def added_at(array: Any, index: Any, values: Any) -> Any:
+    """`array.at[index].add(values)`, which overwrites a NumPy array. Indices may repeat."""
+    if in_jax(array, index, values):
+        return jnp.asarray(array).at[index].add(values)
+    np.add.at(array, index, values)
+    return array
+
+
 def likeliest_ridge(harmonics: Harmonics, equations: Equations) -> Float[Array, ""]:
     """The one of greatest marginal likelihood. It has no derivative."""
-    matrix, rest, constant, jacobian, _ = _balanced(*frozen((harmonics, equations)))
-    variances, directions = eigh(jacobian @ jacobian.T)
+    harmonics, (values, jacobian) = frozen((harmonics, equations))
+    matrix, rest, constant, covariance, _ = _balanced(harmonics, values, jacobian @ jacobian.T)
+    variances, directions = eigh(covariance)
     matrix, rest = directions.T @ matrix, rest @ directions
 
     def deviance(ridge: Array) -> Array:

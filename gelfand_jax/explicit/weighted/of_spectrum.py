@@ -7,18 +7,19 @@ A is Lambda + g F F'. So with X = A^-1 F,
 
 Waves have a finite speed, which gives more known sums: F' p(Lambda) F is zero between sensors that
 are more edges apart than the degree of the polynomial p.
+
+Each of those sums involves the modes at two sensors only. Their rows of the Jacobian are therefore
+never formed, and their covariance has a closed form.
 """
 
-from functools import partial
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Int
 
+from ...core.arrays import added_in_place, dense, host_arithmetic, to_device, xp
 from ...core.linalg import solve_positive
-from ...core.tracing import frozen
+from ...core.tracing import folded, frozen
 from ...data.noise import rms
 from ...estimation.noise import FLOOR, level_of
 from ...forward.modes import Modes
@@ -27,19 +28,21 @@ from ...graph.topology import Topology
 from ..evident_noise import Variances
 from .equations import (
     ROUNDING,
-    Equations,
+    Covariance,
     Harmonics,
-    Solution,
     Weighted,
+    added_at,
     harmonics_of,
     has_room,
     out_of_reach,
     products_span,
     require_room,
-    solve,
+    solve_correlated,
 )
 
 Pairs = tuple[Int[np.ndarray, " pairs"], Int[np.ndarray, " pairs"]]
+# The data in one vector: the modes at each sensor in turn, and then the eigenvalues.
+Flat = Float[Array, " data"]
 # Polynomials up to this degree are used. Each further one costs more time, and gains less.
 HIGHEST_DEGREE = 3
 # The equations are quadratic in the data, so each linearisation leaves an error of second order.
@@ -48,46 +51,122 @@ HIGHEST_DEGREE = 3
 SECOND_ORDER = (30.0, 0.1)
 
 
-@partial(jax.jit, static_argnames="topology")
+class Jacobian(NamedTuple):
+    """That of the equations in the data. The harmonic sums come first, and then the distant ones.
+
+    A distant sum is entry (z, y) of F' T_k(Lambda) F. Its derivative in the modes at sensor z is
+    column y of T_k(Lambda) F, and the other way round.
+
+    Attributes:
+        of_eigenvalues: The derivatives of all the sums in the eigenvalues.
+        harmonic: Those of the harmonic sums in the modes at each sensor.
+        filtered: The columns of T_k(Lambda) F, for one degree after another.
+        sensors: The two sensors of each distant sum.
+        columns: The column of `filtered` that is its derivative at each of those.
+    """
+
+    of_eigenvalues: Float[Array, "equations n"]
+    harmonic: Float[Array, "sums b n"]
+    filtered: Float[Array, "n columns"]
+    sensors: Int[Array, "2 distant"]
+    columns: Int[Array, "2 distant"]
+
+    def times(self, change: Flat) -> Float[Array, " equations"]:
+        sums, b, n = self.harmonic.shape
+        of_shapes, of_eigenvalues = change[: b * n], change[b * n :]
+        distant = (of_shapes.reshape(b, n) @ self.filtered)[self.sensors, self.columns].sum(axis=0)
+        harmonic = self.harmonic.reshape(sums, -1) @ of_shapes
+        return xp.concatenate([harmonic, distant]) + self.of_eigenvalues @ of_eigenvalues
+
+    def pulled_back(self, rows: Float[Array, "k equations"]) -> Float[Array, "k data"]:
+        """The rows times the Jacobian."""
+        (sums, b, _), k = self.harmonic.shape, len(rows)
+        table = np.zeros((b, self.filtered.shape[1], k))
+        table = added_at(table, (self.sensors, self.columns), rows[:, sums:].T[None])
+        distant = (self.filtered[None] @ table).reshape(-1, k).T
+        harmonic = rows[:, :sums] @ self.harmonic.reshape(sums, -1)
+        return xp.hstack([harmonic + distant, rows @ self.of_eigenvalues])
+
+    def covariance(self, stds: Flat) -> Covariance:
+        """J J', with each column of J multiplied by the standard deviation of its datum."""
+        sums, b, n = self.harmonic.shape
+        of_shapes, of_eigenvalues = stds[: b * n].reshape(b, n), stds[b * n :]
+        early, late = slice(sums), slice(sums, None)
+        weighted = self.of_eigenvalues * of_eigenvalues[None, :]
+        total = weighted @ weighted.T
+
+        harmonic = self.harmonic * of_shapes[None]
+        rows = harmonic.reshape(sums, -1)
+        total = added_in_place(total, (early, early), rows @ rows.T)
+
+        filtered = self.filtered.T[None] * of_shapes[:, None, :]
+        mixed = filtered @ harmonic.transpose(1, 2, 0)
+        mixed = mixed[self.sensors[0], self.columns[0]] + mixed[self.sensors[1], self.columns[1]]
+        total = added_in_place(total, (late, early), mixed)
+        total = added_in_place(total, (early, late), mixed.T)
+
+        # Two distant sums share noise in the modes only at a sensor that they have in common.
+        # Where a column at a sensor belongs to no sum, zeros are added to the first entry.
+        numbers = np.arange(sums, len(total))[None]
+        sum_at = added_at(np.zeros(filtered.shape[:2], int), (self.sensors, self.columns), numbers)
+        filtered = filtered * (sum_at > 0)[:, :, None]
+        shared = filtered @ filtered.transpose(0, 2, 1)
+        return added_at(total, (sum_at[:, :, None], sum_at[:, None, :]), shared)
+
+
 def from_spectrum(
     matrices: Matrices, topology: Topology, modes: Modes, variances: Variances
 ) -> Weighted:
     """`variances` are those of the relative and of the additive noise."""
-    harmonics, distant = harmonics_of(matrices), _distant_pairs(topology)
+    distant = _distant_pairs(topology)
+    with host_arithmetic(least_size(topology)[0] + sum(len(first) for first, _ in distant)):
+        return to_device(_solved(matrices, distant, modes, variances))
+
+
+@dense
+def _solved(
+    matrices: Matrices, distant: list[Pairs], modes: Modes, variances: Variances
+) -> Weighted:
+    harmonics, (n, b), level = harmonics_of(matrices), modes.values.shape, level_of(variances)
     # A value near zero would carry all the weight, if relative noise had no floor.
-    floored = variances.at[1].max(FLOOR * variances[0])
-    measured, level = _flat(modes), level_of(variances)
+    floored = xp.stack([variances[0], xp.maximum(variances[1], FLOOR * variances[0])])
+    measured = xp.concatenate([modes.values.T.ravel(), modes.eigenvalues])
 
-    def stds(values: Array, variances: Variances) -> Array:
-        shapes, eigenvalues = jnp.split(values, [modes.values.size])
-        parts = (variances[0] * x**2 + variances[1] * rms(x) ** 2 for x in (shapes, eigenvalues))
-        return jnp.sqrt(jnp.concatenate(list(parts)) + 1e-300)
+    def stds(values: Flat, variances: Variances) -> Flat:
+        parts = (
+            variances[0] * x**2 + variances[1] * rms(x) ** 2 for x in xp.split(values, [n * b])
+        )
+        return xp.sqrt(xp.concatenate(list(parts)) + 1e-300)
 
-    def linearised_at(values: Array, second_order: Array) -> tuple[Array, tuple[Solution, Array]]:
-        shapes, eigenvalues = jnp.split(values, [modes.values.size])
-        at = modes._replace(eigenvalues=eigenvalues, values=shapes.reshape(modes.values.shape))
-        sums, jacobian = _sums(harmonics, at, distant)
-        std = stds(values, floored)
-        equations = Equations(sums + jacobian @ (measured - values), jacobian * std[None, :])
-        found = solve(harmonics, equations, second_order * level**2 + (ROUNDING / level) ** 2)
-        of_noise = found.gain @ jacobian * stds(values, variances)[None, :]
-        return measured - std * found.noise, (found, of_noise)
+    def linearised(state: tuple[Flat, Weighted], second_order: Array) -> tuple[Flat, Weighted]:
+        """The data less their likeliest noise, and the solution."""
+        values, last = state
+        at = modes._replace(eigenvalues=values[n * b :], values=values[: n * b].reshape(b, n).T)
+        (sums, jacobian), std = _sums(harmonics, at, distant), stds(values, floored)
+        ridge = second_order * level**2 + (ROUNDING / level) ** 2
+        sums = sums + jacobian.times(measured - values)
+        found = solve_correlated(harmonics, sums, jacobian.covariance(std), ridge)
+        pulled = jacobian.pulled_back(xp.vstack([found.gain, found.multipliers]))
+        of_noise = pulled[:n] * stds(values, variances)[None, :]
+        of_rounding = found.factor * xp.minimum(ROUNDING / level, 1)
+        factor = xp.hstack([of_noise, of_rounding, found.bias])
+        solution = last._replace(x=found.x, factor=factor, resolution=found.resolution)
+        return measured - std**2 * pulled[n], solution
 
-    passes = lax.scan(linearised_at, measured, jnp.array(SECOND_ORDER))[1]
-    found, of_noise = jax.tree.map(lambda x: x[-1], passes)
-    of_rounding = found.factor * jnp.minimum(ROUNDING / level, 1)
-    factor = jnp.hstack([of_noise, of_rounding, found.bias])
-    return Weighted(found.x, factor, found.resolution, products_span(harmonics))
+    no_factor = xp.zeros((n, len(measured) + 2 * n))
+    unsolved = Weighted(xp.zeros(n), no_factor, xp.zeros(n), products_span(harmonics))
+    return folded(linearised, (measured, unsolved), np.array(SECOND_ORDER))[1]
 
 
-def _flat(modes: Modes) -> Float[Array, " data"]:
-    return jnp.concatenate([modes.values.ravel(), modes.eigenvalues])
+def least_size(topology: Topology) -> tuple[int, int]:
+    """The number of harmonic sums, which cannot be left out, and that of the data."""
+    b = topology.b
+    return b * (b + 1), topology.weighted * (b + 1)
 
 
 def _distant_pairs(topology: Topology) -> list[Pairs]:
     """The pairs of sensors whose sum is zero at each degree, for as many as there is room for."""
-    b, pairs = topology.b, []
-    count, data = b * (b + 1), topology.weighted * (b + 1)
+    (count, data), pairs = least_size(topology), []
     require_room(count, data)
     for apart in out_of_reach(topology, HIGHEST_DEGREE + 1):
         first, second = np.nonzero(np.triu(apart))
@@ -99,38 +178,45 @@ def _distant_pairs(topology: Topology) -> list[Pairs]:
 
 def _sums(
     harmonics: Harmonics, modes: Modes, distant: list[Pairs]
-) -> tuple[Float[Array, " equations"], Float[Array, "equations data"]]:
-    """The values of the equations, and their Jacobian in the flattened data."""
+) -> tuple[Float[Array, " equations"], Jacobian]:
+    """The values of the equations, and their Jacobian."""
     shapes, (n, b), spring = modes.values, modes.values.shape, harmonics.spring
-    stiffness = modes.times_eigenvalues(jnp.eye(n)) + spring * shapes @ shapes.T
+    stiffness = modes.times_eigenvalues(xp.eye(n)) + spring * shapes @ shapes.T
     once = solve_positive(stiffness, shapes)
     twice, every = solve_positive(stiffness, once), np.triu_indices(b)
     gram, at_sensors = once.T @ once, shapes.T @ once
     # The springs at the sensors take up a part of any change in the shapes.
-    kept = jnp.eye(b) - spring * at_sensors
+    kept = xp.eye(b) - spring * at_sensors
     values = [gram[every], at_sensors[every] - harmonics.at_sensors]
-    rows = [
-        _rows(every, [(kept, twice), (-spring * gram, once)], -2 * once, twice),
-        _rows(every, [(kept, once)], -once, once),
+    of_eigenvalues = [_in_eigenvalues(every, -2 * once, twice), _in_eigenvalues(every, -once, once)]
+    harmonic = [
+        _in_shapes(every, [(kept, twice), (-spring * gram, once)]),
+        _in_shapes(every, [(kept, once)]),
     ]
-    for pairs, (filtered, slopes) in zip(distant, _chebyshev(modes, len(distant)), strict=True):
-        values.append((shapes.T @ filtered)[pairs])
-        rows.append(_rows(pairs, [(jnp.eye(b), filtered)], slopes, shapes))
-    return jnp.concatenate(values), jnp.vstack(rows)
+    # These begin empty, since there may be no room for any distant sum.
+    filtered, sensors, columns = [shapes[:, :0]], [np.zeros((2, 0), int)], [np.zeros((2, 0), int)]
+    for degree, (polynomial, slopes) in enumerate(_chebyshev(modes, len(distant))):
+        pairs = distant[degree]
+        values.append((shapes.T @ polynomial)[pairs])
+        of_eigenvalues.append(_in_eigenvalues(pairs, slopes, shapes))
+        filtered.append(polynomial)
+        sensors.append(xp.stack(pairs))
+        columns.append(degree * b + xp.stack(pairs[::-1]))
+    rows, sides = (of_eigenvalues, harmonic), (filtered, sensors, columns)
+    return xp.concatenate(values), Jacobian(*map(xp.concatenate, rows), *map(xp.hstack, sides))
 
 
-def _rows(
-    pairs: Pairs, terms: list[tuple[Array, Array]], left: Array, right: Array
-) -> Float[Array, "pairs data"]:
-    """The Jacobian of a symmetric matrix whose change is the symmetric part of
+def _in_shapes(pairs: Pairs, terms: list[tuple[Array, Array]]) -> Float[Array, "pairs b n"]:
+    """The Jacobian of the symmetric part of 2 sum(P dF' Q for P, Q in terms)."""
+    both_ways = [(p[z], q.T[y]) for p, q in terms for z, y in (pairs, pairs[::-1])]
+    lefts, rights = zip(*both_ways, strict=True)
+    return xp.stack(lefts, axis=2) @ xp.stack(rights, axis=1)
 
-    2 sum(P dF' Q for P, Q in terms) + left' dLambda right.
-    """
-    of_shapes, of_eigenvalues = 0.0, 0.0
-    for z, y in (pairs, pairs[::-1]):
-        of_shapes += sum(p[z][:, None, :] * q.T[y][:, :, None] for p, q in terms)
-        of_eigenvalues += (left[:, z] * right[:, y]).T / 2
-    return jnp.hstack([jnp.reshape(of_shapes, (len(pairs[0]), left.size)), of_eigenvalues])
+
+def _in_eigenvalues(pairs: Pairs, left: Array, right: Array) -> Float[Array, "pairs n"]:
+    """The Jacobian of the symmetric part of left' dLambda right."""
+    z, y = pairs
+    return (left.T[z] * right.T[y] + left.T[y] * right.T[z]) / 2
 
 
 def _chebyshev(modes: Modes, count: int) -> list[tuple[Array, Array]]:
