@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from ..core.arrays import dense, detached, set_at, xp
 from ..core.linalg import solve_positive, solve_tall
-from ..core.tracing import folded
+from ..core.tracing import folded, is_traced
 from ..data.kinds import Data, measured
 from ..estimation.noise import EXACT, level_of
 from ..estimation.result import Estimate, Flag
@@ -119,6 +119,11 @@ def _strip(reorthogonalise: bool, matrices: Matrices, modes: Modes, plan: Plan) 
     def stage(state: tuple[Array, Array, Array], tables: tuple) -> tuple:
         rows, roots, defects = state  # sqrt(mu) phi, and sqrt(mu); row n takes the padding
         equations, unknowns, solved = tables
+        if not is_traced(tables):  # only compiled code needs the padding
+            equations, real = equations[equations < b + n], unknowns < n
+            unknowns, solved = unknowns[real], solved[real]
+            if not real.any():
+                return state
         vertices = xp.where(equations < b, n, equations - b)
         rhs = modes.times_eigenvalues((roots[vertices, None] * rows[vertices]).T).T
         rhs = xp.where((equations < b)[:, None], modes.values.T[xp.minimum(equations, b - 1)], rhs)
