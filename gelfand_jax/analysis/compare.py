@@ -54,8 +54,8 @@ class Score:
         seconds: The median time for a draw, once compiled.
         bound: The Cramer-Rao bound on the root mean square of the error.
         bound_ratio: The median error over that bound; NaN if the bound is zero or infinite.
-        solve_seconds: The part of `seconds` that finds the weights. The split is measured once, at
-            the highest level of noise. It is NaN for batched draws.
+        solve_seconds: The part of `seconds` that finds the weights. For a fit it ends with the last
+            step. An explicit method's formula is timed once, alone. It is NaN for batched draws.
         error_bar_seconds: The rest of `seconds`, for the error bars and the checks. It is NaN for
             batched draws.
 
@@ -145,23 +145,25 @@ def compare(
     unit_bound = cramer_rao(graph, mu, 1.0, modes=modes, kind=kind, like=like, damping=damping)
     unit_bound, scores = np.linalg.norm(unit_bound) / np.linalg.norm(mu), []
     for method in _compared_methods(graph, data) if methods is None else methods:
-        draw = partial(_draw, graph, method, key, kind)
-        run, batch, share = partial(_in_turn, draw), 1, np.nan
+        draw, steps = partial(_draw, graph, method, key, kind), _Steps()
+        run, batch, of_formula = partial(_in_turn, partial(draw, progress=steps.note)), 1, np.nan
         if mesh is not None and isinstance(data, Spectrum):
             each = np.clip(BATCH_ENTRIES // (data.boundary_values.size * len(mu)), 1, MOST_IN_BATCH)
             batch = min(int(each) * mesh.size, draws)
             run = _batched(draw, mesh).lower(data, 0.0, np.arange(batch)).compile()
         elif levels:
             run(data, levels[0], np.arange(1))  # so that no compiling is timed
-            share = _share_of_solve(graph, add_noise(data, max(levels), key, kind), method)
+            if isinstance(method, ExplicitMethod):
+                of_formula = _time_formula(graph, add_noise(data, max(levels), key, kind), method)
         for level in levels:
-            count, outputs, times = draws if level else 1, [], []
+            count, outputs, times, solves = draws if level else 1, [], [], []
             for first in range(0, count, batch):
                 if progress is not None:
                     progress(f"{method.label} at noise {level:g}: draw {first + 1} of {count}")
-                started = time.perf_counter()
+                started = steps.restart()
                 outputs.append(jax.block_until_ready(run(data, level, first + np.arange(batch))))
                 times.append((time.perf_counter() - started) / batch)
+                solves.append(steps.last - started if np.isnan(of_formula) else of_formula)
             found, ok = (np.concatenate(part)[:count] for part in zip(*outputs, strict=True))
             errors = np.linalg.norm(found - np.asarray(mu), axis=1) / np.linalg.norm(mu)
             errors = np.where(np.isfinite(errors), errors, np.inf)
@@ -170,7 +172,7 @@ def compare(
             ratio = median / bound if 0 < bound < np.inf else np.nan
             flagged, seconds = float((~ok).mean()), float(np.median(times))
             figures = low, median, high, flagged, seconds, bound, ratio
-            solving = share * seconds
+            solving = float(np.minimum(np.median(solves), seconds))
             scores.append(Score(method.label, level, count, *figures, solving, seconds - solving))
     return scores
 
@@ -182,33 +184,47 @@ def _compared_methods(graph: Graph, data: Data) -> list[Method]:
         return [first, *others]
     weighted = BoundaryControl(weighted=True)
     try:
-        jax.eval_shape(lambda: weighted._weights(graph, data))
+        # With the data as an argument they are traced, so nothing is computed.
+        jax.eval_shape(partial(weighted._weights, graph), data)
     except InputError:
         return [first, *others]
     return [first, weighted, *others]
 
 
-def _share_of_solve(graph: Graph, data: Data, method: Method) -> float:
-    """Of the time of one whole call. A fit's solve ends with its last step."""
-    steps, started = {}, time.perf_counter()
+class _Steps:
+    """`last` is the time of a fit's latest step, or NaN if none has been reported."""
 
-    def note(now: Progress) -> None:
-        steps.setdefault(now.steps, time.perf_counter())
+    def __init__(self) -> None:
+        self.restart()
 
-    result = reconstruct(graph, data, method, progress=note)
-    jax.block_until_ready(result.std)
-    ended = time.perf_counter()
-    if not isinstance(method, ExplicitMethod):
-        return (max(steps.values()) - started) / (ended - started)
+    def restart(self) -> float:
+        """Forgets the steps so far, and returns the time."""
+        self.count, self.last = -1, np.nan
+        return time.perf_counter()
+
+    def note(self, now: Progress) -> None:
+        if now.steps != self.count:
+            self.count, self.last = now.steps, time.perf_counter()
+
+
+def _time_formula(graph: Graph, data: Data, method: ExplicitMethod) -> float:
+    started = time.perf_counter()
     jax.block_until_ready(method._weights(graph, data))
-    return min((time.perf_counter() - ended) / (ended - started), 1.0)
+    return time.perf_counter() - started
 
 
 def _draw(
-    graph: Graph, method: Method, key: Array, kind: NoiseKind, exact: Any, level: Any, index: Any
+    graph: Graph,
+    method: Method,
+    key: Array,
+    kind: NoiseKind,
+    exact: Any,
+    level: Any,
+    index: Any,
+    progress: Callable[[Progress], None] | None = None,
 ) -> tuple[Array, Array]:
     data = add_noise(exact, xp.abs(level), jax.random.fold_in(key, index), kind)
-    result = reconstruct(graph, data, method)
+    result = reconstruct(graph, data, method, progress=progress)
     return result.mu, result.status.ok
 
 
