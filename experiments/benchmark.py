@@ -219,6 +219,21 @@ def first_answer():
         run("`gelfand demo`", folder, "demo")
 
 
+def comparison():
+    """The headline comparison as a whole process, with an empty cache."""
+    baseline = timed(lambda: subprocess.run(START_JAX, check=True), 3)[0]
+    words = ["compare", "--paper", "1", "--draws", "8"]
+    with tempfile.TemporaryDirectory() as folder:
+        environment = os.environ | {"XDG_CACHE_HOME": folder}
+        environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+        command = [sys.executable, "-m", "gelfand_jax", *words]
+        options = {"check": True, "capture_output": True, "env": environment, "cwd": folder}
+        seconds = timed(lambda: subprocess.run(command, **options), 0)[0]
+    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e6
+    remark = f"{seconds / baseline:.0f}x starting JAX"
+    show(f"`gelfand {' '.join(words)}`; cold", seconds, 0, remark, peak)
+
+
 def verdicts():
     for name, make in PROBLEMS.items():
         seconds, peak, remark = time_to_verdict(make)
@@ -387,8 +402,8 @@ def files():
         show("reading 10^6 edges", timed(lambda: gj.io.read_network(name), 0)[0], 0, "")
 
 
-PARTS = [waves, scaling, control, fit, first_answer, verdicts, recording, sweep, pulses]
-PARTS += [few_modes, trapped_pulses, compiling, power_grid, million, sensors, files]
+PARTS = [waves, scaling, control, fit, first_answer, comparison, verdicts, recording, sweep]
+PARTS += [pulses, few_modes, trapped_pulses, compiling, power_grid, million, sensors, files]
 # These take ten minutes or more, and run only when they are named.
 LONG_PARTS = [more_pulses, most_pulses, mesh_pulses]
 
