@@ -124,13 +124,16 @@ class KnownNoise(NamedTuple):
     """Noise that is correlated in the table, as judged by the likelihood. `draw(k)` is a sample.
 
     `refutes(std, others)` says whether the data rule out the minimum, given the errors of its log
-    weights and the largest of its other unknowns'."""
+    weights and the largest of its other unknowns'.
+
+    `pulls(count)` is J'r for the first so many weighted draws, or None if it has no closed form."""
 
     misfit: Float[Array, ""]
     level: Float[Array, ""]
     flags: Int[Array, ""]
     draw: Callable[[Any], Table]
     refutes: Callable[[Float[Array, " n"], Float[Array, ""]], Bool[Array, ""]]
+    pulls: Callable[[int], Float[Array, "count p"] | None]
 
 
 class Preconditioner(Protocol):

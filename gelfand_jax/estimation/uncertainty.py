@@ -103,7 +103,9 @@ def uncertainty_at(
             )
             scatter = summed_linear(noisy).normal
         else:
-            scatter = _scatter_of_draws(objective, fit.x)
+            pulls = known.pulls(probe_count(len(fit.x)))
+            pulls = _pulls_by_adjoint(objective, fit.x) if pulls is None else pulls
+            scatter = pulls.T @ pulls / len(pulls)
         factor, std, resolution, inverse, has_arrived = _sandwich(objective, points, scatter)
         decided = xp.clip(1 - model.unknowns.precisions() * xp.diag(inverse), 0, 1)
         decided = decided * ~model.unknowns.free_changes()
@@ -306,8 +308,7 @@ def _weighted_draws(
 
 
 @kernel
-def _scatter_of_draws(objective: Objective, x: Vector) -> Square:
+def _pulls_by_adjoint(objective: Objective, x: Vector) -> Float[Array, "draws p"]:
     draw = _weighted_draws(objective, x, None)
     pull_back = jax.vjp(objective.residuals, x)[1]
-    pulls = jax.lax.map(lambda index: pull_back(draw(index))[0], np.arange(probe_count(len(x))))
-    return pulls.T @ pulls / len(pulls)
+    return jax.lax.map(lambda index: pull_back(draw(index))[0], np.arange(probe_count(len(x))))

@@ -8,7 +8,7 @@ from problems import error
 import gelfand_jax as gj
 from gelfand_jax.estimation import matrix_free, solvers
 from gelfand_jax.estimation.lbfgs import QuasiNewton
-from gelfand_jax.likelihoods.wave import time_stepping
+from gelfand_jax.likelihoods.wave import from_spectrum, time_stepping
 
 GRAPH, MU = uneven()
 ND = gj.nd_map(GRAPH, MU, 8)
@@ -20,9 +20,8 @@ def test_gauss_newton_from_a_constant():
     assert result.history[-1] < 1e-10 < result.history[0]
 
 
-def test_the_jacobian_of_a_short_record_in_batches_of_vertices(monkeypatch):
+def test_the_jacobian_of_a_short_record_one_time_after_another(monkeypatch):
     """All at once, that of 900 weights and 220 steps would take 30 GB."""
-    monkeypatch.setattr(time_stepping, "CONVOLUTION_ENTRIES", 40_000)
     problem = gj.Problem(GRAPH, noisy(gj.nd_map(GRAPH, MU, 9)), start=MU, noise=1e-3)
     in_batches = problem.refine(problem.initial)
     monkeypatch.setattr(time_stepping, "SHORT_RECORD", 0)
@@ -33,6 +32,17 @@ def test_a_spectrum_goes_through_the_formula():
     result = gj.reconstruct(GRAPH, noisy(gj.boundary_spectrum(GRAPH, MU)), gj.NDFit(T=8))
     assert result.status.ok and error(result.mu, MU) < 0.3
     assert 0.4 < np.sqrt(np.mean(((result.mu - MU) / result.std) ** 2)) < 2
+
+
+@pytest.mark.parametrize("grouped", [False, True])
+def test_the_noise_of_a_spectrum_in_closed_form_and_by_the_adjoint(monkeypatch, grouped):
+    graph = GRAPH.replace(boundary_mu=np.linspace(0.5, 2, len(GRAPH.boundary)))
+    groups = np.arange(len(MU)) // 2 if grouped else None
+    data = noisy(gj.boundary_spectrum(graph, MU if groups is None else MU[groups]))
+    closed = gj.reconstruct(graph, data, gj.NDFit(T=8), groups=groups)
+    monkeypatch.setattr(from_spectrum.SpectralWaveLikelihood, "echoes", lambda *_: None)
+    adjoint = gj.reconstruct(graph, data, gj.NDFit(T=8), groups=groups)
+    np.testing.assert_allclose(closed.std, adjoint.std, rtol=1e-5)
 
 
 @pytest.mark.parametrize(("optimiser", "limit"), [(optax.lbfgs(), 1e-5), (optax.adam(0.02), 0.05)])

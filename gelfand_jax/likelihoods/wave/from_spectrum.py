@@ -4,23 +4,30 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from ...core.arrays import pytree, to_host, xp
+from ...core.arrays import dense, kernel, pytree, to_host, xp
+from ...core.tracing import mapped
 from ...data.kinds import Data, measured
 from ...estimation.likelihood import Comparison, KnownNoise, Term, TermFit
 from ...estimation.noise import Noise, Scales, level_of
+from ...estimation.objective import total
 from ...estimation.parameters import Parameters, Vector
 from ...explicit.evident_noise import evident_noise, noise_draw, rescaled
 from ...explicit.verify import forward_check, misses_eigenvalues
 from ...forward.modes import Modes
-from ...forward.nd import Kernel, delayed_kernel
+from ...forward.nd import Kernel, delayed_kernel, modal_history
 from ...forward.spectrum import Spectrum
 from ...forward.wave import Signals
 from ...graph.condensation import Wiring, condense
 from ...graph.operators import Matrices
+from .echoes import Echoes, Part
 from .likelihood import WaveStage
 from .time_stepping import TimeSteppingLikelihood
+
+Histories = Float[Array, "steps modes"]
 
 
 def as_signals(kernel: Kernel, instant: bool = False) -> Signals:
@@ -70,5 +77,58 @@ class SpectralWaveLikelihood(TimeSteppingLikelihood):
             change = noise_draw(self.spectrum, variances, index)
             return jax.jvp(signals, measured(self.spectrum), change)[1]
 
+        def pulls(count: int) -> Float[Array, "count p"] | None:
+            if (echoes := self.echoes(term, x)) is None:
+                return None
+            (eigenvalues, shapes), unknowns = measured(self.spectrum), term.unknowns
+            weights = term.stage.taper * term.weights**2 * self.boundary_mu[:, None, None]
+            histories = _histories(eigenvalues, self.dt, self.source)
+            rows = _pulls_of_values(echoes, weights, shapes, *histories)
+
+            def pull(index: Any) -> Float[Array, " n"]:
+                pairs = zip(rows, noise_draw(spectrum, variances, index), strict=True)
+                return total([row @ change.ravel() for row, change in pairs])
+
+            spectrum = to_host(self.spectrum)
+            found = mapped(pull, np.arange(count))
+            return found if unknowns.are_log_weights else found @ unknowns.log_mu_jacobian(x)
+
         refutes = partial(misses_eigenvalues, matrices, self.spectrum, mu, variances)
-        return KnownNoise(misfit, level_of(to_host(variances)), flags, draw, refutes)
+        return KnownNoise(misfit, level_of(to_host(variances)), flags, draw, refutes, pulls)
+
+
+@kernel
+def _histories(
+    eigenvalues: Float[Array, " modes"], dt: Array, signals: Signals
+) -> tuple[Histories, Histories]:
+    """The factor on each mode at each time of such signals, and its slope in the eigenvalue."""
+
+    def history(eigenvalues: Array) -> Histories:
+        modes = Modes(eigenvalues, jnp.ones((len(eigenvalues), 1)))
+        return jnp.pad(modal_history(modes, dt, signals.shape[1] - 1)[..., 0], ((1, 0), (0, 0)))
+
+    return jax.jvp(history, (eigenvalues,), (jnp.ones_like(eigenvalues),))
+
+
+@dense
+def _pulls_of_values(
+    echoes: Echoes,
+    weights: Signals,
+    shapes: Float[Array, "modes b"],
+    histories: Histories,
+    slopes: Histories,
+) -> tuple[Float[Array, "n modes"], Float[Array, "n modes*b"]]:
+    """The derivative of J' (weights * signals) in the eigenvalues and in the shapes F, where the
+    signals at each time are F' diag(history) F."""
+    (modes, b), n = shapes.shape, echoes.forces.shape[1]
+
+    def share(part: Part, time: Any) -> tuple[Array, Array]:
+        both_sides = (part + part.transpose(0, 2, 1)).reshape(n * b, b)
+        on_modes = (both_sides @ shapes.T).reshape(n, b, modes)
+        forms = xp.einsum("xzj,zj->xj", on_modes, shapes.T) / 2
+        on_modes *= histories[time][None, None]
+        return forms * slopes[time][None], on_modes
+
+    zero = xp.zeros((n, modes)), xp.zeros((n, b, modes))
+    of_eigenvalues, of_shapes = echoes.total(share, weights, zero)
+    return of_eigenvalues, of_shapes.transpose(0, 2, 1).reshape(n, -1)

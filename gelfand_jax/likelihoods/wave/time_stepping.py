@@ -22,19 +22,18 @@ from ...estimation.likelihood import (
     Preconditioner,
     Term,
     TermFit,
-    normal_equations,
     pulled_back,
 )
 from ...estimation.noise import Scales
 from ...estimation.parameters import Parameters, Unknowns, Vector
 from ...estimation.solvers import JACOBIAN_ENTRIES
 from ...forward.damping import Rates
-from ...forward.nd import NDMap, impulses
-from ...forward.recording import as_neumann
+from ...forward.nd import NDMap
 from ...forward.stability import eigenvalue_ceiling, stiffened, vertex_stiffness
-from ...forward.wave import Signals, direct_term, interior_response, wave_field, whole_response
+from ...forward.wave import Signals, direct_term, interior_response, whole_response
 from ...graph.graph import Coefficients
 from ...graph.stencil import Stencil
+from .echoes import Echoes, echoes_of, normal_equations_of
 from .filters import DELAY, LONG_DELAY, Filter
 from .likelihood import WaveLikelihood, WaveStage
 from .preconditioner import diffused, sharpener
@@ -45,8 +44,6 @@ from .starts import RECORD_SHARE, stable_constant
 # The closed-form Jacobian is the cheaper one while the record has at most this many steps for each
 # boundary vertex.
 SHORT_RECORD = 4
-# It convolves by Toeplitz matrices, of which it holds about this many entries at a time.
-CONVOLUTION_ENTRIES = 10_000_000
 # A rough variance of each weight is averaged with its neighbours' by this many rounds of diffusion.
 SMOOTHING_ROUNDS = 12
 # Before its logarithm is taken, this share of that average is added to it.
@@ -244,16 +241,29 @@ class TimeSteppingLikelihood(WaveLikelihood):
         work = p * self.n * shots * steps * self.substeps
         return work, p * max(self.source.size, 4 * self.n * shots)
 
-    def linearise(self, term: Term, point: Point, emphasis: Any = 1.0) -> Linear:
+    def echoes(self, term: Term, x: Vector) -> Echoes | None:
+        """The Jacobian in the log weights, where its closed form applies and is the cheaper one."""
         _, steps, b = self.source.shape
-        emphasis = emphasis + xp.zeros_like(term.weights)
         plain = self.substeps == 1 and self.mesh is None and self.resampling is None
         has_others = term.unknowns.nuisances or self.trends is not None
         # It has a column for every vertex, however few the unknowns are.
         has_room = self.n * self.source.size <= JACOBIAN_ENTRIES
-        if plain and has_room and not has_others and steps <= SHORT_RECORD * b:
-            return _by_reciprocity(term, point.x, point.comparison.error, emphasis)
-        return super().linearise(term, point, emphasis)
+        if not plain or not has_room or has_others or steps > SHORT_RECORD * b:
+            return None
+        parameters = term.unknowns.parameters(x)
+        network = self.network(parameters)
+        return echoes_of(network, parameters.log_mu, term.stage.source, self.dt, self.stencil)
+
+    def linearise(self, term: Term, point: Point, emphasis: Any = 1.0) -> Linear:
+        _, unknowns, stage, weights = term
+        emphasis = emphasis + xp.zeros_like(weights)
+        if (echoes := self.echoes(term, point.x)) is None:
+            return super().linearise(term, point, emphasis)
+        residual = weights * point.comparison.error
+        linear = normal_equations_of(echoes, emphasis * stage.taper * weights, residual)
+        if unknowns.are_log_weights:
+            return linear
+        return pulled_back(linear, unknowns.log_mu_jacobian(point.x))
 
     def preconditioner(
         self, term: Term, x: Vector, pulled_noise: Callable[[], Vector], damps_outliers: bool
@@ -303,30 +313,3 @@ def _courant(
     return step**2 * eigenvalue_ceiling(
         stiffened(network, rates, step), jnp.exp(log_mu), stencil, step
     )
-
-
-@kernel
-def _by_reciprocity(term: Term, x: Vector, error: Signals, emphasis: Signals) -> Linear:
-    """A change of mass at x is a force there, -d mu D_tt u. Its echo at the boundary is a
-    convolution with the waves that impulses at the boundary send to x."""
-    likelihood, unknowns, stage, weights = term
-    assert isinstance(likelihood, TimeSteppingLikelihood)
-    (_, steps, b), parameters = stage.source.shape, unknowns.parameters(x)
-    network, mu = likelihood.network(parameters), jnp.exp(parameters.log_mu)
-    sources = jnp.concatenate([as_neumann(network, impulses(b, steps - 1)), stage.source])
-    waves = wave_field(network, mu, sources, likelihood.dt, likelihood.stencil)
-    waves = waves[..., : len(mu)].transpose(2, 0, 1)
-    forces = jnp.diff(waves[:, b:], 2, axis=2) * (-mu / likelihood.dt**2)[:, None, None]
-    lags = np.maximum(np.arange(steps)[:, None] - np.arange(steps - 2)[None, :], 0)
-
-    def echo(of_vertex: tuple[Array, Array]) -> Signals:
-        force, arrivals = of_vertex
-        return jnp.einsum("sk,ktz->stz", force, arrivals.T[lags.T])
-
-    at_once = int(np.clip(CONVOLUTION_ENTRIES // (lags.size * b), 1, len(mu)))
-    echoes = jax.lax.map(echo, (forces, waves[:, :b]), batch_size=at_once)
-    columns = ((stage.taper * weights)[None] * echoes).reshape(len(mu), -1)
-    linear = normal_equations(columns, weights * error, emphasis)
-    if unknowns.are_log_weights:
-        return linear
-    return pulled_back(linear, unknowns.log_mu_jacobian(x))
