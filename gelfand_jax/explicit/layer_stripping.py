@@ -119,7 +119,8 @@ def _strip(reorthogonalise: bool, matrices: Matrices, modes: Modes, plan: Plan) 
     def stage(state: tuple[Array, Array, Array], tables: tuple) -> tuple:
         rows, roots, defects = state  # sqrt(mu) phi, and sqrt(mu); row n takes the padding
         equations, unknowns, solved = tables
-        if not is_traced(tables):  # only compiled code needs the padding
+        # Only compiled code needs the padding.
+        if not is_traced(tables):
             equations, real = equations[equations < b + n], unknowns < n
             unknowns, solved = unknowns[real], solved[real]
             if not real.any():
@@ -129,10 +130,11 @@ def _strip(reorthogonalise: bool, matrices: Matrices, modes: Modes, plan: Plan) 
         rhs = xp.where((equations < b)[:, None], modes.values.T[xp.minimum(equations, b - 1)], rhs)
         block = scale[equations, None] * system[equations]
         rhs = scale[equations, None] * rhs - (block / roots[None, :]) @ rows
-        padding = xp.diag(1.0 * (unknowns == n))
-        new = solve_tall(
-            xp.vstack([block[:, unknowns], padding]), xp.pad(rhs, ((0, len(padding)), (0, 0)))
-        )
+        matrix = block[:, unknowns]
+        if is_traced(tables):
+            matrix = xp.vstack([matrix, xp.diag(1.0 * (unknowns == n))])
+            rhs = xp.pad(rhs, ((0, len(unknowns)), (0, 0)))
+        new = solve_tall(matrix, rhs)
         live = (solved < n)[:, None]
         new = xp.where(live, new, 0)
         overlaps = new @ rows.T
