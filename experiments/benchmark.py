@@ -17,6 +17,7 @@ import baselines
 import jax
 import jax.numpy as jnp
 import numpy as np
+import wave_speed
 from common import arguments
 from problems import (
     bump_and_hole,
@@ -98,6 +99,13 @@ def waves():
         show("its value and gradient", *both[:2], f"{both[0] / seconds:.1f} forward runs")
         single = jax.device_put((graph, mu.astype("f4"), source.astype("f4")))
         show("its forward run in 32 bits", *timed(lambda: ours(*single))[:2], "")  # noqa: B023
+
+
+def plain_jit():
+    for shots in (1, 4, 8, 32):
+        for name, seconds, remark in wave_speed.races(shots, rng):
+            what = f"{name} under a plain `jit`, 256x256, 1000 steps, 32 bits, shots: {shots}"
+            show(what, seconds, 0, remark)
 
 
 def scaling():
@@ -402,7 +410,18 @@ def files():
         show("reading 10^6 edges", timed(lambda: gj.io.read_network(name), 0)[0], 0, "")
 
 
-PARTS = [waves, scaling, control, fit, first_answer, comparison, verdicts, recording, sweep]
+PARTS = [
+    waves,
+    plain_jit,
+    scaling,
+    control,
+    fit,
+    first_answer,
+    comparison,
+    verdicts,
+    recording,
+    sweep,
+]
 PARTS += [pulses, few_modes, trapped_pulses, compiling, power_grid, million, sensors, files]
 # These take ten minutes or more, and run only when they are named.
 LONG_PARTS = [more_pulses, most_pulses, mesh_pulses]

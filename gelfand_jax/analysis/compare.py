@@ -24,6 +24,7 @@ from ..forward.damping import Damping
 from ..forward.spectrum import Spectrum
 from ..graph.graph import Graph, checked_mu
 from ..inverse.reconstruct import Method, reconstruct
+from ..inverse.setting import in_own_setting
 from .fisher import cramer_rao
 from .planned import Responses, planned_data
 from .sensitivity import usable_methods
@@ -81,6 +82,7 @@ class Score:
     error_bar_seconds: float = np.nan
 
 
+@in_own_setting
 def compare(
     graph: Graph,
     mu: Any,
