@@ -151,6 +151,14 @@ def set_at(array: Any, index: Any, values: Any) -> Any:
     return changed
 
 
+def set_in_place(array: Any, index: Any, values: Any) -> Any:
+    """`array.at[index].set(values)`, which overwrites a NumPy array."""
+    if in_jax(array, index, values):
+        return jnp.asarray(array).at[index].set(values)
+    array[index] = values
+    return array
+
+
 def fft_length(least: int) -> int:
     """A length at which the FFT is quick."""
     from scipy.fft import next_fast_len
