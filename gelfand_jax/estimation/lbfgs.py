@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from ..core.arrays import kernel, to_device, xp
+from ..core.arrays import kernel, set_in_place, to_device, xp
 from ..core.signs import random_signs
-from ..core.tracing import choose, folded, when
+from ..core.tracing import choose, entry, folded, when
 from .gauss_newton import Goal
 from .likelihood import Preconditioner
 from .objective import Objective, Points, total
@@ -38,12 +38,28 @@ FALL_PER_UNKNOWN = 0.05
 # Noise that probes the Jacobian is so many times the residual, to stand clear of its rounding.
 PROBE = 100.0
 
-Pairs = Float[Array, "memory 3 p"]
+
+class _Memory(NamedTuple):
+    """Recent moves, each with its change of the gradient and of the slope. A new one overwrites the
+    oldest, so that none is copied. `curvatures` are the moves times those changes of the gradient,
+    and zero in a slot that is still empty."""
+
+    pairs: Float[Array, "memory 3 p"]
+    curvatures: Float[Array, " memory"]
+    newest: Int[Array, ""]
+
+    def with_pair(self, pair: Float[Array, "3 p"]) -> "_Memory":
+        """A pair of no positive curvature is left out."""
+        curvature, slot = pair[0] @ pair[1], (self.newest + 1) % MEMORY
+        as_it_was = entry(self.pairs, slot), entry(self.curvatures, slot), self.newest
+        pair, curvature, newest = choose(curvature > 0, (pair, curvature, slot), as_it_was)
+        pairs = set_in_place(self.pairs, slot, pair)
+        return _Memory(pairs, set_in_place(self.curvatures, slot, curvature), newest)
 
 
 class _State(NamedTuple):
-    """`slope` is the preconditioned gradient. `pairs` are recent moves with their changes of both,
-    newest first. `earlier` are the costs after the last few moves. `objective` is on the device."""
+    """`slope` is the preconditioned gradient. `earlier` are the costs after the last few moves.
+    `objective` is on the device."""
 
     x: Vector
     cost: Float[Array, ""]
@@ -51,7 +67,7 @@ class _State(NamedTuple):
     slope: Vector
     move: Vector
     stride: Float[Array, ""]
-    pairs: Pairs
+    memory: _Memory
     earlier: Float[Array, " patience"]
     preconditioner: Preconditioner
     objective: Objective
@@ -82,6 +98,7 @@ class QuasiNewton:
             return _cost_and_gradient(objective, x, size)[1] - gradient
 
         preconditioner = objective.preconditioner(x, pulled_noise, damps_outliers=True)
+        no_pairs = xp.zeros_like(x, shape=(MEMORY, 3, len(x)))
         state = _State(
             x=x,
             cost=cost,
@@ -89,7 +106,7 @@ class QuasiNewton:
             slope=preconditioner(gradient),
             move=x,
             stride=xp.asarray(1.0),
-            pairs=xp.zeros_like(x, shape=(MEMORY, 3, len(x))),
+            memory=_Memory(no_pairs, xp.zeros(MEMORY), xp.asarray(0)),
             earlier=xp.full(PATIENCE, np.inf),
             preconditioner=preconditioner,
             objective=objective,
@@ -104,14 +121,13 @@ class QuasiNewton:
         def accept(_: _State) -> _State:
             slope = state.preconditioner(gradient)
             pair = xp.stack([x - state.x, gradient - state.gradient, slope - state.slope])
-            remembered = xp.concatenate([pair[None], state.pairs[:-1]])
             new = state._replace(
                 x=x,
                 cost=cost,
                 gradient=gradient,
                 slope=slope,
                 stride=xp.asarray(1.0),
-                pairs=choose(pair[0] @ pair[1] > 0, remembered, state.pairs),
+                memory=state.memory.with_pair(pair),
                 earlier=xp.append(state.cost, state.earlier[:-1]),
             )
             return new._replace(move=_next_move(new))
@@ -137,25 +153,26 @@ class QuasiNewton:
 
 def _next_move(state: _State) -> Vector:
     """By the two-loop recursion. Empty pairs have no effect."""
-    moves, changes, slope_changes = xp.moveaxis(state.pairs, 1, 0)
-    curvatures = (moves * changes).sum(axis=1)
+    pairs, curvatures, newest = state.memory
     inverses = xp.where(curvatures > 0, 1 / xp.where(curvatures > 0, curvatures, 1), 0)
+    newest_first = (newest - np.arange(MEMORY)) % MEMORY
 
-    def project(carry: tuple[Vector, Array], pair: tuple) -> tuple[Vector, Array]:
-        (rest, shares), (move, change, inverse) = carry, pair
-        share = inverse * (move @ rest)
-        return rest - share * change, xp.append(share, shares[:-1])
+    def project(carry: tuple[Vector, Array], slot: Array) -> tuple[Vector, Array]:
+        (rest, shares), (move, change, _) = carry, entry(pairs, slot)
+        share = entry(inverses, slot) * (move @ rest)
+        return rest - share * change, set_in_place(shares, slot, share)
 
-    def restore(step: Vector, pair: tuple) -> Vector:
-        move, change, inverse, share = pair
-        return step + (share - inverse * (change @ step)) * move
+    def restore(step: Vector, slot: Array) -> Vector:
+        move, change, _ = entry(pairs, slot)
+        return step + (entry(shares, slot) - entry(inverses, slot) * (change @ step)) * move
 
-    rest, shares = folded(project, (state.gradient, 0 * inverses), (moves, changes, inverses))
-    step = state.slope - shares[::-1] @ slope_changes
+    rest, shares = folded(project, (state.gradient, 0 * inverses), newest_first)
+    step = state.slope - shares @ pairs[:, 2]
     # With no memory: the step that would bring the cost to zero, if it is short enough.
     first = xp.minimum(state.cost / (rest @ step), FIRST_RADIUS / xp.abs(step).max())
-    step = step * xp.where(inverses[0] > 0, curvatures[0] / (changes[0] @ slope_changes[0]), first)
-    step = folded(restore, step, (moves[::-1], changes[::-1], inverses[::-1], shares))
+    (_, change, slope_change), curvature = entry(pairs, newest), entry(curvatures, newest)
+    step = step * xp.where(curvature > 0, curvature / (change @ slope_change), first)
+    step = folded(restore, step, newest_first[::-1])
     return -step * xp.minimum(1, TRUST_RADIUS / xp.abs(step).max())
 
 

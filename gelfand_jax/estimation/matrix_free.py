@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..core.arrays import kernel, to_device, to_host, xp
+from ..core.arrays import kernel, set_in_place, to_device, to_host, xp
 from ..core.signs import random_signs
 from ..core.tracing import choose, is_traced, loop, mapped
 from .noise import Table
@@ -149,19 +149,20 @@ def _conjugate_gradients(
     rounding, and most of all in 32 bits, a stiff direction comes back every few steps. The stiff
     ones are found first, so remembering the first directions keeps them out.
     """
-    slots = np.arange(CG_REMEMBERED + 1)[:, None]
 
     def step(state: _Refit) -> _Refit:
         pulse(state.steps / most_steps)
         slope = preconditioned(state.residual)
-        direction = slope - (state.duals @ slope) @ state.directions
+        # The rows that are still empty add nothing, and the host can leave them out.
+        rows = slice(None if is_traced(state.steps) else state.steps)
+        direction = slope - (state.duals[rows] @ slope) @ state.directions[rows]
         image = normal(direction)
         pull, curvature = direction @ state.residual, direction @ image + 1e-300
         length = pull / curvature
         x, residual = state.x + length * direction, state.residual - length * image
-        is_slot = slots == xp.minimum(state.steps, CG_REMEMBERED)
-        directions = xp.where(is_slot, direction[None], state.directions)
-        duals = xp.where(is_slot, image[None] / curvature, state.duals)
+        slot = xp.minimum(state.steps, CG_REMEMBERED)
+        directions = set_in_place(state.directions, slot, direction)
+        duals = set_in_place(state.duals, slot, image / curvature)
         due = (state.steps + 1) % CG_CHECK_EVERY == 0
         earlier, move = choose(due, (x, x - state.earlier), (state.earlier, state.move))
         at_rest = due & (move @ move <= CG_AT_REST**2 * (x @ x))
@@ -177,7 +178,7 @@ def _conjugate_gradients(
         )
 
     residual = rhs - normal(start)
-    empty = xp.zeros_like(residual, shape=(len(slots), len(start)))
-    no_progress = start, empty[0], xp.zeros(()), *np.zeros(2, bool)
-    first = _Refit(np.int64(0), start, residual, empty, empty, *no_progress)
+    directions, duals = xp.zeros_like(residual, shape=(2, CG_REMEMBERED + 1, len(start)))
+    no_progress = start, xp.zeros_like(residual), xp.zeros(()), *np.zeros(2, bool)
+    first = _Refit(np.int64(0), start, residual, directions, duals, *no_progress)
     return loop(lambda s: ~s.done & (s.steps < most_steps), step, first)
