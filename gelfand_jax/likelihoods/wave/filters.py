@@ -14,6 +14,8 @@ from ...forward.wave import Signals
 DELAY = 2.5
 # The cut leaks high frequencies, so a record that can spare the time takes this longer delay.
 LONG_DELAY = 4.0
+# Beyond this many of its widths, a Gaussian is below rounding.
+REACH = 9.0
 # A shot begins once this share of its source's energy has arrived.
 ONSET = 1e-2
 # The window falls to zero over this share of its length.
@@ -45,9 +47,13 @@ class Filter(NamedTuple):
     delay: float = DELAY
 
     def apply(self, signals: Signals) -> Signals:
-        steps = signals.shape[1]
-        length = fft_length(2 * steps + 2)
-        offsets = (np.arange(steps) - xp.round(self.delay * self.width)) / (self.width + 1e-3)
+        steps = reach = signals.shape[1]
+        is_large_on_host = signals.size >= LARGE_RECORD and not is_traced((signals, self))
+        if is_large_on_host:
+            # The transform needs only as much padding as the filter is long.
+            reach = min(int((self.delay + REACH) * self.width) + 2, steps)
+        length = fft_length(steps + reach + 2)
+        offsets = (np.arange(reach) - xp.round(self.delay * self.width)) / (self.width + 1e-3)
         difference = 1 - np.exp(-2j * np.pi * np.fft.rfftfreq(length))
         response = xp.fft.rfft(xp.exp(-(offsets**2) / 2), length)
         for order in (1, 2):
@@ -57,12 +63,13 @@ class Filter(NamedTuple):
             spectrum = xp.fft.rfft(shots, length, axis=1) * response[None, :, None]
             return xp.fft.irfft(spectrum, length, axis=1)[:, :steps]
 
-        if signals.size < LARGE_RECORD or is_traced((signals, response)):
+        if not is_large_on_host:
             return by_shot(filtered, signals)
         # Most traces of a source are silent.
         output = np.zeros(signals.shape)
         for shot, traces in zip(output, np.asarray(signals), strict=True):
-            loud = np.flatnonzero(traces.any(axis=0))
+            is_loud = traces.any(axis=0)
+            loud = slice(None) if is_loud.all() else is_loud
             shot[:, loud] = filtered(traces[None, :, loud])[0]  # pyright: ignore[reportArgumentType]
         return output  # pyright: ignore[reportReturnType]
 
