@@ -35,7 +35,7 @@ class Resampling:
     """`warp` takes the source to the scheme's steps, and `unwarp` takes the traces back.
 
     Both are None if the record already follows the scheme. It is then only padded by a step at each
-    end, for the differences that give a velocity or an acceleration.
+    end, for the differences that give a velocity or an acceleration. Signals keep their precision.
     """
 
     warp: Float[Array, "scheme_steps steps"] | None
@@ -46,14 +46,17 @@ class Resampling:
         """The source, with the step and the substeps to run it at."""
         if self.warp is None:
             return jnp.pad(source, ((0, 0), (1, 1), (0, 0))), dt, substeps
-        return jnp.einsum("jt,stz->sjz", self.warp, source), dt / substeps, 1
+        return _along_time(self.warp, source), dt / substeps, 1
 
     def to_record(self, traces: Signals, dt: Array) -> Signals:
+        dt = jnp.asarray(dt, traces.dtype)
         if self.unwarp is None:
             return differenced(traces, dt, self.quantity)
-        return jnp.einsum("tj,sjz->stz", self.unwarp, traces) / dt ** QUANTITIES.index(
-            self.quantity
-        )
+        return _along_time(self.unwarp, traces) / dt ** QUANTITIES.index(self.quantity)
+
+
+def _along_time(matrix: Float[Array, "new_steps steps"], signals: Signals) -> Signals:
+    return jnp.einsum("jt,stz->sjz", matrix.astype(signals.dtype), signals, precision="highest")
 
 
 @lru_cache(maxsize=2)
