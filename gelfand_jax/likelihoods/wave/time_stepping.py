@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float
 
 from ...core.arrays import kernel, pytree, static, to_device, to_host, xp
-from ...core.tracing import entry, is_hidden, when
+from ...core.tracing import either, entry, is_hidden, when
 from ...data.kinds import Data, with_measured
 from ...estimation.damping import rates_in
 from ...estimation.likelihood import (
@@ -25,6 +25,7 @@ from ...estimation.likelihood import (
     pulled_back,
 )
 from ...estimation.noise import Scales
+from ...estimation.objective import compiled
 from ...estimation.parameters import Parameters, Unknowns, Vector
 from ...estimation.solvers import JACOBIAN_ENTRIES
 from ...forward.damping import Rates
@@ -166,15 +167,14 @@ class TimeSteppingLikelihood(WaveLikelihood):
         schedule, content = to_host((schedule, content))
         later = np.arange(len(schedule))[int(stage.number) :]
         if schedule[later[0], 1] < 1:
-            return self.stage(schedule, later[:WINDOW_STRIDE][-1])
-        raw = self.compare(unknowns.parameters(self.admissible(unknowns, x)), self.final_stage())
-        power = power_of(raw.error, int(schedule[later, 2].any()))[1]
+            return _stage(self, schedule, later[:WINDOW_STRIDE][-1])
+        power = to_host(_residual_power(self, unknowns, x, schedule[later, 2].any()))
         widths = schedule[later[0] - 1 :, 0]
         left_by_last, _, *ahead = content.share_of(power - content.floor, widths)
         if left_by_last > max(LAGGING * content.noise_shares(widths)[0], LEAST_LAG):
             return stage
         skipped = int(np.cumprod(np.less(ahead, WITHIN_REACH)).sum())
-        return self.stage(schedule, later[skipped]) if skipped else stage
+        return _stage(self, schedule, later[skipped]) if skipped else stage
 
     def predict(self, parameters: Parameters, source: Signals) -> Signals:
         network = self.network(parameters)
@@ -184,7 +184,7 @@ class TimeSteppingLikelihood(WaveLikelihood):
         dtype = jnp.float32 if self.single else source.dtype
         rates = jax.tree.map(lambda x: x.astype(dtype), rates)
         if self.resampling is not None:
-            source, dt, substeps = self.resampling.to_scheme(source, dt, substeps)
+            source, dt, substeps = self.resampling.to_scheme(source.astype(dtype), dt, substeps)
         mu, source, dt = (x.astype(dtype) for x in (jnp.exp(parameters.log_mu), source, dt))
         problem = network, mu, source, dt, self.stencil, substeps, self.mesh
         if self.instant == "none":
@@ -297,6 +297,17 @@ class TimeSteppingLikelihood(WaveLikelihood):
 
 
 _direct_term = kernel(direct_term)
+_stage = compiled(TimeSteppingLikelihood.stage)
+
+
+@compiled
+def _residual_power(
+    likelihood: TimeSteppingLikelihood, unknowns: Unknowns, x: Vector, is_differenced: Any
+) -> Float[Array, " bins"]:
+    """The spectrum of the unfiltered residual, which is all that the host needs of it."""
+    parameters = unknowns.parameters(likelihood.admissible(unknowns, x))
+    error = likelihood.compare(parameters, likelihood.final_stage()).error
+    return either(is_differenced, lambda: power_of(error, 1)[1], lambda: power_of(error, 0)[1])
 
 
 @kernel
