@@ -11,7 +11,7 @@ from jaxtyping import Array, Complex, Float
 
 from ...core.arrays import in_jax, pytree, static, xp
 from ...core.linalg import eigh
-from ...core.tracing import on_host
+from ...core.tracing import on_host, summed
 from ...estimation.damping import rates_in
 from ...estimation.likelihood import Comparison, Linear, Point, Term, pulled_back
 from ...estimation.parameters import Parameters, Unknowns
@@ -22,7 +22,7 @@ from ...graph.condensation import condense
 from ..frequency.jacobian import Loads, Rig
 from ..levels import best_level, disagreement
 from .likelihood import WaveLikelihood, WaveStage
-from .nuisance import projected, without_nuisance
+from .nuisance import Nuisance, projected, without_nuisance
 from .schedules import BY_BOTH, LONG_STAGES, Content, Schedules, by_content, by_length
 from .starts import stable_floor
 
@@ -120,20 +120,26 @@ class FrequencyDomainLikelihood(WaveLikelihood):
         emphasis = emphasis + 0 * weights
         # Each block is a piece of a compiled program, so there they are few.
         entries = COMPILED_ENTRIES if in_jax(left) else BLOCK_ENTRIES
-        size, gradient, normal = max(entries // left[0].size, 1), 0, 0
-        for shot in range(len(weights)):
-            right, own = jacobian.right[:, None, :, shot], weights[shot : shot + 1]
+        size, count = max(entries // left[0].size, 1), len(left) + len(jacobian.whole)
+        trends, decays, _ = nuisance or (None, None, None)
+        trends = None if trends is None else xp.moveaxis(trends, 1, 0)[:, :, None, seen]
+        decays = None if decays is None else decays[:, seen]
+
+        def of_shot(shot: tuple) -> Linear:
+            right, whole, own_trends, (own, taper, stress, missed) = shot
             blocks = (left[k : k + size] * right[k : k + size] for k in range(0, len(left), size))
             columns = [self._sampled(window, block) for block in blocks]
-            if len(jacobian.whole):
-                columns.append(self._sampled(window, jacobian.whole[..., shot].transpose(0, 2, 1)))
-            columns = xp.concatenate(columns) * (own * stage.taper[shot][None])[:, seen]
-            if nuisance is not None:
-                columns = projected(columns, nuisance.shot(shot, seen), own[:, seen])[0]
-            columns = (columns * emphasis[shot, seen][None]).reshape(len(columns), -1)
-            gradient = gradient + columns @ residual[shot, seen].ravel()
-            normal = normal + columns @ columns.T
-        return pulled_back(Linear(gradient, normal), jacobian.chain)  # pyright: ignore[reportArgumentType]
+            if len(whole):
+                columns.append(self._sampled(window, whole.transpose(0, 2, 1)))
+            columns = xp.concatenate(columns) * (own * taper)
+            columns = projected(columns, Nuisance(own_trends, decays, taper), own)[0]
+            columns = (columns * stress).reshape(count, -1)
+            return Linear(columns @ missed.ravel(), columns @ columns.T)
+
+        right, whole = (xp.moveaxis(x, -1, 0) for x in (jacobian.right[:, None], jacobian.whole))
+        tables = [x[:, None, seen] for x in (weights, stage.taper, emphasis, residual)]
+        nothing = Linear(xp.zeros(count), xp.zeros((count, count)))
+        return pulled_back(summed(of_shot, (right, whole, trends, tables), nothing), jacobian.chain)
 
     def _top_eigenvalue(self, springs: Array, log_mu: Array) -> Float[Array, ""]:
         root = xp.exp(-log_mu / 2)

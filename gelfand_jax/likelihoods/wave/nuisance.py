@@ -14,7 +14,6 @@ from ...forward.wave import Signals
 
 # A relative ridge on the Gram matrix of the decays, since the sensors may not tell them all apart.
 RIDGE = 1e-13
-ALL = slice(None)
 
 
 class Nuisance(NamedTuple):
@@ -24,13 +23,13 @@ class Nuisance(NamedTuple):
     decays: Float[Array, "states steps b"] | None
     taper: Float[Array, "shots steps 1"] | None
 
-    def shot(self, k: int, steps: slice = ALL) -> "Nuisance":
-        """That of one shot, over these steps."""
+    def shot(self, k: int) -> "Nuisance":
+        """That of one shot."""
         trends, decays, taper = self
         return Nuisance(
-            None if trends is None else trends[:, k : k + 1, steps],
-            None if decays is None else decays[:, steps],
-            None if taper is None else taper[k : k + 1, steps],
+            None if trends is None else trends[:, k : k + 1],
+            decays,
+            None if taper is None else taper[k : k + 1],
         )
 
 
