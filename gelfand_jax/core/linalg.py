@@ -20,12 +20,15 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float
 
-from .arrays import in_jax
-from .tracing import frozen
+from .arrays import in_jax, is_compiling_all
+from .tracing import either, frozen
 
 Square = Float[Array, "n n"]
 Columns = Float[Array, "n ..."]
+# Matrices are solved in blocks of this many entries, which fit the cache of a CPU.
 HOST_BATCH_ENTRIES = 100_000
+# On an accelerator each block costs several launches, and its size only bounds the memory.
+DEVICE_BATCH_ENTRIES = 10_000_000
 
 
 def _serial(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -63,6 +66,11 @@ def _factorisation(function: Callable[[Array], Any]) -> Any:
 _eigh = _factorisation(lambda matrix: tuple(jnp.linalg.eigh(matrix)))
 eigvalsh = _factorisation(jnp.linalg.eigvalsh)
 _svd = _factorisation(lambda matrix: tuple(jnp.linalg.svd(matrix, full_matrices=False)))
+_svd_by_qr = _factorisation(
+    lambda matrix: tuple(
+        lax.linalg.svd(matrix, full_matrices=False, algorithm=lax.linalg.SvdAlgorithm.QR)
+    )
+)
 cholesky = _factorisation(jnp.linalg.cholesky)
 qr_triangle = _factorisation(partial(jnp.linalg.qr, mode="r"))
 _qr = _serial(lambda matrix: tuple(jnp.linalg.qr(matrix)))
@@ -71,6 +79,11 @@ _lower = _serial(partial(jsl.solve_triangular, lower=True))
 _general = _serial(jnp.linalg.solve)
 _factored = _serial(lambda factor, rhs: jsl.cho_solve((factor, True), rhs))
 _positive = _serial(lambda matrix, rhs: jsl.cho_solve((jnp.linalg.cholesky(matrix), True), rhs))
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """`left @ right` to full precision. A GPU would otherwise round 32-bit factors to 11 bits."""
+    return jnp.matmul(left, right, precision="highest") if in_jax(left, right) else left @ right
 
 
 def eigh(matrix: Square) -> tuple[Float[Array, " n"], Square]:
@@ -84,13 +97,16 @@ def eigh(matrix: Square) -> tuple[Float[Array, " n"], Square]:
 
 
 def thin_svd(matrix: Float[Array, "rows n"]) -> Any:
+    """The quick algorithms now and then fail to converge, and QR iteration then takes over."""
     if in_jax(matrix):
-        return _svd(matrix)
+        found = _svd(matrix)
+        has_failed = jnp.isnan(found[1]).any() & jnp.isfinite(matrix).all()
+        return either(has_failed, lambda: _svd_by_qr(matrix), lambda: found)
     if not np.isfinite(matrix).all():
         return tuple(np.nan * x for x in np.linalg.svd(np.zeros_like(matrix), full_matrices=False))
     try:
         return np.linalg.svd(matrix, full_matrices=False)
-    except np.linalg.LinAlgError:  # the quick driver now and then fails to converge
+    except np.linalg.LinAlgError:
         return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
 
 
@@ -136,7 +152,7 @@ def solve_tall(matrix: Float[Array, "rows n"], rhs: Float[Array, "rows k"]) -> C
 
 def solve(matrix: Square, rhs: Columns) -> Columns:
     return lax.custom_linear_solve(
-        lambda x: matrix @ x,
+        lambda x: matmul(matrix, x),
         rhs,
         lambda _, y: _general(matrix, y),
         lambda _, y: _general(matrix.T, y),
@@ -151,7 +167,9 @@ def solve_each(matrices_of: Callable[[Array], Array], rows: Array, sides: Array)
 
     sides = sides.transpose(1, 0, 2)
     if in_jax(rows, sides):
-        return lax.map(single, (rows, sides)).transpose(1, 0, 2)
+        at_once = max(DEVICE_BATCH_ENTRIES // sides.shape[1] ** 2, 1)
+        solved = lax.map(single, (rows, sides), batch_size=at_once if is_compiling_all() else None)
+        return solved.transpose(1, 0, 2)
     step = max(HOST_BATCH_ENTRIES // sides.shape[1] ** 2, 1)
     blocks = (slice(first, first + step) for first in range(0, len(rows), step))
     try:
@@ -185,7 +203,7 @@ def solve_symmetric(matrix: Square, rhs: Columns) -> Columns:
     if in_jax(matrix, rhs):
         held, rhs = jnp.asarray(frozen(matrix)), jnp.asarray(rhs)
         return lax.custom_linear_solve(
-            lambda x: matrix @ x, rhs, lambda _, y: _general(held, y), symmetric=True
+            lambda x: matmul(matrix, x), rhs, lambda _, y: _general(held, y), symmetric=True
         )
     if not np.isnan(solution := solve_positive(matrix, rhs)).any():
         return solution

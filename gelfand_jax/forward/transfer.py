@@ -15,7 +15,7 @@ from jaxtyping import Array, Complex, Float
 
 from ..core.arrays import add_at, in_jax, xp
 from ..core.checks import require_dense_size
-from ..core.linalg import eigh, solve_each
+from ..core.linalg import eigh, matmul, solve_each
 from ..core.tracing import frozen
 from ..errors import InputError
 from ..graph.condensation import Wiring, condense
@@ -120,7 +120,7 @@ def mix(
     """A real matrix along the first axis, at half the cost of a complex product."""
     flat = values.reshape(len(values), -1)
     if in_jax(matrix, flat):
-        product = matrix @ flat.real + 1j * (matrix @ flat.imag)
+        product = matmul(matrix, flat.real) + 1j * matmul(matrix, flat.imag)
     else:
         product = (matrix @ np.ascontiguousarray(flat, complex).view(float)).view(complex)
     return product.reshape(len(matrix), *values.shape[1:])

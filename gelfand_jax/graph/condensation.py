@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..core.arrays import add_at, in_jax, pytree, static, to_host, xp
-from ..core.linalg import solve_symmetric
+from ..core.linalg import matmul, solve_symmetric
 from .graph import Graph
 from .topology import Topology
 
@@ -95,12 +95,12 @@ def _condense(wiring: Wiring, springs: Float[Array, " springs"]) -> Condensed:
         follows = pulls / totals[:, None]
     extension, compliance = follows[:, :n], follows[:, n + 1 :]
 
-    through = coupling[:n, n:wall] @ follows[:, : n + 1]
+    through = matmul(coupling[:n, n:wall], follows[:, : n + 1])
     edges = coupling[:n, :n] + through[:, :n]
     ground = coupling[:n, wall] + through[:, n]
     edges = edges - xp.diag(xp.diag(edges))
     # The diagonal is summed afresh, so that a graph with no grounding keeps its zero mode.
     stiffness = xp.diag(edges.sum(axis=1) + ground) - edges
-    trace = loads[:n].T + loads[n:wall].T @ extension
+    trace = loads[:n].T + matmul(loads[n:wall].T, extension)
     compliance = xp.concatenate([0 * loads[:n], compliance, loads[wall:]])
     return Condensed(stiffness, ground, trace, extension, compliance)
