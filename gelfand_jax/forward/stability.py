@@ -1,4 +1,4 @@
-"""The scheme is stable for dt^2 lambda_max < 4. Nothing here forms a dense n by n matrix."""
+"""The scheme is stable for dt^2 lambda_max < 4. Only a small graph gets a dense matrix here."""
 
 from typing import Any
 
@@ -106,6 +106,8 @@ def eigenvalue_ceiling(
             lambda _, count=iterations: _largest_eigenvalue(graph, mu, stencil, count),
             value,
         )
+        if len(mu) <= iterations:  # the value is then exact
+            break
     return value
 
 
@@ -120,10 +122,17 @@ def vertex_stiffness(graph: Graph | Coefficients, stencil: Stencil) -> Float[Arr
 def _largest_eigenvalue(
     graph: Graph | Coefficients, mu: Float[Array, " n"], stencil: Stencil, iterations: int
 ) -> Float[Array, ""]:
-    """Lanczos. Lost orthogonality repeats converged values, and does the largest no harm."""
+    """Lanczos. Lost orthogonality repeats converged values, and does the largest no harm.
+
+    A matrix that is no larger than Lanczos's own is taken whole. That needs no loop, in which an
+    accelerator would launch more kernels than in the few steps that a small graph is marched for.
+    """
     springs = springs_of(graph, stencil, mu.dtype)
     root = lax.rsqrt(mu[stencil.order])
     no_load = jnp.zeros((len(graph.boundary_mu), 1), mu.dtype)
+    if len(mu) <= iterations:
+        columns, no_loads = jnp.diag(root), jnp.tile(no_load, (1, len(mu)))
+        return eigvalsh(push(stencil, springs, -root, 0 * columns, columns, no_loads))[-1]
 
     def step(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple]:
         carried, now = state
@@ -135,5 +144,5 @@ def _largest_eigenvalue(
 
     start = jnp.sin(jnp.arange(1, len(mu) + 1, dtype=mu.dtype) ** 2)[:, None]
     state = (jnp.zeros_like(start), start / jnp.linalg.norm(start))
-    _, (alpha, beta) = lax.scan(step, state, length=min(iterations, 2 * len(mu)))
+    _, (alpha, beta) = lax.scan(step, state, length=iterations)
     return eigvalsh(jnp.diag(alpha) + jnp.diag(beta[:-1], 1) + jnp.diag(beta[:-1], -1))[-1]
