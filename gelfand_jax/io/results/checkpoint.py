@@ -3,10 +3,12 @@
 import hashlib
 import time
 from pathlib import Path
+from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from ...data.kinds import DataSets
 from ...errors import InputError
@@ -17,6 +19,11 @@ from ..files import PathLike, check_output, reading
 
 # The fields of `Progress` that a fit can go on from.
 STORED = ("method", "attempt", "stage", "steps", "misfit", "mu")
+# Each array of the problem is remembered by this many random projections.
+PROJECTIONS = 3
+# Arrays differ by rounding only if they agree to their precision to this power. That is 4e-10 of
+# their norm in 64 bits, and 7e-5 in 32.
+ROUNDING_POWER = 0.6
 
 
 class Checkpoint:
@@ -26,7 +33,8 @@ class Checkpoint:
 
     Args:
         path: An .npz file, which need not exist yet. One that belongs to another graph or to other
-            data is refused, and not overwritten.
+            data is refused, and not overwritten. Data that differ only by rounding are the same, so
+            they may be simulated again, even on another device.
         graph: The graph of the fit.
         data: The data of the fit: one data set, or a list of them.
         interval: The least time between two writes, in seconds.
@@ -49,11 +57,12 @@ class Checkpoint:
         check_output(path, suffixes=[".npz"])
         digest = hashlib.sha256()
         # The digest is stored, so what it covers must stay as it is: the real part of each array.
-        for array in filter(
-            eqx.is_array_like, (graph._topology.ends, *jax.tree.leaves((graph, data)))
-        ):
+        leaves = graph._topology.ends, *jax.tree.leaves((graph, data))
+        arrays = [np.asarray(leaf) for leaf in leaves if eqx.is_array_like(leaf)]
+        for array in arrays:
             digest.update(np.asarray(np.real(array), "<f8").tobytes())
         self._path, self._interval, self._problem = path, interval, digest.hexdigest()
+        self._outline, self._projections, self._slack = _sketch(arrays)
         self._written, self._size = -np.inf, len(graph.interior)
         self.load()  # so that a file of another kind is refused before it is overwritten
 
@@ -67,7 +76,8 @@ class Checkpoint:
         """
         if time.monotonic() - self._written >= self._interval and jax.process_index() == 0:
             stored = {name: getattr(progress, name) for name in STORED}
-            write_arrays(self._path, stored | {"problem": self._problem})
+            sketch = {"outline": self._outline, "projections": self._projections}
+            write_arrays(self._path, stored | {"problem": self._problem} | sketch)
             self._written = time.monotonic()
 
     def load(self) -> Progress | None:
@@ -101,10 +111,40 @@ class Checkpoint:
             return None
         with reading(self._path, "a checkpoint"):
             arrays = read_arrays(self._path)
-            if str(arrays.get("problem")) != self._problem:
+            if not self._is_of_this_problem(arrays):
                 raise InputError(
                     "This is not a checkpoint of this graph and these data. Choose another name, "
                     "or delete it."
                 )
             values = [arrays[name] for name in STORED]
             return Progress(*(value if value.ndim else value.item() for value in values))
+
+    def _is_of_this_problem(self, stored: dict[str, Any]) -> bool:
+        """The files of early releases have only the digest."""
+        if str(stored.get("problem")) == self._problem:
+            return True
+        return str(stored.get("outline")) == self._outline and bool(
+            (np.abs(stored["projections"] - self._projections) <= self._slack).all()
+        )
+
+
+def _sketch(
+    arrays: list[np.ndarray],
+) -> tuple[str, Float[np.ndarray, "floats projections"], Float[np.ndarray, "floats 1"]]:
+    """A digest of all that rounding cannot change; and for each array of floats, its projections
+    and how far rounding may move them. A GPU adds in no fixed order, so it never repeats a result
+    to the last bit."""
+    outline, projections, slack = hashlib.sha256(), [], []
+    for array in arrays:
+        outline.update(str(array.shape).encode())
+        if array.dtype.kind not in "fc":
+            outline.update(array.astype("<i8").tobytes())
+            continue
+        outline.update(np.packbits(is_finite := np.isfinite(array)).tobytes())
+        values = array[is_finite].astype(np.result_type(array, float)).view(float)
+        random = np.random.default_rng(0)
+        projections.append(
+            [values @ random.uniform(-1, 1, len(values)) for _ in range(PROJECTIONS)]
+        )
+        slack.append([np.finfo(array.dtype).eps ** ROUNDING_POWER * np.linalg.norm(values)])
+    return outline.hexdigest(), np.array(projections), np.array(slack)
