@@ -6,11 +6,19 @@ import sys
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import uneven
+from cases import noisy, tangled, uneven
+from reference import Dense
 
 import gelfand_jax as gj
+from gelfand_jax.core import linalg
+from gelfand_jax.estimation.objective import Objective
+from gelfand_jax.forward import stability
+from gelfand_jax.forward.transfer import mix
+from gelfand_jax.graph.condensation import condense, springs_in, wiring_of
+from gelfand_jax.likelihoods.wave.resampling import Resampling, warped
 
 SHARDED = """
 import jax, numpy as np, gelfand_jax as gj
@@ -113,3 +121,191 @@ def test_a_batch_lowers_without_the_host_for_cuda_and_cannot_hang_on_the_cpu(fun
     assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
     ranks = re.findall(r"@lapack_.*: \(tensor<((?:\d+x)+)", traced.lower().as_text())
     assert ranks and max(shape.count("x") for shape in ranks) == 2
+
+
+def for_cuda(function, *arguments):
+    return jax.jit(function).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
+
+
+GRAPH, MU = uneven()
+SOURCE = np.random.default_rng(0).normal(size=(2, 12, 16))
+DAMPING, DASHPOTS = gj.Damping(0.05, 0.02), gj.Damping(vertices=np.linspace(0.02, 0.08, 16))
+LINES = np.linspace(0.02, 0.4, 7)
+SIMULATORS = {
+    "field": lambda g, mu: gj.solve_wave(g, mu, SOURCE, 0.3),
+    "traces": lambda g, mu: gj.boundary_response(g, mu, SOURCE, 0.3),
+    "damped traces": lambda g, mu: gj.boundary_response(g, mu, SOURCE, 0.3, damping=DAMPING),
+    "recording": lambda g, mu: gj.record(g, mu, SOURCE, 0.3),
+    "real time": lambda g, mu: gj.record(g, mu, SOURCE, 0.3, damping=DAMPING, continuous=True),
+    "modes": gj.boundary_spectrum,
+    "lowest modes": lambda g, mu: gj.boundary_spectrum(g, mu, 4),
+    "ND map": lambda g, mu: gj.nd_map(g, mu, 4),
+    "ND map of modes": lambda g, mu: gj.nd_map_from_spectrum(g, gj.boundary_spectrum(g, mu), 4),
+    "response": lambda g, mu: gj.frequency_response(g, mu, LINES, damping=DAMPING),
+    "response with dashpots": lambda g, mu: gj.frequency_response(g, mu, LINES, damping=DASHPOTS),
+}
+
+
+@pytest.fixture
+def compile_all(monkeypatch):
+    monkeypatch.setenv("GELFAND_JAX_COMPILE_ALL", "1")
+
+
+@pytest.mark.usefixtures("compile_all")
+@pytest.mark.parametrize("name", SIMULATORS)
+def test_a_simulator_lowers_for_cuda_without_the_host(name):
+    assert "callback" not in for_cuda(SIMULATORS[name], GRAPH, MU)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("compile_all")
+@pytest.mark.parametrize(
+    ("method", "name"),
+    [
+        (gj.BoundaryControl(), "modes"),
+        (gj.BoundaryControl(), "ND map"),
+        (gj.BoundaryControl(weighted=True), "modes"),
+        (gj.BoundaryControl(weighted=True), "ND map"),
+        (gj.LayerStripping(), "modes"),
+    ],
+)
+def test_an_explicit_method_lowers_for_cuda_without_the_host(method, name):
+    data = SIMULATORS[name](GRAPH, MU)
+    assert "callback" not in for_cuda(lambda data: gj.reconstruct(GRAPH, data, method), data)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("compile_all")
+@pytest.mark.parametrize("name", ["modes", "ND map", "response", "recording", "real time"])
+def test_refine_lowers_for_cuda_without_the_host(name, monkeypatch):
+    with monkeypatch.context() as on_the_host:  # where nothing has to be compiled
+        on_the_host.delenv("GELFAND_JAX_COMPILE_ALL")
+        problem = gj.Problem(GRAPH, noisy(SIMULATORS[name](GRAPH, MU)), start=MU)
+    assert "callback" not in for_cuda(gj.Problem.refine, problem, problem.initial)
+
+
+def test_a_callback_would_be_noticed():
+    """Where there is no GPU, JAX refuses to lower one at all."""
+    with pytest.raises((AssertionError, ValueError), match="callback|lowering platform"):
+        assert "callback" not in for_cuda(lambda x: jax.pure_callback(np.sin, x, x), MU)
+
+
+def test_an_accelerator_solves_lines_in_blocks(rng, monkeypatch):
+    matrices, sides = rng.normal(size=(7, 4, 4)) + 1j * np.eye(4)[None], rng.normal(size=(4, 7, 2))
+
+    def size(scale):
+        return (abs(linalg.solve_each(lambda x: x, scale * matrices, sides + 0j)) ** 2).sum()
+
+    def largest_batch():
+        text = for_cuda(lambda x: size(x), 1.0)
+        return max(map(int, re.findall(r"getrf.*: \(tensor<(\d+)x4x4x", text)), default=1)
+
+    assert largest_batch() == 1
+    monkeypatch.setenv("GELFAND_JAX_COMPILE_ALL", "1")
+    assert largest_batch() == 7
+    monkeypatch.setattr(linalg, "DEVICE_BATCH_ENTRIES", 3 * 4**2)
+    assert largest_batch() == 3
+    expected = size(1.0)
+    np.testing.assert_allclose(jax.jit(jax.value_and_grad(size))(1.0), [expected, -2 * expected])
+
+
+@pytest.mark.parametrize("case", [uneven(), tangled(0)])
+def test_the_stability_of_a_small_graph_takes_no_loop(case):
+    graph, mu = case
+    assert "while" not in for_cuda(gj.stable_step, graph, mu)
+    expected = Dense(graph).spectrum(mu)[0].max()
+    np.testing.assert_allclose(stability.largest_eigenvalue(graph, mu), expected, rtol=1e-12)
+
+
+def products(text):
+    found = [line for line in text.splitlines() if "dot_general" in line]
+    assert found
+    return found
+
+
+def test_products_in_32_bits_ask_for_all_of_them():
+    springs, values = springs_in(GRAPH).astype("f4"), np.ones((16, 3), "c8")
+
+    def size(springs):
+        return abs(mix(condense(wiring_of(GRAPH._topology), springs).stiffness, values)).sum()
+
+    assert all("HIGHEST" in line for line in products(for_cuda(jax.grad(size), springs)))
+
+
+@pytest.mark.parametrize(
+    "resampling", [warped(12, 2, "velocity"), Resampling(None, None, "velocity")]
+)
+def test_resampling_keeps_32_bits(resampling):
+    def there_and_back(source):
+        return resampling.to_record(
+            resampling.to_scheme(source, np.float64(0.3), 2)[0], np.float64(0.3)
+        )
+
+    single, double = there_and_back(SOURCE.astype("f4")), there_and_back(SOURCE)
+    assert single.dtype == np.float32 and double.dtype == np.float64
+    np.testing.assert_allclose(single, double, atol=1e-5 * abs(double).max())
+    if resampling.warp is not None:
+        lines = products(for_cuda(there_and_back, SOURCE.astype("f4")))
+        assert all("HIGHEST" in line and "f64" not in line for line in lines)
+
+
+def test_the_jacobian_in_the_frequency_domain_does_not_grow_with_the_shots():
+    def operations(shots):
+        source = np.resize(SOURCE, (shots, 12, 16))
+        data = gj.record(GRAPH, MU, source, 0.3, damping=DAMPING, continuous=True)
+        model = gj.Problem(GRAPH, data, start=MU, damping="rayleigh")._model
+        (likelihood,), x = model.likelihoods, model.unknowns.at(np.log(MU))
+        objective = Objective(model, (likelihood.final_stage(),), (np.ones(source.shape),))
+
+        def linear(objective, x):
+            return objective.linearised(objective.compare(x))[0].linear
+
+        return for_cuda(linear, objective, x).count("dot_general")
+
+    assert operations(3) == operations(5)
+
+
+@pytest.mark.parametrize("shape", [(5, 3), (3, 5)])
+def test_an_svd_that_fails_is_tried_again(shape, rng, monkeypatch):
+    matrices, quick = rng.normal(size=(2, *shape)), linalg._svd
+
+    def failing(matrix):
+        return tuple(jnp.where((matrix == matrices[0]).all(), np.nan, x) for x in quick(matrix))
+
+    monkeypatch.setattr(linalg, "_svd", failing)
+    batched = jax.vmap(lambda x: linalg.thin_svd(x))
+    left, values, right = jax.jit(batched)(matrices)
+    np.testing.assert_allclose(left * values[:, None] @ right, matrices, atol=1e-13)
+    np.testing.assert_allclose(linalg.thin_svd(jnp.asarray(matrices[0]))[1], values[0])
+    text = for_cuda(batched, matrices)
+    assert "gesvdj_ffi" in text and "gesvd_ffi" in text
+
+
+@pytest.mark.parametrize("name", ["modes", "response", "recording"])
+def test_a_checkpoint_takes_data_that_differ_only_by_rounding(name, rng, tmp_path):
+    data, path = SIMULATORS[name](GRAPH, MU), tmp_path / "fit.npz"
+
+    def shaken(size):
+        return jax.tree.map(lambda x: x * (1 + size * rng.normal(size=np.shape(x))), data)
+
+    gj.io.Checkpoint(path, GRAPH, data)(gj.Progress("nd-fit", 1, 2, 3, 0.5, MU))
+    assert gj.io.Checkpoint(path, GRAPH, shaken(1e-13)).load().steps == 3
+    reversed_ = jax.tree.map(np.flip, data)
+    stiffer = GRAPH.replace(weights=GRAPH.weights * (1 + 1e-6 * (np.arange(40) == 7)))
+    for other in (GRAPH, shaken(1e-7)), (GRAPH, reversed_), (GRAPH, [data] * 2), (stiffer, data):
+        with pytest.raises(gj.InputError, match="not a checkpoint of this graph"):
+            gj.io.Checkpoint(path, *other)
+
+
+def test_a_checkpoint_knows_the_rounding_of_32_bits_and_which_traces_are_missing(tmp_path):
+    def checkpoint(response):
+        data = gj.Recording(force=SOURCE, displacement=response, dt=0.3)
+        return gj.io.Checkpoint(tmp_path / "fit.npz", GRAPH, data)
+
+    response = SOURCE.astype("f4")
+    response[0, :, 0], response[0, :, 1] = np.nan, 0
+    checkpoint(response)(gj.Progress("nd-fit", 1, 2, 3, 0.5, MU))
+    assert checkpoint(np.nextafter(response, np.inf)).load().steps == 3
+    for other in 1.01 * response, response[..., [1, 0, *range(2, 16)]]:
+        with pytest.raises(gj.InputError, match="not a checkpoint of this graph"):
+            checkpoint(other)
