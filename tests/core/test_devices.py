@@ -1,3 +1,6 @@
+import csv
+import importlib
+import multiprocessing
 import os
 import re
 import shutil
@@ -5,12 +8,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import check_device
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import noisy, tangled, uneven
 from reference import Dense
+from side_by_side import rows_of
 
 import gelfand_jax as gj
 from gelfand_jax.core import linalg
@@ -309,3 +314,96 @@ def test_a_checkpoint_knows_the_rounding_of_32_bits_and_which_traces_are_missing
     for other in 1.01 * response, response[..., [1, 0, *range(2, 16)]]:
         with pytest.raises(gj.InputError, match="not a checkpoint of this graph"):
             checkpoint(other)
+
+
+MOCK_JOBS = """
+import os, pathlib, time
+
+def sound(alone):
+    with alone():
+        pass
+    yield {"answer": "right", "warm, s": 0.5}
+
+def hangs(alone):
+    yield {"answer": "right"}
+    time.sleep(600)
+
+def hangs_alone(alone):
+    with alone():
+        time.sleep(600)
+    yield {}
+
+def crashes(alone):
+    with alone():
+        os._exit(3)
+    yield {}
+
+def raises(alone):
+    yield 1 / 0
+
+def ticks(alone):
+    while not pathlib.Path("watched").exists():
+        with open("ticks", "a") as file:
+            file.write(".")
+        time.sleep(0.005)
+    yield {"answer": "right"}
+
+def watches(alone):
+    while not os.path.exists("ticks"):
+        time.sleep(0.01)
+    with alone():
+        before = os.path.getsize("ticks")
+        time.sleep(0.3)
+        after = os.path.getsize("ticks")
+    pathlib.Path("watched").touch()
+    yield {"answer": "right" if after == before else "disturbed"}
+"""
+
+
+@pytest.fixture
+def checked(tmp_path, monkeypatch):
+    """Runs mock cases as `check_device` does, and returns its verdict and the answers it saved."""
+    (tmp_path / "mock_jobs.py").write_text(MOCK_JOBS)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.chdir(tmp_path)
+    module, path = importlib.import_module("mock_jobs"), tmp_path / "rows.csv"
+
+    def each_saved_at_once(rows):
+        for count, row in enumerate(rows):
+            assert len(path.read_text().splitlines()) == 1 + count
+            yield row
+
+    def run(names, *limits):
+        rows = rows_of({name: getattr(module, name) for name in names}, *limits)
+        all_right = check_device.saved(each_saved_at_once(rows), path)
+        _, *lines = csv.reader(path.read_text().splitlines())
+        return all_right, [tuple(line[:2]) for line in lines]
+
+    yield run
+    for process in multiprocessing.active_children():
+        process.join(10)
+    assert not multiprocessing.active_children()
+
+
+def test_the_check_of_a_device_goes_on_after_a_crash_or_a_hang(checked):
+    all_right, answers = checked(["crashes", "hangs_alone", "raises", "sound"], 2, 100, 100, 2)
+    assert not all_right and dict(answers) == {
+        "crashes": "crashed with exit code 3",
+        "hangs_alone": "stopped at its deadline",
+        "raises": "ZeroDivisionError: division by zero",
+        "sound": "right",
+    }
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("limits", "last"), [((8, 100), "not started, for lack of time"), ((100, 8), "right")]
+)
+def test_the_check_of_a_device_keeps_its_deadlines_and_its_rows(checked, limits, last):
+    answers = [("hangs", "right"), ("hangs", "stopped at its deadline"), ("sound", last)]
+    assert checked(["hangs", "sound"], 1, *limits, 100) == (False, answers)
+
+
+def test_other_cases_are_paused_for_a_timing(checked):
+    all_right, answers = checked(["ticks", "watches"], 2, 100, 100, 100)
+    assert all_right and len(answers) == 2
