@@ -305,7 +305,7 @@ def read_noise(
     variance = variance_table(scales, last)
     weights = scales.used / xp.sqrt(likelihood.tempered(comparison, variance))
     squares = likelihood.residual(comparison, weights) ** 2 * variance
-    share = 1.0
+    share, scales = 1.0, scales._replace(relative=xp.broadcast_to(scales.relative, squares.shape))
     if squares.size > 2 * NOISE_SAMPLE and not np.ndim(leverage.each):
         share, shape = NOISE_SAMPLE / squares.size, squares.shape
         sample = np.random.default_rng(0).integers(squares.size, size=NOISE_SAMPLE)

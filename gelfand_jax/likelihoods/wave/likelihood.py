@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ...core.arrays import pytree, static, to_device, xp
-from ...core.tracing import choose, entry, mapped, when
+from ...core.tracing import choose, entry, is_traced, mapped, when
 from ...data.kinds import Data, with_measured
 from ...estimation.correlation import Correlation, correlation_of, has_tone, independent_share
 from ...estimation.likelihood import (
@@ -200,12 +200,13 @@ class WaveLikelihood(Likelihood):
         return WaveStage(index, final, restraint, schedule, *signals, xp.asarray(1.0), alike)  # pyright: ignore[reportArgumentType]
 
     def next_stage(self, fit: TermFit, steady: Bool[Array, ""]) -> WaveStage:
-        schedule, residual = fit.stage.schedule, self.residual(fit.point.comparison, fit.weights)
+        schedule = fit.stage.schedule
         stage = self.stage(schedule, xp.minimum(fit.stage.number + 1, len(schedule) + 1))
         if not self.is_measured:
             return stage
 
         def learnt(stage: WaveStage) -> WaveStage:
+            residual = self.residual(fit.point.comparison, fit.weights)
             share = independent_share(_series(residual))
             errors = xp.where(fit.weights > 0, residual / fit.weights, 0)
             return stage._replace(effective_share=share, unevenness=_unevenness(errors, share))
@@ -251,7 +252,10 @@ class WaveLikelihood(Likelihood):
             pattern = xp.where(stage.final, self.pattern, typical)
             stated = xp.where(stage.final, self.pattern, 1)
             return Scales(pattern, pattern, 0.0, used, effective_share=share, pattern=stated)
-        relative = xp.where(stage.final, comparison.predicted**2, typical)
+        # One value serves an early stage, which spares a long record many passes on the host.
+        relative = xp.reshape(typical, (1, 1, 1))
+        if is_traced(stage.final) or stage.final:
+            relative = xp.where(stage.final, comparison.predicted**2, typical)
         additive = typical * stage.unevenness if self.is_measured else typical
         gain = xp.where(stage.final, self.gain, 1)
         return Scales(relative, additive, FLOOR * additive, used, effective_share=share, gain=gain)
