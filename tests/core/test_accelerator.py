@@ -4,10 +4,12 @@ import check_device
 import jax
 import numpy as np
 import pytest
+from problems import bump_and_hole, pulse_record
 
 import gelfand_jax as gj
 from gelfand_jax import cli
-from gelfand_jax.estimation import irls
+from gelfand_jax.estimation import irls, solvers
+from gelfand_jax.likelihoods.wave import builder, filters
 
 pytestmark = pytest.mark.slow
 
@@ -39,6 +41,33 @@ def test_every_method_agrees_with_the_host_and_keeps_its_steps_on_the_device(nam
     monkeypatch.setenv("GELFAND_JAX_COMPILE_ALL", "1")
     assert check_device.fault_in(found := call(), expected, mu) is None
     assert all(steps) and bool(steps) == found.method.endswith("fit")
+
+
+def test_a_large_recording_stays_on_the_device_from_stage_to_stage(rng, monkeypatch):
+    graph = gj.lattices.rectangular(16, 16)
+    mu = bump_and_hole(*graph.positions[:256].T / 16, rng)
+    data = pulse_record(graph, mu, [4, 20, 36, 52], 128, 0.5)
+    for module, limit in (builder, "LONG_RUN"), (builder, "SMALL"), (solvers, "JACOBIAN_ENTRIES"):
+        monkeypatch.setattr(module, limit, 0)
+    monkeypatch.setattr(filters, "LARGE_RECORD", data.response.size)
+    expected, as_array, downloads, stages = gj.reconstruct(graph, data), np.asarray, [], []
+
+    def counted(value, *arguments, **options):
+        if isinstance(value, jax.Array):
+            downloads.append(value.size)
+        return as_array(value, *arguments, **options)
+
+    def watched(*arguments):
+        with monkeypatch.context() as during_descent:
+            during_descent.setattr(np, "asarray", counted)
+            return irls.descend(*arguments)
+
+    monkeypatch.setattr(solvers, "descend", watched)
+    monkeypatch.setenv("GELFAND_JAX_COMPILE_ALL", "1")
+    found = gj.reconstruct(graph, data, progress=lambda now: stages.append(now.stage))
+    assert check_device.fault_in(found, expected, mu) is None
+    assert np.diff(stages).max() > 1, "no stage was skipped"
+    assert max(downloads) < 2 * len(mu)
 
 
 def test_the_check_can_fail():
