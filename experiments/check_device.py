@@ -138,14 +138,23 @@ def row(name, fault, first, warm, on_cpu="", remarks=""):
     return dict(zip(COLUMNS, (name, fault or "right", first, warm, on_cpu, remarks), strict=True))
 
 
+def bandwidth_of_adding(size, alone, rounds=32):
+    """In bytes a second. A single sum would mostly time the allocation of its result."""
+
+    def added(a, b):
+        return jax.lax.fori_loop(0, rounds, lambda _, total: total + a, b)[0]
+
+    seconds = timed_under_jit(added, tuple(np.ones((2, size), "f4")), alone, 2)[2]
+    return 3 * 4 * size * rounds / seconds
+
+
 def waves(alone, reduced):
     """At full size a field is larger than a GPU's cache, so the memory sets the pace."""
     side, shots, steps, streamed = (32, 4, 40, 2**20) if reduced else (1000, 16, 200, 2**27)
     graph, rng = gj.lattices.rectangular(side, side, 0.25), np.random.default_rng(0)
     mu, source = rng.uniform(1, 2, side**2), rng.normal(size=(shots, steps, 4 * side))
     inputs = jax.tree.map(np.asarray, (graph, mu.astype("f4"), source.astype("f4")))
-    terms = tuple(np.ones((2, streamed), "f4"))
-    bandwidth = 3 * 4 * streamed / timed_under_jit(jnp.add, terms, alone, 5)[2]
+    bandwidth = bandwidth_of_adding(streamed, alone)
     gradient = jax.grad(lambda *x: (gj.boundary_response(*x) ** 2).sum(), 1)
     name = f"32-bit waves, {side}x{side} grid, {shots} shots, {steps} steps"
     for function in gj.boundary_response, gradient:
