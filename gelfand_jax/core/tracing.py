@@ -5,7 +5,7 @@ interrupted. On tracers they are `lax` loops.
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any, TypeVar
 
@@ -43,6 +43,11 @@ def on_host(array: Any) -> np.ndarray | None:
 def is_hidden(tree: Any) -> bool:
     """Whether `jit` or `vmap` hides any value in the tree, so that code cannot choose by it."""
     return is_traced(frozen(tree)) or is_staging()
+
+
+def replaced(items: Sequence[Any], places: Sequence[int], new: Sequence[Any]) -> list[Any]:
+    """A copy of the items, with new ones in these places."""
+    return list((dict(enumerate(items)) | dict(zip(places, new, strict=True))).values())
 
 
 def mapped(function: Callable[[Any], Any], values: Any) -> Any:
