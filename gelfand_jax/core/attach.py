@@ -21,7 +21,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from ..errors import InputError
-from .tracing import Tree, batched_with, is_traced
+from .tracing import Tree, batched_with, is_traced, replaced
 
 # `jacfwd` takes a deferred derivative in so many directions at once, which bounds its memory.
 DIRECTIONS_AT_ONCE = 16
@@ -43,7 +43,7 @@ def with_derivative(values: Tree, function: Callable[[Any], Tree], inputs: Any) 
 def with_deferred_derivative(values: Tree, function: Callable[[Any], Tree], inputs: Any) -> Tree:
     """As `with_derivative`. But in reverse mode and under `jit`, the function is not even traced
     unless the derivative of these values is used."""
-    return _attached(values, function, inputs, partial(_defer, like=jax.tree.leaves(values)))
+    return _attached(values, function, inputs, partial(_defer, like=_forms(values)))
 
 
 def without_derivative(values: Tree, inputs: Any, why: str) -> Tree:
@@ -52,19 +52,26 @@ def without_derivative(values: Tree, inputs: Any, why: str) -> Tree:
     Reverse mode raises `why` if their derivative is used. Forward mode computes the tangent of
     every value, used or not, so it gives NaN instead.
     """
+    like = _forms(values)
 
     def refuse(_: Pushforward, __: Sequence[Any], changes: Sequence[Any]) -> list[Any]:
-        return _undefined(changes, jax.tree.leaves(values), why)
+        return _undefined(changes, like, why)
 
-    return _attached(values, lambda _: values, inputs, refuse)
+    return _attached(values, lambda _: None, inputs, refuse)
 
 
-def _attached(values: Tree, function: Callable[[Any], Tree], inputs: Any, apply: Any) -> Tree:
+def _forms(values: Any) -> tuple[ShapedArray, ...]:
+    """A rule outlives the trace that it was made in, so it keeps these in place of tracers."""
+    return tuple(ShapedArray(np.shape(x), jnp.result_type(x)) for x in jax.tree.leaves(values))
+
+
+def _attached(values: Tree, function: Callable[[Any], Any], inputs: Any, apply: Any) -> Tree:
     """`apply(pushforward, leaves, changes)` gives the tangents of the values."""
     if not is_traced(inputs) or not any(map(np.size, jax.tree.leaves(values))):
         return values
     leaves, structure = jax.tree.flatten(inputs)
     outputs, output_structure = jax.tree.flatten(values)
+    count = len(leaves)  # the rule must not keep the leaves themselves, which are tracers
 
     @jax.custom_jvp
     def identity(outputs: list[Any], leaves: list[Any]) -> list[Any]:
@@ -78,12 +85,10 @@ def _attached(values: Tree, function: Callable[[Any], Tree], inputs: Any, apply:
             return identity(*primals), [jnp.zeros_like(x) for x in primals[0]]
 
         def push(*arguments: Any) -> list[Any]:
-            held, changes = arguments[: len(leaves)], arguments[len(leaves) :]
+            held, changes = arguments[:count], arguments[count:]
 
             def of_varying(*some: Any) -> list[Any]:
-                return jax.tree.leaves(
-                    function(structure.unflatten(_replaced(held, varying, some)))
-                )
+                return jax.tree.leaves(function(structure.unflatten(replaced(held, varying, some))))
 
             return jax.jvp(of_varying, tuple(held[k] for k in varying), changes)[1]
 
@@ -91,10 +96,6 @@ def _attached(values: Tree, function: Callable[[Any], Tree], inputs: Any, apply:
 
     identity.defjvp(rule, symbolic_zeros=True)
     return output_structure.unflatten(identity([jnp.asarray(x) for x in outputs], leaves))
-
-
-def _replaced(items: Sequence[Any], places: Sequence[int], new: Sequence[Any]) -> list[Any]:
-    return list((dict(enumerate(items)) | dict(zip(places, new, strict=True))).values())
 
 
 def _varies(tangent: Any) -> bool:
@@ -113,22 +114,25 @@ def _defer(
     push: Pushforward,
     leaves: Sequence[Any],
     changes: Sequence[Any],
-    like: Sequence[Any],
+    like: tuple[ShapedArray, ...],
     refusal: str | None = None,
 ) -> list[Any]:
-    shapes = tuple(ShapedArray(np.shape(x), jnp.result_type(x)) for x in like)
     operands = [jnp.asarray(x) for x in (*leaves, *changes)]
-    options = {"function": push, "held": len(leaves), "shapes": shapes, "refusal": refusal}
+    options = {"function": push, "held": len(leaves), "shapes": like, "refusal": refusal}
     return list(_deferred_p.bind(*operands, **options))
 
 
-def _undefined(changes: Sequence[Any], like: Sequence[Any], why: str) -> list[Any]:
-    forms = [(np.shape(x), jnp.result_type(x)) for x in like]
-    return _defer(lambda *_: [jnp.full(s, np.nan, t) for s, t in forms], [], changes, like, why)
+def _undefined(changes: Sequence[Any], like: tuple[ShapedArray, ...], why: str) -> list[Any]:
+    def nans(*_: Any) -> list[Any]:
+        return [jnp.full(x.shape, np.nan, x.dtype) for x in like]
+
+    return _defer(nans, [], changes, like, why)
 
 
 def _evaluate(*operands: Any, function: Pushforward, **_: Any) -> list[Any]:
-    return function(*operands)
+    # This is traced late, when the public function that set the promotion has returned.
+    with jax.numpy_dtype_promotion("standard"):
+        return function(*operands)
 
 
 def _transpose(
@@ -143,7 +147,7 @@ def _transpose(
     linear = [k for k, x in enumerate(operands) if ad.is_undefined_primal(x)]
 
     def of_linear(*some: Any) -> list[Any]:
-        outputs = function(*_replaced(operands, linear, some))
+        outputs = _evaluate(*replaced(operands, linear, some), function=function)
         return [outputs[k] for k in used]
 
     forms = [jax.ShapeDtypeStruct(operands[k].aval.shape, operands[k].aval.dtype) for k in linear]
@@ -163,7 +167,7 @@ def _batch(
 
     def over_batch(*arrays: Any) -> list[Any]:
         def single(some: list[Any]) -> list[Any]:
-            return function(*_replaced(arrays, batched, some))
+            return function(*replaced(arrays, batched, some))
 
         at_once = min(size, DIRECTIONS_AT_ONCE)
         return jax.lax.map(single, [arrays[k] for k in batched], batch_size=at_once)
@@ -176,7 +180,7 @@ def _batch(
 def _differentiate(primals: Sequence[Any], tangents: Sequence[Any], **options: Any) -> tuple:
     outputs = list(_deferred_p.bind(*primals, **options))
     changes = [change for change in tangents if _varies(change)]
-    return outputs, _undefined(changes, outputs, NO_SECOND_DERIVATIVE)
+    return outputs, _undefined(changes, _forms(outputs), NO_SECOND_DERIVATIVE)
 
 
 _deferred_p.def_impl(_evaluate)
