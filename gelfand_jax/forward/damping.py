@@ -90,9 +90,10 @@ def rates_of(graph: Graph, mu: Float[Array, " n"], damping: Damping | None) -> R
     of_weights = as_positive(damping.mass, "The damping's mass term", or_zero=True)[None]
     of_springs = as_positive(damping.stiffness, "The damping's stiffness term", or_zero=True)[None]
     if damping.vertices is not None:
-        dashpots = by_label(damping.vertices, graph.interior, "The damping", "vertex", 0.0)
+        labels = graph.interior
+        dashpots = by_label(damping.vertices, labels, "The damping", "vertex", 0.0)
         dashpots = require_positive(
-            dashpots, lambda x: f"The dashpot at vertex {graph.interior[x]}", or_zero=True
+            dashpots, lambda x: f"The dashpot at vertex {labels[x]}", or_zero=True
         )
         of_weights = of_weights + dashpots / mu
     if damping.edges is not None:

@@ -65,10 +65,12 @@ def with_derivatives(result: Result, live: Live) -> Result:
         result = refusing(result, (*ERROR_BARS, "fitted"), live, OF_WIDENING)
         names = tuple(name for name in names if name not in (*ERROR_BARS, "fitted"))
     values = {name: x for name in names if (x := getattr(result, name)) is not None}
+    # The derivative rule outlives this trace, so it may keep the names but not the values.
+    present = tuple(values)
 
     def statistics(inputs: tuple[Live, Array]) -> dict[str, Any]:
-        found = _statistics(*inputs, with_covariance="covariance" in values)
-        return {name: found[name] for name in values}
+        found = _statistics(*inputs, with_covariance="covariance" in present)
+        return {name: found[name] for name in present}
 
     return replace(result, **with_deferred_derivative(values, statistics, (live, is_widened)))
 
