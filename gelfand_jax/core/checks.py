@@ -3,16 +3,21 @@
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.core import ShapedArray
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
 from jaxtyping import Array, Bool, Float, Inexact
 
 from ..errors import InputError
 from .arrays import is_compiling_all, to_host, xp
+from .conventions import conventional
 from .tracing import frozen, is_traced, on_host
 
 DENSE_LIMIT = 5000
@@ -48,10 +53,12 @@ def nan_on_error() -> Iterator[None]:
         yield
 
 
+@conventional
 def nan_unless(ok: Bool[Array, ""], complain: Callable[..., None], *numbers: Any) -> Array:
     """1 if `ok`. Otherwise NaN, after `complain(*numbers)` has run on the host.
 
-    Only CPU code calls back: a callback would stall an accelerator, and cannot be exported.
+    Only code for one CPU device calls back. A callback would stall an accelerator, and cannot be
+    exported. If it raised on one device of several, the others would wait for that one for ever.
     """
 
     def on_failure(ok: np.ndarray, *values: np.ndarray) -> np.float32:
@@ -60,8 +67,9 @@ def nan_unless(ok: Bool[Array, ""], complain: Callable[..., None], *numbers: Any
         return np.float32(1 if ok else np.nan)
 
     def call_back() -> Array:
-        shape = jax.ShapeDtypeStruct((), np.float32)
-        return jax.pure_callback(on_failure, shape, ok, *frozen(numbers), vmap_method="sequential")
+        form = jax.ShapeDtypeStruct((), np.float32)
+        function = partial(jax.pure_callback, on_failure, form, vmap_method="sequential")
+        return _callback_p.bind(ok, *frozen(numbers), function=function, shape=())
 
     def fail() -> Array:
         if is_compiling_all():
@@ -71,8 +79,38 @@ def nan_unless(ok: Bool[Array, ""], complain: Callable[..., None], *numbers: Any
     return lax.cond(ok, lambda: jnp.float32(1), fail)
 
 
+# `function` calls back to the host, and gives 32-bit numbers of this `shape`. Only when a program
+# is lowered is it known whether it is for `jax.export` or for several devices. They are then NaN.
+_callback_p = Primitive("callback_or_nan")
+
+
+def _lower_callback(context: Any, *operands: Any, function: Callable, shape: tuple) -> Any:
+    axes = context.module_context.axis_context
+    devices = axes.mesh.size if hasattr(axes, "mesh") else getattr(axes, "num_devices", 1)
+    if devices > 1 or context.module_context.lowering_parameters.for_export:
+        return mlir.lower_fun(lambda *_: [jnp.full(shape, np.nan, np.float32)])(context, *operands)
+    return mlir.lower_fun(function, multiple_results=False)(context, *operands)
+
+
+def _batch_callback(
+    operands: Sequence[Any], axes: Sequence[int | None], *, function: Callable, shape: tuple
+) -> tuple[Array, int]:
+    size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
+    over_batch = jax.vmap(function, tuple(axes))
+    return _callback_p.bind(*operands, function=over_batch, shape=(size, *shape)), 0
+
+
+_callback_p.def_impl(lambda *operands, function, shape: function(*operands))
+_callback_p.def_abstract_eval(lambda *_, function, shape: ShapedArray(shape, np.dtype("float32")))
+mlir.register_lowering(_callback_p, _lower_callback, cacheable=False)
+batching.primitive_batchers[_callback_p] = _batch_callback
+
+
 def require(value: Array, ok: Any, message: Callable[..., str], *numbers: Any) -> Array:
-    """Pass `value` through, or raise `message(*numbers)`: now, or when traced code runs."""
+    """Pass `value` through, or raise `message(*numbers)`: now, or when traced code runs.
+
+    The message outlives the trace, so it must not close over a tracer, or over a traced graph.
+    """
 
     def complain(*values: Any) -> None:
         raise InputError(message(*values) + (FOR_SAMPLERS if is_compiled else ""))
@@ -147,6 +185,11 @@ def require_positive(
     return require(values, valid(values if host is None else host).all(), message, values)
 
 
+def by_index(name: str, shape: tuple[int, ...]) -> Callable[[int], str]:
+    """Names the entries of an array for `require_positive`."""
+    return lambda k: f"{name} at index {tuple(map(int, np.unravel_index(k, shape)))}"
+
+
 def as_positive(value: Any, name: str, *, or_zero: bool = False) -> Float[Array, ""]:
     """A checked scalar."""
     array = as_real(value, name)
@@ -165,11 +208,8 @@ def checked_std(std: Any, values: Array) -> Float[Array, "..."]:
             "one for each value."
         ) from None
 
-    def describe(k: int) -> str:
-        return f"std at index {tuple(map(int, np.unravel_index(k, values.shape)))}"
-
     each = xp.where(xp.isnan(to_host(values)), 1.0, each)
-    return require_positive(as_real(each, "std"), describe)
+    return require_positive(as_real(each, "std"), by_index("std", values.shape))
 
 
 def as_count(value: Any, name: str, least: int = 1) -> int:
