@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from . import linalg
 from .arrays import in_jax, xp
+from .conventions import precise
 from .tracing import batched_with
 
 Square = Float[Array, "n n"]
@@ -54,8 +55,12 @@ def same_cluster(
 
     The tolerance is one number, or one for each gap.
     """
-    cluster = xp.cumsum(xp.pad(~joined(eigenvalues, tolerance), (1, 0)))
+    cluster = cluster_numbers(eigenvalues, tolerance)
     return cluster[:, None] == cluster[None, :]
+
+
+def cluster_numbers(eigenvalues: Float[Array, " n"], tolerance: Any) -> Int[Array, " n"]:
+    return xp.cumsum(xp.pad(~joined(eigenvalues, tolerance), (1, 0)))
 
 
 def joined(eigenvalues: Float[Array, " n"], tolerance: Any) -> Bool[Array, " gaps"]:
@@ -92,6 +97,7 @@ def block_eigh(
 
 
 @block_eigh.defjvp
+@precise
 def _block_eigh_jvp(primals: tuple, tangents: tuple) -> tuple:
     values, coupling, vectors = block_eigh(*primals)
     together = same_cluster(values, primals[1])
@@ -147,6 +153,7 @@ def safe_sqrt(squares: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 
 @jax.custom_jvp
+@precise
 def truncated_inverse(matrix: Square, keep: Bool[Array, " n"]) -> Square:
     """The inverse of a symmetric matrix on the eigenvalues that `keep` marks, ascending."""
     values, vectors = linalg.eigh(matrix)
@@ -154,6 +161,7 @@ def truncated_inverse(matrix: Square, keep: Bool[Array, " n"]) -> Square:
 
 
 @truncated_inverse.defjvp
+@precise
 def _truncated_inverse_jvp(primals: tuple, tangents: tuple) -> tuple:
     matrix, keep = primals
     values, vectors = linalg.eigh(matrix)
@@ -167,6 +175,7 @@ def _truncated_inverse_jvp(primals: tuple, tangents: tuple) -> tuple:
 
 
 @jax.custom_jvp
+@precise
 def least_squares(
     matrix: Float[Array, "rows n"], rhs: Float[Array, "rows k"]
 ) -> Float[Array, "n k"]:
@@ -187,6 +196,7 @@ def least_squares(
 
 
 @least_squares.defjvp
+@precise
 def _least_squares_jvp(primals: tuple, tangents: tuple) -> tuple:
     (matrix, rhs), (d_matrix, d_rhs) = primals, tangents
     q, r = linalg.qr(matrix)

@@ -15,16 +15,18 @@ from ..core.checks import (
     as_count,
     as_numbers,
     as_real,
+    by_index,
     require_dense_size,
     require_finite,
     require_positive,
     require_shape,
 )
+from ..core.conventions import conventional, precise
 from ..core.tracing import frozen, is_traced, on_host
 from ..errors import InputError
 from ..graph.graph import Graph, checked_mu
 from ..graph.operators import matrices_of
-from .modes import Modes, dense_modes, honest_derivatives, sparse_modes
+from .modes import Modes, dense_modes, honest_derivatives, in_generic_basis, sparse_modes
 
 SPARSE_FROM = 1000
 SPARSE_ENTRIES = 200_000_000
@@ -95,6 +97,8 @@ class Spectrum(eqx.Module):
         self.eigenvalue_std = _checked_std(eigenvalue_std, eigenvalues, "eigenvalue_std")
         self.boundary_std = _checked_std(boundary_std, self.boundary_values, "boundary_std")
 
+    @conventional
+    @precise
     def filtered(self, f: Callable[[Array], Array]) -> Float[Array, "b b"]:
         """Sum the modes on the boundary, weighted by a function of their eigenvalues.
 
@@ -135,13 +139,10 @@ def _checked_std(std: Any, values: Array, name: str) -> Array | None:
     if std.ndim:
         require_shape(std, values.shape, name, "one number, or one for each value")
     std = xp.where(xp.isnan(to_host(values)), 0, to_host(std))
-
-    def describe(k: int) -> str:
-        return f"{name} at index {tuple(map(int, np.unravel_index(k, values.shape)))}"
-
-    return require_positive(as_real(std, name), describe, or_zero=True)
+    return require_positive(as_real(std, name), by_index(name, values.shape), or_zero=True)
 
 
+@conventional
 def boundary_spectrum(graph: Graph, mu: Any, modes: int | None = None) -> Spectrum:
     """Compute the modes of a network, as its sensors or its boundary see them.
 
@@ -151,7 +152,9 @@ def boundary_spectrum(graph: Graph, mu: Any, modes: int | None = None) -> Spectr
 
     At a repeated eigenvalue, single modes have no derivative and give NaN. `Spectrum.filtered`,
     `nd_map_from_spectrum` and `reconstruct` stay differentiable there, if they are handed the
-    complete spectrum as it is returned.
+    complete spectrum as it is returned. Reverse mode also gives the gradient of a function of
+    `sum_j f(lambda_j) phi_j phi_j'` that you sum yourself, with one f. Under differentiation the
+    basis at a repeated eigenvalue is another than in a plain call.
 
     Args:
         graph: The network, with its sensors or its boundary.
@@ -186,7 +189,9 @@ def boundary_spectrum(graph: Graph, mu: Any, modes: int | None = None) -> Spectr
         found = dense_modes(matrices_of(graph), mu)
     # K is positive semidefinite, so only rounding can make an eigenvalue negative.
     found = found._replace(eigenvalues=found.eigenvalues - frozen(found.eigenvalues).clip(max=0))
-    eigenvalues, values = honest_derivatives(*found[:2]) if is_traced(found) else to_host(found[:2])
+    if is_traced(found) and found.coupling is not None:
+        found = in_generic_basis(found)
+    eigenvalues, values = honest_derivatives(found) if is_traced(found) else to_host(found[:2])
     spectrum = Spectrum(eigenvalues[:count], values[:count])
     if count == n and is_traced(found):
         # Kept outside the pytree on purpose: any edit of the spectrum makes a copy without it.

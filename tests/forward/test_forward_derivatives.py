@@ -59,7 +59,7 @@ def test_sparse_modes_have_derivatives(rng):
     [
         lambda s: s.eigenvalues[1],
         lambda s: s.boundary_values[1, 0],
-        lambda s: s.eigenvalues @ s.boundary_values[:, 0] ** 2,
+        lambda s: s.eigenvalues @ s.boundary_values[:, 0] ** 4,
     ],
 )
 def test_a_mode_inside_a_cluster_has_none(pick):
