@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..core.arrays import to_device, to_host
-from ..core.checks import as_real, require_dense_size, require_positive, require_shape
+from ..core.arrays import detached, to_device, to_host
+from ..core.checks import as_real, require, require_dense_size, require_positive, require_shape
 from ..core.tracing import on_host
 from ..errors import InputError
 from .edges import Label, plain_labels, positions_of, require_distinct
@@ -27,6 +27,7 @@ from .network import (
 from .topology import Topology
 
 FEWER_VERTICES = "Give those vertices a small fixed weight instead."
+GROUNDED = "A boundary vertex is grounded. Use sensors, or unground it."
 
 
 class Graph(eqx.Module):
@@ -163,11 +164,12 @@ class Graph(eqx.Module):
             require_dense_size(size, "Eliminating massless vertices", remedy=FEWER_VERTICES)
         if light.size and light.all():
             raise InputError("Every interior vertex is massless, so no weight is left to find.")
+        weights, ground = network.weights, to_host(network.ground)
         if sensors is None:
+            # The weights carry the check, since a graph may be used without its grounding.
+            weights = require(weights, ~detached(ground)[where].any(), lambda: GROUNDED)
             order = np.concatenate([inside, where])
             ends = np.argsort(order)[network.ends]
-            if (ground := on_host(network.ground)) is not None and ground[where].any():
-                raise InputError("A boundary vertex is grounded. Use sensors, or unground it.")
         else:
             order, row_of = inside, np.argsort(inside)
             pendants = np.column_stack([row_of[where], size + np.arange(len(where))])
@@ -181,8 +183,8 @@ class Graph(eqx.Module):
             int(light.sum()),
             network.is_assembled,
         )
-        ground = to_device(to_host(network.ground)[inside])
-        return cls(network.weights, _checked_boundary_mu(boundary_mu, labels), ground, topology)
+        boundary_mu = _checked_boundary_mu(boundary_mu, labels)
+        return cls(weights, boundary_mu, to_device(ground[inside]), topology)
 
     def replace(
         self, *, weights: Any = None, boundary_mu: Any = None, ground: Any = None
@@ -366,7 +368,8 @@ def checked_mu(graph: Graph, mu: Any, name: str = "mu") -> Float[Array, " n"]:
         mu = by_label(mu, graph.interior, name, "interior vertex")
     array = as_real(mu, name)
     require_shape(array, (len(graph.interior),), name, "one value for each interior vertex")
-    return require_positive(array, lambda x: f"{name} at vertex {graph.interior[x]}")
+    labels = graph.interior
+    return require_positive(array, lambda x: f"{name} at vertex {labels[x]}")
 
 
 def all_weights(graph: Graph) -> Float[Array, " all_edges"]:
