@@ -18,7 +18,6 @@ from ..graph.network import by_label, one_each
 from .discrepancy import checked_widths
 
 DAMPINGS = ("none", "rayleigh", "vertices", "edges")
-COLLECTIONS = (list, tuple, set, range, np.ndarray)
 
 
 @pytree
@@ -123,10 +122,9 @@ def checked_priors(
         edge_std = _checked_edge_std(graph, edge_std)
     if gain_std is not None:
         _require_tolerance(gain_std, "gain_std")
-        gain_std = by_label(gain_std, graph.boundary, "gain_std", "sensor", 0.0)
-        gain_std = require_positive(
-            gain_std, lambda z: f"gain_std at {graph.boundary[z]}", or_zero=True
-        )
+        sensors = graph.boundary
+        gain_std = by_label(gain_std, sensors, "gain_std", "sensor", 0.0)
+        gain_std = require_positive(gain_std, lambda z: f"gain_std at {sensors[z]}", or_zero=True)
     if model_error is not None:
         model_error = as_positive(model_error, "model_error", or_zero=True)
     if prior_std is not None:
@@ -229,17 +227,29 @@ def _checked_edge_std(graph: Graph, edge_std: Any) -> Float[Array, " springs"]:
     return xp.pad(to_host(values), (0, springs - count))
 
 
+def _is_collection(item: Any) -> bool:
+    """An array without axes is one label or one name, as a NumPy scalar is."""
+    if isinstance(item, np.ndarray | Array):
+        return item.ndim > 0
+    return isinstance(item, list | tuple | set | range)
+
+
 def _group_numbers(graph: Graph, groups: Any) -> tuple[int, ...]:
     """From a mapping of labels to group names, lists of labels, or a name for each vertex."""
     n = len(graph.interior)
+    if isinstance(groups, np.ndarray | Array):
+        if (host := on_host(groups)) is None:
+            raise InputError("groups sets the number of unknowns, so it cannot be traced.")
+        groups = host.tolist()
     if isinstance(groups, str) or not isinstance(groups, Iterable):
         raise InputError(f"groups is {groups!r}. Give a mapping from vertices to group names.")
-    groups = groups if isinstance(groups, Mapping | np.ndarray | Array) else list(groups)
+    groups = groups if isinstance(groups, Mapping) else list(groups)
     if isinstance(groups, Mapping):
         labels, names = plain_labels(groups, "groups"), list(groups.values())
-        if any(isinstance(name, COLLECTIONS) for name in names):
-            return _group_numbers(graph, [list(members) for members in names])
-    elif all(isinstance(x, COLLECTIONS) for x in groups):
+        if any(map(_is_collection, names)):
+            return _group_numbers(graph, [plain_labels(members, "groups") for members in names])
+        names = plain_labels(names, "groups")
+    elif all(map(_is_collection, groups)):
         members = [plain_labels(item, "groups") for item in groups]
         labels = [label for group in members for label in group]
         names = [k for k, group in enumerate(members) for _ in group]
