@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..core.arrays import xp
 from ..core.checks import as_positive, require_choice
+from ..core.conventions import conventional
 from .kinds import DataSets, as_tuple, measured, with_measured
 
 SomeData = TypeVar("SomeData", bound=DataSets)
@@ -17,6 +18,7 @@ NoiseKind = Literal["relative", "additive"]
 NOISE_KINDS = ("relative", "additive")
 
 
+@conventional
 def add_noise(
     data: SomeData, level: Any, key: PRNGKeyArray, kind: NoiseKind = "relative"
 ) -> SomeData:

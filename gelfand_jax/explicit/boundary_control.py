@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 
 from ..core.arrays import detached, to_host, xp
 from ..core.checks import as_count, as_positive, require_dense_size, require_shape
+from ..core.conventions import conventional
 from ..core.derivatives import least_squares
 from ..core.tracing import frozen, is_traced, when
 from ..data.kinds import Data, measured, with_measured
@@ -215,6 +216,7 @@ class BoundaryControl(ExplicitMethod):
         return source, dt, T
 
 
+@conventional
 def recover_weights(
     graph: Graph, data: Spectrum | NDMap, method: BoundaryControl | None = None
 ) -> Float[Array, " n"]:

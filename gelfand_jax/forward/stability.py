@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..core.checks import require
+from ..core.conventions import conventional
 from ..core.linalg import eigvalsh
 from ..core.tracing import frozen, when
 from ..graph.graph import Coefficients, Graph, checked_mu
@@ -27,6 +28,7 @@ COURANT_TARGET = 3.83
 QUICK_ITERATIONS, CAREFUL_ITERATIONS = 48, 400
 
 
+@conventional
 def stable_step(graph: Graph, mu: Any, *, damping: Damping | None = None) -> Float[Array, ""]:
     """Choose a time step at which the wave scheme is stable, close to the longest there is.
 
