@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..core.checks import require_shape
+from ..core.conventions import conventional, precise
 from ..core.derivatives import truncated_inverse
 from ..core.linalg import eigvalsh
 from ..core.tracing import frozen
@@ -26,6 +27,7 @@ Control = Float[Array, "controls b"]
 History = Float[Array, "times b"]
 
 
+@conventional
 @jax.jit
 def reverse(h: Control) -> Control:
     """Reverse a control in time.
@@ -47,6 +49,7 @@ def reverse(h: Control) -> Control:
     return h[::-1]
 
 
+@conventional
 @jax.jit
 def integrate(f: History) -> Control:
     """Sum boundary data over every other time, in a window that is centred on T.
@@ -72,6 +75,7 @@ def integrate(f: History) -> Control:
     return sums[2 * T - t - 1] - sums[t - 1]
 
 
+@conventional
 @jax.jit
 def truncate(f: History) -> Control:
     """Cut boundary data down to the times of a control.
@@ -93,6 +97,7 @@ def truncate(f: History) -> Control:
     return f[1 : _horizon(f)]
 
 
+@conventional
 @jax.jit
 def extend(h: Control) -> History:
     """Fill a control up with zeros to times 0 to 2T.
@@ -114,7 +119,9 @@ def extend(h: Control) -> History:
     return jnp.pad(h, ((1, len(h) + 2), (0, 0)))
 
 
+@conventional
 @jax.jit
+@precise
 def restricted_nd(nd: NDMap, h: Control) -> Control:
     """Apply the ND map to a control, and keep the response at the times of the control.
 
@@ -143,6 +150,7 @@ def restricted_nd(nd: NDMap, h: Control) -> Control:
     )
 
 
+@conventional
 @jax.jit
 def restricted_nd_adjoint(nd: NDMap, h: Control) -> Control:
     """Apply the adjoint of `restricted_nd`, which is the same map with time reversed.
@@ -168,6 +176,7 @@ def restricted_nd_adjoint(nd: NDMap, h: Control) -> Control:
     return reverse(restricted_nd(nd, reverse(h)))
 
 
+@conventional
 @jax.jit
 def final_state(graph: Graph, mu: Array, h: Control, dt: Any = 1.0) -> Float[Array, " n"]:
     """The wave inside at time T that a control makes. This needs the weights.
@@ -197,6 +206,7 @@ def final_state(graph: Graph, mu: Array, h: Control, dt: Any = 1.0) -> Float[Arr
     return solve_wave(graph, mu, source, dt)[0, -1, : len(graph.interior)]
 
 
+@conventional
 @jax.jit(static_argnames="T")
 def final_state_adjoint(
     graph: Graph, mu: Array, g: Float[Array, " n"], T: int, dt: Any = 1.0
@@ -234,7 +244,9 @@ def final_state_adjoint(
     return plain / graph.boundary_mu[None, :]
 
 
+@conventional
 @jax.jit
+@precise
 def harmonic_adjoint(graph: Graph, nd: NDMap, psi: Float[Array, " vertices"]) -> Control:
     """Apply the adjoint of `final_state` to a harmonic function, from the data alone.
 
@@ -268,6 +280,7 @@ def harmonic_adjoint(graph: Graph, nd: NDMap, psi: Float[Array, " vertices"]) ->
     return nd.dt**2 * reverse(ramps @ flux - jnp.outer(jnp.arange(1.0, T), inside))
 
 
+@conventional
 @jax.jit
 def connecting_operator(nd: NDMap) -> Float[Array, "size size"]:
     """The connecting operator, which gives inner products of waves inside from the data alone.
@@ -303,7 +316,9 @@ def connecting_operator(nd: NDMap) -> Float[Array, "size size"]:
     return nd.dt**2 * blocks.transpose(0, 2, 1, 3).reshape((T - 1) * b, (T - 1) * b)
 
 
+@conventional
 @jax.jit
+@precise
 def control_for(
     graph: Graph, nd: NDMap, psi: Float[Array, " vertices"], threshold: Any = None
 ) -> Control:

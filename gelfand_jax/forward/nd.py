@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from ..core.arrays import to_host, xp
 from ..core.checks import as_count, as_positive, as_real, checked_std, require_finite, require_shape
+from ..core.conventions import conventional, precise
 from ..core.devices import Devices
 from ..errors import InputError
 from ..graph.graph import Coefficients, Graph, require_graph
@@ -84,6 +85,7 @@ class NDMap(eqx.Module):
         """
         return self.kernel.shape[-3] // 2
 
+    @conventional
     def apply(self, neumann: Any) -> Float[Array, "*shots steps b"]:
         """Apply the map to a source, by a convolution in time. No dense matrix is formed.
 
@@ -104,6 +106,7 @@ class NDMap(eqx.Module):
             )
         return _convolved(self.kernel, require_finite(source, "neumann"))
 
+    @conventional
     def matrix(self) -> Float[Array, "times_b times_b"]:
         """The map as a dense block Toeplitz matrix.
 
@@ -135,6 +138,7 @@ def unchecked(kernel: Kernel, dt: Float[Array, ""]) -> NDMap:
     return jax.tree.unflatten(structure, [kernel, dt])
 
 
+@conventional
 def nd_map(
     graph: Graph,
     mu: Any,
@@ -179,6 +183,7 @@ def nd_map(
     return NDMap(response[:, 1:].transpose(1, 2, 0), dt)
 
 
+@conventional
 def nd_map_from_spectrum(graph: Graph, spectrum: Spectrum, T: int, dt: Any = None) -> NDMap:
     """Compute the Neumann-to-Dirichlet map from a complete spectrum, without the weights.
 
@@ -267,6 +272,7 @@ def _whole_kernel(
     return kernel.at[0].set(direct.T)
 
 
+@precise
 def delayed_kernel(boundary_mu: Float[Array, " b"], modes: Modes, dt: Array, T: int) -> Kernel:
     """The kernel without its direct term at lag 0."""
     history = modal_history(modes, dt, 2 * T + 1)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..core.checks import as_count, as_positive, require_choice, require_shape
+from ..core.conventions import conventional
 from ..core.devices import Devices, as_mesh
 from ..errors import InputError
 from ..graph.condensation import Wiring, springs_in, wiring_of
@@ -127,6 +128,7 @@ def arguments_of(recording: Recording) -> dict[str, Any]:
     return signals | {k: getattr(recording, k) for k in ("dt", "substeps", "continuous")}
 
 
+@conventional
 def record(
     graph: Graph,
     mu: Any,

@@ -14,11 +14,13 @@ from ..core.arrays import to_device, to_host, xp
 from ..core.checks import (
     as_numbers,
     as_real,
+    by_index,
     require_choice,
     require_finite,
     require_positive,
     require_shape,
 )
+from ..core.conventions import conventional
 from ..core.tracing import on_host
 from ..errors import InputError
 from ..graph.condensation import Wiring, springs_in, wiring_of
@@ -166,13 +168,10 @@ def _checked_weights(given: Any, values: Values, name: str) -> Array | None:
     if array.ndim:
         require_shape(array, values.shape, name, "one number, or one for each value")
     array = as_real(xp.where(xp.isnan(to_host(values)), 0, to_host(array)), name)
-
-    def describe(k: int) -> str:
-        return f"{name} at index {tuple(map(int, np.unravel_index(k, values.shape)))}"
-
-    return require_positive(array, describe, or_zero=True)
+    return require_positive(array, by_index(name, values.shape), or_zero=True)
 
 
+@conventional
 def frequency_response(
     graph: Graph,
     mu: Any,

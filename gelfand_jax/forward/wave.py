@@ -17,6 +17,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
 from ..core.checks import as_count, as_positive, as_real, require_finite, require_shape
+from ..core.conventions import conventional
 from ..core.devices import Devices, as_mesh, gather, scatter
 from ..core.tracing import on_host
 from ..errors import InputError
@@ -41,6 +42,7 @@ Forces = Float[Array, "shots steps n"]
 MOST_SAMPLES = 400_000_000
 
 
+@conventional
 def solve_wave(
     graph: Graph,
     mu: Any,
@@ -96,11 +98,13 @@ def solve_wave(
     n = len(mu)
     network = condensed(graph)
     massless = slice(len(mu), graph._topology.n)
-    following = field[..., :n] @ network.extension[: len(graph.massless)].T
-    following += _instant_load(graph, neumann, rates, dt) @ network.compliance[massless].T
+    product = partial(jnp.matmul, precision="highest")
+    following = product(field[..., :n], network.extension[: len(graph.massless)].T)
+    following += product(_instant_load(graph, neumann, rates, dt), network.compliance[massless].T)
     return jnp.concatenate([field[..., :n], following.astype(field.dtype), field[..., n:]], axis=2)
 
 
+@conventional
 def boundary_response(
     graph: Graph,
     mu: Any,
@@ -174,8 +178,8 @@ def _checked_sources(
         force = require_finite(as_real(force, "force"), "force")
         shape = (None, None, n) if neumann is None else (*neumann.shape[:2], n)
         require_shape(force, shape, "force", "an array of (shots, steps, interior)")
-    if neumann is None:
-        neumann = jnp.zeros_like(force, shape=(*force.shape[:2], b))
+        if neumann is None:
+            neumann = jnp.zeros_like(force, shape=(*force.shape[:2], b))
     if initial is not None:
         is_sequence = isinstance(initial, tuple | list) or np.ndim(initial) == 3
         if not is_sequence or len(initial) != 2:

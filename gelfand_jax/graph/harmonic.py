@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..core.checks import require_dense_size
+from ..core.conventions import conventional, precise
 from ..core.linalg import qr, qr_triangle, solve_symmetric, thin_svd
 from .graph import Graph, all_weights
 
@@ -14,7 +15,9 @@ PRODUCT_ENTRIES = 400_000_000
 RANK_TOLERANCE = 1e-14
 
 
+@conventional
 @jax.jit
+@precise
 def harmonic_basis(graph: Graph) -> Float[Array, "b vertices"]:
     """A basis of the harmonic functions, which do not depend on the vertex weights.
 
@@ -66,7 +69,9 @@ def pair_products(functions: Float[Array, "b n"]) -> Float[Array, "n pairs"]:
     return jax.vmap(lambda values: upper_entries(jnp.outer(values, values)))(functions.T)
 
 
+@conventional
 @jax.jit
+@precise
 def harmonic_products(graph: Graph) -> Float[Array, "n pairs"]:
     """The products of pairs of harmonic functions, on the interior.
 
@@ -94,6 +99,7 @@ def harmonic_products(graph: Graph) -> Float[Array, "n pairs"]:
     return pair_products(orthonormal_harmonics(graph)[:, : len(graph.interior)])
 
 
+@conventional
 @jax.jit
 def harmonic_rank(graph: Graph) -> Array:
     """The numerical rank of `harmonic_products`. Boundary control needs it to be n.

@@ -14,11 +14,13 @@ from jaxtyping import Array, Float
 
 from ..core.arrays import to_host
 from ..core.checks import as_real, require_shape
+from ..core.conventions import conventional
 from .condensation import condense, condensed, wiring_of
 from .graph import Graph, all_weights, checked_mu
 from .topology import Topology, adjacency_matrix
 
 
+@conventional
 def laplacian(graph: Graph, mu: Any, u: Any) -> Float[Array, "... n"]:
     """Apply the weighted graph Laplacian.
 
@@ -49,6 +51,7 @@ def laplacian(graph: Graph, mu: Any, u: Any) -> Float[Array, "... n"]:
     return inflow / jnp.broadcast_to(mu, inflow.shape)
 
 
+@conventional
 def neumann_trace(graph: Graph, u: Any) -> Float[Array, "... b"]:
     """The Neumann boundary values of a function, which are its discrete normal derivative.
 
@@ -75,6 +78,7 @@ def neumann_trace(graph: Graph, u: Any) -> Float[Array, "... b"]:
     return inflow / jnp.broadcast_to(graph.boundary_mu, inflow.shape)
 
 
+@conventional
 def interior_product(mu: Any, u: Any, v: Any) -> Float[Array, ""]:
     """The inner product on the interior, weighted by mu.
 
@@ -97,9 +101,10 @@ def interior_product(mu: Any, u: Any, v: Any) -> Float[Array, ""]:
         >>> print(gj.operators.interior_product(mu, np.ones(3), np.ones(3)))
         6.0
     """
-    return jnp.einsum("...x,...x,x->...", u, v, mu).sum()
+    return jnp.einsum("...x,...x,x->...", u, v, mu, precision="highest").sum()
 
 
+@conventional
 def boundary_product(graph: Graph, u: Any, v: Any) -> Float[Array, ""]:
     """The inner product on the boundary, weighted by `graph.boundary_mu`.
 
@@ -151,6 +156,7 @@ def trace_matrix(graph: Graph) -> Float[Array, "b n"]:
     return jnp.asarray(condensed(graph).trace)
 
 
+@conventional
 def stiffness_matrix(graph: Graph) -> Float[Array, "n n"]:
     """The stiffness matrix K on the vertices with unknown weights, grounding included.
 

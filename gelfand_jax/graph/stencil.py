@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int
 from scipy.sparse import csgraph
 
 from ..core.arrays import to_device, to_host, xp
+from ..core.conventions import precise
 from .condensation import Condensed, Wiring, condense, wiring_of
 from .graph import Coefficients, Graph
 from .topology import Topology, adjacency_matrix
@@ -169,10 +170,12 @@ def _with_pendants(weights: Float[Array, " edges"], b: int) -> Float[Array, " mo
     return jnp.concatenate([weights, jnp.ones(b, weights.dtype), jnp.zeros(1, weights.dtype)])
 
 
+@precise
 def eliminated(graph: Graph | Coefficients, elimination: Elimination) -> Condensed:
     return condense(elimination.wiring, jnp.concatenate([graph.weights, graph.ground]))
 
 
+@precise
 def static_response(
     graph: Graph | Coefficients, stencil: Stencil, load: Float[Array, "... b"]
 ) -> Float[Array, "... b"]:

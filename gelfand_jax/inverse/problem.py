@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from ..core.arrays import detached, host_arithmetic, to_device, to_host, xp
 from ..core.checks import as_real
+from ..core.conventions import conventional, conventional_init
 from ..core.precision import in_double_precision
 from ..core.tracing import choose, frozen, is_hidden, is_staging, is_traced, traced_like
 from ..data.kinds import Data, DataSets
@@ -118,6 +119,7 @@ class Problem:
     _tolerance: Float[Array, ""]
     _FIELDS = ("_x", "_model", "_plan", "_legend", "_screened", "_data", "_schedules", "_tolerance")
 
+    @conventional_init
     @in_own_setting
     def __init__(
         self,
@@ -213,6 +215,7 @@ class Problem:
         return f"Problem({', '.join(type(data).__name__ for data in self._data)}; {sizes})"
 
     @property
+    @conventional
     @in_double_precision
     def initial(self) -> Params:
         """The unknowns at their starting values.
@@ -224,6 +227,7 @@ class Problem:
         """
         return to_device({name: self._x[place] for name, place in self._places().items()})
 
+    @conventional
     @in_double_precision
     def mu(self, params: Params) -> Float[Array, " n"]:
         """The weights that parameters stand for, with any groups, fixed weights and total applied.
@@ -236,6 +240,7 @@ class Problem:
         """
         return self._evaluated(lambda model, x: xp.exp(model.unknowns.log_mu(x)), params)
 
+    @conventional
     @in_double_precision
     def predict(self, params: Params) -> Any:
         """The data that parameters give.
@@ -259,6 +264,7 @@ class Problem:
 
         return self._unlisted(self._evaluated(predicted, params))
 
+    @conventional
     @in_double_precision
     def residual(self, params: Params) -> Float[Array, " rows"]:
         """The weighted residual, as one vector for a least-squares solver.
@@ -275,6 +281,7 @@ class Problem:
         """
         return self._evaluated(density.residual, params)
 
+    @conventional
     @in_double_precision
     def log_density(self, params: Params) -> Float[Array, ""]:
         """The log posterior density of the parameters, up to a constant, with the penalty.
@@ -295,6 +302,7 @@ class Problem:
         """
         return self._evaluated(density.log_density, params)
 
+    @conventional
     @in_double_precision
     def refine(self, params: Params, *, covariance: bool = False) -> Result:
         """Make one local descent from these parameters, with error bars and tests of the residual.
