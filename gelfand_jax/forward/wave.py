@@ -178,8 +178,9 @@ def _checked_sources(
         force = require_finite(as_real(force, "force"), "force")
         shape = (None, None, n) if neumann is None else (*neumann.shape[:2], n)
         require_shape(force, shape, "force", "an array of (shots, steps, interior)")
-        if neumann is None:
-            neumann = jnp.zeros_like(force, shape=(*force.shape[:2], b))
+    if neumann is None:
+        assert force is not None
+        neumann = jnp.zeros_like(force, shape=(*force.shape[:2], b))
     if initial is not None:
         is_sequence = isinstance(initial, tuple | list) or np.ndim(initial) == 3
         if not is_sequence or len(initial) != 2:
