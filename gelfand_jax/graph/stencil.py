@@ -26,7 +26,7 @@ LEAST_PADDING, MOST_PADDING = 32, 4096
 # Up to so many vertices, compiling costs more than a spare slot does.
 SMALL_GRAPH = 500
 # From so many vertices, one or two shots are bound by memory, and slices then beat gathers.
-BANDED_FROM, MOST_BANDS, BANDED_SHOTS = 100_000, 6, 2
+BANDED_FROM, MOST_BANDS, BANDED_SHOTS = 50_000, 6, 2
 
 
 class Elimination(NamedTuple):

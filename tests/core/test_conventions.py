@@ -268,7 +268,6 @@ def test_export_gives_nan_where_jit_raises():
 def test_an_exported_function_has_its_gradient(is_stored):
     exported = jax.export.export(jax.jit(scalar(waves)))(MU)
     if is_stored:
-        pytest.importorskip("flatbuffers")
         exported = jax.export.deserialize(exported.serialize(vjp_order=1))
     found = jax.value_and_grad(exported.call)(MU)
     assert_same(found, [x[0] for x in expected(waves)])
