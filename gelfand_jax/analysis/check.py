@@ -9,12 +9,11 @@ from jaxtyping import Bool
 
 from ..core.checks import DENSE_LIMIT
 from ..errors import listing
-from ..explicit.boundary_control import in_unit_springs
 from ..graph.conditions import foliation, two_points_condition
 from ..graph.edges import Label
 from ..graph.forcing import Forcing, forcing_set
 from ..graph.graph import Graph, network_of, require_graph
-from ..graph.harmonic import RANK_TOLERANCE, harmonic_products
+from ..graph.harmonic import RANK_TOLERANCE, harmonic_products, in_unit_springs
 from ..graph.marching import MOST_STAGES, marching_plan, smallest_horizon
 from ..graph.twins import twin_groups
 from ..inverse.setting import in_own_setting

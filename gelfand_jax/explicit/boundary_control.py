@@ -36,9 +36,14 @@ from ..forward.nd import (
     unchecked,
 )
 from ..forward.spectrum import Spectrum, checked_modes
-from ..graph.condensation import springs_in
 from ..graph.graph import Graph
-from ..graph.harmonic import harmonic_basis, orthonormal_harmonics, pair_products, upper_entries
+from ..graph.harmonic import (
+    harmonic_basis,
+    in_unit_springs,
+    orthonormal_harmonics,
+    pair_products,
+    upper_entries,
+)
 from ..graph.marching import smallest_horizon
 from ..graph.operators import matrices_of, neumann_trace
 from . import tikhonov
@@ -271,18 +276,6 @@ def _solve(
         workings = Workings(fluxes * graph.boundary_mu[None], coefficients, factor, products)
     rhs = upper_entries((gram + gram.T) / 2)
     return tikhonov.solve(products, rhs, method.regularisation, cuts[1]), workings
-
-
-def in_unit_springs(graph: Graph) -> tuple[Graph, Float[Array, ""]]:
-    """The graph with a mean spring of 1, and that unit.
-
-    A sensor hangs on a spring of 1 in any units. Beside springs of another size, the harmonic
-    functions would be nearly alike inside, or their fluxes would be lost to rounding.
-    """
-    springs = xp.abs(springs_in(graph))
-    unit = xp.where(springs.any(), springs.sum() / xp.maximum((springs > 0).sum(), 1), 1)
-    scaled = graph.weights / unit, graph.ground / unit
-    return eqx.tree_at(lambda g: (g.weights, g.ground), graph, scaled), unit
 
 
 def _in_modes(

@@ -52,7 +52,9 @@ def wiring_of(topology: Topology) -> Wiring:
     ends = np.hstack([edges.T, [inside, np.full_like(inside, wall)]])
     observed = topology.n + np.arange(topology.b)
     if topology.has_sensors:
-        observed = topology.link_interior.astype(observed.dtype)
+        observed = topology.link_interior
+    # In 32 bits, for the reason that `Topology` gives.
+    ends, observed = ends.astype(np.int32), observed.astype(np.int32)
     return Wiring(
         ends, observed, topology.weighted, wall, topology.massless > 0, topology.has_sensors
     )

@@ -1,13 +1,16 @@
 """Harmonic functions and their products. Neither depends on the vertex weights."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..core.arrays import xp
 from ..core.checks import require_dense_size
 from ..core.conventions import conventional, precise
 from ..core.linalg import qr, qr_triangle, solve_symmetric, thin_svd
+from .condensation import springs_in
 from .graph import Graph, all_weights
 
 PRODUCT_ENTRIES = 400_000_000
@@ -50,6 +53,18 @@ def harmonic_basis(graph: Graph) -> Float[Array, "b vertices"]:
     dirichlet = jnp.diag(coupling.sum(axis=1) + graph.ground) - coupling[:, :n]
     inside = solve_symmetric(dirichlet, coupling[:, n:])
     return jnp.hstack([inside.T, jnp.eye(b, dtype=inside.dtype)])
+
+
+def in_unit_springs(graph: Graph) -> tuple[Graph, Float[Array, ""]]:
+    """The graph with a mean spring of 1, and that unit.
+
+    A sensor hangs on a spring of 1 in any units. Beside springs of another size, the harmonic
+    functions would be nearly alike inside, or their fluxes would be lost to rounding.
+    """
+    springs = xp.abs(springs_in(graph))
+    unit = xp.where(springs.any(), springs.sum() / xp.maximum((springs > 0).sum(), 1), 1)
+    scaled = graph.weights / unit, graph.ground / unit
+    return eqx.tree_at(lambda g: (g.weights, g.ground), graph, scaled), unit
 
 
 def orthonormal_harmonics(graph: Graph) -> Float[Array, "b vertices"]:
@@ -104,7 +119,8 @@ def harmonic_products(graph: Graph) -> Float[Array, "n pairs"]:
 def harmonic_rank(graph: Graph) -> Array:
     """The numerical rank of `harmonic_products`. Boundary control needs it to be n.
 
-    In 64 bits, singular values below 1e-14 of the largest count as zero.
+    In 64 bits, singular values below 1e-14 of the largest count as zero. The products are taken
+    with the springs in units of their mean, so the rank does not depend on your units.
 
     Args:
         graph: The network, with its sensors or its boundary.
@@ -119,6 +135,6 @@ def harmonic_rank(graph: Graph) -> Array:
         >>> print(gj.operators.harmonic_rank(graph), "of", len(graph.interior))
         3 of 5
     """
-    values = thin_svd(qr_triangle(harmonic_products(graph).T))[1]
+    values = thin_svd(qr_triangle(harmonic_products(in_unit_springs(graph)[0]).T))[1]
     tolerance = RANK_TOLERANCE * jnp.finfo(values.dtype).eps / np.finfo(float).eps
     return (values > tolerance * values[0]).sum()

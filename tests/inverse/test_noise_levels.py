@@ -174,7 +174,7 @@ def test_every_method_gives_the_same_answer_in_any_units(name, method, sensors):
         for level, found in answers.items():
             result = gj.reconstruct(graph, noisy(exact, level), method)
             found.append((result.mu / mass, result.std / mass, result.status.codes))
-        assert gj.check(graph).harmonic_rank == 5
+        assert gj.check(graph).harmonic_rank == gj.operators.harmonic_rank(graph) == 5
     assert_allclose([mu for mu, *_ in answers[0]], [MU] * len(UNITS), rtol=1e-9)
     (mu, std, codes), *others = answers[1e-5]
     for other in others:

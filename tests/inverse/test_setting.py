@@ -44,6 +44,7 @@ def test_simulate_recover_fit_and_differentiate_with_64_bits_off(single):
     assert_allclose(jax.grad(total)(mu), 1, rtol=0.02)
 
 
+@pytest.mark.slow
 def test_32_bits_give_the_answers_of_64():
     def answers():
         graph, mu = tower()
@@ -80,6 +81,26 @@ def test_the_studies_with_64_bits_off(single):
     assert_allclose(study.bound * mu, gj.cramer_rao(graph, mu, 0.01), rtol=1e-5)
     exact, rough = gj.compare(graph, mu, [0, 1e-3], draws=3, methods=[gj.ModalFit()])
     assert exact.error_median < 1e-6 and 0.3 < rough.bound_ratio < 3
+
+
+@pytest.mark.slow
+def test_a_fit_after_the_same_graph_was_compiled_in_32_bits(single):
+    graph, mu = tower()
+    blow = np.eye(6)[:1, None] * np.exp(-((np.arange(60) / 2 - 6) ** 2))[None, :, None]
+    damping = gj.Damping(0.05, 0.05)
+    simulators = [
+        jax.jit(lambda mu: gj.boundary_spectrum(graph, mu)),
+        jax.jit(lambda mu: gj.nd_map(graph, mu, 6, 0.5)),
+        jax.jit(lambda mu: gj.record(graph, mu, blow, 0.5, damping=damping, continuous=True)),
+    ]
+    exact = [simulate(mu) for simulate in simulators]
+    for data in exact[:2]:
+        weighted = gj.BoundaryControl(weighted=True)
+        assert_allclose(gj.control.recover_weights(graph, noisy(data), weighted), mu, rtol=0.02)
+        assert_allclose(gj.reconstruct(graph, noisy(data), weighted).mu, mu, rtol=0.02)
+    for data in exact:
+        result = gj.reconstruct(graph, noisy(data), edge_std=0.01)
+        assert result.status == "ok" and (abs(result.mu - mu) < 4 * result.std).all()
 
 
 def test_a_graph_that_was_made_in_32_bits():
@@ -120,6 +141,7 @@ def compiled_steps(monkeypatch):
     return steps
 
 
+@pytest.mark.slow
 def test_with_a_gpu_only_a_large_fit_or_a_forced_one_goes_there(compiled_steps, monkeypatch):
     graph, mu = tower()
     data = gj.Measurement(lambda graph, mu: jnp.cumsum(mu), np.cumsum(mu), 0.01)
