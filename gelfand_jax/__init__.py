@@ -23,6 +23,7 @@ _HOMES = {
     "data.averaging": ["estimate_response"],
     "data.noise": ["add_noise"],
     "data.measurement": ["Measurement"],
+    "data.unknown": ["Parametrised", "Unknown"],
     "explicit.boundary_control": ["BoundaryControl"],
     "explicit.layer_stripping": ["LayerStripping"],
     "estimation.progress": ["Progress"],
@@ -67,6 +68,7 @@ if TYPE_CHECKING:
     from .data.averaging import estimate_response
     from .data.measurement import Measurement
     from .data.noise import add_noise
+    from .data.unknown import Parametrised, Unknown
     from .errors import InputError, Notice
     from .estimation.differences import Changes
     from .estimation.progress import Progress
@@ -103,12 +105,14 @@ __all__ = [
     "NDMap",
     "Network",
     "Notice",
+    "Parametrised",
     "Problem",
     "Progress",
     "Recording",
     "Result",
     "Spectrum",
     "Status",
+    "Unknown",
     "add_noise",
     "boundary_response",
     "boundary_spectrum",

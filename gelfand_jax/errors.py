@@ -23,6 +23,11 @@ class InputError(ValueError):
     """
 
 
+class Unsupported(InputError):
+    """The input is valid, but this way of fitting it is too large, or does not apply to this graph.
+    A model that the search has proposed then just loses."""
+
+
 class Notice(UserWarning):
     """A warning that the input was used, but in a way that its owner should know about.
 

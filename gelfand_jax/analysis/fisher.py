@@ -1,5 +1,7 @@
 """The Fisher information of modes or responses, and the Cramer-Rao bound."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple, TypedDict, Unpack
 
 import jax
@@ -11,21 +13,28 @@ from ..core.checks import as_positive, require_choice, require_dense_size
 from ..core.derivatives import safe_sqrt
 from ..data.kinds import Data
 from ..data.noise import NOISE_KINDS, NoiseKind
-from ..errors import InputError
+from ..data.unknown import Parametrised
+from ..errors import InputError, listing
+from ..estimation.budget import NOISE, widened
 from ..estimation.case import checked_case
 from ..estimation.differences import detectable_z
+from ..estimation.legend import Legend
 from ..estimation.likelihood import Point, Term
 from ..estimation.noise import ADDITIVE, RELATIVE, variance_at
-from ..estimation.parameters import Vector
-from ..estimation.uncertainty import inverse_where_seen
+from ..estimation.uncertainty import inverse_where_seen, square_root
+from ..estimation.unknowns import Vector
+from ..estimation.variables import traced_edges, traced_weights
 from ..forward.damping import Damping
 from ..forward.spectrum import Spectrum
+from ..graph.condensation import with_springs
+from ..graph.edges import Label
 from ..graph.graph import Graph, checked_mu, require_graph
 from ..inverse.setting import in_own_setting
 from ..likelihoods.modal.builder import SIZE_LIMIT
 from ..likelihoods.modal.jacobian import whole_jacobian
 from ..likelihoods.modal.likelihood import ModalLikelihood
 from ..likelihoods.models import UNKNOWN_LIMIT
+from ..likelihoods.scales import with_reaches
 from .planned import Responses, planned_data, planned_likelihood, true_point
 
 JACOBIAN_ENTRIES = 200_000_000
@@ -40,6 +49,9 @@ class Tolerances(TypedDict, total=False):
     frequency_noise: Any
     edge_std: Any
     gain_std: Any
+    drive_std: Any
+    edges: Parametrised | None
+    fixed: Mapping[Label, Any] | None
     model_error: Any
     total_mu: Any
     groups: Any
@@ -53,6 +65,7 @@ class Design(NamedTuple):
 
     term: Term
     point: Point
+    legend: Legend
 
     def normal(self) -> Float[Array, "p p"]:
         """The information on all the unknowns, their priors included."""
@@ -78,10 +91,23 @@ class Design(NamedTuple):
 
     def bound(self) -> Float[Array, " n"]:
         """The least standard error of each log weight."""
-        inverse, unseen = inverse_where_seen(self.normal(), self.term.unknowns.groups)
+        inverse, unseen = inverse_where_seen(self.normal(), self.term.unknowns.precisions())
         variances = xp.diag(self.to_log_mu(self.to_log_mu(inverse).T))
         free = (self.to_log_mu(unseen) ** 2).sum(axis=1) > UNSEEN_SHARE
         return xp.where(free, np.inf, safe_sqrt(variances))
+
+    def bound_of(self, name: str) -> Float[Array, "..."]:
+        """The least standard error of this entry of `Result.fitted`."""
+        unknowns, x = self.term.unknowns, self.point.x
+        inverse, unseen = inverse_where_seen(self.normal(), unknowns.precisions())
+        seen, free = (
+            self.legend.fitted(unknowns, x, widened({}, NOISE, factor), x != x, xp.asarray(False))
+            for factor in (square_root(inverse), unseen)
+        )
+        if name not in seen:
+            raise InputError(f"of is {name!r}. This test would fit {listing(['mu', *seen], 20)}.")
+        size = xp.maximum(xp.abs(seen[name].value), seen[name].std)
+        return xp.where(free[name].std ** 2 > UNSEEN_SHARE * size**2, np.inf, seen[name].std)
 
 
 @kernel
@@ -103,8 +129,9 @@ def cramer_rao(
     kind: NoiseKind = "relative",
     like: Responses | None = None,
     damping: Damping | None = None,
+    of: str = "mu",
     **tolerances: Unpack[Tolerances],
-) -> Float[Array, " n"]:
+) -> Float[Array, "..."]:
     """The Cramer-Rao bound: the least standard error of each weight that a planned test can give.
 
     With J the Jacobian of the data over their noise, in log mu and in whatever has a tolerance, and
@@ -118,6 +145,8 @@ def cramer_rao(
     Args:
         graph: The network, with its sensors or its boundary.
         mu: The true weights, or a guess of them: an array of shape (n,), or a mapping from labels.
+            It may also be a `Parametrised`. The start of each `Unknown` is taken to be its true
+            value.
         noise: The size of the noise relative to the data, as in 0.01 for 1%.
         modes: How many of the lowest modes are measured. By default all of them. It cannot go with
             `like` or `damping`.
@@ -128,14 +157,15 @@ def cramer_rao(
             modes.
         damping: The true `Damping`, whose kind is taken to be fitted too. By default there is none.
             Without `like`, it makes the data an ND map.
+        of: What to bound: "mu", or a name in `Result.fitted`, such as "edges" or an `Unknown`'s.
         **tolerances: What else will be known or uncertain in the test: `frequency_noise`,
-            `edge_std`, `gain_std`, `model_error`, `total_mu`, `groups` and `smooth` as in
-            `reconstruct`, and `prior_std` and `normalised` as in `ModalFit`. Of `total_mu`, only
-            that it is given matters.
+            `edge_std`, `gain_std`, `drive_std`, `model_error`, `total_mu`, `groups`, `smooth` and
+            `edges` as in `reconstruct`, and `prior_std`, `fixed` and `normalised` as in `ModalFit`.
+            Of `total_mu`, only that it is given matters. Unknown edges are truly the graph's.
 
     Returns:
-        The standard errors in the units of mu, of shape (n,); infinite where the data leave a
-            weight free.
+        The standard errors in the units of mu, of shape (n,), or in those of what is bounded;
+            infinite where the data leave a value free.
 
     Examples:
         The bound at 1% of noise, first with exact springs and then with springs known to 5%:
@@ -148,10 +178,17 @@ def cramer_rao(
     """
     require_graph(graph)
     with host_arithmetic(len(graph.interior)):
+        known: Any = dict(tolerances)
+        if isinstance(mu, Parametrised):
+            known["mu"], mu = mu, traced_weights(graph, mu).at_start()
+        if known.get("edges") is not None:
+            graph = with_springs(graph, traced_edges(graph, known["edges"]).at_start())
         mu = checked_mu(graph, mu).astype(float)
         require_dense_size(len(mu), "The Fisher information", SIZE_LIMIT, SMALLER_MODEL)
         data = planned_data(graph, mu, modes, like, damping)
-        plan = design(graph, mu, noise, data, kind, tolerances, damping)
+        plan = design(graph, mu, noise, data, kind, known, damping)
+        if of != "mu":
+            return to_device(plan.bound_of(of))
         return to_device(xp.exp(plan.term.unknowns.log_mu(plan.point.x)) * plan.bound())
 
 
@@ -227,6 +264,7 @@ def design(
     if is_of_modes and not isinstance(data, Spectrum):
         raise InputError("normalised and frequency_noise apply to modes only. Leave them out.")
     case = checked_case(graph, data, as_positive(noise, "noise"), **known)
+    case = with_reaches(case.with_priors(start=xp.log(mu)))
     layout, likelihood = planned_likelihood(case.with_options(allows_host=False), damping)
     stage = (
         likelihood.exact_stage()
@@ -237,11 +275,18 @@ def design(
     require_dense_size(unknowns.size, "The bound", UNKNOWN_LIMIT, "State fewer tolerances.")
     x = true_point(layout, unknowns, mu, damping)
     width = xp.full(len(mu), np.inf) if prior_std is None else prior_std
-    unknowns = unknowns.with_guess(unknowns.log_mu(x), width)
+    # A prior that is only ours is no information.
+    others = [
+        x if x.is_weak is None else replace(x, std=xp.where(x.is_weak, np.inf, x.std))
+        for x in unknowns.others
+    ]
+    unknowns = replace(unknowns, others=tuple(others)).with_guess(unknowns.log_mu(x), width)
 
     comparison = likelihood.compare(unknowns.parameters(x), stage)
     scales = likelihood.scales(comparison, stage)
     exact = comparison._replace(error=0 * comparison.error)
     variance = variance_at(scales, likelihood.stated, RELATIVE if kind == "relative" else ADDITIVE)
     weights = xp.where(scales.used, likelihood.tempered(exact, variance) ** -0.5, 0) + exact.error
-    return Design(Term(likelihood, unknowns, stage, weights), Point(x, comparison, None))
+    return Design(
+        Term(likelihood, unknowns, stage, weights), Point(x, comparison, None), layout.legend()
+    )

@@ -13,7 +13,8 @@ from ..errors import InputError
 from ..estimation.case import Case
 from ..estimation.layout import Layout
 from ..estimation.likelihood import Likelihood
-from ..estimation.parameters import Unknowns, Vector
+from ..estimation.unknowns import Unknowns, Vector
+from ..estimation.variables import require_arguments
 from ..forward.damping import Damping, rates_of
 from ..forward.nd import NDMap, nd_map
 from ..forward.recording import Recording, record
@@ -38,7 +39,10 @@ def planned_data(
     if like is None:
         return nd_map(graph, mu, 3 * smallest_horizon(graph._topology), damping=damping)
     if isinstance(like, Measurement):
-        values = jnp.asarray(like.predict(graph, mu))
+        require_arguments(like.predict, "predict", ("graph", "mu"), like.unknowns)
+        values = jnp.asarray(
+            like.predict(graph, mu, **{k: x.start for k, x in like.unknowns.items()})
+        )
         if values.shape == like.values.shape:  # any other is refused, with its cause, later
             return with_measured(like, (jnp.where(jnp.isnan(like.values), np.nan, values),))
         return like
@@ -107,7 +111,7 @@ def true_point(
         else xp.insert(rates.springs, np.full(idle, edges), 0)
     )
     for (block, place), true in zip(unknowns.blocks()[-2:], (rates.weights, springs), strict=True):
-        nominal = getattr(unknowns.nominal, block.field)
+        nominal = unknowns.nominal[block.field]
         units = (true - nominal)[block.rows] / block.coefficients
         x = add_at(x, np.arange(len(x))[place], units)
     return x

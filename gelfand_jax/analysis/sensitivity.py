@@ -216,24 +216,26 @@ def _by_place(
 
 def _shares(rows: Any) -> Float[np.ndarray, " rows"]:
     """The part of the best estimate's variance that the noise in each row causes."""
-    parts = ((rows @ inverse_where_seen(rows.T @ rows, rows.shape[1])[0]) ** 2).sum(axis=1)
+    parts = ((rows @ inverse_where_seen(rows.T @ rows)[0]) ** 2).sum(axis=1)
     return parts / parts.sum()
 
 
 def _bound_of(rows: Any) -> Float[Array, " n"]:
-    inverse, unseen = inverse_where_seen(rows.T @ rows, rows.shape[1])
+    inverse, unseen = inverse_where_seen(rows.T @ rows)
     return xp.where((unseen**2).sum(axis=1) > UNSEEN_SHARE, np.inf, xp.sqrt(xp.diag(inverse)))
 
 
 def _variance_shares(plan: Design) -> tuple[Float[np.ndarray, "modes columns"], dict[str, float]]:
     """The parts of the variance of log mu that come from each value, and from each prior."""
     unknowns = plan.term.unknowns
-    response = plan.to_log_mu(inverse_where_seen(plan.normal(), unknowns.groups)[0])
+    response = plan.to_log_mu(inverse_where_seen(plan.normal(), unknowns.precisions())[0])
     of_values = ((plan.jacobian() @ response.T) ** 2).sum(axis=-1)
     of_priors = unknowns.precisions() * (response**2).sum(axis=0)
     total = of_values.sum() + of_priors.sum()
-    places = {block.name: place for block, place in unknowns.blocks() if block.name not in RATES}
-    places |= {"prior": slice(unknowns.groups)} if unknowns.precision.any() else {}
+    places = {
+        block.name: place for block, place in unknowns.blocks()[1:] if block.name not in RATES
+    }
+    places |= {"prior": slice(unknowns.groups)} if unknowns.weights.precisions().any() else {}
     return of_values / total, {k: float(of_priors[x].sum() / total) for k, x in places.items()}
 
 

@@ -15,7 +15,7 @@ from . import options as o
 from .fitting import Fitting
 from .runtime import PICTURES, check_outputs, is_leader, outputs
 from .shared import Known, Reading
-from .telling import Forms, first_warnings, print_outcome, tell_about
+from .telling import Forms, print_outcome, tell_about
 
 
 def changes(
@@ -50,7 +50,6 @@ def changes(
     """
     devices, names = fitting.start([graph_file, *data_files]), _state_names(data_files)
     from ..estimation.differences import display_of
-    from ..estimation.states import checked_states
     from ..io.results.changes import (
         CHANGES_SUFFIXES,
         changes_csv,
@@ -63,9 +62,8 @@ def changes(
     check_outputs(inputs, (out, CHANGES_SUFFIXES), (plot, PICTURES), (fitting.checkpoint, [".npz"]))
     graph, several = fitting.tests(reading.network(graph_file), data_files)
     states, rows = dict(zip(names, several, strict=True)), added and read_added(added, graph, names)
-    said = first_warnings(graph, several, known, checked_states(graph, states, what.value, rows)[1])
     fit = partial(gj.changes, graph, states, what=what.value, added=rows)
-    found = fitting.run(fit, graph, several, known, devices)
+    found, said = fitting.run(fit, graph, several, known, devices)
     if is_leader():
         with outputs(plot, lambda: gj.plot.changes(found)):
             if out is not None:

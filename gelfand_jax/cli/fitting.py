@@ -12,7 +12,7 @@ import gelfand_jax as gj
 
 from ..errors import InputError, listing
 from . import options as o
-from .runtime import activity, start, tell, tell_read
+from .runtime import activity, is_leader, start, tell, tell_read
 from .shared import Known
 
 if TYPE_CHECKING:
@@ -87,8 +87,9 @@ class Fitting:
         several: list[Any],
         known: Known,
         devices: Any,
-    ) -> Found:
-        """Calls `fit` with a method and the keywords of `reconstruct`, and shows its progress."""
+    ) -> tuple[Found, list[str]]:
+        """Calls `fit` with a method and the keywords of `reconstruct`, and shows its progress. Also
+        gives the warnings that were said on the way, so that nobody need wait for them."""
         from ..io.graphs.vertices import MU, read_vertex_table
 
         settings = {
@@ -101,15 +102,19 @@ class Fitting:
         stated |= {"effort": self.effort.value, "time_limit": self.time_limit}
         data = several if len(several) > 1 else several[0]
         saver = self.checkpoint and gj.io.Checkpoint(self.checkpoint, graph, data)
+        said: list[str] = []
         with activity("Starting") as say:
 
             def progress(now: gj.Progress) -> None:
+                for words in now.suspicions[len(said) :] if is_leader() else ():
+                    tell(f"warning: {words}")
+                    said.append(words)
                 say(_progress_in_words(now))
                 if saver:
                     saver(now)
 
             resume = saver.load() if saver else None
-            return fit(method, noise=self.noise, progress=progress, resume=resume, **stated)
+            return fit(method, noise=self.noise, progress=progress, resume=resume, **stated), said
 
 
 def _progress_in_words(now: "gj.Progress") -> str:

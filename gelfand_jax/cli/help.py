@@ -16,7 +16,7 @@ GROUPS = {
     "What was measured": [
         *("boundary", "sensors", "modes", "quantity", "direction", "band", "exclude"),
         *("continuous", "substeps", "units", "drive"),
-        *("noise", "noise_kind", "frequency_noise", "gain_std", "unknown_scale"),
+        *("noise", "noise_kind", "frequency_noise", "gain_std", "drive_std", "unknown_scale"),
     ],
     "What you know of the weights": [
         *("mu", "total_mu", "fixed", "groups"),

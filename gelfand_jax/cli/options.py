@@ -111,10 +111,15 @@ FrequencyNoise = Annotated[
     float | None, size_option("The relative noise of frequencies, if it is not --noise.")
 ]
 EdgeStd = Annotated[
-    float | None, size_option("The relative uncertainty of each edge weight and grounding.")
+    float | None,
+    size_option("The relative uncertainty of each edge and grounding; inf if they are unknown."),
 ]
 GainStd = Annotated[
     float | None, size_option("The relative uncertainty of each sensor's and drive's calibration.")
+]
+DriveStd = Annotated[
+    float | None,
+    size_option("That of each force alone; inf if its units are unknown, as volts are."),
 ]
 ModelError = Annotated[
     float | None, size_option("The relative size of springs that the graph may lack.")

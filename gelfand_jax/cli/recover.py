@@ -25,7 +25,7 @@ from .runtime import (
     tell,
 )
 from .shared import Known, Reading
-from .telling import Forms, first_warnings, print_outcome, tell_about, tell_pairs
+from .telling import Forms, print_outcome, tell_about, tell_pairs
 
 
 def demo(
@@ -94,9 +94,8 @@ def reconstruct(
     inputs = [graph_file, *data_files, *fitting.files, *reading.files, known.groups]
     check_outputs(inputs, (out, RESULT_SUFFIXES), (plot, PICTURES), (fitting.checkpoint, [".npz"]))
     graph, several = fitting.tests(reading.network(graph_file), data_files)
-    said = first_warnings(graph, several, known)
     data = several if len(several) > 1 else several[0]
-    result = fitting.run(partial(gj.reconstruct, graph, data), graph, several, known, devices)
+    result, said = fitting.run(partial(gj.reconstruct, graph, data), graph, several, known, devices)
     if is_leader():
         with outputs(plot, lambda: gj.plot.result(graph, result, data=data)):
             if out is not None:

@@ -47,6 +47,7 @@ class Known:
     frequency_noise: o.FrequencyNoise = None
     edge_std: o.EdgeStd = None
     gain_std: o.GainStd = None
+    drive_std: o.DriveStd = None
     model_error: o.ModelError = None
     total_mu: o.TotalMu = None
     groups: o.Groups = None

@@ -2,14 +2,12 @@
 
 import sys
 from collections.abc import Callable
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import gelfand_jax as gj
 
 from ..errors import listing, plus_minus
-from .runtime import is_leader, tell
-from .shared import Known
+from .runtime import tell
 
 if TYPE_CHECKING:
     from ..estimation.display import Display
@@ -35,25 +33,22 @@ def print_outcome(forms: Forms, as_json: bool, is_saved: bool) -> None:
 
 def tell_pairs(data: "gj.Spectrum", predicted: "gj.Spectrum") -> None:
     """The table of paired modes, if a person is watching."""
-    from ..diagnostics.mode_pairs import ModePairs
+    from ..likelihoods.modal.mode_pairs import ModePairs
 
     if sys.stderr.isatty():
         tell(ModePairs.of(data, predicted).display().shortened().text() + "\n")
 
 
-def first_warnings(
-    graph: "gj.Graph", several: list[Any], known: Known, states: Any = None
-) -> list[str]:
-    """Tells at once what is plainly wrong with the data, so that nobody need wait for the fit."""
-    from ..diagnostics.first_checks import first_checks
-    from ..estimation.case import checked_case
+def _each_entry(name: str, found: "gj.Fitted") -> str:
+    """Standard output has only the weights, so what else was sought is told in full."""
+    from ..estimation.result import entry_names
 
-    found = first_checks(
-        replace(checked_case(graph, several, gain_std=known.gain_std), states=states)
+    columns = (x.tolist() for x in (found.value, found.std, found.determined))
+    entries = (
+        f"{entry} {plus_minus(value, std)}{'' if is_determined else ' (not determined)'}"
+        for entry, value, std, is_determined in zip(entry_names(name, found), *columns, strict=True)
     )
-    for suspicion in found if is_leader() else ():
-        tell(f"warning: {suspicion.words}")
-    return [suspicion.words for suspicion in found]
+    return f"Found: {listing(entries, 40)}."
 
 
 def _movement(name: str, found: "gj.Fitted") -> str:
@@ -98,6 +93,7 @@ def tell_about(
     if result.rough and any(std >= 0 for std in result.std.tolist()):
         tell("warning: The standard errors are rough, because the result is doubtful.")
     for name, found in result.fitted.items():
-        tell(_movement(name, found))
+        if not name.startswith("relative_"):
+            tell(_each_entry(name, found) if found._is_sought else _movement(name, found))
     for group in result.twins[:10]:
         tell(f"warning: Twins: {listing(group)}.")

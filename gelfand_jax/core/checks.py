@@ -15,7 +15,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jaxtyping import Array, Bool, Float, Inexact
 
-from ..errors import InputError
+from ..errors import InputError, Unsupported
 from .arrays import is_compiling_all, to_host, xp
 from .conventions import conventional
 from .tracing import frozen, is_traced, on_host
@@ -231,6 +231,6 @@ def require_dense_size(
     size: int, what: str, limit: int = DENSE_LIMIT, remedy: str = USE_A_RECORDING
 ) -> None:
     if size > limit:
-        raise InputError(
+        raise Unsupported(
             f"{what} needs dense matrices of size {size}, and the limit is {limit}. {remedy}"
         )

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import InputError
 from .arrays import to_device, to_host
-from .tracing import Tree, is_staging, is_traced
+from .tracing import Aside, Tree, is_staging, is_traced
 
 NEEDS_X64 = (
     "{} needs 64-bit arithmetic. A plain call turns that on for itself, but under jit, vmap or "
@@ -69,4 +69,4 @@ def _converted(tree: Tree, dtypes: dict[np.dtype, np.dtype]) -> Tree:
         dtype = dtypes.get(leaf.dtype) if isinstance(leaf, jax.Array) else None
         return leaf if dtype is None else to_device(to_host(leaf).astype(dtype))
 
-    return jax.tree.map(converted, tree)
+    return jax.tree.map(converted, tree, is_leaf=lambda x: isinstance(x, Aside))

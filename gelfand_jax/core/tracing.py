@@ -20,6 +20,25 @@ Tree = TypeVar("Tree")
 Output = TypeVar("Output")
 
 
+@jax.tree_util.register_pytree_node_class
+class Aside:
+    """Keeps an object beside a pytree. JAX sees nothing in it, so a transformation or a
+    `tree.map` leaves it empty, and so does pickling."""
+
+    def __init__(self, held: Any = None) -> None:
+        self.held = held
+
+    def __reduce__(self) -> tuple:
+        return Aside, ()
+
+    def tree_flatten(self) -> tuple[tuple, None]:
+        return (), None
+
+    @classmethod
+    def tree_unflatten(cls, *_: Any) -> "Aside":
+        return cls()
+
+
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 

@@ -9,7 +9,6 @@ the force, such as friction, differs from one segment to the next, and so averag
 """
 
 import warnings
-import weakref
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -19,7 +18,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from ..core.arrays import detached, to_host, xp
 from ..core.checks import as_count, require_shape
 from ..core.linalg import solve_each
-from ..core.tracing import is_hidden, is_traced
+from ..core.tracing import is_hidden
 from ..errors import InputError, Notice
 from ..forward.recording import Recording
 from ..forward.response import FrequencyResponse
@@ -89,9 +88,6 @@ class Averaging(NamedTuple):
                 f"{decay / dt:.3g} per second to the decay rate of every mode."
             )
         return words + [f"The traces hold {tone_name(x)}, which was removed." for x in self.tones]
-
-
-_PLANS: dict[tuple, Averaging] = {}
 
 
 def estimate_response(
@@ -188,26 +184,8 @@ def averaged(
 def plan_averaging(
     recording: Recording, band: tuple[float, float] | None = None, segment: int | None = None
 ) -> Averaging:
-    """Raises an `InputError` if the record cannot be averaged.
-
-    The checks of a record and its fit all ask for the same plan, so it is kept as long as the
-    record's arrays live.
-    """
-    held = _checked(recording)
-    if is_traced(recording):
-        return _planned(held, band, segment)
-    arrays = recording.source, recording.response, recording.dt
-    key = *map(id, arrays), repr((band, segment))
-    if key not in _PLANS:
-        _PLANS[key] = _planned(held, band, segment)
-        for array in arrays:
-            weakref.finalize(array, _PLANS.pop, key, None)
-    return _PLANS[key]
-
-
-def _planned(
-    recording: Recording, band: tuple[float, float] | None, segment: int | None
-) -> Averaging:
+    """Raises an `InputError` if the record cannot be averaged."""
+    recording = _checked(recording)
     force, response = np.asarray(recording.source), np.nan_to_num(recording.response)
     if not (is_driven := acting(force)).any():
         raise InputError("The record has no force: every force is constant. Check that channel.")

@@ -52,7 +52,10 @@ def with_measured(data: Tree, arrays: tuple[Array, ...]) -> Tree:
 
 
 def channels_of(graph: Graph, data: Data) -> tuple[set[Label], set[Label]]:
-    """The sensors that were heard, and the vertices that were driven; all, where `jit` hides it."""
+    """The sensors that were heard, and the vertices that were driven; all, where `jit` hides it.
+    A user's physics may use any of the sensors or none, so it gets no credit for them."""
+    if isinstance(data, Measurement):
+        return set(), set()
     sensors, values = graph.boundary, on_host(measured(data)[-1])
     drives = (isinstance(data, FrequencyResponse) and data.drives) or sensors
     if values is None or isinstance(data, NDMap):

@@ -3,21 +3,21 @@
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from scipy.special import chdtri
 
-from ..core.arrays import set_at, xp
-from ..core.derivatives import row_norms
+from ..core.arrays import xp
 from ..core.precision import SINGLE_ROUNDING, has_single_precision
-from ..estimation.discrepancy import BLOCKS
 from ..estimation.likelihood import Likelihood
 from ..estimation.noise import EXACT, FALSE_ALARM, LARGEST_NOISE, Noise, is_noisy
 from ..estimation.objective import Fit, Model, compiled
-from ..estimation.parameters import Unknowns, Vector
 from ..estimation.progress import SILENT, Pulse
+from ..estimation.reported import reported
 from ..estimation.result import Flag
 from ..estimation.solvers import Plan
 from ..estimation.uncertainty import Uncertainty, has_few_residuals, known_noise, uncertainty_at
+from ..estimation.unknowns import Unknowns, Vector
 from .score_test import Evidence, score_test
 
 # How often a wary test may fail a sound fit. It has few values to go by, and guards against a far
@@ -38,17 +38,27 @@ class Minimum(NamedTuple):
 
     Attributes:
         flags: The tests that it has failed.
-        z_scores: How far each nuisance parameter has moved, over how far its prior lets the data
-            move it.
-        rival_gap: How far an equally good minimum lies from it, in each log weight. A search fills
-            it in.
+        z_scores: How far each unknown that has a tolerance has moved, over how far that lets the
+            data move it.
+        position: All that is `reported` of it.
+        rivals: The same of each minimum that fits as well, or a row of NaN. A search fills it in.
     """
 
     fit: Fit
     uncertainty: Uncertainty
     flags: Int[Array, ""]
-    z_scores: Float[Array, " nuisances"]
-    rival_gap: Float[Array, " n"]
+    z_scores: Vector
+    position: Float[Array, " r"]
+    rivals: Float[Array, "rivals r"]
+
+    @property
+    def rival_offsets(self) -> Float[Array, "rivals r"]:
+        return xp.nan_to_num(self.rivals - self.position[None, :])
+
+    @property
+    def rival_gap(self) -> Float[Array, " r"]:
+        """How far the furthest rival lies, in each quantity."""
+        return xp.abs(self.rival_offsets).max(axis=0, initial=0)
 
     @property
     def is_doubtful(self) -> Bool[Array, ""]:
@@ -79,8 +89,9 @@ def assess(
         if known is None:
             flags = flags | _misfit_flags(uncertainty.shown[k], term.likelihood, bool(model.states))
     if known is not None:
-        others = row_norms(uncertainty.factor[unknowns.groups :]).max(initial=0)
-        flags = flags | known.flags | Flag.UNEXPLAINED.where(known.refutes(uncertainty.std, others))
+        n, std = len(unknowns.weights.owner), uncertainty.std
+        is_refuted = known.refutes(std[:n], std[n + unknowns.groups :].max(initial=0))
+        flags = flags | known.flags | Flag.UNEXPLAINED.where(is_refuted)
     if screened is not None:
         evidences = score_test(objective, screened, fit, uncertainty)
         flags |= Flag.STRUCTURED.where(_is_structured(model, noise, evidences) & is_noisy(noise))
@@ -90,13 +101,14 @@ def assess(
     z_scores, is_beyond_prior = _z_scores(unknowns, fit.x, uncertainty.decided)
     flags |= Flag.BEYOND_PRIOR.where(is_beyond_prior)
     # What the data decide of a nuisance parameter is tested against its prior.
-    testable = noise.freedom.sum() + uncertainty.decided[unknowns.groups :].sum()
+    testable = noise.freedom.sum() + uncertainty.decided.sum()
     flags |= Flag.UNCHECKED.where(testable < FREEDOM_TO_TEST)
     # A Jacobian shows how far is left to go, so a first-order solver's own doubt does not count.
     has_stopped = fit.converged | (plan.dense and fit.inverse is None)
     has_converged = (has_stopped & uncertainty.has_arrived) | (uncertainty.misfit < EXACT)
     flags |= Flag.NOT_CONVERGED.where(~has_converged)
-    return Minimum(fit, uncertainty, flags, z_scores, xp.zeros_like(uncertainty.std))
+    position = reported(unknowns, fit.x)
+    return Minimum(fit, uncertainty, flags, z_scores, position, np.zeros((0, len(position))))  # pyright: ignore[reportArgumentType]
 
 
 def alarm_level(tests: int = 1, chance: float = FALSE_ALARM) -> float:
@@ -138,7 +150,7 @@ def structure_limit(model: Model, noise: Noise, tests: int = 1) -> Float[Array, 
     be a wary one.
     """
     has_few = xp.isnan(model.stated).any() & (noise.freedom.sum() < AMPLE_FREEDOM)
-    is_wary = has_few & all(block.is_change for block in model.unknowns.nuisances)
+    is_wary = has_few & all(x.is_change or x.is_sought for x in model.unknowns.others)
     return xp.where(is_wary, alarm_level(tests, WARY_FALSE_ALARM), alarm_level(tests))
 
 
@@ -155,23 +167,18 @@ def z_limit(unknowns: Unknowns) -> float:
     return math.sqrt(alarm_level(unknowns.size - unknowns.groups, WARY_FALSE_ALARM))
 
 
-def _z_scores(
-    unknowns: Unknowns, x: Vector, decided: Vector
-) -> tuple[Float[Array, " nuisances"], Bool[Array, ""]]:
+def _z_scores(unknowns: Unknowns, x: Vector, decided: Vector) -> tuple[Vector, Bool[Array, ""]]:
     """The scores, and whether a block has moved beyond its prior: in one entry, or in all together.
 
     Under the prior, an estimate varies by the share of the prior variance that the data `decided`.
     """
-    squares = unknowns.precisions() * x**2
-    for block, place in unknowns.blocks():
-        # The width of a discrepancy or a change is only a typical size, and no tolerance.
-        if block.name in BLOCKS or block.is_free_change:
-            squares = set_at(squares, place, 0)
+    is_tested = unknowns.is_allowed_for() & ~unknowns.marked(lambda block: block.is_typical)
+    squares = xp.where(is_tested, unknowns.precisions() * x**2, 0)
     # An entry that the data hardly see is moved by small nonlinear effects alone.
-    scores = (xp.sign(x) * xp.sqrt(squares / xp.maximum(decided, 0.1)))[unknowns.groups :]
+    scores = xp.sign(x) * xp.sqrt(squares / xp.maximum(decided, 0.1))
     is_beyond = (xp.abs(scores) > z_limit(unknowns)).any()
     exponent = -math.log(WARY_FALSE_ALARM)
-    for _, place in unknowns.blocks():
+    for _, place in unknowns.blocks()[1:]:
         # The bound of Laurent and Massart on a weighted chi-squared.
         expected = decided[place].sum()
         limit = expected + 2 * xp.sqrt(exponent * expected) + 2 * exponent

@@ -52,8 +52,8 @@ def changes_in(whole: Result, case: Case, layout: Layout, minimum: Minimum | Non
     states = layout.states
     assert states is not None
     n, labels, edges, signs = len(whole.labels), (), 0, np.zeros(0)
-    for named in layout.nuisances:
-        if named.block.field == "log_factors":
+    for named in layout.blocks:
+        if named.block.name == "spring_changes":
             labels, edges = named.labels[: named.block.stride], named.edges
             signs = xp.sign(xp.take(detached(springs_in(layout.graph)), named.block.rows))
     ends = [(x,) for x in whole.labels] + [*labels[:edges], *((x,) for x in labels[edges:])]
@@ -142,6 +142,7 @@ def _status(whole: Result, determined: Bool[Array, "..."]) -> Status:
 
 def _of_base(whole: Result) -> Result:
     n, names = len(whole.labels), ("mu", "std", "determined", "resolution")
-    own = {name: to_host(getattr(whole, name))[:n] for name in names}
+    own: dict[str, Any] = {name: to_host(getattr(whole, name))[:n] for name in names}
+    own["error_budget"] = {source: to_host(x)[:n] for source, x in whole.error_budget.items()}
     own["covariance"] = jax.tree.map(lambda x: to_host(x)[:n, :n], whole.covariance)
     return replace(whole, **to_device(own), status=_status(whole, own["determined"]))

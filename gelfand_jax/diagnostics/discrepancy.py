@@ -7,9 +7,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..errors import listing
-from ..estimation.discrepancy import OF_CHANNELS, Series
+from ..estimation.blocks import Parameters
+from ..estimation.discrepancy import OF_CHANNELS, POWERS, Series
 from ..estimation.layout import Layout
-from ..estimation.parameters import Parameters, Unknowns, Vector
+from ..estimation.unknowns import Unknowns, Vector
 from ..graph.edges import Label
 
 # An effect is reported if it is this many standard errors from zero.
@@ -30,7 +31,9 @@ def discrepancy_words(
     if (series := layout.series) is None:
         return []
     at, changes = unknowns.parameters(x), unknowns.changes(x, factor)
-    columns = Parameters._make(map(np.column_stack, zip(at, changes, strict=True)))
+    columns: Any = {
+        field: np.column_stack([at[field], changes[field]]) for field in POWERS if field in at
+    }
     low, top = (f"{omega / (2 * np.pi):.3g} Hz" for omega in (series.low, series.top))
     channels = [f"sensor {label}" for label in layout.graph.boundary]
     channels += [f"the drive at {label}" for label in layout.drives] * series.has_drives
@@ -51,16 +54,16 @@ def discrepancy_words(
     words += _sentences(
         masses, vertices, "weight", _flexible, f" at {top} than at rest (modes above the band)"
     )
-    if words or len(at.dashpots):
+    if words or "dashpots" in at:
         return words
     return ["Small terms for the instruments were fitted, though none stands out alone."]
 
 
 def _sums(series: Series, columns: Parameters, field: str, omega: np.ndarray) -> Any:
     """As (owners, 1 + k, frequencies); a zero that broadcasts if the field is not in use."""
-    coefficients, terms = getattr(columns, field), series.terms(field, 1j * omega)  # pyright: ignore[reportArgumentType]
-    if not len(coefficients):
+    if field not in columns:
         return np.zeros((1, 1, len(omega)), complex)
+    coefficients, terms = columns[field], series.terms(field, 1j * omega)  # pyright: ignore[reportArgumentType]
     return coefficients.reshape(-1, len(terms), coefficients.shape[1]).transpose(0, 2, 1) @ terms
 
 

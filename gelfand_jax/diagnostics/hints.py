@@ -6,17 +6,19 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..core.arrays import to_host, xp
-from ..errors import argument, listing
+from ..errors import argument, listing, plus_minus
+from ..estimation.blocks import Variable
 from ..estimation.damping import RATES
 from ..estimation.layout import Layout, extended
 from ..estimation.nuisance import NamedBlock
 from ..estimation.objective import Fit, Model, compiled
-from ..estimation.parameters import Unknowns
-from ..estimation.result import Flag
+from ..estimation.result import Estimate, Fitted, Flag
 from ..estimation.uncertainty import Uncertainty
+from ..estimation.unknowns import Unknowns
 from .assessment import Minimum, alarm_level, largest_noise, structure_limit, z_limit
 from .faults import Fault
 from .score_test import Evidence, score_test
+from .summary import RESOLVED
 
 # For each block of nuisance parameters: what a hint calls it, and the argument for its tolerance.
 MEANINGS = {
@@ -47,6 +49,8 @@ FREE_SHARE = 0.3
 HOLDING_SHARE = 0.1
 # A vertex takes part in a free direction if it moves by this share of the most that any does.
 TAKES_PART = 0.3
+# A hint lists at most this many weights.
+MOST_LISTED = 40
 MOVED = "Moved far beyond its tolerance"
 # The flags which say that the model, with its priors, does not explain the data.
 MISFITS = Flag.ABOVE_NOISE | Flag.TOO_LARGE | Flag.STRUCTURED | Flag.UNEXPLAINED | Flag.BEYOND_PRIOR
@@ -66,6 +70,8 @@ def describe(named: NamedBlock, index: int) -> str:
         return f"the weight added at {label}"
     if name in RATES:
         return "the damping"
+    if isinstance(named.block, Variable):
+        return f"{name}{list(map(int, np.unravel_index(index, named.block.start.shape))) or ''}"
     is_pair = name == "stiffness_errors" or index < named.edges
     if is_pair and label[0] != label[1]:
         return f"{'the coupling' if name == 'stiffness_errors' else 'edge'} {label[0]}-{label[1]}"
@@ -137,6 +143,8 @@ def _explanation(layout: Layout, named: NamedBlock, evidence: Evidence, misfit: 
         f"Errors of about {size:.2g}% in the {what} would take the misfit from {misfit:.2g} to "
         f"about {left:.1g}."
     )
+    if named.block.name == "drive_gains" and "drive_std" in layout.priors.stated():
+        option = "drive_std"
     if option in layout.priors.stated():
         return f"{effect} That is on top of their stated tolerance, which may be too low."
     return f"{effect} If that can be so, state it with {argument(option)}."
@@ -147,13 +155,13 @@ def beyond_tolerance(layout: Layout, unknowns: Unknowns, minimum: Minimum) -> li
     if not int(minimum.flags) & Flag.BEYOND_PRIOR:
         return []
     x, limit, found = minimum.fit.x, z_limit(unknowns), []
-    z_scores = np.pad(np.abs(minimum.z_scores), (unknowns.groups, 0))
-    for named, (block, place) in zip(layout.nuisances, unknowns.blocks(), strict=True):
-        for k, (y, size) in enumerate(zip(x[place], z_scores[place], strict=True)):
-            change = np.expm1(y) if named.is_factor else y
-            form = ".3g" if block.name == "added" else ".1%"
-            text = f"{describe(named, k)} by {change:+{form}} (stated: {block.std[k]:{form}})"
-            found.append((size, text))
+    for named, (block, place) in zip(layout.blocks, unknowns.blocks()[1:], strict=True):
+        has_units = block.name == "added" or (isinstance(block, Variable) and not block.positive)
+        for k in np.flatnonzero(minimum.z_scores[place]).tolist():
+            y, (unit, form) = x[place][k], (named.unit[k], ".3g") if has_units else (1, ".1%")
+            change, stated = np.expm1(y) if named.is_factor else unit * y, unit * block.std[k]
+            text = f"{describe(named, k)} by {change:+{form}} (stated: {stated:{form}})"
+            found.append((abs(minimum.z_scores[place][k]), text))
     found.sort(reverse=True)
     if found[0][0] > limit:
         return [f"{MOVED}: {listing(t for s, t in found if s > limit)}."]
@@ -162,20 +170,36 @@ def beyond_tolerance(layout: Layout, unknowns: Unknowns, minimum: Minimum) -> li
     ]
 
 
-def free_directions(layout: Layout, unknowns: Unknowns, minimum: Minimum) -> list[str]:
+def free_directions(
+    layout: Layout, unknowns: Unknowns, minimum: Minimum, estimate: Estimate
+) -> list[str]:
     """Hints on the combinations of weights that the data leave free, if the data are explained."""
     inverse, x = minimum.uncertainty.inverse, minimum.fit.x
     # Whoever asks for changes from weights that they have given does not ask for those weights.
     is_given = layout.states is not None and layout.priors.prior_std is not None
-    if is_given or inverse is None or int(minimum.flags) & MISFITS:
+    if is_given or inverse is None or not unknowns.groups or int(minimum.flags) & MISFITS:
         return []
+    shares = (estimate.fitted or {}).get("relative_mu")
+    if shares is not None and (shares.determined & (estimate.resolution[0] < RESOLVED)).any():
+        return [_ratios_in_words(shares)]
     return _common_factor(layout, unknowns, x, inverse) + _loose_weights(layout, unknowns, minimum)
+
+
+def _ratios_in_words(shares: Fitted) -> str:
+    rows = zip(shares.labels, shares.value, shares.std, strict=True)
+    values = listing((f"{x}: {plus_minus(value, std)}" for x, value, std in rows), MOST_LISTED)
+    return (
+        "The data leave a common factor on all weights and springs free, so only their ratios "
+        f"hold. As shares of their total, the weights are {values}. `fitted` has these, and the "
+        f"springs over the same total. A known total, {argument('total_mu')}, or one known weight "
+        "would fix the factor."
+    )
 
 
 def _common_factor(layout: Layout, unknowns: Unknowns, x: Any, inverse: Any) -> list[str]:
     """A hint if only the priors, and not the data, hold a common factor on all the weights."""
     if (
-        unknowns.total is not None
+        unknowns.weights.total is not None
         or (layout.priors.owner < 0).any()
         or not layout.priors.largest_tolerance
     ):
@@ -204,7 +228,7 @@ def _loose_weights(layout: Layout, unknowns: Unknowns, minimum: Minimum) -> list
     std, resolution = (
         np.asarray(x)[: len(labels)] for x in (uncertainty.std, uncertainty.resolution)
     )
-    if not (loose := resolution < 0.5).any():
+    if not (loose := resolution < RESOLVED).any():
         return []
     factor = unknowns.log_mu_change(minimum.fit.x, uncertainty.factor)
     directions = np.linalg.svd(factor, full_matrices=False)[0]

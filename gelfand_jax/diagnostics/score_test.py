@@ -16,8 +16,8 @@ from ..core.linalg import eigh
 from ..estimation.likelihood import Point
 from ..estimation.noise import level_of
 from ..estimation.objective import Fit, Objective, summed_linear
-from ..estimation.parameters import Unknowns
 from ..estimation.uncertainty import Uncertainty, inverse_where_seen
+from ..estimation.unknowns import Unknowns
 
 # The grid for t, as the block's largest effect on the residual over the noise. It runs from errors
 # too small to see up to errors that the prior hardly restrains.
@@ -70,19 +70,21 @@ def score_test(
         # That an error in an edge would relieve the penalty is no evidence in the data. So the test
         # is made without it, which leaves the weights more of the residual to absorb.
         penalised = inverse if fit.inverse is None else fit.inverse
-        inverse = inverse_where_seen(normal[:p, :p] + unknowns.prior_matrix(), unknowns.groups)[0]
+        inverse = inverse_where_seen(
+            normal[:p, :p] + unknowns.prior_matrix(), unknowns.precisions()
+        )[0]
         absorbed = (inverse - penalised) * normal[:p, :p]
         residual_freedom = xp.maximum(residual_freedom - absorbed.sum(), 0)
-        decided = 1 - unknowns.precisions() * xp.diag(inverse)
+        decided = (1 - unknowns.precisions() * xp.diag(inverse)) * unknowns.is_allowed_for()
 
     # The priors of the stated tolerances count as data.
-    tolerated = slice(unknowns.groups, p)
-    total = objective.chi_squared(fit.points) + prior_gradient[tolerated] @ x[tolerated]
+    of_tolerances = (prior_gradient * unknowns.is_allowed_for()) @ unknowns.deviation(x)
+    total = objective.chi_squared(fit.points) + of_tolerances
     total = total - own_gradient @ inverse @ own_gradient
-    # Freeing a single parameter can also lower the cost of the prior on the weights, so the test
-    # of single parameters counts that cost too.
-    whole = total + prior_gradient[: unknowns.groups] @ unknowns.deviation(x)[: unknowns.groups]
-    freedom = xp.maximum(residual_freedom + decided[tolerated].sum(), 1)
+    # Freeing a single parameter can also lower the cost of the priors on what is sought, so the
+    # test of single parameters counts that cost too.
+    whole = total + unknowns.prior_cost(x) - of_tolerances
+    freedom = xp.maximum(residual_freedom + decided.sum(), 1)
     # The variance of a weighted residual: known if the noise is stated, and otherwise estimated.
     weighted_level = noise.pooled(level_of(fit.noise.variances))
     known = (model.stated > 0).all()
@@ -138,4 +140,4 @@ def score_test(
             worst_size=-xp.take(scores / curvatures, worst),
         )
 
-    return [evidence(place) for _, place in wider.blocks()[len(unknowns.nuisances) :]]
+    return [evidence(place) for _, place in wider.blocks()[len(unknowns.blocks()) :]]

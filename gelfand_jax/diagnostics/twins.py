@@ -1,78 +1,67 @@
 """Vertices whose weights could be swapped without changing any of the data."""
 
-from typing import Any
-
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from ..core.signs import random_signs
-from ..core.tracing import frozen, is_traced, on_host
+from ..core.tracing import on_host
 from ..data.kinds import channels_of
-from ..data.measurement import Measurement
 from ..estimation.case import Case
-from ..graph.condensation import springs_in
+from ..estimation.objective import Model
+from ..estimation.result import Estimate
 from ..graph.twins import Marks, twin_groups
-from ..likelihoods.models import Setup
 
 Twins = tuple[tuple[int, ...], ...]
 # Sensitivities that differ by less than this share are equal but for rounding.
 ALIKE = 1e-6
 
 
+def _known(case: Case) -> Bool[np.ndarray, " n"]:
+    """The vertices that a fixed weight tells from all others. A formula fixes none; and where the
+    springs are unknown, those of two equal weights could still be swapped."""
+    priors = case.priors
+    is_fixed = (priors.owner < 0) & (priors.mu is None)
+    if priors.unknown_springs is None:
+        return is_fixed
+    if (logs := on_host(priors.log_fixed)) is None:
+        return is_fixed & (is_fixed.sum() == 1)
+    _, values, counts = np.unique(logs, return_inverse=True, return_counts=True)
+    return is_fixed & (np.bincount(values, is_fixed, len(counts))[values] == 1)
+
+
 def marks_of(case: Case) -> Marks:
-    """What tells vertices apart: a fixed weight, a drive, or a sensor that was heard. A user's
-    physics may use any of the sensors or none, so it gets no credit for them."""
-    graph, known = case.graph, case.priors.owner < 0
-    channels = [channels_of(graph, data) for data in case.data if not isinstance(data, Measurement)]
+    """What tells vertices apart: a fixed weight, a drive, or a sensor that was heard."""
+    graph, known = case.graph, _known(case)
+    channels = [channels_of(graph, data) for data in case.data]
     heard, driven = (set().union(*(pair[k] for pair in channels)) for k in range(2))
     active = heard | driven
-    silent = [z for z, x in enumerate(graph.boundary) if x not in active] * graph.has_sensors
+    silent = [z for z, x in enumerate(graph.boundary) if x not in active and graph.has_sensors]
     if unwatched := driven - set(graph.boundary):
         known = known | [label in unwatched for label in graph.interior]
     return Marks(tuple(np.flatnonzero(known).tolist()), tuple(silent))
 
 
-def twins_of(case: Case, setup: Setup | None = None) -> Twins:
-    """The graph's own twins, less those that a user's physics is seen to tell apart."""
-    groups = twin_groups(case.graph, marks_of(case), case.priors.owner)
-    if groups and setup is not None and (sensitivity := _sensitivity(case, setup)) is not None:
-        owner = case.priors.owner
-        # A group of vertices can only be swapped as a whole, so its sum is what must agree.
-        totals = np.bincount(owner + 1, sensitivity)[owner + 1]
-        groups = [group[_has_a_match(totals[group], owner[group])] for group in groups]
+def twins_of(
+    case: Case, model: Model | None = None, start: Float[np.ndarray, " n"] | None = None
+) -> Twins:
+    """The graph's own twins, less those that a user's physics is seen to tell apart near these log
+    weights."""
+    owner = case.priors.owner
+    owner = np.where(owner < 0, owner.max() + 1 + np.arange(len(owner)), owner)
+    groups = twin_groups(case.graph, marks_of(case), owner)
+    for likelihood, unknowns in model.views() if groups and model is not None else ():
+        if (sensitivity := likelihood.asymmetry(unknowns, start)) is not None:
+            # A group of vertices can only be swapped as a whole, so its sum is what must agree.
+            totals = np.bincount(owner, sensitivity)[owner]
+            groups = [x[_has_a_match(totals[x], owner[x])] for x in groups if len(x)]
     return tuple(tuple(group.tolist()) for group in groups if len(group))
 
 
-def _sensitivity(case: Case, setup: Setup) -> Float[np.ndarray, " n"] | None:
-    """The gradient of a random mix of the measurements, at equal weights. Twins share its value.
-
-    None if there are no measurements, or if `jit` hides their physics or the graph.
-    """
-    measurements = [data for data in case.data if isinstance(data, Measurement)]
-    graph, priors, functions = setup.layout.graph, case.priors, [x.predict for x in measurements]
-    if not measurements or is_traced(frozen((functions, graph, priors.log_fixed))):
-        return None
-    springs = on_host(springs_in(graph))
-    assert springs is not None
-    springs = np.delete(springs, np.s_[setup.layout.edges : len(graph.weights)])
-    start = on_host(setup.start)
-    level = np.log(springs.max()) if start is None else start.mean()
-
-    def mix(log_mu: jax.Array) -> jax.Array:
-        total: Any = 0.0
-        for predict, data in zip(functions, measurements, strict=True):
-            values, signs = on_host(data.values), random_signs(0, data.values.shape)
-            predicted = frozen(predict)(springs, frozen(graph.boundary_mu), jnp.exp(log_mu))  # pyright: ignore[reportCallIssue]
-            is_measured = True if values is None else ~np.isnan(values)
-            total += jnp.where(is_measured, signs * (predicted.real + predicted.imag), 0).sum()
-        return total
-
-    with jax.ensure_compile_time_eval():
-        return np.asarray(
-            jax.grad(mix)(np.where(priors.owner >= 0, level, on_host(priors.log_fixed)))
-        )  # pyright: ignore[reportArgumentType, reportCallIssue]
+def unless_equal(twins: Twins, estimate: Estimate) -> Twins:
+    """For weights from a formula. Where it gives twins the same weight, a swap changes nothing."""
+    mu = on_host(estimate.mu)
+    if mu is None:
+        return twins
+    return tuple(x for x in twins if not np.ptp(mu[list(x)]) <= ALIKE * mu[x[0]])
 
 
 def _has_a_match(values: np.ndarray, owner: np.ndarray) -> np.ndarray:

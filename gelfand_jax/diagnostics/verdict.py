@@ -1,23 +1,26 @@
 """The one way out for every method: which weights count as determined, and the status."""
 
+from dataclasses import replace
+
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..core.arrays import detached, to_device, xp
+from ..core.derivatives import safe_sqrt
 from ..core.precision import has_single_precision
 from ..core.tracing import frozen
+from ..estimation.budget import NOISE, covariance_of, widened
 from ..estimation.progress import Monitor
-from ..estimation.result import Estimate, Flag, Result, Status
+from ..estimation.result import LOOSEST, OF_PAIRS, PARTIAL, Estimate, Fitted, Flag, Result, Status
+from ..estimation.variables import RESERVED
 from ..graph.edges import Label
 from .twins import Twins
 
 # A weight is determined if its relative standard error is at most this many times the noise level
 # or a stated tolerance. Beyond that, the problem amplifies errors too much to trust a linear bar.
 GAIN = 3000.0
-# That limit is never below this, which is the standard that exact data are held to.
+# That limit is never above `LOOSEST`, nor below this, the standard that exact data are held to.
 STRICTEST = 3e-5
-# Nor is it ever above this, where a weight is known to no more than one digit.
-LOOSEST = 0.1
 # A misfit of this many times the largest error bar proves the error bars wrong.
 DISPROOF = 10.0
 # No relative error is claimed to be below what a few roundings leave, but a fixed weight's.
@@ -33,39 +36,63 @@ def verdict(
     largest_tolerance: Float[Array, ""],
     monitor: Monitor,
     covariance: bool,
+    fixes_weights: bool = False,
 ) -> Result:
-    """The result, without derivatives."""
-    is_twin = np.isin(np.arange(len(estimate.mu)), np.concatenate([[], *twins]))
-    found = detached(estimate._replace(predicted=None))
-    std, determined, flags = _judged(found, is_twin, detached(largest_tolerance))
+    """The result, without derivatives. If it `fixes_weights`, the status is that of what else was
+    sought, or failing that of all that was fitted."""
+    found = _with_rounding(detached(estimate._replace(predicted=None)))
+    # A weight that is fixed stays what it is, though the springs of its twin could be its own.
+    is_twin = np.isin(np.arange(len(found.mu)), np.concatenate([[], *twins])) & (found.std != 0)
+    found, determined, flags = _judged(found, is_twin, detached(largest_tolerance))
+    named_twins = tuple(tuple(labels[x] for x in group) for group in twins)
+    fitted = _judged_others(found, {label for group in named_twins for label in group})
+    if fixes_weights:
+        subjects = [x for x in fitted.values() if x._is_sought] or fitted.values()
+        is_whole = xp.concatenate([xp.ravel(x.determined) for x in subjects]).all()
+        flags |= (Flag.TWINS if twins else Flag.UNCERTAIN).where((flags == 0) & ~is_whole)
     numbers = {
         "mu": found.mu,
-        "std": std,
         "determined": determined,
         "status": Status(flags),
         **found.levels(),
+        **error_bars(found, covariance),
         "resolution": found.resolution,
-        "covariance": covariance_of(found.factor, std) if covariance else None,
         "history": np.array(monitor.history, float),
-        "fitted": found.fitted or {},
+        "fitted": fitted,
         "predicted": frozen(estimate.predicted),
     }
     return Result(
         **to_device(numbers),
         labels=labels,
         method=monitor.method,
-        twins=tuple(tuple(labels[x] for x in group) for group in twins),
+        twins=named_twins,
         log=tuple(monitor.log),
         hints=tuple(monitor.hints),
     )
 
 
+def error_bars(estimate: Estimate, covariance: bool) -> dict[str, Array]:
+    """The fields of a result that are read from the error budget."""
+    std, matrix = estimate.std, None
+    is_known = ~xp.isnan(std)
+    if covariance:
+        matrix = xp.where(xp.outer(is_known, is_known), covariance_of(estimate.budget), np.nan)
+    parts = {
+        k: xp.where(is_known, safe_sqrt(x.variance), np.nan) for k, x in estimate.budget.items()
+    }
+    return {"std": std, "covariance": matrix, "error_budget": parts}  # pyright: ignore[reportReturnType]
+
+
+def _with_rounding(estimate: Estimate) -> Estimate:
+    least, std = LEAST_STD_IN_SINGLE if has_single_precision() else LEAST_STD, estimate.std
+    lacking = xp.where(std > 0, safe_sqrt((least * xp.nan_to_num(estimate.mu)) ** 2 - std**2), 0)
+    return estimate._replace(budget=widened(estimate.budget, NOISE, independent=lacking))
+
+
 def _judged(
     estimate: Estimate, twins: Bool[np.ndarray, " n"], largest_tolerance: Float[Array, ""]
-) -> tuple[Float[Array, " n"], Bool[Array, " n"], Array]:
-    mu, flags = estimate.mu, estimate.flags
-    least = LEAST_STD_IN_SINGLE if has_single_precision() else LEAST_STD
-    std = xp.maximum(estimate.std, least * xp.nan_to_num(mu) * (estimate.std > 0))
+) -> tuple[Estimate, Bool[Array, " n"], Array]:
+    mu, std, flags = estimate.mu, estimate.std, estimate.flags
     level = xp.maximum(estimate.noise, largest_tolerance)
     precise = std <= xp.clip(GAIN * level, STRICTEST, LOOSEST) * mu
     widest = xp.nan_to_num(std / mu).max()
@@ -75,10 +102,18 @@ def _judged(
     flags |= Flag.UNCERTAIN.where((estimate.trusted & ~precise & ~twins).any())
     flags |= Flag.UNCERTAIN.where((flags == 0) & ~determined.all())
     # A fit's rough error bars already allow for its misfit.
-    return xp.where(disproved & estimate.trusted.any(), np.nan, std), determined, flags
+    has_errors = estimate.has_errors & ~(disproved & estimate.trusted.any())
+    return estimate._replace(has_errors=has_errors), determined, flags
 
 
-def covariance_of(factor: Float[Array, "n k"], std: Float[Array, " n"]) -> Float[Array, "n n"]:
-    known, matrix = xp.isfinite(std), factor @ factor.T
-    matrix = matrix + xp.diag(std**2 - xp.diag(matrix))
-    return xp.where(xp.outer(known, known), matrix, np.nan)
+def _judged_others(estimate: Estimate, twins: set[Label]) -> dict[str, Fitted]:
+    """Nothing is determined by a fit that has failed or was cut short, nor at twins. A user's
+    unknown has no place in the graph, so any twins may swap it."""
+    holds, judged = estimate.flags & int(~PARTIAL | Flag.CUT_SHORT) == 0, {}
+    for name, found in (estimate.fitted or {}).items():
+        places = found.labels if name in OF_PAIRS else [(label,) for label in found.labels]
+        is_clear = np.reshape([twins.isdisjoint(x) for x in places], found.value.shape)
+        if name not in RESERVED:
+            is_clear = np.full(found.value.shape, not twins)
+        judged[name] = replace(found, determined=found.determined & holds & is_clear)
+    return judged

@@ -10,24 +10,26 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
-from ..core.arrays import pytree, static
+from ..core.arrays import detached, pytree, static
 from ..core.functions import as_function
 from ..core.precision import in_double
 from ..core.tracing import on_host
+from ..data.averaging import Averaging
 from ..data.kinds import Data, DataSets, as_tuple, measured, with_measured
 from ..data.measurement import Measurement
 from ..errors import InputError, argument
 from ..forward.spectrum import Spectrum
-from ..graph.condensation import springs_in
+from ..graph.condensation import springs_in, with_springs
 from ..graph.graph import Graph, require_graph
 from .nuisance import near_pairs, with_idle_edges
 from .priors import Priors, checked_level, checked_priors
 from .states import States
+from .variables import require_arguments
 
 EFFORTS = ("quick", "normal", "thorough")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Options:
     """How to fit, as against what is known. None leaves a choice to us.
 
@@ -35,7 +37,8 @@ class Options:
         final_steps: The most steps on the raw data in one attempt.
         stage_steps: The most steps in each stage.
         as_waves: Whether a lone spectrum is fitted through its ND map, up to this `horizon`.
-        averaged: The places of the records that are fitted through their averaged responses.
+        averaged: The places of the records that are fitted through their averaged responses, each
+            with how it is averaged.
         beginnings: The places of the records of which only the first so many steps are fitted.
         allows_host: Whether a large graph's modes may come from SciPy, which has no derivative.
         effort: How long to search, as one of `EFFORTS`.
@@ -49,7 +52,7 @@ class Options:
     as_waves: bool = False
     horizon: int | None = None
     mesh: Mesh | None = None
-    averaged: tuple[int, ...] = ()
+    averaged: tuple[tuple[int, Averaging], ...] = ()
     beginnings: tuple[tuple[int, int], ...] = ()
     allows_host: bool = True
     effort: str = "normal"
@@ -62,8 +65,8 @@ class Options:
 @pytree
 class Case:
     """`noise` has the stated level of each data set, or NaN. `is_list` says whether the user gave
-    a list. The `predict` of a measurement here takes arrays: the springs, `boundary_mu`, and mu.
-    Without `states`, all the data are of one unchanged network."""
+    a list. The `predict` of a measurement here takes arrays: the springs, `boundary_mu`, mu,
+    and its unknowns. Without `states`, all the data are of one unchanged network."""
 
     graph: Graph
     data: tuple[Data, ...]
@@ -78,6 +81,9 @@ class Case:
 
     def with_priors(self, **changes: Any) -> "Case":
         return replace(self, priors=replace(self.priors, **changes))
+
+    def with_springs(self, springs: Float[Array, " springs"]) -> "Case":
+        return replace(self, graph=with_springs(self.graph, springs))
 
     def with_options(self, **changes: Any) -> "Case":
         return replace(self, options=replace(self.options, **changes))
@@ -98,7 +104,9 @@ class Case:
         return words if len(self.data) == 1 else f"Data set {index + 1}: {words}"
 
 
-def checked_case(graph: Graph, data: DataSets, noise: Any = None, **known: Any) -> Case:
+def checked_case(
+    graph: Graph, data: DataSets, noise: Any = None, states: States | None = None, **known: Any
+) -> Case:
     """`known` are the keywords of `checked_priors`."""
     require_graph(graph)
     several, is_list = as_tuple(data), isinstance(data, list | tuple)
@@ -109,11 +117,27 @@ def checked_case(graph: Graph, data: DataSets, noise: Any = None, **known: Any) 
             f"noise has {len(levels)} entries for {len(several)} data sets. Give one level for "
             "all, or a level or None for each."
         )
-    priors = checked_priors(graph, **known)
+    of_data = [in_double(one.unknowns) for one in several if isinstance(one, Measurement)]
+    priors = checked_priors(graph, of_data=of_data, **known)
     _require_a_use(priors, several)
+    if priors.fixes_every_weight and states is None:
+        _require_an_unknown(priors)
     several = tuple(_checked_data(graph, priors, one) for one in several)
     levels = tuple(checked_level(level, "noise") for level in levels)
-    return Case(graph, several, levels, priors, is_list, Options())
+    case = Case(graph, several, levels, priors, is_list, Options(), states)
+    if priors.edges is None:
+        return case
+    # All that is read from the graph before the fit then sees the edges at their start.
+    return case.with_springs(detached(priors.edges).at_start())
+
+
+def _require_an_unknown(priors: Priors) -> None:
+    unknown = {"edge_std", "gain_std", "drive_std", "model_error", "damping", "discrepancy"}
+    if not priors.variables and unknown.isdisjoint(priors.stated()):
+        raise InputError(
+            "Every weight is fixed, so there is nothing to fit. Leave one free; or, to find the "
+            "springs, give edge_std=inf (--edge-std inf)."
+        )
 
 
 def _require_a_use(priors: Priors, several: tuple[Data, ...]) -> None:
@@ -128,6 +152,11 @@ def _require_a_use(priors: Priors, several: tuple[Data, ...]) -> None:
         raise InputError(
             f"{argument('damping')} applies to responses, not to modes or a Measurement. Leave it "
             "out."
+        )
+    if "drive_std" in stated and all(isinstance(one, Spectrum | Measurement) for one in several):
+        raise InputError(
+            f"{argument('drive_std')} applies to responses to a force, not to modes or a "
+            "Measurement. Leave it out; a Measurement can have its gain as an Unknown."
         )
     if priors.gain_std is not None and all(
         isinstance(one, Measurement) and one.values.shape[-1:] != priors.gain_std.shape
@@ -165,8 +194,12 @@ def _with_traced_physics(graph: Graph, priors: Priors, data: Measurement) -> Mea
         graph = with_idle_edges(graph, near_pairs(graph._topology))
     edges, topology = len(graph.weights), graph._topology
 
-    def call(physics: Any, springs: Array, boundary_mu: Array, mu: Array) -> Array:
-        predicted = physics(Graph(springs[:edges], boundary_mu, springs[edges:], topology), mu)
+    names = tuple(data.unknowns)
+    require_arguments(data.predict, "predict", ("graph", "mu"), names)
+
+    def call(physics: Any, springs: Array, boundary_mu: Array, mu: Array, *own: Array) -> Array:
+        network = Graph(springs[:edges], boundary_mu, springs[edges:], topology)
+        predicted = physics(network, mu, **dict(zip(names, own, strict=True)))
         if not isinstance(predicted, jax.Array | np.ndarray | float):
             raise InputError(
                 f"predict returns a {type(predicted).__name__}. Return one array, of the shape of "
@@ -175,6 +208,7 @@ def _with_traced_physics(graph: Graph, priors: Priors, data: Measurement) -> Mea
         return jnp.asarray(predicted)
 
     arguments = springs_in(graph), graph.boundary_mu, np.ones(len(graph.interior))
+    arguments += tuple(priors.variables[name].start for name in names)
     function, form = as_function(data.predict, "predict", arguments, call)
     if form.shape != data.values.shape:
         raise InputError(

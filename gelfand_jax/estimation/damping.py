@@ -15,10 +15,10 @@ from ..forward.damping import Rates
 from ..forward.modes import ZERO
 from ..graph.condensation import condense, wiring_of
 from ..graph.graph import Graph
+from .blocks import Parameters, Terms
 from .discrepancy import Series
 from .nuisance import NamedBlock
-from .parameters import NuisanceBlock, Parameters
-from .result import Fitted
+from .result import Fitted, judged
 
 RATES = ("weight_rates", "spring_rates")
 # Rates are fitted in units, each of which gives this damping ratio at the data's typical frequency.
@@ -51,9 +51,9 @@ NO_DAMPING = DampingPlan()
 
 
 def rates_in(parameters: Parameters) -> Rates | None:
-    if not len(parameters.weight_rates):
+    if "weight_rates" not in parameters:
         return None
-    return Rates(parameters.weight_rates, parameters.spring_rates)
+    return Rates(parameters["weight_rates"], parameters["spring_rates"])
 
 
 def rate_blocks(
@@ -68,16 +68,14 @@ def rate_blocks(
     blocks, nominal = [], {}
     for name, (rows, size), unit in zip(RATES, (of_weights, of_springs), units, strict=True):
         ones, columns = xp.ones(len(rows)), xp.arange(len(rows))
-        block = NuisanceBlock(
-            name, name, False, xp.asarray(rows), columns, unit * ones, PRIOR_UNITS * ones
-        )
-        blocks.append(NamedBlock(block, tuple(rows.tolist()), unit * ones, is_factor=False))
+        block = Terms(name, name, PRIOR_UNITS * ones, xp.asarray(rows), columns, unit * ones)
+        blocks.append(NamedBlock(block, tuple(rows.tolist()), unit * ones, False, is_listed=False))
         nominal[name] = FIRST_UNITS * unit * np.isin(np.arange(size), rows)
     return blocks, nominal
 
 
 def _fitted(labels: Any, values: Array, changes: Float[Array, "size k"]) -> Fitted:
-    return Fitted(tuple(labels), values, row_norms(changes), xp.zeros_like(values))
+    return judged(tuple(labels), values, xp.zeros_like(values), row_norms(changes))
 
 
 def fitted_damping(
@@ -90,18 +88,19 @@ def fitted_damping(
     """The damping for `Result.fitted`. `at` holds the fitted parameters, and `changes` their
     covariance factor, whose columns run along the last axis of each field."""
     shared = {"mass": "weight_rates", "stiffness": "spring_rates"}
-    shared = {label: name for label, name in shared.items() if len(getattr(at, name)) == 1}
-    values, factor = (
-        xp.concatenate([getattr(x, k) for k in shared.values()]) for x in (at, changes)
-    )
+    shared = {label: name for label, name in shared.items() if len(at[name]) == 1}
+    values, factor = (xp.concatenate([x[k] for k in shared.values()]) for x in (at, changes))
     found = {"damping": _fitted(shared, values, factor)}
     if "mass" not in shared:
-        mu = xp.exp(at.log_mu)
-        factor = mu[:, None] * (changes.weight_rates + at.weight_rates[:, None] * changes.log_mu)
-        found["vertex_damping"] = _fitted(graph.interior, mu * at.weight_rates, factor)
+        mu = xp.exp(at["log_mu"])
+        factor = mu[:, None] * (
+            changes["weight_rates"] + at["weight_rates"][:, None] * changes["log_mu"]
+        )
+        found["vertex_damping"] = _fitted(graph.interior, mu * at["weight_rates"], factor)
     if "stiffness" not in shared:
         factor = (
-            at.springs[:, None] * changes.spring_rates + at.spring_rates[:, None] * changes.springs
+            at["springs"][:, None] * changes["spring_rates"]
+            + at["spring_rates"][:, None] * changes["springs"]
         )
         labels = graph.edges + list(graph._topology.interior)
         is_edge = springs < len(graph.weights)
@@ -110,7 +109,7 @@ def fitted_damping(
             ("vertex_damping", springs[~is_edge]),
         ):
             if len(rows):
-                dashpots = (at.springs * at.spring_rates)[rows]
+                dashpots = (at["springs"] * at["spring_rates"])[rows]
                 found[name] = _fitted([labels[k] for k in rows], dashpots, factor[rows])
     if len(graph._topology.vertices) <= MOST_MODES:
         found["damping_ratios"] = _ratios(graph, at, changes, series)
@@ -119,22 +118,22 @@ def fitted_damping(
 
 def _ratios(graph: Graph, at: Parameters, changes: Parameters, series: Series | None) -> Fitted:
     """phi' D phi / (2 omega) for each undamped mode; NaN for a zero mode."""
-    wiring, root = wiring_of(graph._topology), xp.exp(-at.log_mu / 2)
-    network = condense(wiring, at.springs)
+    wiring, root = wiring_of(graph._topology), xp.exp(-at["log_mu"] / 2)
+    network = condense(wiring, at["springs"])
     eigenvalues, vectors = eigh(network.stiffness * xp.outer(root, root))
     phi = root[:, None] * vectors
     phi = xp.vstack([phi, network.extension @ phi, xp.zeros_like(phi[:1])])
-    energies = at.springs[:, None] * (phi[wiring.ends[0]] - phi[wiring.ends[1]]) ** 2
+    energies = at["springs"][:, None] * (phi[wiring.ends[0]] - phi[wiring.ends[1]]) ** 2
     omega = xp.sqrt(xp.where(eigenvalues > ZERO * eigenvalues[-1], eigenvalues, np.nan))
 
     def ratios(columns: Parameters) -> Float[Array, "n k"]:
-        losses = (vectors**2).T @ (columns.weight_rates + 0 * root[:, None])
-        losses = losses + energies.T @ (columns.spring_rates + 0 * at.springs[:, None])
-        if series is not None and len(at.dashpots):
-            losses = losses + (series.stretches(phi[: len(root)]) ** 2).T @ columns.dashpots
+        losses = (vectors**2).T @ (columns["weight_rates"] + 0 * root[:, None])
+        losses = losses + energies.T @ (columns["spring_rates"] + 0 * at["springs"][:, None])
+        if series is not None and "dashpots" in at:
+            losses = losses + (series.stretches(phi[: len(root)]) ** 2).T @ columns["dashpots"]
         return losses / (2 * omega[:, None])
 
-    values = ratios(Parameters(*(field[:, None] for field in at)))[:, 0]
+    values = ratios({field: values[..., None] for field, values in at.items()})[:, 0]
     return _fitted(range(1, len(root) + 1), values, ratios(changes))
 
 

@@ -15,7 +15,7 @@ from ..core.arrays import xp
 from .likelihood import Comparison, Likelihood
 from .noise import ADDITIVE, EXACT, MOST_GAIN, Table, variance_at, variance_table
 from .objective import Model, total
-from .parameters import Vector
+from .unknowns import Vector
 
 # In a residual, noise that was not stated is taken to be this large.
 NOMINAL_LEVEL = 0.01
@@ -37,15 +37,21 @@ def comparisons_at(model: Model, x: Vector) -> list[Comparison]:
     return [one.compare(seen.parameters(x), one.final_stage()) for one, seen in model.views()]
 
 
+def relative_weights(likelihood: Likelihood) -> Table:
+    """Those of additive noise that is as large as the data."""
+    scales = likelihood.data_scales()
+    as_large_as_data: Any = np.tile(ADDITIVE, (len(likelihood.stated), 1))
+    variance = variance_table(scales, as_large_as_data) + 0 * scales.relative
+    return scales.used / xp.sqrt(variance + 1e-300)
+
+
 def misfits_at(model: Model, x: Vector) -> list[Float[Array, ""]]:
     """The root mean square of each data set's errors, over that of its values."""
     misfits = []
     for likelihood, comparison in zip(model.likelihoods, comparisons_at(model, x), strict=True):
-        scales = likelihood.data_scales()
-        as_large_as_data: Any = np.tile(ADDITIVE, (len(likelihood.stated), 1))
-        weights = scales.used / xp.sqrt(variance_table(scales, as_large_as_data) + 1e-300)
-        squares = likelihood.residual(comparison, weights + 0 * comparison.error) ** 2
-        misfits.append(xp.sqrt(squares.sum() / (scales.used + 0 * squares).sum()))
+        weights = relative_weights(likelihood) + 0 * comparison.error
+        squares = likelihood.residual(comparison, weights) ** 2
+        misfits.append(xp.sqrt(squares.sum() / (weights > 0).sum()))
     return misfits
 
 

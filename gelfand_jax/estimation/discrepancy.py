@@ -22,8 +22,8 @@ from ..core.arrays import pytree, static, xp
 from ..core.checks import as_positive
 from ..errors import InputError, listing
 from ..graph.graph import Graph
+from .blocks import Terms
 from .nuisance import NamedBlock, near_pairs, vertex_totals
-from .parameters import NuisanceBlock
 
 # For each block: the field of `Parameters` that it changes, and whether all channels or all
 # vertices share its coefficients.
@@ -136,8 +136,9 @@ def discrepancy_blocks(
                 *entries, decay = _with_unequal_vertices(n, entries, decay)
             count = sensors + len(plan.driven) * has_drives if field in OF_CHANNELS else n
             size = count * len(POWERS[field])
-        block = NuisanceBlock(name, field, False, *entries, std=plan.widths[name] * decay)  # pyright: ignore[reportArgumentType]
-        blocks.append(NamedBlock(block, tuple(range(len(decay))), 1 + 0 * decay, is_factor=False))  # pyright: ignore[reportArgumentType]
+        block = Terms(name, field, plan.widths[name] * decay, *entries, is_typical=True)  # pyright: ignore[reportArgumentType]
+        labels, ones = tuple(range(len(decay))), xp.ones(len(decay))
+        blocks.append(NamedBlock(block, labels, ones, is_factor=False, is_listed=False))
         nominal[field] = np.zeros(size)
     return Series(plan.low, plan.top, pairs, has_drives), blocks, nominal  # pyright: ignore[reportArgumentType]
 

@@ -11,8 +11,8 @@ from ..core.arrays import xp
 from ..core.linalg import solve_positive
 from ..core.tracing import choose, loop, when
 from .objective import Objective, Points, compiled, summed_linear
-from .parameters import Vector
 from .penalty import proximal_step
+from .unknowns import Vector
 
 # Damping is a share of the mean curvature that the data give. A descent begins with this much.
 FIRST_DAMPING = 1e-4
@@ -20,8 +20,6 @@ FIRST_DAMPING = 1e-4
 LEAST_DAMPING = 1e-15
 # A step with more damping than this is too short to matter, so the descent has stalled.
 MOST_DAMPING = 1e3
-# No unknown changes by more than this in one step. They are logarithms, so this is a factor of e.
-TRUST_RADIUS = 1.0
 # A shorter step than this is rounding.
 LEAST_MOVE = 1e-13
 # A step that is straight in the weights takes away at most this share of one, to keep it positive.
@@ -121,7 +119,7 @@ class LevenbergMarquardt:
         points = objective.linearised(points)
         gradient, normal, _ = objective.quadratic_part(points)
         free = np.ones(len(gradient), bool)
-        if objective.unknowns.bounds is not None:
+        if objective.unknowns.weights.bounds is not None:
             free = objective.unknowns.free_of_bounds(
                 points[0].x, objective.normal_equations(points).gradient
             )
@@ -133,8 +131,9 @@ class LevenbergMarquardt:
     def step(self, objective: Objective, state: _State, goal: Goal) -> _State:
         curvature = xp.trace(summed_linear(state.points).normal) / len(state.x)
         move = _damped_step(objective, state, state.damping * curvature)[0]
-        size = xp.abs(move).max()
-        points, cost = _tried(objective, state, move * xp.minimum(1, TRUST_RADIUS / size))
+        radii = objective.unknowns.joined(lambda block, place: block.trust_radius(state.x[place]))
+        size = (xp.abs(move) / radii).max()
+        points, cost = _tried(objective, state, move / xp.maximum(size, 1))
         near = state.decrement < NEAR_MINIMUM
         fall = state.cost - cost
         lowered = xp.maximum(state.damping / 20, LEAST_DAMPING)
@@ -189,7 +188,7 @@ def _tried(objective: Objective, state: _State, move: Vector) -> tuple[Points, F
     made again, along a straight line in the weights themselves.
     """
     unknowns = objective.unknowns
-    is_weight = np.arange(len(move)) < unknowns.groups
+    is_weight = unknowns.marked(lambda block: block is unknowns.weights)
     straight = xp.where(is_weight, xp.log1p(xp.maximum(move, -LARGEST_LOSS)), move)
     tries = 1 + (xp.abs(straight - move).max() > LEAST_BEND)
 

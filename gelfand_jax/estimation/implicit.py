@@ -14,8 +14,8 @@ from ..core.tracing import frozen
 from .irls import term_fits
 from .noise import stated_variance
 from .objective import Fit, Model, Objective, total
-from .parameters import Vector
 from .penalty import penalty_gradient
+from .unknowns import Vector
 
 # An unknown this close to its bound rests on it.
 ON_BOUND = 1e-6

@@ -34,7 +34,7 @@ from .noise import (
     working_variances,
 )
 from .objective import Fit, Model, Objective, Points, all_final, compiled, joined, total
-from .parameters import Vector
+from .unknowns import Vector
 
 # Before there is any residual, the noise is taken to be as large as the data, half of each kind.
 FIRST_VARIANCE = 0.5
@@ -144,11 +144,38 @@ def descend(
     return until(one_round, first)
 
 
+class Weighting(NamedTuple):
+    """What a descent has learnt of each data set, and so the objective that it ended on."""
+
+    stages: tuple[Stage, ...]
+    weights: tuple[Table, ...]
+    noises: tuple[Noise, ...]
+
+    @classmethod
+    def of(cls, fit: Fit) -> "Weighting":
+        return cls(*zip(*((x.stage, x.weights, x.noise) for x in fit.terms), strict=True))
+
+
+def descend_as_weighted(
+    model: Model, solver: Solver, x: Vector, learnt: Weighting, steps: int
+) -> Fit:
+    """One last round, which learns nothing more of the noise."""
+    objective = Objective(model, learnt.stages, learnt.weights, model.penalty_cost(x))
+    goal = Goal(*map(xp.asarray, (steps, POLISHED, 0.0, -np.inf)))
+    points, yes = objective.compare(x), xp.asarray(True)
+    round_ = _Round(objective, goal, learnt.noises, objective.cost(points), yes, yes, ~yes)
+    state = solver.init(objective, points, xp.asarray(FIRST_DAMPING))
+    first = _summarised(round_, solver, state, np.int64(0), round_.first_cost)
+    last = loop(lambda now: now.summary[0] > 0, lambda now: _advance(round_, solver, now), first)
+    terms = term_fits(objective, solver.conclude(objective, last.state)[0], learnt.noises)
+    return Fit(terms, solver.terminate(last.state, goal), ~yes)
+
+
 @compiled
 def _begin(model: Model, solver: Solver, budget: Budget, carry: _Carry) -> tuple[_Round, _Descent]:
     """Reads the noise, fixes the weights, and sets the goal of the round."""
     x, unknowns, stages = model.admissible(carry.x), model.unknowns, carry.stages
-    has_prior = bool(unknowns.nuisances) or not unknowns.centred or model.penalty is not None
+    has_prior = bool(unknowns.others) or not unknowns.weights.centred or model.penalty is not None
     least_level = LEAST_LEVEL_WITH_PRIOR if has_prior else LEAST_LEVEL
 
     points, noises, weights, drifts, shares = [], [], [], [], []

@@ -6,70 +6,40 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..core.arrays import pytree, static, xp
+from ..core.arrays import xp
 from ..core.checks import require
-from ..core.derivatives import row_norms
 from ..errors import InputError
 from ..graph.condensation import springs_in
 from ..graph.edges import Label
 from ..graph.graph import Graph
 from ..graph.stencil import padded_size
-from .damping import FIRST_UNITS, NO_DAMPING, RATES, DampingPlan, fitted_damping, rate_blocks
-from .discrepancy import BLOCKS, DiscrepancyPlan, Series, discrepancy_blocks
+from .blocks import WEAK_LOG_STD, Formula
+from .budget import PRIOR
+from .damping import FIRST_UNITS, NO_DAMPING, RATES, DampingPlan, rate_blocks
+from .discrepancy import DiscrepancyPlan, discrepancy_blocks
+from .legend import Legend
 from .nuisance import (
     NamedBlock,
     factor_block,
     gain_block,
     grounding_block,
     missing_block,
+    named_variable,
     near_pairs,
     not_zero,
     spring_block,
     with_idle_edges,
     with_idle_loops,
 )
-from .parameters import WEAK_PRIOR_STD, Parameters, Unknowns, Vector
 from .priors import Priors
-from .result import Fitted
 from .smooth import smoothed
 from .states import OF_EACH_STATE, States, change_blocks, for_each_state
+from .unknowns import Unknowns, Vector
+from .variables import variable_block
+from .weights import WEAK_PRIOR_STD, Weights
 
 # Every minimum is tested against errors in at most so many springs, each a column of a Jacobian.
 SCREENED_SPRINGS = 400
-
-
-@pytree
-class Legend:
-    """What the entries of x mean to the user. `constrains_weights` is as in `Priors`."""
-
-    graph: Graph
-    blocks: tuple[NamedBlock, ...]
-    series: Series | None
-    constrains_weights: bool = static()
-
-    def fitted(
-        self, unknowns: Unknowns, x: Vector, factor: Float[Array, "p k"]
-    ) -> dict[str, Fitted]:
-        """The nuisance parameters at x, with the errors that this covariance factor gives."""
-        found, std = {}, row_norms(factor)
-        for named, (block, place) in zip(self.blocks, unknowns.blocks(), strict=True):
-            if block.name not in (*RATES, *BLOCKS) and not block.is_change:
-                values, derivatives = named.values(x[place])
-                nominal = named.unit * named.is_factor
-                found[block.name] = Fitted(named.labels, values, derivatives * std[place], nominal)
-        if not (unknowns.frees("spring_rates") or unknowns.frees("delays")):
-            return found
-        at, changes = unknowns.parameters(x), unknowns.changes(x, factor)
-        if self.series is not None and len(at.delays):
-            sensors, top = self.graph.boundary, self.series.top
-            delays, errors = (
-                y[: len(sensors)] / top for y in (at.delays, row_norms(changes.delays))
-            )
-            found["sensor_delays"] = Fitted(sensors, delays, errors, 0 * delays)
-        if len(at.spring_rates):
-            springs = np.unique(self.blocks[-1].labels)
-            found |= fitted_damping(self.graph, springs, at, changes, self.series)
-        return found
 
 
 class Layout:
@@ -85,7 +55,7 @@ class Layout:
             gives a response, if the coherence says anything of that.
         states: Those of the structure, if it has several.
         series: The functions of the model discrepancy, if there is any.
-        nuisances: The blocks of x that follow the weights.
+        blocks: Those that follow the weights in x, in the order in which they act.
     """
 
     def __init__(
@@ -110,30 +80,37 @@ class Layout:
         if padded and not graph.massless:
             self.graph = with_idle_loops(self.graph, padded_size(self.edges))
         self.groups = int(priors.owner.max()) + 1
-        self.nuisances = [named for named in self._stated() if named.labels]
-        self.series, self.states, self._nominal = None, states, {}
+        self.blocks = self._of_user() + [named for named in self._stated() if named.labels]
+        self.series, self.states = None, states
+        self._nominal = {name: x.start for name, x in priors.variables.items()}
         if states is not None:
             ones: Any = np.ones(len(springs_in(self.graph)))
             springs = spring_block("springs", self.graph, ones, self._sprung())
-            blocks, self._nominal = change_blocks(self.graph, states, springs)
-            self.nuisances += blocks
+            self.blocks += change_blocks(self.graph, states, springs)
         if force_noise is not None:
-            self.nuisances.append(gain_block("drive_gains", drives, force_noise, "force_noise"))
+            self.blocks.append(gain_block("drive_gains", drives, force_noise, "force_noise"))
         if discrepancy is not None:
             self.series, blocks, nominal = discrepancy_blocks(self.graph, discrepancy)
-            self.nuisances, self._nominal = self.nuisances + blocks, self._nominal | nominal
+            self.blocks, self._nominal = self.blocks + blocks, self._nominal | nominal
         if damping.kind != "none":
             blocks, rates = rate_blocks(self.graph, damping, self._sprung())
-            self.nuisances, self._nominal = self.nuisances + blocks, self._nominal | rates
+            self.blocks, self._nominal = self.blocks + blocks, self._nominal | rates
         if states is not None:
-            self.nuisances = [
+            self.blocks = [
                 for_each_state(x, len(states.names)) if x.block.name in OF_EACH_STATE else x
-                for x in self.nuisances
+                for x in self.blocks
             ]
 
     def legend(self) -> Legend:
+        priors = self.priors
         return Legend(
-            self.graph, tuple(self.nuisances), self.series, self.priors.constrains_weights
+            self.graph,
+            tuple(self.blocks),
+            self.series,
+            edges=len(self.given.weights),
+            constrains_weights=priors.constrains_weights,
+            fixes_weights=priors.fixes_every_weight,
+            may_lack_scale=priors.unknown_springs is not None and not priors.anchors_weights,
         )
 
     def _springs(self) -> tuple[Int[np.ndarray, " edges"], Int[np.ndarray, " inside"]]:
@@ -147,33 +124,79 @@ class Layout:
         among = np.concatenate(self._springs())
         return among[not_zero(springs_in(self.graph)[among])]
 
-    def _gains(self, std: Any) -> list[NamedBlock]:
+    def _of_user(self) -> list[NamedBlock]:
+        """The user's unknowns, and then the formulas that read them."""
+        priors, nothing = self.priors, xp.zeros(0)
+        blocks = [
+            named_variable(variable_block(name, unknown, priors.reaches.get(name)))
+            for name, unknown in priors.variables.items()
+        ]
+        springs = np.append(np.arange(len(self.given.weights)), self._springs()[1])
+        for name, field, formula, rows in (
+            ("mu_formula", "log_mu", priors.mu, np.arange(len(priors.owner))),
+            ("edges_formula", "springs", priors.edges, springs),
+        ):
+            if formula is not None:
+                function, names, rows = (
+                    formula.function,
+                    tuple(formula.unknowns),
+                    rows[: formula.size],
+                )
+                block = Formula(name, field, nothing, function, names, rows)  # pyright: ignore[reportArgumentType]
+                blocks.append(NamedBlock(block, (), nothing, is_listed=False))
+        return blocks
+
+    def _sensor_gains(self, std: Float[Array, " b"]) -> NamedBlock:
+        return gain_block("sensor_gains", self.graph.boundary, std)
+
+    def _drive_gains(self, of_sensors: Float[Array, " b"]) -> NamedBlock:
         """A drive with no sensor beside it is taken to be as uncertain as the worst sensor."""
         places = {label: k for k, label in enumerate(self.graph.boundary)}
-        of_drives = xp.take(
-            xp.append(std, std.max()), np.array([places.get(x, -1) for x in self.drives], int)
-        )
-        sensors = gain_block("sensor_gains", self.graph.boundary, std)
-        return [sensors, gain_block("drive_gains", self.drives, of_drives)]
+        beside = np.array([places.get(x, -1) for x in self.drives], int)
+        std = xp.take(xp.append(of_sensors, of_sensors.max()), beside)
+        return gain_block("drive_gains", self.drives, std)
 
     def _stated(self) -> list[NamedBlock]:
-        priors, blocks = self.priors, []
-        if (std := priors.edge_std) is not None and self.graph._topology.is_assembled:
-            blocks.append(factor_block(self.graph, std[0]))
-        elif std is not None:
-            edges = len(self.given.weights)
-            idle = np.zeros(len(self.graph.weights) - edges)
-            std = xp.concatenate([std[:edges], idle, std[edges:]])
-            for name, among in zip(("edges", "ground"), self._springs(), strict=True):
-                blocks.append(spring_block(name, self.graph, std, among))
+        """What the user allows for, or asks for."""
+        priors, blocks, ones = self.priors, self._uncertain_springs(), xp.ones(len(self.drives))
         if priors.model_error is not None and self.pairs is not None:
             blocks.append(missing_block(self.graph, self.pairs, priors.model_error))
-        return blocks + ([] if priors.gain_std is None else self._gains(priors.gain_std))
+        if priors.gain_std is not None:
+            blocks.append(self._sensor_gains(priors.gain_std))
+        if priors.is_drive_unknown:
+            drives = gain_block("drive_gains", self.drives, WEAK_LOG_STD * ones)
+            blocks.append(_sought(replace(drives, unit=xp.exp(priors.log_drive) * ones), ones > 0))
+        elif priors.drive_std is not None:
+            blocks.append(gain_block("drive_gains", self.drives, priors.drive_std * ones))
+        elif priors.gain_std is not None:
+            blocks.append(self._drive_gains(priors.gain_std))
+        return blocks
+
+    def _uncertain_springs(self) -> list[NamedBlock]:
+        """They are sought if they are unknown, or if the weights are not."""
+        priors, edges = self.priors, len(self.given.weights)
+        if priors.edge_std is None:
+            return []
+        is_unknown = priors.unknown_springs
+        is_sought = is_unknown is not None or priors.fixes_every_weight
+        if is_unknown is None:
+            is_unknown = np.zeros(len(priors.edge_std), bool)
+        std = xp.where(is_unknown, WEAK_LOG_STD, priors.edge_std)
+        if self.graph._topology.is_assembled:
+            named = factor_block(self.graph, std.max())
+            return [_sought(named, is_unknown.any(keepdims=True)) if is_sought else named]
+        idle = len(self.graph.weights) - edges
+        std = xp.concatenate([std[:edges], np.zeros(idle), std[edges:]])
+        is_unknown = np.insert(is_unknown, np.full(idle, edges), False)
+        pairs = zip(("edges", "ground"), self._springs(), strict=True)
+        blocks = [spring_block(name, self.graph, std, among) for name, among in pairs]
+        return [_sought(x, is_unknown[x.block.rows]) for x in blocks] if is_sought else blocks
 
     def model_errors(self, thorough: bool, springs: bool = True) -> list[NamedBlock]:
         """What might be wrong beyond the stated tolerances, for the score test to try. Their own
         priors are not used."""
-        gains = self._gains(np.ones(len(self.graph.boundary)))
+        ones = xp.ones(len(self.graph.boundary))
+        gains = [self._sensor_gains(ones), self._drive_gains(ones)]
         missing = []
         if thorough and self.pairs is not None:
             missing.append(missing_block(self.graph, self.pairs, 1.0))
@@ -183,14 +206,14 @@ class Layout:
         among = np.concatenate(self._springs())[: None if springs else 0]
         if not thorough:
             among = np.sort(np.random.default_rng(0).permutation(among)[:SCREENED_SPRINGS])
-        ones: Any = np.ones(len(springs_in(self.graph)))
+        ones = xp.ones(len(springs_in(self.graph)))
         blocks = [spring_block("springs", self.graph, ones, among), *gains, *missing]
         if missing or (springs and len(self.graph.ground) <= SCREENED_SPRINGS):
             blocks.append(grounding_block(self.graph))
         return [named for named in blocks if named.labels]
 
-    def unknowns(self) -> Unknowns:
-        """With a weak prior on the weights."""
+    def _weights(self) -> Weights:
+        """With a weak prior."""
         priors, level = self.priors, 0.0
         total, free = priors.total_mu, priors.owner >= 0
         if total is not None:
@@ -198,48 +221,60 @@ class Layout:
             message = "The fixed weights alone reach total_mu. Raise it, or lower them."
             total = require(total, total > 0, lambda: message)
             level = xp.log(total / free.sum())
-        ones = xp.ones(self.groups)
-        # A record of a free decay has no drives, but its likelihood still looks their gains up.
-        sensors = len(self.graph.boundary)
-        gains = xp.zeros(sensors), xp.zeros(max(len(self.drives), sensors))
-        unknowns = Unknowns(
-            nominal=Parameters(priors.log_fixed, springs_in(self.graph), *gains, **self._nominal),
+        weights = Weights(
+            "log_mu",
+            "log_mu",
+            xp.full(self.groups, WEAK_PRIOR_STD),
             owner=xp.asarray(priors.owner),
-            mean=level * ones,
-            precision=WEAK_PRIOR_STD**-2 * ones,
-            centred=total is None,
+            log_fixed=priors.log_fixed,
+            centred=total is None and self.groups > 0,
             total=total,
             bounds=None,
-            nuisances=(),
-            moving=xp.arange(0),
-            added=self.states and xp.pad(self.states.added, ((1, 0), (0, 0))),
-            state=self.states and np.int64(0),  # pyright: ignore[reportArgumentType]
+            mean=level * xp.ones(self.groups),
+            is_sought=True,
+            source=PRIOR,
         )
         if priors.smooth is not None:
             if self.groups < len(free):
                 raise InputError("smooth cannot go with groups or fixed weights. Choose one.")
-            unknowns = smoothed(unknowns, self.given._topology, priors.smooth)
-        if priors.log_bounds is not None:
-            unknowns = unknowns.with_bounds(priors.log_bounds)
-        return extended(unknowns, self.nuisances)
+            weights = smoothed(weights, self.given._topology, priors.smooth)
+        return weights if priors.log_bounds is None else weights.with_bounds(priors.log_bounds)
+
+    def unknowns(self) -> Unknowns:
+        # A record of a free decay has no drives, but its likelihood still looks their gains up.
+        sensors = len(self.graph.boundary)
+        nominal = {
+            "log_mu": self.priors.log_fixed,
+            "springs": springs_in(self.graph),
+            "sensor_gains": xp.zeros(sensors),
+            "drive_gains": self.priors.log_drive + xp.zeros(max(len(self.drives), sensors)),
+        }
+        count, state = (1, None) if self.states is None else (len(self.states.names), xp.asarray(0))
+        alone = Unknowns(nominal | self._nominal, self._weights(), (), xp.arange(0), count, state)
+        return extended(alone, self.blocks)
+
+
+def _sought(named: NamedBlock, is_weak: Any) -> NamedBlock:
+    mean = xp.zeros(len(named.labels))
+    return replace(named, block=replace(named.block, mean=mean, is_weak=is_weak, is_sought=True))
 
 
 def extended(unknowns: Unknowns, further: list[NamedBlock]) -> Unknowns:
     """With these blocks at the end of x."""
-    blocks = (*unknowns.nuisances, *(named.block for named in further))
-    rows = [block.rows for block in blocks if block.field in ("springs", "log_factors")]
+    blocks: Any = (*unknowns.others, *(named.block for named in further))
+    rows = [block.rows for block in blocks if block.field == "springs"]
     moving: Any = np.unique(np.concatenate([np.arange(0), *rows]))
-    return replace(unknowns, nuisances=blocks, moving=moving)
+    return replace(unknowns, others=blocks, moving=moving)
 
 
 def transferred(x: Vector, source: Unknowns, target: Unknowns) -> Vector:
     """The point of `target` that is nearest to x, where the two may differ in their blocks."""
     known, parts = {block.name: (block, x[place]) for block, place in source.blocks()}, []
-    for block in target.nuisances:
+    for block, _ in target.blocks():
         # Damping that the source lacks begins at none, which is this far from its nominal value.
         old, y = known.get(block.name, (block, xp.full(1, -FIRST_UNITS * (block.name in RATES))))
         if block.name in RATES:
             # The unit of a rate is set by the data, and a record's differs from its average's.
             y = y + (y + FIRST_UNITS) * (old.coefficients[0] / block.coefficients[0] - 1)
         parts.append(y if y.shape == block.std.shape else y.mean() + 0 * block.std)
-    return target.at(source.log_mu(x), xp.concatenate([xp.zeros(target.groups), *parts]))
+    return target.at(source.log_mu(x), xp.concatenate(parts))

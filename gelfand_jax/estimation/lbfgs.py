@@ -17,7 +17,7 @@ from ..core.tracing import choose, entry, folded, when
 from .gauss_newton import Goal
 from .likelihood import Preconditioner
 from .objective import Objective, Points, total
-from .parameters import Vector
+from .unknowns import Vector
 
 # The number of recent steps that shape the next.
 MEMORY = 30

@@ -20,9 +20,10 @@ from jaxtyping import Array, Bool, Float, Int
 from ..core.arrays import in_jax, kernel, xp
 from ..data.kinds import Data
 from ..graph.graph import Graph
+from .blocks import Parameters
 from .correlation import Correlation
 from .noise import ADDITIVE, Leverage, Noise, Scales, Table
-from .parameters import Parameters, Unknowns, Vector
+from .unknowns import Unknowns, Vector
 
 # One step of a continuation: a smoothed or partial view of the data, which has fewer minima. It is
 # a pytree of the likelihood's own, with at least three scalars: `number`, to report; `final`, true
@@ -238,6 +239,8 @@ class Likelihood(Staged):
     """`plausible` is a misfit that the stated tolerances excuse, whatever the noise."""
 
     plausible: Float[Array, ""]
+    # Whether it has a `known_noise`, whose error bars come from random draws.
+    judges_own_noise: ClassVar[bool] = False
 
     @abc.abstractmethod
     def final_stage(self) -> Stage:
@@ -255,7 +258,8 @@ class Likelihood(Staged):
 
     @abc.abstractmethod
     def best_constant(self, unknowns: Unknowns) -> Float[Array, " n"]:
-        """Log weights to start from if the user has given none."""
+        """Log weights to start from if the user has given none. If the unknowns have a free scale,
+        the size of the data does not count."""
 
     @abc.abstractmethod
     def starts(
@@ -270,6 +274,22 @@ class Likelihood(Staged):
     @abc.abstractmethod
     def log_stiffness(self, parameters: Parameters) -> Float[Array, " n"]:
         """The logarithm of the diagonal of K."""
+
+    def best_stiffness(self, unknowns: Unknowns, log_mu: Float[Array, " n"]) -> Float[Array, ""]:
+        """The logarithm of the factor on all the springs that suits these weights. Frequencies see
+        only the ratio of the two."""
+        return (log_mu - self.best_constant(unknowns)).mean()
+
+    def log_size(self, parameters: Parameters) -> Float[Array, ""]:
+        """The logarithm of the size of the data over that of their prediction."""
+        predicted, error, _ = self.compare(parameters, self.final_stage())
+        used = self.data_scales().used
+        return xp.log((used * (predicted - error) ** 2).sum() / (used * predicted**2).sum()) / 2
+
+    def asymmetry(self, unknowns: Unknowns, log_mu: Any) -> Float[np.ndarray, " n"] | None:
+        """Numbers that are equal at any two vertices which these data cannot tell apart; or None,
+        if the data have all the symmetries of the graph."""
+        return None
 
     def surrogate(self) -> Staged | None:
         """A smoother misfit of the same data, to be minimised first."""

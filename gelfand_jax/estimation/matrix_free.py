@@ -17,8 +17,8 @@ from ..core.signs import random_signs
 from ..core.tracing import choose, is_traced, loop, mapped
 from .noise import Table
 from .objective import Objective
-from .parameters import Vector
 from .progress import SILENT, Pulse
+from .unknowns import Vector
 
 # The draws together hold about this many values, since each weight also learns from its neighbours.
 SAMPLED_VALUES = 4000
@@ -51,9 +51,9 @@ def refitted_draws(
     draw: Callable[[Any], list[Table]],
     most_steps: Any,
     pulse: Pulse,
-) -> tuple[Float[Array, "p draws"], Float[Array, " n"], Float[Array, " n"], Bool[Array, ""]]:
-    """A covariance factor, the error and the resolution of each log weight, and whether the refits
-    settled. `draw(k)` is weighted noise for each data set.
+) -> tuple[Float[Array, "p draws"], Float[Array, " r"], Float[Array, " r"], Bool[Array, ""]]:
+    """A covariance factor, the error and the resolution of all that is `reported`, and whether
+    the refits settled. `draw(k)` is weighted noise for each data set.
 
     Each refit starts as far off as the unknowns vary, so that directions which it fails to
     resolve keep a large error. It also goes the rest of the way to the minimum, which a descent
@@ -65,8 +65,8 @@ def refitted_draws(
     pull_back, gradient = _linearised(resident, x)
     gradient = to_host(gradient)
     variation = xp.maximum(unknowns.log_mu(x).std(), LEAST_VARIATION)
-    is_weight = np.arange(len(x)) < unknowns.groups
-    widths = xp.where(is_weight, xp.minimum(variation, precisions**-0.5), precisions**-0.5)
+    is_sought = unknowns.marked(lambda block: block.is_sought)
+    widths = xp.where(is_sought, xp.minimum(variation, precisions**-0.5), precisions**-0.5)
     draws = min(max(SAMPLED_VALUES // len(x), 1), MOST_DRAWS)
 
     def normal(v: Vector) -> Vector:
@@ -91,11 +91,14 @@ def refitted_draws(
         pooled = likelihood.pooled(pooled, unknowns.parameters(x))
     # A lone vertex that is badly resolved must not be averaged away. Nor may one pass for well
     # resolved because its refit, still on its way, happens to end near zero.
-    variance = xp.maximum(pooled, xp.maximum(own / 4, moving)) * (unknowns.owner >= 0)
-    prior_precision = xp.maximum(variation**-2, unknowns.vertex_precision())
+    variance = xp.maximum(pooled, xp.maximum(own / 4, moving)) * (own > 0)
+    prior_precision = xp.maximum(variation**-2, unknowns.weights.vertex_precision())
     # A vertex that the refits have left where it started is not resolved, whatever its neighbours.
     resolution = xp.clip(1 - xp.maximum(variance, own) * prior_precision, 0, 1)
-    return factor, xp.sqrt(variance), resolution, at_rest.all()
+    # The other unknowns have no neighbours to learn from, so few draws do not vouch for them.
+    of_x = (factor**2).sum(axis=1)
+    resolution = xp.append(resolution, (draws == MOST_DRAWS) * xp.clip(1 - of_x / widths**2, 0, 1))
+    return factor, xp.sqrt(xp.append(variance, of_x)), resolution, at_rest.all()
 
 
 @jax.jit

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
+from scipy.special import chdtri
 
 from ..core.arrays import xp
 from ..core.derivatives import safe_sqrt
@@ -55,6 +56,8 @@ MOST_GAIN = 1e3
 MUTE_SHARE = 1e-3
 # How often a test of the residual may fail a sound fit.
 FALSE_ALARM = 1e-6
+# A value counts for less beyond the chi-squared that noise reaches this rarely.
+OUTLIER_CHANCE = 1e-3
 
 
 class Scales(NamedTuple):
@@ -143,6 +146,16 @@ def variance_at(scales: Scales, levels: Float[Array, " groups"], mix: tuple[floa
     """The variance of each value under noise of the user's levels, as `add_noise` makes it."""
     additive = scales.additive * scales.gain**2 / scales.additive_share
     return variance_table(scales._replace(additive=additive), xp.outer(levels**2, np.array(mix)))
+
+
+def without_outliers(predicted: Table, error: Table, variance: Table) -> Table:
+    """The variances, raised for values that fit far worse than the noise allows. The last axis
+    holds the parts of one value, such as its real and its imaginary one."""
+    limit = chdtri(error.shape[-1], OUTLIER_CHANCE)
+    excess = (error**2 / variance).sum(axis=-1, keepdims=True) / limit
+    # At exact data nothing is weighted down, or the fit would not be smooth there.
+    is_quiet = (error**2).sum() < QUIET**2 * (predicted**2).sum()
+    return variance * xp.where(is_quiet, 1, xp.maximum(excess, 1))
 
 
 def _is_mute(seen: Array, stated: Array) -> Bool[Array, "..."]:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 from scipy.sparse import csgraph
 
 from ..core.arrays import add_at, pytree, static, xp
@@ -13,7 +13,9 @@ from ..graph.condensation import springs_in, wiring_of
 from ..graph.edges import Ends
 from ..graph.graph import Graph
 from ..graph.topology import Topology
-from .parameters import NuisanceBlock
+from .blocks import Factors, Terms, Variable
+from .budget import EDGES, GAINS, MODEL
+from .result import Fitted, judged
 
 # A spring may be missing between vertices two edges apart, and between more distant ones as long as
 # that makes no more than this many pairs.
@@ -25,27 +27,43 @@ MOST_PAIRS_PER_VERTEX = 12
 
 @pytree
 class NamedBlock:
-    """A block of nuisance parameters, with what is needed to report them to the user.
+    """A block, with what is needed to report it to the user. Labels would make compiled code
+    particular to one graph, so the block itself has none.
 
     Attributes:
-        labels: The edge, vertex or pair of vertices that each parameter belongs to.
-        unit, is_factor: A parameter y stands for `unit * exp(y)` if it is a factor, and otherwise
+        labels: The edge, vertex or pair of vertices that each unknown belongs to.
+        unit, is_factor: An unknown y stands for `unit * exp(y)` if it is a factor, and otherwise
             for `unit * y`.
         edges: In a block of springs, how many are edges. They come first, and grounding follows.
+        is_listed: Whether `Result.fitted` has it as it is.
     """
 
-    block: NuisanceBlock
+    block: Any
     labels: tuple[Any, ...] = static()
     unit: Float[Array, " size"]
     is_factor: bool = static(default=True)
     edges: int = static(default=0)
+    is_listed: bool = static(default=True)
 
-    def values(self, y: Array) -> tuple[Float[Array, " size"], Float[Array, " size"]]:
-        """The physical values that y stands for, and their derivatives in y."""
-        live = self.block.std > 0
-        if not self.is_factor:
-            return self.unit * live * y, self.unit * live
-        return self.unit * xp.exp(live * y), self.unit * live * xp.exp(y)
+    def fitted(self, y: Array, std: Array, is_trusted: Bool[Array, " size"]) -> Fitted:
+        """The physical values that y stands for, with their errors."""
+        block, unit = self.block, self.unit
+        is_live = block.std > 0
+        if isinstance(block, Variable):
+            value, slope, nominal = block.apply(y, {}), block.slopes(y), block.start
+        elif self.is_factor:
+            value, nominal = unit * xp.exp(is_live * y), unit
+            slope = is_live * xp.abs(value)
+        else:
+            value, slope, nominal = unit * is_live * y, unit * is_live, 0 * unit
+        # A value near zero is judged against the size that would matter.
+        size = xp.maximum(xp.abs(value.ravel()), 0 if self.is_factor else unit)
+        parts = (x.reshape(value.shape) for x in (slope * std, is_trusted | (slope == 0), size))
+        return judged(self.labels, value, nominal, *parts, is_sought=block.is_sought)
+
+
+def named_variable(block: Variable) -> NamedBlock:
+    return NamedBlock(block, tuple(range(len(block.std))), block.unit, block.positive)
 
 
 def not_zero(values: Array) -> Int[np.ndarray, " some"]:
@@ -57,15 +75,14 @@ def not_zero(values: Array) -> Int[np.ndarray, " some"]:
 def spring_block(
     name: str, graph: Graph, std: Array, among: Int[np.ndarray, " some"]
 ) -> NamedBlock:
-    """Relative errors of some springs, which are numbered as in `Wiring`."""
+    """Factors on some springs, which are numbered as in `Wiring`."""
     springs = springs_in(graph)
     # Where `jit` hides one of the two, the other still rules some out.
     among = among[np.intersect1d(not_zero(springs[among]), not_zero(std[among]))]
     labels = graph.edges + list(graph._topology.interior) if len(among) else []
     columns: Any = np.arange(len(among))
-    block = NuisanceBlock(
-        name, "springs", True, xp.asarray(among), columns, springs[among], std[among]
-    )
+    ones = xp.ones(len(among))
+    block = Factors(name, "springs", std[among], xp.asarray(among), columns, ones, source=EDGES)
     return NamedBlock(
         block,
         tuple(labels[k] for k in among.tolist()),
@@ -76,12 +93,9 @@ def spring_block(
 
 def factor_block(graph: Graph, std: Any) -> NamedBlock:
     """The relative error of one factor on all of K, as an uncertain Young's modulus makes it."""
-    springs = springs_in(graph)
-    rows, ones = not_zero(springs), xp.ones(1)
-    columns = xp.asarray(0 * rows)
-    block = NuisanceBlock(
-        "stiffness_factor", "springs", True, xp.asarray(rows), columns, springs[rows], std * ones
-    )
+    rows, ones = xp.asarray(not_zero(springs_in(graph))), xp.ones(1)
+    terms = rows, 0 * rows, xp.ones(len(rows))
+    block = Factors("stiffness_factor", "springs", std * ones, *terms, source=EDGES)
     return NamedBlock(block, ("K",), ones)
 
 
@@ -89,7 +103,7 @@ def gain_block(
     field: str, labels: tuple[Any, ...], std: Float[Array, " b"], name: str | None = None
 ) -> NamedBlock:
     index, ones = xp.arange(len(std)), xp.ones(len(std))
-    block = NuisanceBlock(name or field, field, False, index, index, ones, std)
+    block = Terms(name or field, field, std, index, index, ones, source=MODEL if name else GAINS)
     return NamedBlock(block, labels, ones)
 
 
@@ -162,10 +176,9 @@ def missing_block(graph: Graph, pairs: Ends, std: Any) -> NamedBlock:
     coefficients = [-between, grounded[first] * between, grounded[second] * between, own]
     labels = [(topology.interior[x], topology.interior[y]) for x, y in pairs.tolist()]
     labels += [(topology.interior[x],) * 2 for x in alone.tolist()]
-    block = NuisanceBlock(
+    block = Terms(
         name="stiffness_errors",
         field="springs",
-        logarithmic=False,
         rows=xp.concatenate(rows),
         columns=xp.concatenate(columns),
         coefficients=xp.concatenate(coefficients),
@@ -178,5 +191,5 @@ def grounding_block(graph: Graph) -> NamedBlock:
     """A spring to the wall at every vertex, relative to the springs that it has."""
     totals, index = vertex_totals(graph), xp.arange(graph._topology.n)
     rows, ones = len(graph.weights) + index, xp.ones(len(index))
-    block = NuisanceBlock("grounding", "springs", False, rows, index, totals, ones)
+    block = Terms("grounding", "springs", ones, rows, index, totals)
     return NamedBlock(block, graph._topology.interior, totals, is_factor=False)

@@ -17,8 +17,8 @@ from ..core.arrays import Arguments, is_compiling_all, pytree, static, to_device
 from ..core.tracing import Output, is_traced
 from .likelihood import Linear, Point, Preconditioner, Stage, Term, TermFit
 from .noise import Noise, Table
-from .parameters import Unknowns, Vector
 from .penalty import Penalty, penalty_at, penalty_expansion
+from .unknowns import Unknowns, Vector
 
 Points = tuple[Point, ...]
 Subject = TypeVar("Subject", "Model", "Objective")

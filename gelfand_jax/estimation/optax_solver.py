@@ -15,7 +15,7 @@ from .gauss_newton import Goal
 from .lbfgs import FALL_PER_UNKNOWN
 from .likelihood import Budget
 from .objective import Objective, Points, all_final
-from .parameters import Unknowns, Vector
+from .unknowns import Unknowns, Vector
 
 LBFGS = optax.lbfgs(memory_size=20)
 # With a line search every step goes down, so progress is judged over this few of them.
@@ -56,16 +56,16 @@ class _State(NamedTuple):
 
 
 def _bounded(unknowns: Unknowns, z: Vector) -> Vector:
-    if unknowns.bounds is None:
+    if unknowns.weights.bounds is None:
         return z
-    (low, high), groups = unknowns.bounds, unknowns.groups
+    (low, high), groups = unknowns.weights.bounds, unknowns.groups
     return z.at[:groups].set(low + (high - low) * jax.nn.sigmoid(z[:groups]))
 
 
 def _unbounded(unknowns: Unknowns, x: Vector) -> Vector:
-    if unknowns.bounds is None:
+    if unknowns.weights.bounds is None:
         return x
-    (low, high), groups = unknowns.bounds, unknowns.groups
+    (low, high), groups = unknowns.weights.bounds, unknowns.groups
     share = jnp.clip((x[:groups] - low) / (high - low), MARGIN, 1 - MARGIN)
     return x.at[:groups].set(jax.scipy.special.logit(share))
 

@@ -18,7 +18,7 @@ from ..core import linalg
 from ..core.arrays import kernel
 from ..core.derivatives import positive_part
 from ..core.functions import Function
-from .parameters import Unknowns, Vector
+from .unknowns import Unknowns, Vector
 
 Square = Float[Array, "p p"]
 # Newton's method may meet the kinks one at a time, so a proximal step allows this many iterations.
@@ -60,8 +60,8 @@ def penalty_gradient(penalty: Penalty, unknowns: Unknowns, x: Vector) -> Vector:
 @kernel
 def penalty_expansion(penalty: Penalty, unknowns: Unknowns, x: Vector) -> tuple[Vector, Square]:
     """The gradient in x, and the Hessian without any negative curvature."""
-    function, groups = _of_x(penalty, unknowns), unknowns.groups
-    # The penalty depends on the weights alone, which come first in x.
+    function, groups = _of_x(penalty, unknowns), unknowns.of_weights().size
+    # The penalty depends on the weights alone, whose blocks come first in x.
     hessian = positive_part(jax.hessian(function)(x[:groups]))
     return jax.grad(function)(x), jnp.pad(hessian, (0, len(x) - groups))
 
@@ -120,7 +120,7 @@ def averaged_curvature(penalty: Penalty, unknowns: Unknowns, x: Vector, normal: 
     The average is the slope of a regression of the penalty's gradient on draws from that Gaussian.
     For a quadratic penalty the two are the same.
     """
-    groups, identity = unknowns.groups, jnp.eye(len(x))
+    groups, identity = unknowns.of_weights().size, jnp.eye(len(x))
     draws, gradient = _whitened_draws(groups), jax.grad(_of_x(penalty, unknowns))
 
     def update(curvature: Square, _: None) -> tuple[Square, None]:

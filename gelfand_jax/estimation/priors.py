@@ -5,17 +5,20 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from ..core.arrays import pytree, static, to_host, xp
+from ..core.arrays import detached, pytree, static, to_host, xp
 from ..core.checks import as_positive, as_real, require, require_choice, require_positive
 from ..core.functions import Function, as_function
 from ..core.tracing import is_traced, on_host
+from ..data.unknown import Unknown
 from ..errors import InputError
+from ..graph.condensation import springs_in
 from ..graph.edges import plain_labels, positions_of, require_distinct
 from ..graph.graph import Graph, checked_mu, require_springs
 from ..graph.network import by_label, one_each
 from .discrepancy import checked_widths
+from .variables import Traced, merged, traced_edges, traced_weights
 
 DAMPINGS = ("none", "rayleigh", "vertices", "edges")
 
@@ -25,7 +28,12 @@ class Priors:
     """All that is known beside the data. What is not known is None, and a level of noise NaN.
 
     Attributes:
-        edge_std: Over the edges, and then the grounding.
+        edge_std: Over the edges, and then the grounding. It is zero at the `unknown_springs`.
+        drive_std: None if it follows `gain_std`, or if the drives' gain `is_drive_unknown`.
+        log_drive: Where the logarithm of the drives' gain starts.
+        mu, edges: The user's formulas for those.
+        variables: All the user's unknowns.
+        reaches: For each of those that is not positive, as in `variable_block`.
         start: The log weights of a first guess, which are also the centre of `prior_std`.
         owner: Each vertex's place among the free weights, which a group shares; -1 if it is fixed.
         log_fixed: The logs of the fixed weights, and zero elsewhere.
@@ -35,7 +43,10 @@ class Priors:
 
     frequency_noise: Float[Array, ""]
     edge_std: Float[Array, " springs"] | None
+    unknown_springs: Bool[np.ndarray, " springs"] | None
     gain_std: Float[Array, " b"] | None
+    drive_std: Float[Array, ""] | None
+    log_drive: Float[Array, ""]
     model_error: Float[Array, ""] | None
     total_mu: Float[Array, ""] | None
     start: Float[Array, " n"] | None
@@ -45,6 +56,11 @@ class Priors:
     log_bounds: Float[Array, "2 n"] | None
     penalty: Function | None
     discrepancy: dict[str, Float[Array, ""]] | None
+    mu: Traced | None
+    edges: Traced | None
+    variables: dict[str, Unknown]
+    reaches: dict[str, Float[Array, " size"]]
+    is_drive_unknown: bool = static()
     has_groups: bool = static()
     damping: str = static()
     smooth: float | None = static()
@@ -62,21 +78,35 @@ class Priors:
 
     @property
     def largest_tolerance(self) -> Float[Array, ""]:
-        return _largest(self.edge_std, self.gain_std, self.model_error)
+        return _largest(self.edge_std, self.gain_std, self.drive_std, self.model_error)
 
     @property
     def constrains_weights(self) -> bool:
         """Whether the weights have a prior of the user's, and not just our own weak one."""
-        return any(x is not None for x in (self.prior_std, self.smooth, self.penalty))
+        return any(x is not None for x in (self.prior_std, self.smooth, self.penalty, self.mu))
+
+    @property
+    def fixes_every_weight(self) -> bool:
+        return self.mu is None and bool((self.owner < 0).all())
+
+    @property
+    def anchors_weights(self) -> bool:
+        """Whether anything but the data says how large the weights are."""
+        is_guessed = self.prior_std is not None
+        return is_guessed or self.total_mu is not None or bool((self.owner < 0).any())
 
     def stated(self) -> list[str]:
         """The keywords of `reconstruct` that were given, the plain noise aside."""
         names = ["edge_std", "gain_std", "model_error", "total_mu", "smooth", "penalty"]
         level = on_host(self.frequency_noise)
-        given = [name for name in names if getattr(self, name) is not None]
-        given += ["discrepancy"] * bool(self.discrepancy)
-        given += ["groups"] * self.has_groups + ["damping"] * (self.damping not in ("auto", "none"))
-        return given + ["frequency_noise"] * (level is None or not np.isnan(level))
+        is_given = {name: getattr(self, name) is not None for name in [*names, "mu", "edges"]} | {
+            "drive_std": self.is_drive_unknown or self.drive_std is not None,
+            "discrepancy": bool(self.discrepancy),
+            "groups": self.has_groups,
+            "damping": self.damping not in ("auto", "none"),
+            "frequency_noise": level is None or not np.isnan(level),
+        }
+        return [name for name, given in is_given.items() if given]
 
 
 def _largest(*tolerances: Any) -> Float[Array, ""]:
@@ -94,6 +124,7 @@ def checked_priors(
     frequency_noise: Any = None,
     edge_std: Any = None,
     gain_std: Any = None,
+    drive_std: Any = None,
     model_error: Any = None,
     total_mu: Any = None,
     groups: Any = None,
@@ -106,8 +137,12 @@ def checked_priors(
     fixed: Mapping | None = None,
     bounds: Any = None,
     normalised: bool = True,
+    mu: Any = None,
+    edges: Any = None,
+    of_data: Iterable[Mapping[str, Unknown]] = (),
 ) -> Priors:
-    """The keywords are those of `reconstruct` and of the fits."""
+    """The keywords are those of `reconstruct` and of the fits. `of_data` has the unknowns of each
+    `Measurement`."""
     require_choice(damping, ("auto", *DAMPINGS), "damping")
     if damping == "edges":
         require_springs(graph, "a dashpot on each edge")
@@ -118,8 +153,11 @@ def checked_priors(
             "smooth sets the number of unknowns, so it cannot be traced or differentiated. Give a "
             "plain number; for a smoothness to learn, use a penalty."
         )
+    unknown_springs, is_drive_unknown = None, drive_std is not None and _is_infinite(drive_std)
     if edge_std is not None:
-        edge_std = _checked_edge_std(graph, edge_std)
+        edge_std, unknown_springs = _checked_edge_std(graph, edge_std)
+    if drive_std is not None:
+        drive_std = None if is_drive_unknown else as_positive(drive_std, "drive_std", or_zero=True)
     if gain_std is not None:
         _require_tolerance(gain_std, "gain_std")
         sensors = graph.boundary
@@ -132,26 +170,58 @@ def checked_priors(
         prior_std = require_positive(prior_std, lambda _: "prior_std")
     numbers = np.arange(len(graph.interior)) if groups is None else _group_numbers(graph, groups)
     owner, log_fixed = _owners(graph, np.array(numbers), fixed)
+    start = None if start is None else _log_weights(graph, start, "start", "start")
+    if mu is not None:
+        others = {"start": start, "prior_std": prior_std, "fixed": fixed or None, "bounds": bounds}
+        _require_alone("mu", others | {"total_mu": total_mu, "groups": groups, "smooth": smooth})
+        mu = traced_weights(graph, mu)
+        start = log_fixed = xp.log(detached(mu).at_start())
+        owner = np.full(len(owner), -1)
+    elif (owner < 0).all():
+        _require_alone("Fixing every weight", {"total_mu": total_mu, "smooth": smooth})
+        start, penalty = log_fixed, None  # a penalty is then a constant
+    if edges is not None:
+        _require_alone("edges", {"an infinite edge_std": unknown_springs})
+        edges = traced_edges(graph, edges)
+    variables = merged([*(x.unknowns for x in (mu, edges) if x is not None), *of_data])
     return to_host(
         Priors(
             frequency_noise=checked_level(frequency_noise, "frequency_noise"),
-            edge_std=_unless_zero(edge_std),
+            edge_std=_unless_zero(edge_std) if unknown_springs is None else edge_std,
+            unknown_springs=unknown_springs,
+            drive_std=drive_std,
+            log_drive=xp.zeros(()),
             gain_std=_unless_zero(gain_std),
             model_error=_unless_zero(model_error),
             total_mu=None if total_mu is None else as_positive(total_mu, "total_mu"),
-            start=None if start is None else _log_weights(graph, start, "start", "start"),
+            start=start,
             prior_std=prior_std,
             owner=owner,
             log_fixed=log_fixed,
             log_bounds=None if bounds is None else _log_bounds(graph, bounds),
             penalty=None if penalty is None else _checked_penalty(graph, penalty),
             discrepancy=None if discrepancy is None else checked_widths(discrepancy),
+            mu=mu,
+            edges=edges,
+            variables=variables,
+            reaches={},
+            is_drive_unknown=is_drive_unknown,
             has_groups=groups is not None,
             damping=str(damping),
             smooth=None if smooth is None else float(as_positive(smooth, "smooth")),
             normalised=normalised,
         )
     )
+
+
+def _require_alone(what: str, others: dict[str, Any]) -> None:
+    if given := [name for name, x in others.items() if x is not None]:
+        raise InputError(f"{what} cannot go with {given[0]}. Leave one of them out.")
+
+
+def _is_infinite(drive_std: Any) -> bool:
+    host = on_host(as_real(drive_std, "drive_std"))
+    return host is not None and not host.ndim and bool(host == np.inf)
 
 
 def _log_weights(graph: Graph, weights: Any, name: str, each: str) -> Float[Array, " n"]:
@@ -197,8 +267,6 @@ def _owners(
             f"Vertices {pair[0]} and {pair[1]} share a group, but their fixed weights differ. Make "
             "them equal, or ungroup them."
         )
-    if (source >= 0).all():
-        raise InputError("Every weight is fixed, so there is nothing to fit. Leave one free.")
     owner = np.full(n, -1)
     owner[source < 0] = np.unique(groups[source < 0], return_inverse=True)[1]
     return owner, logs[np.where(source < 0, np.arange(n), source)]
@@ -214,17 +282,27 @@ def _unless_zero(tolerance: Any) -> Any:
     return None if host is not None and not host.any() else tolerance
 
 
-def _checked_edge_std(graph: Graph, edge_std: Any) -> Float[Array, " springs"]:
-    """One number covers the grounding too. An array over the edges alone leaves it exact."""
-    _require_tolerance(edge_std, "edge_std")
-    edges, given = len(graph.weights), as_real(edge_std, "edge_std")
+def _checked_edge_std(
+    graph: Graph, edge_std: Any
+) -> tuple[Float[Array, " springs"], Bool[np.ndarray, " springs"] | None]:
+    """The finite tolerances, and which springs are unknown, if any. One number covers the grounding
+    too. An array over the edges alone leaves it exact."""
+    edges, given = len(graph.weights), to_host(as_real(edge_std, "edge_std"))
+    host = on_host(given)
+    is_unknown: Any = np.zeros(given.shape, bool) if host is None else host == np.inf
+    given = xp.where(is_unknown, 0, given) if is_unknown.any() else given
+    _require_tolerance(given, "edge_std")
     if given.ndim:
         require_springs(graph, "an edge_std for each edge")
     springs = edges + len(graph.ground)
     count = springs if given.shape in ((), (springs,)) else edges
     values = one_each(given, count, "edge_std", "edge")
     values = require_positive(values, lambda e: f"edge_std[{e}]", or_zero=True)
-    return xp.pad(to_host(values), (0, springs - count))
+    values = xp.pad(to_host(values), (0, springs - count))
+    is_unknown = np.pad(np.broadcast_to(is_unknown, count), (0, springs - count))
+    if (present := on_host(springs_in(graph))) is not None:
+        is_unknown &= present != 0
+    return values, is_unknown if is_unknown.any() else None
 
 
 def _is_collection(item: Any) -> bool:

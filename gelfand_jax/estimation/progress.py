@@ -22,7 +22,7 @@ class Progress:
     """A snapshot of a running fit.
 
     `reconstruct` hands these to its `progress` function. Pass one as `resume` to go on from it.
-    During work that takes no step, such as long error bars, only the last two attributes change.
+    During work that takes no step, such as long error bars, only `task` and `seconds_left` change.
 
     Attributes:
         method: The name of the fit, such as "modal-fit".
@@ -33,6 +33,8 @@ class Progress:
         mu: The weights after the latest step, of shape (n,).
         task: What the search is doing, in words.
         seconds_left: About how long that task can still take, or None if its pace is not yet known.
+        suspicions: The faults that the data show by themselves, in words, so that nobody need wait
+            for the fit. The result's hints repeat those that it does not refute.
 
     Examples:
         >>> graph = gj.Graph.from_edges([(0, 1), (1, 2)], sensors=[0], ground={0: 1.0})
@@ -54,6 +56,7 @@ class Progress:
     mu: Float[np.ndarray, " n"]
     task: str = ""
     seconds_left: float | None = None
+    suspicions: tuple[str, ...] = ()
 
 
 class OutOfTime(KeyboardInterrupt):
@@ -108,6 +111,7 @@ class Monitor:
         parent: For a trial on the side, the monitor of the fit itself.
         latest_share: The share of its descent that lay behind the `latest` step.
         step_seconds: The time between the last two steps.
+        suspicions: As in `Progress`.
         log, hints: What the result will say.
     """
 
@@ -120,6 +124,7 @@ class Monitor:
     latest_share: float = 0.0
     task: Task = field(default_factory=Task)
     step_seconds: float = 0.0
+    suspicions: tuple[str, ...] = ()
     history: list[float] = field(default_factory=list)
     log: list[str] = field(default_factory=list)
     hints: list[str] = field(default_factory=list)
@@ -166,7 +171,7 @@ class Monitor:
             self.parent.tick()
         elif self.latest is not None:
             if self.callback is not None:
-                left = self.task.seconds_left()
-                self.callback(replace(self.latest, task=self.task.words, seconds_left=left))
+                task = {"task": self.task.words, "seconds_left": self.task.seconds_left()}
+                self.callback(replace(self.latest, suspicions=self.suspicions, **task))
             if time.monotonic() > self.deadline:
                 raise OutOfTime

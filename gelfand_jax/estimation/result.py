@@ -8,9 +8,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..core.arrays import to_device, to_host, xp
-from ..core.tracing import is_traced
+from ..core.derivatives import safe_sqrt
+from ..core.tracing import Aside, is_traced
 from ..graph.edges import Label
+from .budget import ErrorBudget, variance_of
 from .display import Display, value_cells, yes_or_no
+
+# With a relative standard error above this, a value is known to no more than one digit.
+LOOSEST = 0.1
 
 
 class Flag(enum.IntFlag):
@@ -75,7 +80,8 @@ REASONS = {
 class Status(eqx.Module):
     """The verdict on a result, which reads and compares as one of three words.
 
-    - "ok": every check was passed, and every weight is determined.
+    - "ok": every check was passed, and every weight is determined. If the weights are all fixed,
+      the other unknowns take their place.
     - "partial": the weights that are marked as determined hold, and the others do not.
     - "doubtful": the result as a whole failed a check.
 
@@ -144,18 +150,23 @@ class Status(eqx.Module):
 
 
 # The entries of `Result.fitted` whose labels are pairs of vertices.
-OF_PAIRS = ("edges", "stiffness_errors", "edge_damping")
+OF_PAIRS = ("edges", "stiffness_errors", "edge_damping", "relative_edges")
 
 
 class Fitted(eqx.Module):
     """Quantities of one kind that a fit estimated beside the weights, as in `Result.fitted`.
 
     Attributes:
-        labels: What each entry belongs to, such as a vertex, or a pair of them for an edge.
-        value: The estimates, of shape (size,), where size is the number of labels.
-        std: Their standard errors, of shape (size,).
-        nominal: The values before the fit, of shape (size,): the given weight for an edge, 1 for a
-            gain, and 0 for damping.
+        labels: What each entry belongs to, such as a vertex, or a pair of them for an edge. Those
+            of an `Unknown` just number its entries.
+        value: The estimates, with one entry for each label; for an `Unknown`, in the shape of its
+            start.
+        std: Their standard errors, in the same shape.
+        nominal: The values before the fit, in the same shape: the given weight for an edge, 1 for a
+            gain, and 0 for damping. For what is unknown, it is where the fit began.
+        determined: Whether the data pin each value down, in the same shape. That takes a fit that
+            passed its checks, no competing value, and a standard error of at most 10%: of the
+            value, or if that may be zero, of the size at which it would matter.
 
     Examples:
         The second spring is really 5% stiffer than the graph says, and the fit finds that:
@@ -169,21 +180,46 @@ class Fitted(eqx.Module):
     """
 
     labels: tuple[Any, ...] = eqx.field(static=True, repr=False)
-    value: Float[Array, " size"]
-    std: Float[Array, " size"]
-    nominal: Float[Array, " size"]
+    value: Float[Array, "*shape"]
+    std: Float[Array, "*shape"]
+    nominal: Float[Array, "*shape"]
+    determined: Bool[Array, "*shape"] = np.False_  # pyright: ignore[reportAssignmentType]
+    _is_sought: bool = eqx.field(default=False, static=True, repr=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Earlier releases did not judge these values."""
+        unjudged = {"determined": np.zeros(np.shape(state["value"]), bool), "_is_sought": False}
+        vars(self).update(unjudged | state)
+
+
+def judged(
+    labels: tuple[Any, ...],
+    value: Array,
+    nominal: Array,
+    std: Array,
+    is_trusted: Any = True,
+    size: Array | None = None,
+    is_sought: bool = False,
+) -> Fitted:
+    """A value is determined if it is trusted, and precise beside this size, or else its own."""
+    is_precise = std <= LOOSEST * xp.abs(value if size is None else size)
+    return Fitted(labels, value, std, nominal, is_trusted & is_precise, is_sought)
 
 
 class Estimate(NamedTuple):
-    """What a method has found, before the verdict. `factor` times its transpose is the covariance
-    of mu, and `std` adds any bias to it. `trusted` marks the weights that the method vouches for.
-    With several states, `mu` holds all that is `reported`, and the weights of the base come first.
-    `misfit` and `noise` are against the values that were compared, and `gain` times the user's.
+    """What a method has found, before the verdict.
+
+    Attributes:
+        mu: The weights. With several states the other `logarithms` follow, as plain numbers.
+        budget: Their errors.
+        has_errors: Where those mean anything.
+        trusted: The weights that the method vouches for.
+        misfit, noise: Against the values that were compared, and `gain` times the user's.
     """
 
     mu: Float[Array, " n"]
-    factor: Float[Array, "n k"]
-    std: Float[Array, " n"]
+    budget: ErrorBudget
+    has_errors: Bool[Array, " n"]
     trusted: Bool[Array, " n"]
     resolution: Float[Array, " n"]
     misfit: Float[Array, ""]
@@ -192,6 +228,10 @@ class Estimate(NamedTuple):
     fitted: dict[str, Fitted] | None = None
     predicted: Any = None
     gain: Any = 1.0
+
+    @property
+    def std(self) -> Float[Array, " n"]:
+        return xp.where(self.has_errors, safe_sqrt(variance_of(self.budget)), np.nan)
 
     def levels(self) -> dict[str, Float[Array, ""]]:
         """The misfit and the noise, as the user states a level."""
@@ -232,11 +272,17 @@ class Result(eqx.Module):
         twins: Groups of vertices whose weights could be swapped without changing the data.
         log: What was done, in words.
         hints: What would account for a failed check, and what the data leave free.
-        fitted: What else a fit estimated, as a `Fitted` under each name that applies: "edges",
-            "ground", "stiffness_errors" (entries of the change in K), "stiffness_factor" (on all of
-            an assembled matrix), "sensor_gains", "drive_gains", "sensor_delays", "force_noise" (the
-            gain that a coherence allows), "damping" (Rayleigh's coefficients), "vertex_damping",
-            "edge_damping", and the "damping_ratios" of the modes.
+        fitted: What else a fit estimated, as a `Fitted` under the name of each `Unknown`, and under
+            each of ours that applies: "edges", "ground", "stiffness_errors" (entries of the change
+            in K), "stiffness_factor" (on all of an assembled matrix), "sensor_gains",
+            "drive_gains", "sensor_delays", "force_noise" (the gain that a coherence allows),
+            "damping" (Rayleigh's coefficients), "vertex_damping", "edge_damping", and the
+            "damping_ratios" of the modes. If the edges are unknown and no weight is known,
+            "relative_mu", "relative_edges" and "relative_ground" hold each over the total weight.
+        error_budget: The part of `std` that comes from each source, as a dictionary of arrays of
+            shape (n,) whose squares add up to `std**2`. The sources are "noise", and as they apply
+            "edges", "gains", "model", "prior", "competing minima", "regularisation", and the
+            "prior of" an `Unknown`.
         predicted: The data that the fitted model gives, laid out as the measured ones; None if the
             method did not fit them directly. For a `Measurement` it is the array that its `predict`
             gives, and for a list of data it is a list.
@@ -268,6 +314,32 @@ class Result(eqx.Module):
     hints: tuple[str, ...] = eqx.field(static=True)
     fitted: dict[str, Fitted] = eqx.field(default_factory=dict)
     predicted: Any = eqx.field(default=None, repr=False)
+    error_budget: dict[str, Float[Array, " n"]] = eqx.field(default_factory=dict, repr=False)
+    _ending: Aside = eqx.field(default_factory=Aside, repr=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Results that were pickled by earlier releases have no error budget."""
+        vars(self).update({"error_budget": {}, "_ending": Aside()} | state)
+
+    @property
+    def problem(self) -> Any:
+        """The problem that the search ended on, with the model and the noise that it chose.
+
+        Returns:
+            A `Problem`, from which a sampler can go on. It is None for an explicit method, for
+                `changes` and for a fit that was ended early; and once the result has been pickled,
+                or has passed through a JAX transformation.
+        """
+        return self._ending.held
+
+    @property
+    def params(self) -> dict[str, Array] | None:
+        """The minimum of `problem`, whose `refine` gives the same weights from there.
+
+        Returns:
+            A dictionary like `problem.initial`; or None, if there is no `problem`.
+        """
+        return None if self.problem is None else self.problem.initial
 
     @property
     def rough(self) -> Bool[Array, ""]:
@@ -304,12 +376,31 @@ def verdict_in_words(result: Result) -> str:
     return f"{result.status}: {result.method} determined {count} weights; {', '.join(figures)}."
 
 
+def _rows(labels: Any, *columns: Array) -> list[tuple[str, ...]]:
+    rows = []
+    for label, value, std, determined in zip(
+        labels, *(np.ravel(x).tolist() for x in columns), strict=True
+    ):
+        has_share = value and np.isfinite(std / value)
+        percent = f"{float(f'{100 * std / abs(value):.2g}'):g}" if has_share else "-"
+        rows.append((str(label), *value_cells(value, std), percent, yes_or_no(determined)))
+    return rows
+
+
+def entry_names(name: str, found: Fitted) -> list[str]:
+    """What a table calls each entry of something that was sought."""
+    if name == "edges":
+        return [f"edge {u}-{v}" for u, v in found.labels]
+    if name in ("ground", "drive_gains"):
+        return [f"{name.replace('_gains', ' gain')} at {label}" for label in found.labels]
+    return [f"{name}{list(index) or ''}" for index in np.ndindex(found.value.shape)]
+
+
 def display_of(result: Result) -> Display:
+    """Whatever else was sought follows the weights."""
     rows = [("vertex", "mu", "std", "std %", "determined")]
-    columns = (np.asarray(x).tolist() for x in (result.mu, result.std, result.determined))
-    for label, mu, std, determined in zip(result.labels, *columns, strict=True):
-        percent = (
-            f"{float(f'{100 * std / abs(mu):.2g}'):g}" if mu and np.isfinite(std / mu) else "-"
-        )
-        rows.append((str(label), *value_cells(mu, std), percent, yes_or_no(determined)))
+    rows += _rows(result.labels, result.mu, result.std, result.determined)
+    for name, found in result.fitted.items():
+        if found._is_sought:
+            rows += _rows(entry_names(name, found), found.value, found.std, found.determined)
     return Display(verdict_in_words(result), rows, result.status.reasons + result.hints)

@@ -18,7 +18,8 @@ from ..core.arrays import pytree, xp
 from ..errors import InputError
 from ..forward.sparse import lowest_modes
 from ..graph.topology import Topology
-from .parameters import WEAK_PRIOR_STD, Unknowns, Vector
+from .blocks import Parameters, Tangents
+from .weights import WEAK_PRIOR_STD, Groups, LogMu, Weights
 
 # A pattern with the eigenvalue k^2 has the variance (1 + k^2 length^2 / (2 FALL))^-FALL. A Gaussian
 # fall is too steep: on an irregular mesh even a linear field is a little rough.
@@ -36,8 +37,8 @@ DEFAULT_STD = 0.5
 
 
 @pytree
-class SmoothUnknowns(Unknowns):
-    """Unknowns in which x begins with the coefficients of patterns, in place of log weights.
+class SmoothWeights(Weights):
+    """The unknowns are the coefficients of patterns, in place of log weights.
 
     Attributes:
         patterns: One in each column, with a mean square of 1. The first is a constant.
@@ -49,66 +50,62 @@ class SmoothUnknowns(Unknowns):
     patterns: Float[Array, "n groups"]
     shares: Float[Array, " groups"]
     left_out: Float[Array, ""]
-    vertex_bounds: Float[Array, "2 n"] | None = None
+    vertex_bounds: Float[Array, "2 n"] | None
 
     @property
-    def are_log_weights(self) -> bool:
+    def are_log_mu(self) -> bool:
         return False
 
-    def at_vertices(self, values: Float[Array, "p ..."]) -> Float[Array, "n ..."]:
-        return self.patterns @ values[: self.groups]
+    def at_vertices(self, values: Float[Array, "groups ..."]) -> Float[Array, "n ..."]:
+        return self.patterns @ values
 
-    def with_bounds(self, log_bounds: Float[Array, "2 n"]) -> "Unknowns":
+    def with_bounds(self, log_bounds: Float[Array, "2 n"]) -> Weights:
         """Bounds on the weights are not bounds on single coefficients, so log mu is clipped."""
         return replace(self, vertex_bounds=log_bounds)
 
-    def log_mu(self, x: Vector) -> Float[Array, " n"]:
-        field = super().log_mu(x)
+    def log_mu(self, y: Groups) -> LogMu:
+        field = super().log_mu(y)
         return field if self.vertex_bounds is None else xp.clip(field, *self.vertex_bounds)
 
-    def log_mu_jacobian(self, x: Vector) -> Float[Array, "n p"]:
-        """The row of a clipped weight is zero. Its error bar is still that of the smooth field."""
-        is_inside = self.log_mu(x) == super().log_mu(x)
-        return is_inside[:, None] * super().log_mu_jacobian(x)
+    def push(self, y: Groups, dy: Array, parameters: Parameters, tangents: Tangents) -> Array:
+        """A weight that is clipped does not move."""
+        is_inside = self.log_mu(y) == super().log_mu(y)
+        return is_inside[:, None] * super().push(y, dy, parameters, tangents)
 
-    def by_group(self, values: Float[Array, " n"]) -> Float[Array, " groups"]:
+    def by_group(self, values: LogMu) -> Groups:
         return values @ self.patterns / len(values)
 
-    def rise_for(self, shortfall: Float[Array, " n"]) -> Float[Array, " groups"]:
+    def rise_for(self, shortfall: LogMu) -> Groups:
         """Only the constant pattern lowers no weight."""
         return self.by_group(shortfall.max() + 0 * shortfall)
 
-    def vertex_precision(self) -> Float[Array, " n"]:
-        return 1 / (self.patterns**2 @ (1 / self.precision))
+    def vertex_precision(self) -> LogMu:
+        return 1 / (self.patterns**2 @ self.std**2)
 
     def unfitted_std(self) -> Float[Array, ""]:
-        return xp.sqrt(self.left_out / (self.shares * self.precision)[-1])
+        return xp.sqrt(self.left_out / self.shares[-1]) * self.std[-1]
 
-    def with_guess(self, log_mu: Float[Array, " n"], std: Float[Array, " n"]) -> "Unknowns":
-        variances = self.shares * xp.where(xp.isfinite(std), std, DEFAULT_STD).mean() ** 2
-        precision = 1 / xp.where(np.arange(self.groups) == 0, WEAK_PRIOR_STD**2, variances)
-        return replace(self, mean=self.by_group(log_mu), precision=precision)
+    def with_guess(self, log_mu: LogMu, std: LogMu) -> Weights:
+        stds = xp.sqrt(self.shares) * xp.where(xp.isfinite(std), std, DEFAULT_STD).mean()
+        stds = xp.where(np.arange(len(stds)) == 0, WEAK_PRIOR_STD, stds)
+        return replace(self, mean=self.by_group(log_mu), std=stds)
 
-    def deviation(self, x: Vector) -> Vector:
+    def constrained(self, offsets: Array) -> Array:
         """The constant pattern has no prior, so the data alone set the mean of log mu."""
-        return super().deviation(x) * (np.arange(len(x)) > 0)
-
-    def prior_matrix(self) -> Float[Array, "p p"]:
-        return xp.diag(self.precisions() * (np.arange(self.size) > 0))
+        return xp.concatenate([0 * offsets[:1], offsets[1:]])
 
 
-def smoothed(unknowns: Unknowns, topology: Topology, length: float) -> SmoothUnknowns:
+def smoothed(weights: Weights, topology: Topology, length: float) -> Weights:
     patterns, shares, left_out = _patterns(topology.condensed, length)
-    fields: dict[str, Any] = vars(unknowns) | {"centred": False, "owner": 0 * unknowns.owner}
-    fields |= {"mean": 0 * shares, "patterns": patterns, "shares": shares, "left_out": left_out}
-    level = unknowns.mean.mean() * np.ones(len(patterns))
-    smooth: Any = SmoothUnknowns(**fields).with_guess(level, xp.full(1, DEFAULT_STD))
-    return smooth
+    fields: dict[str, Any] = vars(weights) | {"centred": False, "owner": 0 * weights.owner}
+    fields |= {"patterns": patterns, "shares": shares, "left_out": left_out, "vertex_bounds": None}
+    level = xp.mean(weights.mean) * np.ones(len(patterns))
+    return SmoothWeights(**fields).with_guess(level, xp.full(1, DEFAULT_STD))
 
 
 @lru_cache(maxsize=2)
 def _patterns(topology: Topology, length: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The `patterns`, `shares` and `left_out` of `SmoothUnknowns`."""
+    """The `patterns`, `shares` and `left_out` of `SmoothWeights`."""
     n = topology.n
     adjacency = topology.adjacency[:n, :n]
     if csgraph.connected_components(adjacency)[0] > 1:

@@ -8,13 +8,13 @@ import numpy as np
 
 from ..core.arrays import xp
 from ..core.tracing import when
-from ..errors import InputError
+from ..errors import Unsupported
 from .gauss_newton import GAUSS_NEWTON, Solver
 from .irls import Report, descend
 from .lbfgs import QUASI_NEWTON
 from .likelihood import Budget, Schedule, Stage
 from .objective import Fit, Model, compiled
-from .parameters import Vector
+from .unknowns import Vector
 
 # A Jacobian with more entries than this is never formed.
 JACOBIAN_ENTRIES = 100_000_000
@@ -80,7 +80,7 @@ def plan_for(model: Model, optimiser: Any = None) -> Plan:
     work, entries = map(sum, zip(*works, strict=True))
     fits = entries <= JACOBIAN_ENTRIES
     if optimiser == "gauss-newton" and not fits:
-        raise InputError(
+        raise Unsupported(
             f"The Jacobian for Gauss-Newton needs more than {JACOBIAN_ENTRIES:.0e} numbers. "
             'Use "lbfgs", or less data.'
         )
@@ -89,7 +89,7 @@ def plan_for(model: Model, optimiser: Any = None) -> Plan:
     dense = fits and work <= STILL_DENSE * JACOBIAN_WORK
     polishes, is_named = dense and optimiser is None, isinstance(optimiser, str | None)
     # Our own L-BFGS knows nothing of bounds.
-    if is_named and model.unknowns.bounds is None:
+    if is_named and model.unknowns.weights.bounds is None:
         hurries = not all(likelihood.knows_its_noise for likelihood in model.likelihoods)
         budget = LBFGS_BUDGET if hurries else UNHURRIED_BUDGET
         return Plan(QUASI_NEWTON, budget, dense, polishes, hurries)

@@ -18,14 +18,17 @@ from ..data.kinds import Data, as_tuple
 from ..errors import InputError, listing
 from ..graph.edges import plain_labels, positions_of
 from ..graph.graph import Graph, require_springs
+from .blocks import Factors, Parameters, Tangents, Terms
+from .budget import PRIOR
 from .nuisance import NamedBlock
-from .parameters import NuisanceBlock
 
 WHATS = ("mu", "edges", "both")
 # The prior standard deviation of the logarithm of a change, so wide that the data decide.
 CHANGE_STD = 1.0
 # The blocks of nuisance parameters of which each state has its own.
 OF_EACH_STATE = ("weight_rates", "spring_rates", "modal_damping", "force_noise")
+# A stated removal leaves at least this share of a weight, so that any start has positive weights.
+LEAST_LEFT = 1e-3
 ADDED_FORMS = "Give {state: {vertex: mu}}, with (mu, std) for a change that has a tolerance."
 
 
@@ -129,28 +132,52 @@ def for_each_state(named: NamedBlock, count: int) -> NamedBlock:
     return replace(named, block=block, labels=named.labels * count, unit=xp.tile(named.unit, count))
 
 
-def change_blocks(
-    graph: Graph, states: States, springs: NamedBlock
-) -> tuple[list[NamedBlock], dict[str, Array]]:
-    """The blocks of the changes, and the nominal fields of `Parameters`. `springs` lists those that
-    can change."""
-    later, n = states.is_stated.shape
+@pytree
+class Added(Terms):
+    """Changes of weight that the user has stated for each state, and are off by y. `known` is
+    narrowed to one state by `in_state`."""
 
-    def block(name: str, field: str, rows: Any, labels: tuple, std: Any) -> NamedBlock:
+    known: Float[Array, "*states n"]
+
+    def in_state(self, state: Any) -> Terms:
+        return replace(super().in_state(state), known=xp.take(self.known, state, axis=0))
+
+    def _ratios(self, y: Array, parameters: Parameters) -> Float[Array, " n"]:
+        return 1 + self._added(self.known, y) * xp.exp(-parameters["log_mu"])
+
+    def apply(self, y: Array, parameters: Parameters) -> Array:
+        return parameters["log_mu"] + xp.log(xp.maximum(self._ratios(y, parameters), LEAST_LEFT))
+
+    def push(self, y: Array, dy: Array, parameters: Parameters, tangents: Tangents) -> Array:
+        before, ratios = tangents["log_mu"], self._ratios(y, parameters)[:, None]
+        added = self._added(xp.zeros_like(before), dy) * xp.exp(-parameters["log_mu"])[:, None]
+        after = (before + added) / xp.maximum(ratios, LEAST_LEFT)
+        return xp.where(ratios > LEAST_LEFT, after, before)
+
+
+def change_blocks(graph: Graph, states: States, springs: NamedBlock) -> list[NamedBlock]:
+    """`springs` lists those that can change."""
+    (later, n), vertices = states.is_stated.shape, graph.interior
+
+    def named(kind: Any, name: str, field: str, std: Any, labels: tuple, **more: Any) -> NamedBlock:
         index, ones = xp.arange(len(labels)), xp.ones(len(labels))
-        changes = NuisanceBlock(name, field, False, rows, index, ones, std, len(labels), True)
-        return NamedBlock(changes, labels * later, xp.ones(len(std)), is_factor=False)
+        terms = {"rows": index, "columns": index, "coefficients": ones} | more
+        block = kind(name, field, std, stride=len(labels), first_state=1, **terms)
+        return NamedBlock(block, labels * later, xp.ones(len(std)), False, is_listed=False)
 
-    blocks, nominal, vertices = [], {"added_mu": np.zeros(n)}, xp.arange(n)
+    def sought(count: int) -> dict[str, Any]:
+        return {"is_weak": np.ones(later * count, bool), "is_sought": True, "source": PRIOR}
+
+    blocks = []
     if states.what != "edges":
         std = CHANGE_STD * ~states.is_stated.ravel()
-        blocks.append(block("mu_changes", "log_mu", vertices, graph.interior, std))
+        blocks.append(named(Terms, "mu_changes", "log_mu", std, vertices, **sought(n)))
     if states.what != "mu":
-        std = np.full(later * len(springs.labels), CHANGE_STD)
-        named = block("spring_changes", "log_factors", springs.block.rows, springs.labels, std)
-        blocks.append(replace(named, edges=springs.edges))
-        nominal["log_factors"] = np.zeros(len(graph.weights) + len(graph.ground))
+        labels, std = springs.labels, np.full(later * len(springs.labels), CHANGE_STD)
+        more = sought(len(labels)) | {"rows": springs.block.rows}
+        found = named(Factors, "spring_changes", "springs", std, labels, **more)
+        blocks.append(replace(found, edges=springs.edges))
     if states.is_stated.any():
-        std = states.added_std.ravel()
-        blocks.append(block("added", "added_mu", vertices, graph.interior, std))
-    return blocks, nominal  # pyright: ignore[reportReturnType]
+        known, std = xp.pad(states.added, ((1, 0), (0, 0))), states.added_std.ravel()
+        blocks.append(named(Added, "added", "log_mu", std, vertices, known=known, source="added"))
+    return blocks

@@ -7,11 +7,13 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..core.arrays import kernel, xp
+from ..core.arrays import in_jax, kernel, xp
 from ..core.derivatives import row_norms, safe_sqrt, with_jvp
 from ..core.linalg import eigh
 from ..core.signs import random_signs
 from ..core.tracing import frozen
+from .blocks import Formula
+from .budget import NOISE, PRIOR
 from .correlation import Correlation
 from .gauss_newton import held, rounding_shift
 from .irls import read_noise
@@ -30,11 +32,11 @@ from .noise import (
     variance_table,
 )
 from .objective import Fit, Model, Objective, Points, joined, summed_linear
-from .parameters import Vector
 from .penalty import averaged_curvature
 from .progress import SILENT, Pulse
-from .reported import is_ratio, prior_precision, reported, reported_change
+from .reported import is_ratio, is_sought, prior_precision, reported, reported_change
 from .solvers import Plan, in_single_precision
+from .unknowns import Unknowns, Vector
 
 Square = Float[Array, "p p"]
 # Curvature below this share of the largest is rounding.
@@ -47,15 +49,19 @@ MOST_MIX_DOUBT = 0.1
 NEGLIGIBLE_STEP = 1e-5
 # No weight's relative error is taken to be below this share of a systematic misfit.
 LEAST_OF_SYSTEMATIC = 0.5
+# An unknown with this share in a direction that the data do not see is not theirs to decide.
+UNSEEN = 1e-4
 
 
 class Uncertainty(NamedTuple):
     """
     Attributes:
-        factor: Times its transpose, the covariance of x.
-        std: The standard error of each log weight, and of all else that is `reported`.
+        sources: For each source of error, a factor of the covariance that it gives x.
+        noise_share: How much of the variance from the residual is noise, and not systematic.
+        linear_std: The standard error of all that is `reported`, to first order.
+        least_std: The least that a systematic misfit allows it to be.
         resolution: The share of each of those that the data decide.
-        decided: The same for each entry of x, where it can be tested against its prior.
+        decided: The same for each entry of x that can be tested against its prior; else zero.
         noises: That of each data set, with its degrees of freedom counted as they are effective.
         shown: The same, with the levels that were seen as shares of the data's root mean square.
         correlations: That of each data set's residual, if it has an axis to be correlated along.
@@ -65,9 +71,11 @@ class Uncertainty(NamedTuple):
         has_arrived: Whether what is left of the way to the minimum is within the error bars.
     """
 
-    factor: Float[Array, "p k"]
-    std: Float[Array, " n"]
-    resolution: Float[Array, " n"]
+    sources: dict[str, Float[Array, "p k"]]
+    noise_share: Float[Array, ""]
+    linear_std: Float[Array, " r"]
+    least_std: Float[Array, " r"]
+    resolution: Float[Array, " r"]
     decided: Vector
     noises: tuple[Noise, ...]
     shown: tuple[Noise, ...]
@@ -81,6 +89,15 @@ class Uncertainty(NamedTuple):
     def noise(self) -> Noise:
         return joined(self.noises)
 
+    @property
+    def std(self) -> Float[Array, " r"]:
+        return xp.maximum(self.linear_std, self.least_std)
+
+    @property
+    def factor(self) -> Float[Array, "p k"]:
+        """Times its transpose, the covariance of x."""
+        return xp.hstack([self.sources[name] for name in sorted(self.sources)])
+
 
 def uncertainty_at(
     model: Model, plan: Plan, fit: Fit, known: KnownNoise | None, pulse: Pulse = SILENT
@@ -88,8 +105,8 @@ def uncertainty_at(
     """`known` is the noise of a single data set, if its likelihood judges that itself."""
     pairs = zip(model.likelihoods, fit.terms, strict=True)
     parts = zip(*(_term_noise(*pair) for pair in pairs), strict=True)
-    noises, shown, correlations, levels, variances = parts
-    noise = joined(noises)
+    noises, shown, correlations, levels, variances, prices = parts
+    noise, unknowns = joined(noises), model.unknowns
     misfit, level = joined(shown).misfit, noise.pooled(xp.concatenate(list(levels)))
     if known is not None:
         misfit, level = known.misfit, known.level
@@ -106,30 +123,44 @@ def uncertainty_at(
             pulls = known.pulls(probe_count(len(fit.x)))
             pulls = _pulls_by_adjoint(objective, fit.x) if pulls is None else pulls
             scatter = pulls.T @ pulls / len(pulls)
-        factor, std, resolution, inverse, has_arrived = _sandwich(objective, points, scatter)
-        decided = xp.clip(1 - model.unknowns.precisions() * xp.diag(inverse), 0, 1)
-        decided = decided * ~model.unknowns.free_changes()
+        sources, std, resolution, inverse, has_arrived = _sandwich(objective, points, scatter)
+        decided = xp.clip(1 - unknowns.precisions() * xp.diag(inverse), 0, 1)
     else:
         # Error bars are dear here, and mean nothing for a fit that is lost.
-        steps = xp.where(is_lost(noise, model.stated), 0, most_refit_steps(model.unknowns.groups))
+        steps = xp.where(is_lost(noise, model.stated), 0, most_refit_steps(unknowns.groups))
         objective = (in_single_precision(model) if plan.starts_in_single else model).objective(fit)
         draw = _weighted_draws(objective, fit.x, variances)
         factor, std, resolution, has_arrived = refitted_draws(objective, fit.x, draw, steps, pulse)
-        decided, inverse = xp.ones_like(fit.x), None
+        sources, decided, inverse = {NOISE: factor}, xp.ones_like(fit.x), None
     # An error that the states share cancels in their ratio, but for its share of the change.
-    sizes = xp.where(is_ratio(model.unknowns), xp.abs(reported(model.unknowns, fit.x)), 1)
-    for term_noise, found in zip(noises, correlations, strict=True):
-        if found is not None:
-            std = xp.maximum(std, (std > 0) * sizes * _least_std(found, term_noise))
-    of_noise = noises, shown, correlations, misfit, level
-    return Uncertainty(factor, std, resolution, decided, *of_noise, inverse, has_arrived)
+    sizes = xp.where(is_ratio(unknowns), xp.abs(reported(unknowns, fit.x)), is_sought(unknowns))
+    pairs = zip(correlations, noises, strict=True)
+    least = xp.stack([0.0, *(_least_std(*pair) for pair in pairs if pair[0] is not None)]).max()
+    # Each data set counts by the number of unknowns that it decides.
+    counts = xp.stack([term.leverage.rest.sum() + 1e-300 for term in fit.terms])
+    return Uncertainty(
+        sources=sources,
+        noise_share=frozen(counts.sum() / (counts @ xp.stack(prices))),
+        linear_std=std,
+        least_std=(std > 0) * sizes * least,
+        resolution=resolution,
+        decided=decided * unknowns.is_allowed_for(),
+        noises=noises,
+        shown=shown,
+        correlations=correlations,
+        misfit=misfit,
+        level=level,
+        inverse=inverse,
+        has_arrived=has_arrived,
+    )
 
 
 def _term_noise(
     likelihood: Likelihood, fit: TermFit
-) -> tuple[Noise, Noise, Correlation | None, Float[Array, " groups"], Table]:
+) -> tuple[Noise, Noise, Correlation | None, Float[Array, " groups"], Table, Any]:
     """One data set's noise, and the same as it is shown; the correlation of its residual; the
-    levels that its error bars rest on; and the variance of each weighted residual."""
+    levels that its error bars rest on; the variance of each weighted residual; and the factor in
+    that variance which is due to the correlation."""
     comparison = fit.point.comparison
     scales = likelihood.scales(comparison, fit.stage)
     noise = read_noise(likelihood, comparison, scales, fit.noise.variances, fit.leverage)
@@ -141,11 +172,11 @@ def _term_noise(
     halfway = noise._replace(variances=trusted[:, None] * noise.variances)
     cautious, believed = _cautious_variances(halfway, scales, likelihood)
     to_rms = noise.to_rms(scales)
-    variance = cautious * fit.weights**2 / scales.effective_share
-    if (correlation := likelihood.correlation(fit, noise)) is not None:
-        variance = variance * _price_of(correlation, noise, fit)
+    correlation = likelihood.correlation(fit, noise)
+    price = 1.0 if correlation is None else _price_of(correlation, noise, fit)
+    variance = cautious * fit.weights**2 / scales.effective_share * price
     shown = noise._replace(seen=noise.seen * to_rms)
-    return noise, shown, correlation, believed * to_rms, variance
+    return noise, shown, correlation, believed * to_rms, variance, price
 
 
 def _least_std(correlation: Correlation, noise: Noise) -> Float[Array, ""]:
@@ -197,51 +228,85 @@ def student_factor(freedom: Float[Array, " groups"]) -> Float[Array, " groups"]:
 
 def _sandwich(
     objective: Objective, points: Points, scatter: Square
-) -> tuple[Square, Float[Array, " n"], Float[Array, " n"], Square, Bool[Array, ""]]:
+) -> tuple[dict[str, Array], Float[Array, " r"], Float[Array, " r"], Square, Bool[Array, ""]]:
     """The covariance H^-1 (scatter + P) H^-1, where H is the normal matrix, P the share of the
-    priors in it, and `scatter` the covariance of J'r.
+    priors in it, and `scatter` the covariance of J'r. Each term is a source of error.
 
     This form stays right when the weights are not those of the true noise. Directions that the
     data do not see get a variance of 1, and what is left of the way to the minimum is added too.
     """
     unknowns, x, penalty = objective.unknowns, points[0].x, objective.model.penalty
-    gradient, normal, _ = objective.normal_equations(points)
-    inverse, unseen = inverse_where_seen(normal, unknowns.groups)
-    left, prior, of_penalty = inverse @ gradient, unknowns.prior_matrix(), 0.0
+    (gradient, normal, _), precisions = objective.normal_equations(points), unknowns.precisions()
+    inverse, unseen = inverse_where_seen(normal, precisions)
+    left, of_penalty = inverse @ gradient, None
     # A bound can bar the rest of the way. The error bars still reach to where the data point.
     open_way = left
-    if unknowns.bounds is not None:
+    if unknowns.weights.bounds is not None:
         pull, matrix = held(gradient, normal, unknowns.free_of_bounds(x, gradient))
-        open_way = inverse_where_seen(matrix, unknowns.groups)[0] @ pull
+        open_way = inverse_where_seen(matrix, precisions)[0] @ pull
     if penalty is not None:
         normal = objective.quadratic_part(points).normal
         shifted = normal + rounding_shift(points) * np.eye(len(x))
         curvature = averaged_curvature(penalty, unknowns, x, shifted)
-        inverse, unseen = inverse_where_seen(normal + curvature, unknowns.groups)
-        prior, responses = prior + curvature, reported_change(unknowns, x, inverse)
-        of_penalty = (responses @ curvature * responses).sum(axis=1)
-    covariance = inverse @ (scatter + prior) @ inverse
-    factor = square_root(covariance + unseen @ unseen.T + xp.outer(left, left))
-    std = row_norms(reported_change(unknowns, x, factor))
+        inverse, unseen = inverse_where_seen(normal + curvature, precisions)
+        of_penalty = inverse @ square_root(curvature)
+    # The root comes first. Along a direction that only a weak prior holds, the product would be
+    # rounding, and may be negative.
+    of_noise = [inverse @ square_root(scatter), left[:, None]]
+    of_priors = unknowns.constrained(inverse).T * xp.sqrt(precisions)[None, :]
+    parts = {NOISE: of_noise, PRIOR: [unseen] if of_penalty is None else [unseen, of_penalty]}
+    for block, place in unknowns.blocks():
+        parts.setdefault(block.source, []).append(of_priors[:, place])
+    sources = {name: xp.hstack(columns) for name, columns in parts.items()}
 
-    to_logs = reported_change(unknowns, x, xp.eye(len(x)))
-    variances = (reported_change(unknowns, x, inverse) * to_logs).sum(axis=1)
-    undecided = prior_precision(unknowns) * variances
-    undecided = undecided + of_penalty / xp.where(variances > 0, variances, 1)
-    undecided = undecided + (reported_change(unknowns, x, unseen) ** 2).sum(axis=1)
+    to_reported = reported_change(unknowns, x, xp.eye(len(x)))
+    std = row_norms(reported_change(unknowns, x, xp.hstack(list(sources.values()))))
+    resolution = _resolution(unknowns, x, to_reported, inverse, unseen, of_penalty)
     # `left` is part of the covariance, and must be the lesser part.
-    has_arrived = (2 * open_way**2 < (factor**2).sum(axis=1) + NEGLIGIBLE_STEP**2).all()
-    return factor, std, xp.clip(1 - undecided, 0, 1), inverse, has_arrived
+    has_arrived = (2 * open_way**2 < std[-len(x) :] ** 2 + NEGLIGIBLE_STEP**2).all()
+    return sources, std, resolution, inverse, has_arrived
 
 
-def inverse_where_seen(normal: Square, groups: int) -> tuple[Square, Square]:
+def _resolution(
+    unknowns: Unknowns,
+    x: Vector,
+    to_reported: Float[Array, "r p"],
+    inverse: Square,
+    unseen: Square,
+    of_penalty: Square | None,
+) -> Float[Array, " r"]:
+    """What is left of each variance without its own prior, without any prior that is only ours, and
+    without the penalty. The tolerance of something else counts as data."""
+    responses, p = reported_change(unknowns, x, inverse), len(x)
+    variances = (responses * to_reported).sum(axis=1)
+    # A formula makes the priors of its unknowns the own prior of the weights.
+    formulas = [x for x in unknowns.others if isinstance(x, Formula) and x.field == "log_mu"]
+    sets_weights = unknowns.marked(lambda block: any(block.name in x.names for x in formulas))
+    is_ours = unknowns.is_weak() & ~unknowns.marked(lambda block: block.is_change)
+    numbers = unknowns.joined(lambda block, place: np.full(len(block.std), place.start))
+    of_logs = responses[:-p] ** 2 @ (unknowns.precisions() * (is_ours | sets_weights))
+    is_own = (numbers[:, None] == numbers[None, :]) | is_ours[None, :]
+    of_priors = xp.append(of_logs, (is_own * inverse**2) @ unknowns.precisions())
+    if of_penalty is not None:
+        of_priors = of_priors + (reported_change(unknowns, x, of_penalty) ** 2).sum(axis=1)
+    undecided = of_priors / xp.where(variances > 0, variances, 1)
+    undecided = undecided + xp.pad(prior_precision(unknowns), (0, p)) * variances
+    of_unseen = (reported_change(unknowns, x, unseen) ** 2).sum(axis=1)
+    return xp.clip(1 - undecided - xp.append(of_unseen[:-p], of_unseen[-p:] / UNSEEN), 0, 1)
+
+
+def inverse_where_seen(normal: Square, precisions: Any = 0.0) -> tuple[Square, Square]:
     """The inverse on the directions that rise above rounding, and unit vectors along the others.
+    Under `jit` those are padded with zeros.
 
-    The first `groups` unknowns are the log weights.
+    `precisions` are the share of the priors in the diagonal. A very tight one must not pass for the
+    scale of the whole matrix.
     """
     diagonal = xp.diag(normal)
-    # A very tight prior must not pass for the scale of the whole matrix.
-    return _inverse_where_seen(normal, xp.maximum(diagonal, diagonal[:groups].max()))
+    inverse, unseen = _inverse_where_seen(
+        normal, xp.maximum(diagonal, (diagonal - precisions).max())
+    )
+    return inverse, unseen if in_jax(unseen) else unseen[:, unseen.any(axis=0)]
 
 
 @with_jvp
@@ -269,13 +334,15 @@ def square_root(covariance: Square) -> Square:
 
 @square_root.defjvp
 def _square_root_jvp(primals: tuple, tangents: tuple) -> tuple:
-    """A factor L is used only through L L'. So any dL with dL L' + L dL' = dC will do, and
-    dC L^-T / 2 is one that needs no derivative of an eigenvector."""
+    """A factor L is used only through L L'. So any dL with dL L' + L dL' = dC will do. With M the
+    transposed pseudoinverse of L, dC M - L M' dC M / 2 is one, at any constant rank. It needs no
+    derivative of an eigenvector."""
     scale, values, vectors = _balanced_eigh(primals[0])
     is_positive = values > ROUNDING * values[-1]
     roots = xp.where(is_positive, xp.where(is_positive, values, 1) ** -0.5, 0)
     inverse_transpose = vectors * roots[None, :] / xp.where(scale > 0, scale, 1)[:, None]
-    return square_root(*primals), (tangents[0] + tangents[0].T) @ inverse_transpose / 4
+    factor, moved = square_root(*primals), (tangents[0] + tangents[0].T) @ inverse_transpose / 2
+    return factor, moved - factor @ (inverse_transpose.T @ moved) / 2
 
 
 def _balanced_eigh(covariance: Square) -> tuple[Vector, Vector, Square]:

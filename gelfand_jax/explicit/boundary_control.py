@@ -22,6 +22,7 @@ from ..core.tracing import frozen, is_traced, when
 from ..data.kinds import Data, measured, with_measured
 from ..data.noise import additive_gain, rms
 from ..errors import InputError
+from ..estimation.budget import NOISE, widened
 from ..estimation.noise import EXACT, gain_of, level_of
 from ..estimation.result import Estimate
 from ..estimation.uncertainty import probe_count
@@ -350,11 +351,18 @@ def _assess(
 
     columns = probe_count(n) if workings is None else n * (b + 1)
     factor: Any = when(noisy, checked_factor, np.zeros((n, columns)))
-    scatter = xp.where(noisy, xp.sqrt((factor**2).sum(axis=1)), 3 * solution.scatter)
-    std = xp.hypot(scatter, solution.bias)
+    budget = widened({}, NOISE, factor, xp.where(noisy, 0, 3 * solution.scatter))
+    budget = widened(budget, "regularisation", independent=solution.bias)
     misfit, flags = forward_check(matrices, data, mu, variances, given)
     flags = as_projection(flags, solution.spans)
     trusted = solution.resolution > RESOLVED
     return Estimate(
-        mu, factor, std, trusted, solution.resolution, misfit, level_of(variances), flags
+        mu,
+        budget,
+        xp.full(n, True),
+        trusted,
+        solution.resolution,
+        misfit,
+        level_of(variances),
+        flags,
     )

@@ -16,6 +16,7 @@ from ..core.arrays import dense, detached, set_at, xp
 from ..core.linalg import solve_positive, solve_tall
 from ..core.tracing import folded, is_traced
 from ..data.kinds import Data, measured
+from ..estimation.budget import NOISE, widened
 from ..estimation.noise import EXACT, level_of
 from ..estimation.result import Estimate, Flag
 from ..estimation.uncertainty import probe_count
@@ -207,6 +208,5 @@ def _assess(
     misfit, flags = forward_check(matrices, data, mu, variances, given)
     flags = flags | Flag.UNREACHED.where(~plan.reached.all())
     flags |= Flag.UNCERTAIN.where((plan.reached & ~trusted).any())
-    std = xp.where(trusted, std, np.nan)
-    resolution = xp.asarray(plan.reached, float)
-    return Estimate(mu, factor, std, trusted, resolution, misfit, level_of(variances), flags)
+    budget, resolution = widened({}, NOISE, factor), xp.asarray(plan.reached, float)
+    return Estimate(mu, budget, trusted, trusted, resolution, misfit, level_of(variances), flags)

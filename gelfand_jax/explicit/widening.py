@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from ..core.signs import random_signs
 from ..data.kinds import Data, measured, with_measured
+from ..estimation.budget import EDGES, GAINS, widened
 from ..estimation.priors import Priors
 from ..estimation.result import Estimate
 from ..estimation.uncertainty import probe_count
@@ -21,7 +22,7 @@ from .method import ExplicitMethod
 ONE_BY_ONE = 1000
 
 
-def widened(
+def with_tolerances(
     estimate: Estimate,
     method: ExplicitMethod,
     graph: Graph,
@@ -45,18 +46,15 @@ def widened(
         gains = jnp.outer(sensors, drives) if isinstance(data, NDMap) else sensors
         return method._weights(graph, with_measured(data, (*rest, values * gains[None])), noise)
 
-    factors, n = [], len(estimate.mu)
+    budget, n = estimate.budget, len(estimate.mu)
     if priors.edge_std is not None:
         # The entries of an assembled matrix share one factor.
         std = priors.edge_std[: 1 if graph._topology.is_assembled else None]
-        factors.append(_covariance_factor(with_springs, std, n))
+        budget = widened(budget, EDGES, _covariance_factor(with_springs, std, n))
     if priors.gain_std is not None:
-        factors.append(_covariance_factor(with_gains, jnp.tile(priors.gain_std, 2), n))
-    if not factors:
-        return estimate
-    further = jnp.hstack(factors)
-    std = jnp.hypot(estimate.std, jnp.linalg.norm(further, axis=1))
-    return estimate._replace(factor=jnp.hstack([estimate.factor, further]), std=std)
+        std = jnp.tile(priors.gain_std, 2)
+        budget = widened(budget, GAINS, _covariance_factor(with_gains, std, n))
+    return estimate._replace(budget=budget)
 
 
 def _covariance_factor(

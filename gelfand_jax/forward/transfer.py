@@ -17,7 +17,7 @@ from ..core.arrays import add_at, in_jax, xp
 from ..core.checks import require_dense_size
 from ..core.linalg import eigh, matmul, solve_each
 from ..core.tracing import frozen
-from ..errors import InputError
+from ..errors import Unsupported
 from ..graph.condensation import Wiring, condense
 from .damping import Rates
 
@@ -75,7 +75,7 @@ class Corrections(NamedTuple):
 def require_room(vertices: int, lines: int, loads: int, what: str, remedy: str) -> None:
     require_dense_size(vertices, what, remedy="Use a recording of the wave scheme instead.")
     if (entries := vertices * lines * loads) > MOTION_ENTRIES:
-        raise InputError(
+        raise Unsupported(
             f"{what} needs {entries:.2g} complex numbers in memory, and the limit is "
             f"{MOTION_ENTRIES:.0e}. {remedy}"
         )

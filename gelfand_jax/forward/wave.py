@@ -20,7 +20,7 @@ from ..core.checks import as_count, as_positive, as_real, require_finite, requir
 from ..core.conventions import conventional
 from ..core.devices import Devices, as_mesh, gather, scatter
 from ..core.tracing import on_host
-from ..errors import InputError
+from ..errors import InputError, Unsupported
 from ..graph.condensation import condensed
 from ..graph.graph import Coefficients, Graph, checked_mu, require_graph, require_no_negative_edge
 from ..graph.stencil import (
@@ -222,7 +222,7 @@ def takes_dashpots(graph: Graph) -> bool:
 
 def require_samples(samples: int, substeps: int) -> None:
     if samples * substeps > MOST_SAMPLES:
-        raise InputError(
+        raise Unsupported(
             f"Shots x steps x substeps x sensors is {samples * substeps:.2g}, and the limit for "
             f"memory is {MOST_SAMPLES:.0e}. Use fewer shots, steps or substeps."
         )

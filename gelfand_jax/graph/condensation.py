@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..core.arrays import add_at, in_jax, pytree, static, to_host, xp
+from ..core.arrays import add_at, in_jax, pytree, static, to_device, to_host, xp
 from ..core.linalg import matmul, solve_symmetric
 from .graph import Graph
 from .topology import Topology
@@ -63,6 +63,13 @@ def wiring_of(topology: Topology) -> Wiring:
 def springs_in(graph: Graph) -> Float[Array, " springs"]:
     """The stiffnesses, in the order of `Wiring.ends`."""
     return xp.concatenate(to_host([graph.weights, graph.ground]))
+
+
+def with_springs(graph: Graph, springs: Float[Array, " some"]) -> Graph:
+    """With these as its first springs, unchecked."""
+    springs = xp.concatenate([springs, springs_in(graph)[len(springs) :]])
+    weights, ground = to_device(xp.split(springs, [len(graph.weights)]))
+    return Graph(weights, graph.boundary_mu, ground, graph._topology)
 
 
 def condensed(graph: Graph) -> Condensed:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from ..core.arrays import detached, to_device, to_host
 from ..core.checks import as_real, require, require_dense_size, require_positive, require_shape
 from ..core.tracing import on_host
-from ..errors import InputError
+from ..errors import InputError, Unsupported
 from .edges import Label, plain_labels, positions_of, require_distinct
 from .network import (
     Network,
@@ -342,7 +342,7 @@ def require_graph(graph: Any) -> None:
 
 def require_springs(graph: Graph, user: str) -> None:
     if graph._topology.is_assembled:
-        raise InputError(
+        raise Unsupported(
             f"The entries of this stiffness matrix are no springs, which {user} needs. Use modes, "
             "a frequency response or a record of real time, with one edge_std for the whole matrix."
         )
@@ -352,7 +352,7 @@ def require_no_negative_edge(graph: Graph, user: str) -> None:
     require_springs(graph, user)
     if (weights := on_host(graph.weights)) is not None and (weights < 0).any():
         u, v = graph.edges[int(weights.argmin())]
-        raise InputError(
+        raise Unsupported(
             f"Edge {u}-{v} has a negative weight, which {user} cannot take. Use modes or a "
             "frequency response, or merge that edge with one in series."
         )

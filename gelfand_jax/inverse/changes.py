@@ -11,6 +11,7 @@ from ..core.arrays import host_arithmetic, to_device, to_host
 from ..core.checks import require_dense_size
 from ..core.tracing import frozen, is_hidden, on_host
 from ..data.kinds import Data, DataSets
+from ..data.unknown import Parametrised
 from ..diagnostics.changes import changes_in
 from ..errors import InputError
 from ..estimation.case import Case, checked_case
@@ -27,8 +28,6 @@ from .fits import FitMethod
 from .fitting import fitted, monitor_for, require_snapshot_of, with_options
 from .setting import in_own_setting
 
-# A fit needs some weight to be free. If the user fixes them all, they get this tolerance instead.
-AS_GOOD_AS_FIXED = 1e-6
 # Eigenvalues whose noise cannot be seen are fitted as if it were this, which is 0.5% in frequency.
 GUESSED_NOISE = 0.01
 
@@ -49,6 +48,7 @@ def changes(
     frequency_noise: Any = None,
     edge_std: Any = None,
     gain_std: Any = None,
+    drive_std: Any = None,
     model_error: Any = None,
     total_mu: Any = None,
     groups: Any = None,
@@ -56,6 +56,8 @@ def changes(
     damping: str = "auto",
     discrepancy: Mapping[str, Any] | None = None,
     penalty: Callable[[Float[Array, " n"]], Float[Array, ""]] | None = None,
+    mu: Parametrised | None = None,
+    edges: Parametrised | None = None,
     effort: str = "normal",
     time_limit: float | None = None,
     progress: Callable[[Progress], None] | None = None,
@@ -63,8 +65,9 @@ def changes(
 ) -> Changes:
     """Find what has changed from a base state, by fitting all the states together.
 
-    Edges, grounding, gains and instruments are shared, so their errors cancel in a change. Weights
-    and damping are not. Whatever is said of the weights, such as `total_mu` or `groups`, is said of
+    Edges, grounding, gains, instruments and each `Unknown` are shared, so their errors cancel in a
+    change. Weights and damping are not.
+    Whatever is said of the weights, such as `total_mu` or `groups`, is said of
     the base. Of m changes that are sought, one is significant if
 
         |log(later / base)| > z std(log(later / base))
@@ -100,6 +103,8 @@ def changes(
             default. See `reconstruct`.
         gain_std: The relative uncertainty of the calibration of sensors and drives, which is exact
             by default. See `reconstruct`.
+        drive_std: The relative uncertainty of the calibration of each force, or `inf`. See
+            `reconstruct`.
         model_error: The relative size of springs that the graph may lack. By default it lacks none.
             See `reconstruct`.
         total_mu: The sum of the weights, if it is known.
@@ -111,6 +116,8 @@ def changes(
         discrepancy: The size of effects that the model leaves out, such as delays. By default the
             data choose. See `reconstruct`.
         penalty: A further negative log prior, `penalty(mu)`. See `reconstruct`.
+        mu: A `Parametrised` that gives the weights of the base. Their changes are still free.
+        edges: A `Parametrised` that gives the edge weights of the base.
         effort: How long to search: "quick", "normal" or "thorough". See `reconstruct`.
         time_limit: The seconds after which the search ends. By default there is no limit. See
             `reconstruct`.
@@ -144,17 +151,18 @@ def changes(
     of_weights = (method._known() if method else {}) | {
         k: x for k, x in own.items() if x is not None
     }
-    if set(graph.interior) == set(of_weights.get("fixed") or ()):
-        if any(x is not None for x in (total_mu, groups, smooth)):
-            raise InputError("Every weight is fixed, so leave out total_mu, groups and smooth.")
-        of_weights |= {"start": of_weights["fixed"], "prior_std": AS_GOOD_AS_FIXED, "fixed": None}
+    is_all_fixed = set(graph.interior) == set(of_weights.get("fixed") or ())
+    if is_all_fixed and any(x is not None for x in (total_mu, groups, smooth)):
+        raise InputError("Every weight is fixed, so leave out total_mu, groups and smooth.")
     case = checked_case(
         graph,
         data,
         noise,
+        of_states,
         frequency_noise=frequency_noise,
         edge_std=edge_std,
         gain_std=gain_std,
+        drive_std=drive_std,
         model_error=model_error,
         total_mu=total_mu,
         groups=groups,
@@ -162,6 +170,8 @@ def changes(
         damping=damping,
         discrepancy=discrepancy,
         penalty=penalty,
+        mu=mu,
+        edges=edges,
         **of_weights,
     )
     case = _with_noise_of_frequencies(with_options(case, method, effort), of_states)

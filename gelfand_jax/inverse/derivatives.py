@@ -1,6 +1,8 @@
 """The derivatives of a result. Its values come from frozen inputs, and these are attached after."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,19 +15,19 @@ from ..core.tracing import frozen, is_traced, on_host
 from ..data.kinds import Data
 from ..diagnostics.assessment import Minimum
 from ..diagnostics.summary import predictions, summarise
-from ..diagnostics.verdict import covariance_of
+from ..diagnostics.verdict import error_bars
+from ..estimation.budget import NOISE, first_rows, widened
 from ..estimation.implicit import live_fit, live_minimum, live_objective
-from ..estimation.layout import Legend
+from ..estimation.legend import Legend
 from ..estimation.noise import is_lost
 from ..estimation.objective import Model
-from ..estimation.reported import reported
-from ..estimation.result import Flag, Result
+from ..estimation.reported import logarithms, reported
+from ..estimation.result import Fitted, Flag, Result
 from ..estimation.solvers import Plan
 from ..estimation.uncertainty import uncertainty_at
-from ..likelihoods.wave.from_spectrum import SpectralWaveLikelihood
 
-ERROR_BARS = ("std", "covariance")
-STATISTICS = (*ERROR_BARS, "misfit", "noise", "resolution", "fitted")
+ERROR_BARS = ("std", "covariance", "error_budget", "fitted_std")
+STATISTICS = (*ERROR_BARS, "misfit", "noise", "resolution")
 # An error bar that is this much wider than its first-order value was widened by the search.
 WIDENED = 1 + 1e-6
 # Why a field has no derivative, as its error says.
@@ -55,24 +57,50 @@ def with_derivatives(result: Result, live: Live) -> Result:
     result = refusing(result, ("history",), live, OF_HISTORY)
     result = replace(result, mu=weights_of(result.mu, live))
     result = replace(result, predicted=with_deferred_derivative(result.predicted, _predicted, live))
-    if not live.plan.dense or isinstance(live.model.likelihoods[0], SpectralWaveLikelihood):
+    result = _with_fields(result, _deferred(result, ("fitted_values",), _fitted_values, live))
+    if not live.plan.dense or live.model.likelihoods[0].judges_own_noise:
         return refusing(result, STATISTICS, live, OF_DRAWS)
 
     first_order = _first_order(*frozen((live.model, live.legend, live.minimum)))
     is_widened = frozen(result.std) > WIDENED * first_order
     names = STATISTICS
     if (known := on_host(is_widened)) is not None and known.any():
-        result = refusing(result, (*ERROR_BARS, "fitted"), live, OF_WIDENING)
-        names = tuple(name for name in names if name not in (*ERROR_BARS, "fitted"))
-    values = {name: x for name in names if (x := getattr(result, name)) is not None}
-    # The derivative rule outlives this trace, so it may keep the names but not the values.
-    present = tuple(values)
+        result = refusing(result, ERROR_BARS, live, OF_WIDENING)
+        names = tuple(name for name in names if name not in ERROR_BARS)
+    statistics = partial(_statistics, with_covariance=result.covariance is not None)
+    return _with_fields(result, _deferred(result, names, statistics, (live, is_widened)))
 
-    def statistics(inputs: tuple[Live, Array]) -> dict[str, Any]:
-        found = _statistics(*inputs, with_covariance="covariance" in present)
-        return {name: found[name] for name in present}
 
-    return replace(result, **with_deferred_derivative(values, statistics, (live, is_widened)))
+def _fields(result: Result, names: tuple[str, ...]) -> dict[str, Any]:
+    """Those of the result. The values and the errors of what else was fitted count as two."""
+    parts = _parts_of(result.fitted)
+    return {name: parts[name] if name in parts else getattr(result, name) for name in names}
+
+
+def _parts_of(fitted: dict[str, Fitted]) -> dict[str, dict[str, Array]]:
+    return {
+        "fitted_values": {name: x.value for name, x in fitted.items()},
+        "fitted_std": {name: x.std for name, x in fitted.items()},
+    }
+
+
+def _with_fields(result: Result, fields: dict[str, Any]) -> Result:
+    fields = _parts_of(result.fitted) | fields
+    values, stds = fields.pop("fitted_values"), fields.pop("fitted_std")
+    fitted = {k: replace(x, value=values[k], std=stds[k]) for k, x in result.fitted.items()}
+    return replace(result, fitted=fitted, **fields)
+
+
+def _deferred(
+    result: Result, names: tuple[str, ...], function: Callable[[Any], dict[str, Any]], inputs: Any
+) -> dict[str, Any]:
+    """These fields, with the derivatives of those that the function gives."""
+
+    def chosen(inputs: Any) -> dict[str, Any]:
+        found = function(inputs)
+        return {name: found[name] for name in names}
+
+    return with_deferred_derivative(_fields(result, names), chosen, inputs)
 
 
 def weights_of(mu: Float[Array, " n"], live: Live) -> Float[Array, " n"]:
@@ -82,18 +110,20 @@ def weights_of(mu: Float[Array, " n"], live: Live) -> Float[Array, " n"]:
 
 def refusing(result: Result, names: tuple[str, ...], inputs: Any, why: str) -> Result:
     """These fields depend on the inputs, but their derivatives raise an error that says why."""
-    fields = {
-        name: without_derivative(
-            getattr(result, name), inputs, f"result.{name} has no derivative: {why}."
+    fields = {}
+    for name, values in _fields(result, names).items():
+        refusal = (
+            f"result.{name.replace('fitted_std', 'fitted[...].std')} has no derivative: {why}."
         )
-        for name in names
-    }
-    return replace(result, **fields)
+        fields[name] = without_derivative(
+            values, inputs, refusal.replace("fitted_values", "fitted")
+        )
+    return _with_fields(result, fields)
 
 
 def _first_order(model: Model, legend: Legend, minimum: Minimum) -> Float[Array, " n"]:
     """The error bars before any widening, where rounding does not decide them."""
-    estimate = summarise(model, legend, minimum._replace(rival_gap=0 * minimum.rival_gap))
+    estimate = summarise(model, legend, minimum._replace(rivals=minimum.rivals[:0]))
     return estimate.std + np.finfo(float).eps ** 0.75 * estimate.mu
 
 
@@ -107,7 +137,7 @@ def _minimum(live: Live) -> Array:
 
 @jax.jit
 def _weights(live: Live) -> Float[Array, " n"]:
-    return jnp.exp(reported(live.model.unknowns, _minimum(live)))
+    return jnp.exp(logarithms(live.model.unknowns, _minimum(live)))
 
 
 @jax.jit
@@ -118,14 +148,28 @@ def _predicted(live: Live) -> list[Any]:
     return predictions(live.model, live.data, fit._replace(terms=terms))
 
 
+@jax.jit
+def _fitted_values(live: Live) -> dict[str, Any]:
+    x = _minimum(live)
+    no_errors, nowhere = widened({}, NOISE, jnp.zeros((len(x), 1))), x != x
+    return _parts_of(live.legend.fitted(live.model.unknowns, x, no_errors, nowhere, nowhere.any()))
+
+
 @jax.jit(static_argnames="with_covariance")
-def _statistics(live: Live, is_widened: Array, with_covariance: bool) -> dict[str, Any]:
+def _statistics(inputs: tuple[Live, Array], with_covariance: bool) -> dict[str, Any]:
+    (live, is_widened), unknowns = inputs, inputs[0].model.unknowns
     fit = live_fit(live.model, live.minimum.fit, _minimum(live))
-    uncertainty = uncertainty_at(live.model, live.plan, fit, None)
-    estimate = summarise(
-        live.model, live.legend, live.minimum._replace(fit=fit, uncertainty=uncertainty)
+    minimum = live.minimum._replace(
+        fit=fit,
+        uncertainty=uncertainty_at(live.model, live.plan, fit, None),
+        position=reported(unknowns, fit.x),
+        rivals=live.minimum.rivals[:0],
     )
+    estimate = summarise(live.model, live.legend, minimum)
     # A widened error bar has no derivative. Under `jit` that is known too late to raise an error.
-    std = estimate.std * jnp.where(is_widened, np.nan, 1)
-    covariance = covariance_of(estimate.factor, std) if with_covariance else None
-    return estimate._asdict() | estimate.levels() | {"std": std, "covariance": covariance}
+    marks = jnp.where(is_widened, np.nan, 1)
+    bars = error_bars(estimate._replace(budget=first_rows(estimate.budget, marks)), with_covariance)
+    stds = {
+        name: marks.max() * x for name, x in _parts_of(estimate.fitted or {})["fitted_std"].items()
+    }
+    return bars | estimate.levels() | {"resolution": estimate.resolution, "fitted_std": stds}

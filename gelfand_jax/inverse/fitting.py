@@ -10,18 +10,18 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..core.checks import as_positive, require_choice
-from ..core.tracing import frozen, is_hidden, is_traced
-from ..diagnostics.twins import twins_of
-from ..diagnostics.verdict import verdict
+from ..core.tracing import Aside, frozen, is_hidden, is_traced
 from ..errors import InputError
 from ..estimation.case import EFFORTS, Case
 from ..estimation.progress import Monitor, Progress
 from ..estimation.result import Result
 from ..graph.graph import Graph
 from ..likelihoods.models import ModelBuilder
+from ..likelihoods.scales import with_scales
 from ..strategy.search import Outcome, search, search_traced
-from .derivatives import STATISTICS, Live, refusing, weights_of, with_derivatives
+from .derivatives import STATISTICS, refusing, weights_of
 from .fits import FitMethod, ModalFit, fit_name
+from .problem import Problem
 
 # Why a field has no derivative, as its error says.
 OF_SPARSE = "the modes of a graph this large come from SciPy"
@@ -58,28 +58,31 @@ def fitted(
     case: Case, monitor: Monitor, covariance: bool, resume: Progress | None
 ) -> tuple[Result, Outcome]:
     """The search runs on frozen inputs, so `grad` cannot change what it finds."""
-    held, has_trials = frozen(case), not is_hidden(case)
+    case, has_trials = with_scales(case), not is_hidden(case)
+    held = frozen(case)
     outcome = search(held, monitor, resume) if has_trials else search_traced(held, monitor)
-    twins, tolerance = twins_of(held, outcome.setup), held.priors.largest_tolerance
-    result = verdict(outcome.estimate, case.graph.interior, twins, tolerance, monitor, covariance)
-    if is_traced(case) and outcome.minimum is None:
-        result = refusing(result, ("mu", "predicted", *STATISTICS), case, "the fit was interrupted")
-    elif is_traced(case) and outcome.setup.model.needs_host:
-        result = refusing(result, ("predicted", "history", *STATISTICS), case, OF_SPARSE)
-        result = replace(result, mu=with_derivative_of_modal_fit(result.mu, case))
-    elif is_traced(case):
-        result = with_derivatives(result, _live(case, outcome, has_trials))
-    if case.is_list or result.predicted is None:
-        return result, outcome
-    return replace(result, predicted=result.predicted[0]), outcome
+    minimum, is_sparse = outcome.minimum, outcome.setup.model.needs_host
+    has_derivatives = minimum is not None and not is_sparse
+    problem = _problem_of(case if has_derivatives else held, outcome, has_trials)
+    result = problem._result(outcome.estimate, minimum, monitor, covariance)
+    if minimum is None:
+        every = ("mu", "predicted", "fitted_values", *STATISTICS)
+        return refusing(result, every, case, "the fit was interrupted"), outcome
+    if is_sparse and is_traced(case):
+        others = ("predicted", "history", "fitted_values", *STATISTICS)
+        result = refusing(result, others, case, OF_SPARSE)
+        return replace(result, mu=with_derivative_of_modal_fit(result.mu, case)), outcome
+    if case.states is None and has_trials:
+        result = replace(result, _ending=Aside(problem))
+    return result, outcome
 
 
-def _live(case: Case, outcome: Outcome, has_trials: bool) -> Live:
-    """The chosen variant, built again from inputs that carry derivatives."""
-    assert outcome.minimum is not None
-    case = replace(case, options=outcome.case.options)
-    setup = ModelBuilder(case, has_trials).build(outcome.setup.variant, outcome.setup.start)
-    return Live(setup.model, setup.layout.legend(), case.data, setup.plan, outcome.minimum)
+def _problem_of(case: Case, outcome: Outcome, has_trials: bool) -> Problem:
+    """The one that the search ended on. If the inputs carry derivatives, it is built again."""
+    case, setup = replace(case, options=outcome.case.options), outcome.setup
+    if is_traced(case):
+        setup = ModelBuilder(case, has_trials).build(setup.variant, setup.start)
+    return Problem._at(case, setup, outcome.minimum and outcome.minimum.fit)
 
 
 def with_derivative_of_modal_fit(mu: Float[Array, " n"], case: Case) -> Float[Array, " n"]:
@@ -89,4 +92,4 @@ def with_derivative_of_modal_fit(mu: Float[Array, " n"], case: Case) -> Float[Ar
     outcome = search(frozen(case), Monitor(), resume=from_there)
     if outcome.minimum is None:
         raise KeyboardInterrupt  # the search took it, but a derivative has no best result so far
-    return weights_of(mu, _live(case, outcome, has_trials=True))
+    return weights_of(mu, _problem_of(case, outcome, True)._live(outcome.minimum))

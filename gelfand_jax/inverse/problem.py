@@ -13,32 +13,38 @@ from ..core.arrays import detached, host_arithmetic, to_device, to_host, xp
 from ..core.checks import as_real
 from ..core.conventions import conventional, conventional_init
 from ..core.precision import in_double_precision
-from ..core.tracing import choose, frozen, is_hidden, is_staging, is_traced, traced_like
+from ..core.tracing import choose, frozen, is_hidden, is_staging, is_traced, traced_like, when
 from ..data.kinds import Data, DataSets
-from ..diagnostics.assessment import assess
+from ..data.unknown import Parametrised
+from ..diagnostics.assessment import Minimum, assess
 from ..diagnostics.summary import summarise
-from ..diagnostics.twins import Twins, twins_of
+from ..diagnostics.twins import Twins, twins_of, unless_equal
 from ..diagnostics.verdict import verdict
 from ..errors import InputError
 from ..estimation import density
-from ..estimation.case import checked_case
-from ..estimation.layout import Legend
+from ..estimation.blocks import Block
+from ..estimation.case import Case, checked_case
+from ..estimation.gauss_newton import GAUSS_NEWTON
+from ..estimation.irls import Weighting, descend_as_weighted
+from ..estimation.legend import Legend
 from ..estimation.likelihood import Schedule
 from ..estimation.noise import LOST
-from ..estimation.objective import Model, on_device
-from ..estimation.parameters import Unknowns, Vector
+from ..estimation.objective import Fit, Model, on_device
 from ..estimation.progress import Monitor
-from ..estimation.result import Result
+from ..estimation.result import Estimate, Result
 from ..estimation.solvers import Plan, follow
+from ..estimation.unknowns import Unknowns, Vector
 from ..graph.edges import Label
 from ..graph.graph import Graph
 from ..likelihoods.models import ModelBuilder
+from ..likelihoods.scales import with_scales
+from ..likelihoods.variants import Setup
 from ..strategy.starts import direct, named_starts
 from .derivatives import Live, with_derivatives
 from .fits import fit_name
 from .setting import in_own_setting, is_large, on_cpu_if
 
-Params = dict[str, Float[Array, " size"]]
+Params = dict[str, Float[Array, "..."]]
 LOCAL = "One local descent. Multistart, model selection and fault isolation were skipped."
 
 
@@ -52,6 +58,7 @@ class _Description:
     log: tuple[str, ...]
     is_list: bool
     is_small: bool
+    has_formula: bool
 
 
 @jax.tree_util.register_pytree_node_class
@@ -64,7 +71,7 @@ class Problem:
 
     It is a pytree, and its methods work under `jit`, `vmap` and `grad`, in the parameters and in
     all that the problem was built from. It chooses nothing by trial; `reconstruct` is a search over
-    it.
+    such problems, and `Result.problem` is the one that it ended on.
 
     Args:
         graph: The network, with its sensors or its boundary.
@@ -88,6 +95,8 @@ class Problem:
             default. See `reconstruct`.
         gain_std: The relative uncertainty of the calibration of sensors and drives, which is exact
             by default. See `reconstruct`.
+        drive_std: The relative uncertainty of the calibration of each force, or `inf`. See
+            `reconstruct`.
         model_error: The relative size of springs that the graph may lack. By default it lacks none.
             See `reconstruct`.
         total_mu: The sum of the weights, if it is known.
@@ -98,6 +107,8 @@ class Problem:
             frequency response or a record of real time, and otherwise none.
         discrepancy: The size of effects that the model leaves out, as in `reconstruct`. Here the
             default allows for none.
+        mu: A `Parametrised` that gives the weights. See `reconstruct`.
+        edges: A `Parametrised` that gives the edge weights, in place of the graph's.
 
     Examples:
         >>> graph = gj.Graph.from_edges([(0, 1), (1, 2)], sensors=[0], ground={0: 1.0})
@@ -117,7 +128,11 @@ class Problem:
     _data: tuple[Data, ...]
     _schedules: tuple[Schedule, ...]
     _tolerance: Float[Array, ""]
-    _FIELDS = ("_x", "_model", "_plan", "_legend", "_screened", "_data", "_schedules", "_tolerance")
+    _weighting: Weighting | None
+    _FIELDS = (
+        *("_x", "_model", "_plan", "_legend", "_screened"),
+        *("_data", "_schedules", "_tolerance", "_weighting"),
+    )
 
     @conventional_init
     @in_own_setting
@@ -135,12 +150,15 @@ class Problem:
         frequency_noise: Any = None,
         edge_std: Any = None,
         gain_std: Any = None,
+        drive_std: Any = None,
         model_error: Any = None,
         total_mu: Any = None,
         groups: Any = None,
         smooth: float | None = None,
         damping: str = "auto",
         discrepancy: Mapping[str, Any] | None = None,
+        mu: Parametrised | None = None,
+        edges: Parametrised | None = None,
     ) -> None:
         case = checked_case(
             graph,
@@ -154,36 +172,46 @@ class Problem:
             frequency_noise=frequency_noise,
             edge_std=edge_std,
             gain_std=gain_std,
+            drive_std=drive_std,
             model_error=model_error,
             total_mu=total_mu,
             groups=groups,
             smooth=smooth,
             damping=damping,
             discrepancy=discrepancy,
+            mu=mu,
+            edges=edges,
         ).with_options(allows_host=False)
         with host_arithmetic(len(graph.interior)):
-            builder = ModelBuilder(case)
+            builder = ModelBuilder(case := with_scales(case))
             setup = builder.build(builder.first_variant())
-            held_case, held = (
-                frozen(case),
-                setup._replace(model=detached(setup.model), start=detached(setup.start)),
-            )
-            from_afar = next(
-                x for x in named_starts(held_case, held, to_compile=True) if x.from_afar
-            )
-            twins = twins_of(held_case, held)
-            self._x = setup.model.unknowns.at(setup.start)
+            self._pose(case, setup, None, builder.words(setup.variant))
+
+    @classmethod
+    def _at(cls, case: Case, setup: Setup, fit: Fit | None) -> "Problem":
+        """The problem that a search has ended on, with the weights of its last descent."""
+        problem = object.__new__(cls)
+        problem._pose(case, setup, fit, [])
+        return problem
+
+    def _pose(self, case: Case, setup: Setup, fit: Fit | None, log: list[str]) -> None:
+        held_case = frozen(case)
+        held = setup._replace(model=detached(setup.model), start=detached(setup.start))
+        starts = named_starts(held_case, held, to_compile=True)
+        self._x = setup.model.unknowns.at(setup.start) if fit is None else fit.x
         self._model, self._plan, self._screened = setup.model, setup.plan, setup.screened
-        self._legend, self._data, self._schedules = (
-            setup.layout.legend(),
-            case.data,
-            from_afar.schedules,
-        )
+        self._legend, self._data = setup.layout.legend(), case.data
+        self._schedules = next(start for start in starts if start.from_afar).schedules
         self._tolerance = held_case.priors.largest_tolerance
-        log = (LOCAL, *builder.words(setup.variant))
-        is_small = not is_large(graph, list(case.data))
+        self._weighting = None if fit is None else Weighting.of(fit)
         self._description = _Description(
-            graph.interior, twins, fit_name(case.data), log, case.is_list, is_small
+            labels=case.graph.interior,
+            twins=twins_of(held_case, held.model, held.start),
+            name=fit_name(case.data),
+            log=(LOCAL, *log),
+            is_list=case.is_list,
+            is_small=not is_large(case.graph, list(case.data)),
+            has_formula=case.priors.mu is not None,
         )
 
     def tree_flatten(self) -> tuple[tuple, _Description]:
@@ -211,21 +239,22 @@ class Problem:
         return problem
 
     def __repr__(self) -> str:
-        sizes = ", ".join(f"{name}: {x.stop - x.start}" for name, x in self._places().items())
+        sizes = ", ".join(f"{block.name}: {len(block.std)}" for block, _ in self._blocks())
         return f"Problem({', '.join(type(data).__name__ for data in self._data)}; {sizes})"
 
     @property
     @conventional
     @in_double_precision
     def initial(self) -> Params:
-        """The unknowns at their starting values.
+        """The unknowns at their starting values; for `Result.problem`, at its minimum.
 
         Returns:
-            A dictionary of unconstrained vectors. "log_mu" has an entry for each free weight or
-                group, or with `smooth` for each pattern. The others, such as "edges" and
-                "sensor_gains", are zero at their given values.
+            A dictionary of unconstrained arrays. "log_mu" has an entry for each free weight or
+                group, or with `smooth` for each pattern. An `Unknown` is there as it is, or if
+                positive as its logarithm. The others, such as "edges" and "sensor_gains", are zero
+                at their `Fitted.nominal` values.
         """
-        return to_device({name: self._x[place] for name, place in self._places().items()})
+        return to_device({x.name: x.to_params(self._x[place]) for x, place in self._blocks()})
 
     @conventional
     @in_double_precision
@@ -309,6 +338,7 @@ class Problem:
 
         Data that the parameters miss by over 30% are approached through their first continuation
         schedule. No other start is tried, so a second minimum that fits as well goes unnoticed.
+        `Result.problem` keeps the noise that its search has learnt.
 
         Args:
             params: Where to start: a dictionary with the keys and shapes of `initial`.
@@ -325,28 +355,47 @@ class Problem:
             x = traced_like(x, model)
         with self._setting(x):
             resident = model if is_traced(x) else on_device(model)
-            fit = follow(
-                resident, self._plan, x, _schedules_from(model, x, detached(self._schedules))
-            )
+            fit = self._descended(model, resident, x)
             minimum = to_host(assess(resident, self._plan, fit, screened))
             estimate = summarise(model, legend, minimum, data)
             monitor = Monitor(about.name, log=list(about.log))
-            result = verdict(
-                estimate, about.labels, about.twins, self._tolerance, monitor, covariance
-            )
-            result = with_derivatives(
-                result, Live(self._model, self._legend, self._data, self._plan, minimum)
-            )
-        return replace(result, predicted=self._unlisted(result.predicted))
+            return self._result(estimate, minimum, monitor, covariance)
 
-    def _places(self) -> dict[str, slice]:
-        unknowns = self._model.unknowns
-        return {"log_mu": slice(0, unknowns.groups)} | {
-            x.name: place for x, place in unknowns.blocks()
-        }
+    def _descended(self, model: Model, resident: Model, x: Vector) -> Fit:
+        """A continuation could lead away from a minimum that is near, so it is skipped there."""
+        plan, (from_afar, weighting) = self._plan, detached((self._schedules, self._weighting))
+        are_near = [misfit < LOST for misfit in density.misfits_at(model, x)]
+        triples = zip(are_near, direct(model, from_afar), from_afar, strict=True)
+        schedules = tuple(choose(*triple) for triple in triples)
+        if weighting is None:
+            return follow(resident, plan, x, schedules)
+        x = when(~xp.stack(are_near).all(), lambda x: follow(resident, plan, x, schedules).x, x)
+        solver = GAUSS_NEWTON if plan.polishes else plan.solver
+        return descend_as_weighted(resident, solver, x, weighting, plan.budget.final_steps)
+
+    def _result(
+        self, estimate: Estimate, minimum: Minimum | None, monitor: Monitor, covariance: bool
+    ) -> Result:
+        """The verdict on a fit of this problem, and then its derivatives."""
+        about = self._description
+        twins = unless_equal(about.twins, estimate) if about.has_formula else about.twins
+        judges_others = self._legend.fixes_weights and not self._model.states
+        result = verdict(
+            estimate, about.labels, twins, self._tolerance, monitor, covariance, judges_others
+        )
+        if minimum is not None:
+            result = with_derivatives(result, self._live(minimum))
+        return replace(result, predicted=result.predicted and self._unlisted(result.predicted))
+
+    def _live(self, minimum: Minimum) -> Live:
+        return Live(self._model, self._legend, self._data, self._plan, minimum)
+
+    def _blocks(self) -> list[tuple[Block, slice]]:
+        return [(block, place) for block, place in self._model.unknowns.blocks() if len(block.std)]
 
     def _vector(self, params: Params) -> Vector:
-        wanted = {name: (place.stop - place.start,) for name, place in self._places().items()}
+        blocks = [to_host(block) for block, _ in self._blocks()]
+        wanted = {block.name: block.shape for block in blocks}
         found = (
             {k: np.shape(x) for k, x in params.items()}
             if isinstance(params, Mapping)
@@ -357,8 +406,8 @@ class Problem:
                 f"params must have the form of problem.initial, {wanted}, and is {found}. Start "
                 "from that, or use vmap for a batch."
             )
-        parts = [to_host(as_real(params[name], name)) for name in wanted]
-        return xp.concatenate(parts).astype(float)
+        entries = [to_host(as_real(params[x.name], x.name)).astype(float) for x in blocks]
+        return xp.concatenate([x.from_params(y) for x, y in zip(blocks, entries, strict=True)])
 
     def _evaluated(self, function: Callable[[Model, Vector], Any], params: Params) -> Any:
         with self._setting(x := self._vector(params)):
@@ -373,11 +422,3 @@ class Problem:
 
     def _unlisted(self, predicted: list[Any]) -> Any:
         return predicted if self._description.is_list else predicted[0]
-
-
-def _schedules_from(
-    model: Model, x: Vector, from_afar: tuple[Schedule, ...]
-) -> tuple[Schedule, ...]:
-    """A continuation could lead away from a minimum that is near, so it is skipped there."""
-    pairs = zip(density.misfits_at(model, x), direct(model, from_afar), from_afar, strict=True)
-    return tuple(choose(misfit < LOST, straight, staged) for misfit, straight, staged in pairs)

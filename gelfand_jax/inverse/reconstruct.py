@@ -15,23 +15,24 @@ from ..core.checks import require_dense_size
 from ..core.tracing import frozen, is_hidden, is_traced
 from ..data.kinds import DataSets, measured
 from ..data.measurement import Measurement
-from ..diagnostics.slips import slips_in
+from ..data.unknown import Parametrised
 from ..diagnostics.twins import twins_of
-from ..diagnostics.verdict import LOOSEST, STRICTEST, verdict
+from ..diagnostics.verdict import STRICTEST, verdict
 from ..errors import InputError, argument, listing
 from ..estimation.case import Case, checked_case
 from ..estimation.noise import EXACT
 from ..estimation.progress import Monitor, Progress
-from ..estimation.result import Result
+from ..estimation.result import LOOSEST, Result
 from ..explicit.boundary_control import WEIGHTED, BoundaryControl
 from ..explicit.evident_noise import evident_level
 from ..explicit.layer_stripping import LayerStripping
 from ..explicit.method import ExplicitMethod
-from ..explicit.widening import widened
+from ..explicit.widening import with_tolerances
 from ..forward.spectrum import Spectrum, checked_modes, has_every_value
 from ..graph.graph import Graph
 from ..graph.operators import matrices_of
 from ..likelihoods.modal.builder import SIZE_LIMIT
+from ..likelihoods.modal.slips import slips_in
 from .derivatives import STATISTICS, refusing
 from .fits import FitMethod, FrequencyFit, ModalFit, NDFit, refuse_response
 from .fitting import (
@@ -67,6 +68,7 @@ def reconstruct(
     frequency_noise: Any = None,
     edge_std: Any = None,
     gain_std: Any = None,
+    drive_std: Any = None,
     model_error: Any = None,
     total_mu: Any = None,
     groups: Any = None,
@@ -74,6 +76,8 @@ def reconstruct(
     damping: str = "auto",
     discrepancy: Mapping[str, Any] | None = None,
     penalty: Callable[[Float[Array, " n"]], Float[Array, ""]] | None = None,
+    mu: Parametrised | None = None,
+    edges: Parametrised | None = None,
     covariance: bool = False,
     effort: str = "normal",
     time_limit: float | None = None,
@@ -108,9 +112,13 @@ def reconstruct(
             `noise`. An eigenvalue has twice that.
         edge_std: The relative uncertainty of each edge weight and grounding: one number, or one for
             each edge, which may be followed by one for each entry of `graph.ground`. An array over
-            the edges alone leaves the grounding exact.
+            the edges alone leaves the grounding exact. `inf` makes them unknown: their given values
+            then say only which exist.
         gain_std: The relative uncertainty of the calibration of each sensor and each drive: one
             number, an array of shape (b,), or a mapping in which a missing sensor is exact.
+        drive_std: The relative uncertainty of the calibration of each force, apart from the
+            sensors'. `inf` is a force in units that are not known, such as volts. By default it
+            follows `gain_std`.
         model_error: The graph may lack springs, of either sign, of this size relative to those that
             it has.
         total_mu: The sum of the interior weights, if it is known.
@@ -128,6 +136,9 @@ def reconstruct(
             allows for none.
         penalty: `penalty(mu)` is a further negative log prior: a twice differentiable function or
             Equinox module that takes weights of shape (n,) and returns a scalar.
+        mu: A `Parametrised` that gives the weights from fewer unknowns. It takes the place of all
+            else that can be said of them, but for a `penalty`.
+        edges: A `Parametrised` that gives the edge weights, in place of the graph's.
         covariance: Whether to fill `result.covariance`, of shape (n, n).
         effort: How long a fit searches: "quick", "normal" or "thorough". "quick" makes few
             restarts, and tries no faults. If it leaves out a test that these data call for, it
@@ -168,6 +179,7 @@ def reconstruct(
         frequency_noise=frequency_noise,
         edge_std=edge_std,
         gain_std=gain_std,
+        drive_std=drive_std,
         model_error=model_error,
         total_mu=total_mu,
         groups=groups,
@@ -175,6 +187,8 @@ def reconstruct(
         discrepancy=discrepancy,
         smooth=smooth,
         penalty=penalty,
+        mu=mu,
+        edges=edges,
         **method._known() if isinstance(method, FitMethod) else {},
     )
     if covariance:
@@ -210,15 +224,20 @@ def _by_formula(method: ExplicitMethod, case: Case, monitor: Monitor, covariance
         )
     refuse_response(method.name, data)
     stated = case.priors.stated()
-    if unused := [argument(name) for name in stated if name not in ("edge_std", "gain_std")]:
+    unused = [argument(name) for name in stated if name not in ("edge_std", "gain_std")]
+    if case.priors.unknown_springs is not None:
+        unused.append("an infinite edge_std")
+    if unused:
         raise InputError(
             f"{listing(unused)} does not apply to {method.name}. Leave it out, or choose a fit."
         )
     held_method, held = frozen((method, case))
     estimate = held_method._estimate(held.graph, held.data[0], held.noise[0], monitor.log)
-    estimate = widened(estimate, held_method, held.graph, held.data[0], held.priors, held.noise[0])
+    estimate = with_tolerances(
+        estimate, held_method, held.graph, held.data[0], held.priors, held.noise[0]
+    )
     if not is_hidden(estimate) and not estimate.is_sound:
-        monitor.hints += slips_in(held, estimate)
+        monitor.hints += slips_in(held, 0, float(estimate.misfit))
     tolerance = held.priors.largest_tolerance
     result = verdict(estimate, graph.interior, twins_of(held), tolerance, monitor, covariance)
     if not is_traced((method, case)):

@@ -5,6 +5,7 @@ so the continuation takes in ever more of it from its beginning, and the residua
 correlation along it. Neither does harm if that guess is wrong.
 """
 
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -14,10 +15,12 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from ..core.arrays import add_at, detached, kernel, pytree, static, to_device, to_host, xp
 from ..core.functions import Function
-from ..core.tracing import entry, on_host
+from ..core.signs import random_signs
+from ..core.tracing import entry, frozen, is_traced, on_host
 from ..data.kinds import Data
 from ..data.measurement import Measurement
 from ..errors import InputError
+from ..estimation.blocks import Parameters
 from ..estimation.correlation import Correlation, correlation_of
 from ..estimation.layout import Layout
 from ..estimation.likelihood import (
@@ -32,13 +35,15 @@ from ..estimation.likelihood import (
     TermFit,
     normal_equations,
 )
-from ..estimation.noise import FLOOR, Noise, Scales, Table
-from ..estimation.parameters import Parameters, Unknowns, Vector
+from ..estimation.noise import FLOOR, Noise, Scales, Table, without_outliers
+from ..estimation.unknowns import Unknowns, Vector
 from ..explicit.verify import ROUNDING_MISFIT
 from ..graph.condensation import wiring_of
 from ..graph.graph import Graph
-from .levels import best_level, disagreement
+from .advice import AMPLE_DATA, FEW_PROBES, MOST_PERTURBATIONS, MOST_PROBES, Adviser, Attempts
+from .levels import disagreement, matched, walked_level
 from .terms import TermBuilder
+from .variants import Setup
 
 # The share of the longest axis that each early stage sees. It grows by a factor of 1.5, so that an
 # oscillation which is in phase at the end of one stage is still nearly so at the end of the next.
@@ -49,10 +54,13 @@ SHORTEST_SERIES = 16
 EARLY_SAMPLES = 20.0
 # Until the data have had their say, log mu is held to within about this of where it began.
 EARLY_PRIOR_STD = 1.0
-# The units are the user's, so the best constant is sought this far in log mu from the stiffness.
-LEVEL_RANGE = 30.0
-# It is sought on a grid of this many levels, a factor e apart, and then on a finer one.
-LEVELS = 61
+# In the search for a start, a wrong size adds at most this much to the error, and half of that if
+# it is off by `HALFWAY` in the logarithm. It shows the way where all the errors are near 1.
+WRONG_SIZE, HALFWAY = 0.3, 3.0
+# Among fewer values than this, one that stands out may be the only sign of a wrong model.
+FEWEST_FOR_OUTLIERS = 16
+# What compiled code raises if a callback in it fails, as that of an ODE solver does.
+FAILURES = jax.errors.JaxRuntimeError, ValueError
 # A residual below this share of the stated noise cannot move the weights, whatever its pattern.
 HARMLESS = 0.3
 
@@ -70,7 +78,7 @@ class MeasurementLikelihood(Likelihood):
     """The table is the values with one more axis, for their real part and any imaginary one.
 
     Attributes:
-        predict: Takes the springs, `boundary_mu` and mu.
+        predict: Takes the springs, `boundary_mu`, mu, and the unknowns of these `names`.
         values: Zero where not `measured`.
         pattern: The stated variance of each value at a level of 1, if there is any.
         ends: Where each spring is fastened.
@@ -80,6 +88,7 @@ class MeasurementLikelihood(Likelihood):
     """
 
     predict: Function
+    names: tuple[str, ...] = static()
     boundary_mu: Float[Array, " b"]
     values: Table
     measured: Bool[Array, "..."]
@@ -108,12 +117,19 @@ class MeasurementLikelihood(Likelihood):
         position = np.indices(self.values.shape, sparse=True)[self.axis]
         return self.measured & (position < share * position.size)
 
+    def _arguments(self, parameters: Parameters) -> list[Array]:
+        springs, mu = xp.take(parameters["springs"], self.springs), xp.exp(parameters["log_mu"])
+        return [springs, self.boundary_mu, mu, *(parameters[name] for name in self.names)]
+
     def compare(self, parameters: Parameters, stage: MeasurementStage) -> Comparison:
-        springs, mu = xp.take(parameters.springs, self.springs), xp.exp(parameters.log_mu)
-        predicted = _predicted(self.predict, springs, self.boundary_mu, mu)
-        if predicted.shape[-1:] == parameters.sensor_gains.shape:
+        """Where `predict` fails, the trial is lost as it is where that gives NaN."""
+        try:
+            predicted = _predicted(self.predict, *self._arguments(parameters))
+        except FAILURES:
+            predicted = (np.nan * self.values) @ np.array([1, 1j][: self.values.shape[-1]])
+        if predicted.shape[-1:] == parameters["sensor_gains"].shape:
             predicted = predicted * xp.broadcast_to(
-                xp.exp(parameters.sensor_gains), predicted.shape
+                xp.exp(parameters["sensor_gains"]), predicted.shape
             )
         table = xp.where(self.measured, _as_table(predicted), 0)
         return Comparison(table, table - self.values, predicted)
@@ -131,6 +147,10 @@ class MeasurementLikelihood(Likelihood):
         squares = (comparison.predicted**2).mean(axis=-1, keepdims=True) + 0 * self.values
         relative = xp.where(stage.final, squares, typical)
         return Scales(relative, typical, FLOOR * typical, used, effective_share=share)
+
+    def tempered(self, comparison: Comparison, variance: Table) -> Table:
+        is_ample = self.measured[..., 0].sum() >= FEWEST_FOR_OUTLIERS
+        return xp.where(is_ample, without_outliers(*comparison[:2], variance), variance)
 
     def data_scales(self) -> Scales:
         return self.scales(Comparison(self.values, 0 * self.values), self.final_stage())
@@ -160,38 +180,83 @@ class MeasurementLikelihood(Likelihood):
     def direct(self, schedule: Schedule) -> Schedule:
         return schedule._replace(own=self.final_stage().number)
 
-    def best_constant(self, unknowns: Unknowns) -> Float[Array, " n"]:
+    def _best_level(
+        self, unknowns: Unknowns, at: Callable[[Array], Parameters], start: Any
+    ) -> Array:
         """It is judged on all stages at once: the early ones are broad, and the late ones sharp."""
-        nominal, stage = unknowns.nominal, self.final_stage()
 
         def error(level: Array) -> Array:
-            parameters = nominal._replace(log_mu=unknowns.where_free(level))
-            predicted = self.compare(parameters, stage).predicted
-            return sum(
-                disagreement(seen * predicted, seen * self.values)
-                for seen in map(self._seen, SHARES)
-            )  # pyright: ignore[reportReturnType]
+            predicted = self.compare(at(level), self.final_stage()).predicted
+            size = xp.abs(xp.log((predicted**2).sum() / (self.values**2).sum() + 1e-300)) / 2
+            predicted = matched(predicted, self.values, unknowns.has_free_scale)
+            errors = [disagreement(x * predicted, x * self.values) for x in map(self._seen, SHARES)]
+            return xp.stack(errors).mean() + WRONG_SIZE * (1 - HALFWAY / (HALFWAY + size))
 
+        level = walked_level(error, start)
+        self.require_finite(at(level), "for any constant weights")
+        return level
+
+    def best_constant(self, unknowns: Unknowns) -> Float[Array, " n"]:
+        nominal, at = unknowns.nominal, unknowns.weights.where_free
         middle = xp.median(self.log_stiffness(nominal))
-        level = best_level(error, middle - LEVEL_RANGE, middle + LEVEL_RANGE, LEVELS)
-        log_mu = unknowns.where_free(level)
-        self.require_finite(nominal._replace(log_mu=log_mu), "for any constant weights")
-        return log_mu
+        return at(self._best_level(unknowns, lambda x: nominal | {"log_mu": at(x)}, middle))
+
+    def best_stiffness(self, unknowns: Unknowns, log_mu: Float[Array, " n"]) -> Float[Array, ""]:
+        """These physics may see more than the ratio. Softer springs come first, as heavier weights
+        do: slow motion is easy for a solver."""
+        nominal = unknowns.nominal | {"log_mu": log_mu}
+
+        def at(softness: Array) -> Parameters:
+            return nominal | {"springs": nominal["springs"] * xp.exp(-softness)}
+
+        return -self._best_level(unknowns, at, xp.median(self.log_stiffness(nominal) - log_mu))
 
     def require_finite(self, parameters: Parameters, where: str) -> None:
-        error = on_host(self.compare(parameters, self.final_stage()).error)
-        if error is not None and not np.isfinite(error).all():
-            raise InputError(f"predict is not finite {where}. Correct it, or give another start.")
+        remedy = "Correct it, or give another start."
+        try:
+            predicted = on_host(_predicted(self.predict, *self._arguments(parameters)))
+        except FAILURES as error:
+            raise InputError(f"predict fails {where}, with the error above. {remedy}") from error
+        measured = on_host(self.measured)
+        if predicted is None or measured is None:
+            return
+        if not np.isfinite(predicted[measured[..., 0]]).all():
+            raise InputError(f"predict is not finite {where}. {remedy}")
+
+    def asymmetry(self, unknowns: Unknowns, log_mu: Any) -> Float[np.ndarray, " n"] | None:
+        """The gradient of a random mix of the values, at equal weights; None if `jit` hides it."""
+        predict, nominal, boundary_mu = frozen((self.predict, unknowns.nominal, self.boundary_mu))
+        if is_traced((predict, nominal, boundary_mu)):
+            return None
+        springs, _, _, *own = self._arguments(nominal := to_host(nominal))
+        start, measured = on_host(log_mu), on_host(self.measured)
+        level = np.log(springs.max()) if start is None else start.mean()
+        signs = random_signs(0, self.values.shape) * (True if measured is None else measured)
+        is_formula = unknowns.of_weights().others
+        equal = np.where((unknowns.weights.owner < 0) & (not is_formula), nominal["log_mu"], level)
+
+        def mix(log_mu: Array) -> Array:
+            table = _as_table(predict(springs, boundary_mu, jnp.exp(log_mu), *own))
+            return jnp.where(signs != 0, signs * table, 0).sum()
+
+        try:
+            with jax.ensure_compile_time_eval():
+                return np.asarray(jax.grad(mix)(equal))  # pyright: ignore[reportArgumentType]
+        except FAILURES:
+            return None
 
     def log_stiffness(self, parameters: Parameters) -> Float[Array, " n"]:
         wall = np.zeros(self.vertices + 1)
-        totals = add_at(wall, self.ends.ravel(), xp.tile(parameters.springs, 2))
+        totals = add_at(wall, self.ends.ravel(), xp.tile(parameters["springs"], 2))
         return xp.log(totals[: self.weighted] + 1e-300)
 
     def linearise(self, term: Term, point: Point, emphasis: Any = 1.0) -> Linear:
-        if self.is_reverse_only:
-            return _linearise_in_reverse(term, point.x, emphasis)
-        return super().linearise(term, point, emphasis)
+        try:
+            if self.is_reverse_only:
+                return _linearise_in_reverse(term, point.x, emphasis)
+            return super().linearise(term, point, emphasis)
+        except jax.errors.JaxRuntimeError:
+            return Linear(np.nan * point.x, np.nan * xp.outer(point.x, point.x))
 
     def jacobian_work(self, unknowns: Unknowns) -> tuple[float, float]:
         return 0.0, unknowns.size * self.values.size
@@ -249,6 +314,7 @@ class MeasurementBuilder(TermBuilder):
         predict: Any = self.data.predict
         likelihood = MeasurementLikelihood(
             predict=predict,
+            names=tuple(self.data.unknowns),
             boundary_mu=to_host(graph.boundary_mu),
             values=table,
             measured=measured,
@@ -259,14 +325,28 @@ class MeasurementBuilder(TermBuilder):
             springs=springs,
             weighted=wiring.weighted,
             vertices=wiring.size,
-            is_reverse_only=_is_reverse_only(predict, len(springs), graph),
+            is_reverse_only=_is_reverse_only(predict),
         )
         if self.priors.start is not None:
-            parameters = layout.unknowns().nominal._replace(log_mu=self.priors.start)
+            parameters = layout.unknowns().nominal | {"log_mu": self.priors.start}
             detached(likelihood).require_finite(detached(parameters), "at the starting weights")
         return likelihood
 
 
-def _is_reverse_only(predict: Function, springs: int, graph: Graph) -> bool:
-    arrays = tuple(np.ones(size) for size in (springs, len(graph.boundary), len(graph.interior)))
+class MeasurementAdviser(Adviser):
+    # A user's own data may be one number or many.
+    knows_its_data: ClassVar[bool] = False
+    # `predict` has been traced for the graph as it is.
+    takes_further_edges: ClassVar[bool] = False
+
+    def attempts(self, setup: Setup, is_default: bool, has_failed: bool) -> Attempts:
+        likelihood = setup.model.likelihoods[self.index]
+        measured = on_host(likelihood.measured)
+        count = likelihood.values.size if measured is None else measured.sum()
+        is_ample = count >= AMPLE_DATA * setup.model.unknowns.sought_count and not has_failed
+        return Attempts(MOST_PROBES, FEW_PROBES if is_ample else MOST_PROBES, MOST_PERTURBATIONS)
+
+
+def _is_reverse_only(predict: Function) -> bool:
+    arrays = [np.ones(x.aval.shape) for x in predict.program.jaxpr.invars[len(predict.fields) :]]
     return "custom_lin" in str(jax.make_jaxpr(lambda f, *x: jax.jvp(f, x, x))(predict, *arrays))

@@ -1,7 +1,8 @@
 """From a case and a choice of model to the posterior that is minimised."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -11,23 +12,27 @@ from ..core.checks import require_dense_size
 from ..core.tracing import is_traced, on_host
 from ..data.kinds import measured
 from ..data.measurement import Measurement
-from ..errors import InputError
+from ..errors import InputError, Unsupported
 from ..estimation.case import Case
 from ..estimation.damping import NO_DAMPING, DampingPlan, damping_unknowns, damping_words
 from ..estimation.discrepancy import DiscrepancyPlan
 from ..estimation.layout import Layout, extended
-from ..estimation.objective import Fit, Model, Objective, compiled, on_device
-from ..estimation.parameters import Unknowns
+from ..estimation.objective import Model, compiled, on_device
 from ..estimation.penalty import Penalty, penalty_at, penalty_expansion
 from ..estimation.solvers import Plan, plan_for
 from ..forward.response import FrequencyResponse
 from ..forward.spectrum import Spectrum
 from ..graph.edges import Label
+from .advice import Adviser
+from .frequency.advice import ResponseAdviser
 from .frequency.averaged import AveragedBuilder
 from .frequency.builder import ResponseBuilder
-from .measurement import MeasurementBuilder
+from .measurement import MeasurementAdviser, MeasurementBuilder
+from .modal.advice import ModalAdviser
 from .modal.builder import ModalBuilder
 from .terms import TermBuilder
+from .variants import Setup, Variant
+from .wave.advice import WaveAdviser
 from .wave.builder import WaveBuilder
 
 # Gauss-Newton holds several square matrices of this size, which then take some gigabytes.
@@ -37,52 +42,6 @@ UNKNOWN_LIMIT = 8000
 CENTRE_RUNGS = 256
 
 
-class Variant(NamedTuple):
-    """One model of the data.
-
-    Attributes:
-        damping: Its kind.
-        settings: One for each data set.
-        widths: The blocks of model discrepancy that were chosen from the data, with their widths.
-        truncation: As in `Model`.
-    """
-
-    damping: str
-    settings: tuple[Any, ...]
-    widths: tuple[tuple[str, float], ...] = ()
-    truncation: float = 0.0
-
-    def with_setting(self, index: int, setting: Any) -> "Variant":
-        return self._replace(
-            settings=(*self.settings[:index], setting, *self.settings[index + 1 :])
-        )
-
-
-class Setup(NamedTuple):
-    """A variant, ready to be fitted.
-
-    Attributes:
-        resident: The model as a descent takes it, which on an accelerator is on the device.
-        start: The user's log weights, or else the best constant.
-        screened: The unknowns with errors in edges and gains added, if every minimum is to get the
-            score test against those.
-    """
-
-    variant: Variant
-    layout: Layout
-    model: Model
-    resident: Model
-    plan: Plan
-    start: Float[Array, " n"]
-    screened: Unknowns | None
-
-    def objective(self, fit: Fit) -> Objective:
-        """The one that this fit has minimised, ready to be evaluated many times."""
-        pairs = zip(self.resident.likelihoods, fit.terms, strict=True)
-        stages = tuple(likelihood.own_stage(term.stage) for likelihood, term in pairs)
-        return on_device(self.resident.objective(fit)._replace(stages=stages))
-
-
 class ModelBuilder:
     """`has_trials` says whether model selection will follow."""
 
@@ -90,9 +49,13 @@ class ModelBuilder:
         self.case, self.terms = case, []
         for index in range(len(case.data)):
             try:
-                self.terms.append(_builder_for(case, index)(case, index, has_trials))
+                self.terms.append(_kind_of(case, index)[0](case, index, has_trials))
             except InputError as error:
-                raise InputError(case.about(index, str(error))) from None
+                raise type(error)(case.about(index, str(error))) from None
+
+    @cached_property
+    def advisers(self) -> list[Adviser]:
+        return [_kind_of(self.case, k)[1](self.case, k, term) for k, term in enumerate(self.terms)]
 
     def first_variant(self) -> Variant:
         """What the user has stated, and otherwise the likeliest."""
@@ -182,9 +145,7 @@ class ModelBuilder:
         if priors.start is not None:
             start = priors.start
         elif start is None:
-            sizes = [measured(data)[-1].size for data in self.case.data]
-            largest = resident.likelihoods[int(np.argmax(sizes))]
-            alone = Model((largest,), model.unknowns)
+            alone = Model((resident.likelihoods[self.by_size()[0]],), model.unknowns)
             start = detached(_best_constant(detached(alone) if is_traced(alone) else alone))
         assert start is not None
         if priors.prior_std is not None:
@@ -201,10 +162,15 @@ class ModelBuilder:
         resident = on_device(replace(model, likelihoods=resident.likelihoods))
         return Setup(variant, layout, model, resident, plan, start, screened)
 
+    def by_size(self) -> list[int]:
+        """The places of the data sets, from the largest, which has the most say in a start."""
+        sizes = [measured(data)[-1].size for data in self.case.data]
+        return sorted(range(len(sizes)), key=lambda k: -sizes[k])
+
     def _plan(self, model: Model) -> Plan:
         options, plan = self.case.options, plan_for(model, self.case.options.optimiser)
         if model.states and not plan.dense:
-            raise InputError(
+            raise Unsupported(
                 "The error bars of changes need the Jacobian, which is too large for these data. "
                 "Use shorter records, or their modes or frequency responses."
             )
@@ -221,15 +187,17 @@ class ModelBuilder:
         return plan
 
 
-def _builder_for(case: Case, index: int) -> type[TermBuilder]:
+def _kind_of(case: Case, index: int) -> tuple[type[TermBuilder], type[Adviser]]:
     data = case.data[index]
-    if index in case.options.averaged:
-        return AveragedBuilder
+    if index in dict(case.options.averaged):
+        return AveragedBuilder, ResponseAdviser
     if isinstance(data, Spectrum) and not case.options.as_waves:
-        return ModalBuilder
+        return ModalBuilder, ModalAdviser
     if isinstance(data, Measurement):
-        return MeasurementBuilder
-    return ResponseBuilder if isinstance(data, FrequencyResponse) else WaveBuilder
+        return MeasurementBuilder, MeasurementAdviser
+    if isinstance(data, FrequencyResponse):
+        return ResponseBuilder, ResponseAdviser
+    return WaveBuilder, WaveAdviser
 
 
 @compiled

@@ -72,7 +72,11 @@ def _draw(
     places, known = np.arange(len(labels)), np.nan_to_num(std)
     # Significance is judged on the ratio of the two values, whose error `detectable` gives. The
     # `std` of a large change is wider, because it also holds the error of the value itself.
-    limit = threshold * np.where(np.isfinite(detectable), detectable / (threshold + POWER_Z), known)
+    # A change that is sought but has none, as at twins, is never significant and gets no bar.
+    stated = np.where(determined, known, 0)
+    limit = threshold * np.where(
+        np.isfinite(detectable), detectable / (threshold + POWER_Z), stated
+    )
     axes.bar(places, 2 * limit, 0.7, -limit, color="0.88", label="within chance")
     axes.axhline(0, color="0.4", linewidth=0.8)
     for chosen, colour, marker, name in (

@@ -5,9 +5,9 @@ from matplotlib.axes import Axes
 from matplotlib.gridspec import SubplotSpec
 from matplotlib.ticker import MaxNLocator
 
-from ..diagnostics.mode_pairs import ModePairs
 from ..forward.spectrum import Spectrum
 from ..graph.graph import Graph
+from ..likelihoods.modal.mode_pairs import ModePairs
 from .drawing import MEASURED, MODEL, panels_in
 
 MOST_SHAPES, NAMED_SENSORS = 4, 12

@@ -22,11 +22,12 @@ from ..estimation.likelihood import Linear
 from ..estimation.noise import QUIET
 from ..estimation.nuisance import NamedBlock
 from ..estimation.objective import Objective, compiled, summed_linear
-from ..estimation.parameters import Vector
-from ..estimation.reported import reported_change
+from ..estimation.reported import logarithms_change
 from ..estimation.uncertainty import ROUNDING
-from ..likelihoods.models import ModelBuilder, Variant
-from .candidate import Candidate
+from ..estimation.unknowns import Vector
+from ..likelihoods.models import ModelBuilder
+from ..likelihoods.variants import Candidate, Variant
+from .comparison import is_closer
 from .widths import BlockModel, Widths
 
 # Blocks are taken on from this evidence, which clean data reach about once in 400 fits.
@@ -84,7 +85,7 @@ def with_discrepancy(
 
 
 def _gains_on(new: Candidate, old: Candidate) -> bool:
-    return bool(new.is_white or new.estimate.misfit < old.estimate.misfit)
+    return new.is_white or is_closer(new, old, 1.0)
 
 
 def are_small(widths: tuple[tuple[str, float], ...]) -> bool:
@@ -93,7 +94,7 @@ def are_small(widths: tuple[tuple[str, float], ...]) -> bool:
 
 
 def spread_between_widths(builder: ModelBuilder, found: Candidate) -> Float[np.ndarray, "n k"]:
-    """A covariance factor of log mu, for what the doubt about the widths adds to its error."""
+    """A covariance factor of the `logarithms`, for what the doubt about the widths adds."""
     problem = _Linearised(builder, found)
     model, effects = problem.model, problem.effects
     mean, covariance = model.posterior(problem.widths, effects)
@@ -105,7 +106,7 @@ def spread_between_widths(builder: ModelBuilder, found: Candidate) -> Float[np.n
     return directions[:, variances > 0] * np.sqrt(variances[variances > 0])
 
 
-def say_of(richer: Candidate, simple: Candidate) -> float:
+def credence(richer: Candidate, simple: Candidate) -> float:
     """How much the answer of a richer fit counts, from 0 to 1, if it leaves more than noise too.
 
     A smooth residual has few independent values, so any further unknowns remove a part of it. What
@@ -129,7 +130,7 @@ def _takes_blocks(builder: ModelBuilder, found: Candidate) -> bool:
 
 def _is_open_to_discrepancy(builder: ModelBuilder, found: Candidate) -> bool:
     has_residual = QUIET < found.estimate.misfit < BEYOND_CORRECTION
-    has_cause = not (found.is_dear and found.is_explained) or bool(found.variant.widths)
+    has_cause = not (found.is_expensive and found.is_explained) or bool(found.variant.widths)
     return bool(has_residual and has_cause) and _takes_blocks(builder, found)
 
 
@@ -141,14 +142,19 @@ def _blocks_to_try(builder: ModelBuilder, found: Candidate) -> list[str]:
     tries_damping = "modal_damping" in dict(variant.widths) or (is_free and found.systematic > 0)
     names = [name for name in BLOCKS if tries_damping or name != "modal_damping"]
     layout = builder.layout(variant._replace(widths=tuple((name, 1.0) for name in names)))
-    sizes = [len(x.labels) for x in layout.nuisances if x.block.name in BLOCKS]
+    sizes = [len(x.labels) for x in layout.blocks if x.block.name in BLOCKS]
     return names[: int(np.searchsorted(np.cumsum(sizes), MOST_COEFFICIENTS, "right"))]
 
 
 def _unstated_errors(layout: Layout) -> list[NamedBlock]:
     keywords = {"springs": "edge_std", "stiffness_factor": "edge_std", "grounding": "model_error"}
     errors, stated = layout.model_errors(thorough=False), layout.priors.stated()
-    return [x for x in errors if keywords.get(x.block.name, "gain_std") not in stated]
+    is_stated = {"drive_gains": "drive_std" in stated}
+    return [
+        x
+        for x in errors
+        if keywords.get(x.block.name, "gain_std") not in stated and not is_stated.get(x.block.name)
+    ]
 
 
 @compiled
@@ -182,7 +188,7 @@ class _Linearised:
         chi_squared, self.data, whole = found_here
 
         places = [place for block, place in unknowns.blocks() if block.name in BLOCKS]
-        places += [place for _, place in wider.blocks()[len(unknowns.nuisances) :]]
+        places += [place for _, place in wider.blocks()[len(unknowns.blocks()) :]]
         self.own, self.rivals = range(len(self.names)), range(len(self.names), len(places))
         self.sizes, self.blocks = [p.stop - p.start for p in places], np.r_[tuple(places)]
         self.rest = np.setdiff1d(np.arange(len(x)), self.blocks)
@@ -225,7 +231,7 @@ class _Linearised:
         model = BlockModel(
             reduced * np.outer(units, units), units * (reduced @ y - slope), self.sizes, largest
         )
-        return model, reported_change(self.wider, self.x, moves) * units, at_zero  # pyright: ignore[reportReturnType, reportArgumentType]
+        return model, logarithms_change(self.wider, self.x, moves) * units, at_zero  # pyright: ignore[reportReturnType, reportArgumentType]
 
     def _left_by_wide_blocks(self, chi_squared: float, variance: float) -> float:
         model, _, at_zero = self._reduced(variance)

@@ -13,16 +13,16 @@ from jax import lax
 from jaxtyping import Array
 
 from ..core.arrays import xp
-from ..core.tracing import blank, choose, traced_like, when
+from ..core.tracing import blank, choose, frozen, traced_like, when
 from ..diagnostics.assessment import Minimum, assess
 from ..estimation.objective import Fit
-from ..estimation.parameters import Vector
 from ..estimation.solvers import follow
-from ..likelihoods.models import Setup
+from ..estimation.unknowns import Vector
+from ..likelihoods.variants import Setup
 from .comparison import challenge, winner
 from .effort import Effort
 from .multistart import HOPELESS
-from .perturbations import exchanged, scatter
+from .perturbations import exchanged, further_scatter, scatter
 from .starts import Attempt, Schedules, direct, informed
 
 # A batch waits for its slowest member, so there are at most this many random starts.
@@ -30,11 +30,13 @@ MOST_RANDOM_STARTS = 16
 
 
 class _Entry(NamedTuple):
-    """The named start of this `number`, with a `shift` of its log weights. The number after the
-    last goes straight down from the best minimum, with its vertices permuted."""
+    """The named start of this `number`, with a `shift` of its log weights and the `others` of x.
+    The number after the last goes straight down from the best minimum, with its vertices
+    permuted."""
 
     number: Any
     shift: Any
+    others: Any
     is_retry: Any
     permutation: Any
 
@@ -65,7 +67,7 @@ def scan_starts(setup: Setup, starts: list[Attempt], effort: Effort) -> tuple[Mi
         def attempt(best: Minimum) -> Minimum:
             x, schedules = jax.tree.map(lambda column: column[entry.number], points)
             swapped = exchanged(unknowns.log_mu(best.fit.x), log_stiffness, entry.permutation)
-            shifted = unknowns.at(unknowns.log_mu(x) + entry.shift)
+            shifted = unknowns.at(unknowns.log_mu(x) + entry.shift, x + entry.others)
             x = jnp.where(entry.number == len(named), unknowns.at(swapped, best.fit.x), shifted)
             schedules = choose(is_first, schedules, informed(model, schedules, best.fit))
             ceiling = jnp.where(is_first, np.inf, HOPELESS * best.fit.noise.misfit)
@@ -74,7 +76,10 @@ def scan_starts(setup: Setup, starts: list[Attempt], effort: Effort) -> tuple[Mi
 
             def contest(best: Minimum) -> Minimum:
                 other = assessed(fit)
-                return choose(is_first, other, winner(best, other, outcome)[0])
+                better = winner(best, other, outcome)[0]
+                # There is a row for each entry's rival, and the last one is still empty.
+                better = better._replace(rivals=better.rivals[:-1])
+                return choose(is_first, other._replace(rivals=best.rivals), better)
 
             return when(is_first | outcome.is_serious, contest, best)
 
@@ -82,6 +87,7 @@ def scan_starts(setup: Setup, starts: list[Attempt], effort: Effort) -> tuple[Mi
 
     # From a blank minimum the loop can make the first attempt too, which halves the program.
     nothing = blank(assessed, blank(descended, *first))
+    nothing = nothing._replace(rivals=jnp.full((len(entries), len(nothing.position)), np.nan))
     return lax.scan(step, nothing, (jnp.arange(len(entries)), _stacked(entries)))[0], len(entries)
 
 
@@ -91,10 +97,12 @@ def _stacked(rows: list[Any]) -> Any:
 
 def _entries(setup: Setup, starts: list[Attempt], effort: Effort) -> list[_Entry]:
     starts, n = starts[: 1 + effort.restarts], len(setup.start)
-    unmoved, unshifted = np.arange(n), np.zeros(n)
-    entries = [_Entry(k, unshifted, False, unmoved) for k in range(len(starts))]
+    unknowns, unmoved = frozen(setup.model.unknowns), np.arange(n)
+    unshifted = np.zeros(n), np.zeros(unknowns.size)
+    entries = [_Entry(k, *unshifted, False, unmoved) for k in range(len(starts))]
     afar = [k for k, start in enumerate(starts) if start.from_afar]
     for k in range(min(1 + effort.restarts - len(starts), MOST_RANDOM_STARTS)):
-        entries.append(_Entry(afar[k % len(afar)], scatter(k, k, n), False, unmoved))
-    entries = [entry._replace(is_retry=k > effort.looks) for k, entry in enumerate(entries)]
-    return entries + [_Entry(len(starts), unshifted, False, swap) for swap in effort.swaps]
+        shifts = scatter(k, k, n), further_scatter(unknowns, k)
+        entries.append(_Entry(afar[k % len(afar)], *shifts, False, unmoved))
+    entries = [entry._replace(is_retry=k > effort.probes) for k, entry in enumerate(entries)]
+    return entries + [_Entry(len(starts), *unshifted, False, swap) for swap in effort.swaps]

@@ -11,16 +11,17 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..core.arrays import xp
 from ..data.kinds import measured
-from ..diagnostics.faults import Fault, Hypothesis, freeing, local_faults, misreadings
+from ..diagnostics.faults import Fault, Hypothesis, freeing
+from ..diagnostics.hints import MOST_LISTED
 from ..diagnostics.summary import predictions
 from ..errors import listing
 from ..estimation.case import Case
-from ..estimation.result import Estimate, Flag
-from ..forward.spectrum import Spectrum
+from ..estimation.result import Flag
 from ..graph.condensation import springs_in
 from ..likelihoods.models import ModelBuilder
+from ..likelihoods.variants import Candidate
+from .comparison import is_closer
 from .multistart import Run
 from .selection import Selection
 
@@ -38,10 +39,8 @@ FEWEST_TRIALS = 2
 ALL_FREED = 0.3
 # Beyond this misfit, responses may be another quantity, or have another sign.
 GROSS_MISFIT = 0.1
-# A hypothesis must divide the misfit by this. Any further freedom gains a little.
-CLEAR_GAIN = 2.0
-# A hint lists at most this many weights.
-MOST_LISTED = 40
+# Of so many hypotheses, one may gain a little by chance. So it must leave this share of the misfit.
+PROVING_SHARE = 0.5
 
 
 class Finding(NamedTuple):
@@ -53,16 +52,15 @@ class Finding(NamedTuple):
 
 
 def isolate_fault(
-    case: Case,
-    failed: Estimate,
-    start: Array,
+    builder: ModelBuilder,
+    failed: Candidate,
     faults: list[Fault],
     suspected: list[Hypothesis],
     run: Run,
 ) -> Finding:
-    """`start` is that of the failed fit, and `faults` are those that the score test points to. The
-    `suspected` hypotheses come from the data alone, and are tried first."""
-    trials, n = _Trials(case, failed, start, run), len(case.graph.interior)
+    """`faults` are those that the score test points to. The `suspected` hypotheses come from the
+    data alone, and are tried first."""
+    trials, case, n = _Trials(builder, failed, run), builder.case, len(failed.setup.start)
     for hypothesis, found in trials.outcomes(faults, suspected):
         if not _explains(found, failed, hypothesis.is_gross):
             continue
@@ -70,9 +68,10 @@ def isolate_fault(
             # Searched a little further, a needless hypothesis may lead to the data's own minimum.
             near = trials.fitted(hypothesis.case, RESTARTS, found) if trials.is_cheap else found
             as_given = trials.fitted(case, 0, near)
-            found = near if near.is_sound and near.misfit < found.misfit else found
+            found = near if near.estimate.is_sound and is_closer(near, found, 1.0) else found
             if _explains(as_given, failed) and not _explains(found, as_given):
-                return Finding(to_minimum=xp.log(near.mu[:n]))  # pyright: ignore[reportArgumentType]
+                return Finding(to_minimum=near.minimum.position[:n])
+        found = found.estimate
         rows = zip(case.graph.interior, found.mu[:n], found.std[:n], strict=True)
         weights = listing((f"{x}: {mu:.5g} +- {std:.2g}" for x, mu, std in rows), MOST_LISTED)
         outcome = f"the misfit is {found.misfit:.2g}, and the weights are {weights}."
@@ -80,46 +79,58 @@ def isolate_fault(
     return Finding()
 
 
-def _explains(found: Estimate, failed: Estimate, is_gross: bool = False) -> bool:
-    """The hypotheses change the data, so they are compared by their misfits. With the noise not
-    known, the likelihood ratio is a power of the ratio of those."""
-    gain = failed.misfit / found.misfit
-    if not is_gross:
-        return found.is_sound and bool(gain > CLEAR_GAIN)
+def _explains(found: Candidate, failed: Candidate, is_gross: bool = False) -> bool:
+    """The hypotheses change the data, so they are compared by their checks and their misfits."""
+    if found.estimate.is_sound:
+        return is_gross or is_closer(found, failed, PROVING_SHARE)
     # Without a gross fault, a measurement may still fail a check.
-    return found.is_sound or bool(gain > CLEAR_GAIN**2 and not int(found.flags) & Flag.GROWING)
+    is_growing = int(found.estimate.flags) & Flag.GROWING
+    return is_gross and not is_growing and is_closer(found, failed, PROVING_SHARE**2)
 
 
-def _closest(tried: list[tuple[Hypothesis, Estimate]]) -> list[tuple[Hypothesis, Estimate]]:
+def _closest(tried: list[tuple[Hypothesis, Candidate]]) -> list[tuple[Hypothesis, Candidate]]:
     """In order of misfit. One that has passed its checks has no better minimum to find."""
-    failed = [pair for pair in tried if not pair[1].is_sound and np.isfinite(pair[1].misfit)]
-    return sorted(failed, key=lambda pair: pair[1].misfit)
+    estimates = [(pair[1].estimate, pair) for pair in tried]
+    failed = [pair for x, pair in estimates if not x.is_sound and np.isfinite(x.misfit)]
+    return sorted(failed, key=lambda pair: pair[1].estimate.misfit)
 
 
 class _Trials:
     """The fits that one failure leads to, within a budget of work."""
 
-    def __init__(self, case: Case, failed: Estimate, start: Array, run: Run) -> None:
-        self.case, self.failed, self.start, self.run = case, failed, start, run
+    def __init__(self, builder: ModelBuilder, failed: Candidate, run: Run) -> None:
+        self.case, self.advisers, self.failed, self.run = (
+            builder.case,
+            builder.advisers,
+            failed,
+            run,
+        )
         # The failed fit is often right where the fault does not reach.
-        self.warm = failed if case.priors.start is None else None
+        self.warm = failed if self.case.priors.start is None else None
         self.is_cheap = False  # whether there is room for restarts, as `outcomes` finds
+
+    def _local(self, faults: list[Fault]) -> list[Hypothesis]:
+        """Faults of one sensor, mode or edge, the likeliest first."""
+        model, fit = self.failed.setup.model, self.failed.minimum.fit
+        pairs = zip(self.advisers, predictions(model, self.case.data, fit), strict=True)
+        return [
+            *(x for adviser in self.advisers for x in adviser.plain_faults()),
+            *(freeing(self.case, fault) for fault in faults),
+            *(x for adviser, predicted in pairs for x in adviser.faults(predicted)),
+        ]
 
     def outcomes(
         self, faults: list[Fault], suspected: list[Hypothesis]
-    ) -> Iterator[tuple[Hypothesis, Estimate]]:
-        case, failed = self.case, self.failed
+    ) -> Iterator[tuple[Hypothesis, Candidate]]:
+        case, failed = self.case, self.failed.estimate
         values = sum(measured(data)[-1].size for data in case.data)
         most, hypotheses = max(int(WORK / (len(failed.mu) * (1 + values))), FEWEST_TRIALS), []
-        if (
-            failed.misfit > GROSS_MISFIT or int(failed.flags) & Flag.GROWING
-        ) and most > FEWEST_TRIALS:
-            hypotheses = [x for index in range(len(case.data)) for x in misreadings(case, index)]
-            most += len(hypotheses)
-        hypotheses = [*suspected, *hypotheses, *local_faults(case, failed, faults)]
-        most += len(suspected)
-        is_cheap = most > len(hypotheses) and all(isinstance(x, Spectrum) for x in case.data)
-        self.is_cheap, tried = is_cheap and not case.options.as_waves, []
+        is_gross = failed.misfit > GROSS_MISFIT or int(failed.flags) & Flag.GROWING
+        if is_gross and most > FEWEST_TRIALS:
+            hypotheses = [x for adviser in self.advisers for x in adviser.misreadings()]
+        most += len(hypotheses) + len(suspected)
+        hypotheses, tried = [*suspected, *hypotheses, *self._local(faults)], []
+        self.is_cheap = most > len(hypotheses) and all(x.fits_quickly for x in self.advisers)
         self.run.monitor.begin("looking for a fault", min(most, len(hypotheses) + 1))
         for hypothesis in itertools.islice(itertools.chain(hypotheses, self._loosest_edge()), most):
             found = self.fitted(hypothesis.case, 0, None if hypothesis.is_gross else self.warm)
@@ -133,28 +144,27 @@ class _Trials:
             retried.append((hypothesis, self.fitted(hypothesis.case, RESTARTS, found)))
             yield retried[-1]
         for hypothesis, found in _closest(retried)[:FULLY_SEARCHED]:
-            if found.misfit < failed.misfit / CLEAR_GAIN:
+            if is_closer(found, self.failed, PROVING_SHARE):
                 yield hypothesis, self.fitted(hypothesis.case, case.options.restarts, found)
 
-    def fitted(self, case: Case, restarts: int | None, near: Estimate | None) -> Estimate:
+    def fitted(self, case: Case, restarts: int | None, near: Candidate | None) -> Candidate:
         """From the weights of `near`, or cold."""
-        guess, start = (
-            (None, None) if near is None else (xp.log(near.mu[: len(self.start)]), self.start)
-        )
-        selection = Selection(
-            ModelBuilder(case, has_trials=True), self.run.aside(), restarts, guess, start
-        )  # pyright: ignore[reportArgumentType]
-        best = selection.select(ceiling=float(self.failed.misfit))
-        return best.estimate._replace(
-            predicted=predictions(best.setup.model, case.data, best.minimum.fit)
-        )
+        start = self.failed.setup.start
+        starts = () if near is None else (near.minimum.position[: len(start)], start)
+        builder = ModelBuilder(case, has_trials=True)
+        selection = Selection(builder, self.run.aside(), restarts, *starts)
+        best = selection.select(ceiling=float(self.failed.estimate.misfit))
+        predicted = predictions(best.setup.model, case.data, best.minimum.fit)
+        return best._replace(estimate=best.estimate._replace(predicted=predicted))
 
     def _loosest_edge(self) -> Iterator[Hypothesis]:
         """An edge too far off for the residual to point to moves most if all of them may."""
+        if self.case.priors.unknown_springs is not None or self.case.priors.edges is not None:
+            return
         std = np.full(len(springs_in(self.case.graph)), ALL_FREED)
         found = self.fitted(self.case.with_priors(edge_std=std), 0, self.warm)
-        edges = (found.fitted or {}).get("edges")
-        if edges and found.misfit < self.failed.misfit / CLEAR_GAIN:
+        edges = (found.estimate.fitted or {}).get("edges")
+        if edges and is_closer(found, self.failed, PROVING_SHARE):
             changes = np.log(edges.value / edges.nominal)
             u, v = edges.labels[np.argmax(np.abs(changes - np.median(changes)))]
             yield freeing(self.case, Fault("edges", (u, v), f"edge {u}-{v}", 0.0))

@@ -15,12 +15,11 @@ from ..core.derivatives import row_norms
 from ..diagnostics.assessment import Minimum, assess
 from ..estimation.irls import BEFORE_FINAL, descend
 from ..estimation.objective import Fit, cost_at
-from ..estimation.parameters import Vector
 from ..estimation.progress import Monitor
+from ..estimation.reported import is_sought
 from ..estimation.solvers import follow
-from ..likelihoods.modal.likelihood import ModalLikelihood
-from ..likelihoods.models import Setup
-from .candidate import is_dear
+from ..estimation.unknowns import Vector
+from ..likelihoods.variants import Setup, is_expensive
 from .comparison import challenge, winner
 from .effort import Effort
 from .perturbations import LOOSE, Perturbations
@@ -32,7 +31,7 @@ RETURNS = 4
 PASSES = 3
 # An attempt that settles at this many times the best misfit is not worth finishing.
 HOPELESS = 4.0
-# Where attempts are dear, one that begins at this many times the best cost, which is twice the
+# Where attempts are slow, one that begins at this many times the best cost, which is twice the
 # residual, is unlikely to end at a competing minimum, and is not made.
 PROMISING = 4.0
 # An attempt has come back to a sound minimum once no unknown is this many standard errors from it.
@@ -40,23 +39,23 @@ COME_BACK = 0.25
 # Unknowns can be strongly correlated, so its misfit must also be within this factor of the best.
 AS_CLOSE = 1.05
 
-# This many looks for a competing minimum try each kind of start. The rest may be spared.
-FIRST_LOOKS = 10
+# This many probes for a competing minimum try each kind of start. The rest may be spared.
+FIRST_PROBES = 10
 # A wrong minimum of a fit to modes typically leaves this misfit.
 WRONG_MISFIT = 0.1
 # The rest are spared if the log odds against a chance fit are this large for each weight. Ample
-# data, which get no looks at all, have about as much at the most noise.
+# data, which get no probes at all, have about as much at the most noise.
 SURPRISE_PER_WEIGHT = 9.0
 
 
 @dataclass
 class Run:
-    """What outlives a search that Ctrl-C cuts short: the setup that was being fitted, and the
-    minimum of least misfit so far, with its own setup."""
+    """What outlives a search that Ctrl-C cuts short: the minimum of least misfit so far, and the
+    point of the latest step, each with its setup."""
 
     monitor: Monitor
-    setup: Setup | None = None
     reached: tuple[Setup, Minimum] | None = None
+    latest: tuple[Setup, Vector] | None = None
 
     def aside(self) -> "Run":
         return Run(self.monitor.aside())
@@ -84,27 +83,41 @@ def multistart(
     for _ in range(PASSES):
         run.monitor.begin("looking for a better minimum", effort.restarts + len(effort.swaps))
         search.try_each(retries, lambda: search.best.is_doubtful and search.returns < RETURNS)
-        discoveries, tests = search.discoveries, effort.looks + len(effort.swaps) + effort.shakes
+        discoveries, tests = (
+            search.discoveries,
+            effort.probes + len(effort.swaps) + effort.perturbations,
+        )
         run.monitor.begin("looking for a competing minimum", tests)
         search.test(perturb.swaps_in_states(effort.later_swaps))
-        if effort.skips_looks:
+        if effort.is_quick:
             search.test(perturb.swaps(effort.swaps))
-            is_owed = effort.looks > 0 or next(perturb.shakes(effort.shakes), None) is not None
+            is_owed = (
+                effort.probes > 0
+                or next(perturb.small_moves(effort.perturbations), None) is not None
+            )
             is_cut_short = is_owed or bool(search.best.is_doubtful)
             break
-        first_looks = effort.looks if effort.is_thorough else min(effort.looks, FIRST_LOOKS)
-        search.test(itertools.islice(further, first_looks), lambda: search.returns < RETURNS)
-        if search.discoveries > discoveries or not _is_beyond_chance(setup, search.best):
-            rest = itertools.islice(further, effort.looks - first_looks)
+        first_probes = effort.probes if effort.is_thorough else min(effort.probes, FIRST_PROBES)
+        search.test(itertools.islice(further, first_probes), lambda: search.returns < RETURNS)
+        if search.discoveries > discoveries or not _is_beyond_chance(setup, search.best, effort):
+            rest = itertools.islice(further, effort.probes - first_probes)
             search.test(rest, lambda: search.returns < RETURNS)
         search.test(perturb.swaps(effort.swaps))
-        search.test(perturb.exchanges(effort.looks))
-        # Where descents are dear, it takes a second minimum to justify a second shake.
-        is_sparing = is_dear(search.best.fit) and not effort.is_thorough
-        search.test(perturb.shakes(min(effort.shakes, 1) if is_sparing else effort.shakes))
-        has_rival = bool((search.best.rival_gap > search.best.uncertainty.std).any())
+        search.test(perturb.exchanges(effort.probes))
+        # Where descents are slow, it takes a second minimum to justify a second perturbation.
+        is_sparing = is_expensive(search.best.fit) and not effort.is_thorough
+        search.test(
+            perturb.small_moves(
+                min(effort.perturbations, 1) if is_sparing else effort.perturbations
+            )
+        )
+        has_rival = bool(
+            (search.best.rival_gap > search.best.uncertainty.std)[
+                is_sought(setup.model.unknowns)
+            ].any()
+        )
         if search.discoveries == discoveries:
-            search.test(perturb.shakes((PASSES - 1) * effort.shakes * has_rival))
+            search.test(perturb.small_moves((PASSES - 1) * effort.perturbations * has_rival))
         if search.discoveries == discoveries:
             break
     if search.attempts > 1:
@@ -112,19 +125,19 @@ def multistart(
     return search.best, search.log, is_cut_short
 
 
-def _is_beyond_chance(setup: Setup, minimum: Minimum) -> bool:
+def _is_beyond_chance(setup: Setup, minimum: Minimum, effort: Effort) -> bool:
     """Whether modes are met so closely that no wrong minimum far away is likely to do as well.
 
     Such a minimum meets each value that is left over to within a misfit m by a chance of about
     m / `WRONG_MISFIT`, and the number of minima grows exponentially with the weights. That says
     nothing of a loose weight, nor of a response, whose lines are not independent values.
     """
-    uncertainty, likelihoods = minimum.uncertainty, setup.model.likelihoods
-    if not all(isinstance(likelihood, ModalLikelihood) for likelihood in likelihoods):
+    uncertainty, unknowns = minimum.uncertainty, setup.model.unknowns
+    if not effort.has_independent_values:
         return False
     surprise = uncertainty.noise.freedom.sum() * np.log(WRONG_MISFIT / uncertainty.misfit)
-    is_firm = np.maximum(uncertainty.std, minimum.rival_gap).max() < LOOSE
-    return bool(is_firm and surprise > SURPRISE_PER_WEIGHT * setup.layout.groups)
+    is_firm = np.maximum(uncertainty.std, minimum.rival_gap)[is_sought(unknowns)].max() < LOOSE
+    return bool(is_firm and surprise > SURPRISE_PER_WEIGHT * unknowns.sought_count)
 
 
 def _nearness_to(best: Minimum | None) -> Callable[[Vector, float], bool]:
@@ -140,7 +153,7 @@ def polished(setup: Setup, minimum: Minimum) -> Minimum:
     """At the minimum itself, where alone a fit is smooth in its data."""
     model, plan, fit = setup.resident, setup.plan, minimum.fit
     fit = descend(model, plan.solver, fit.x, fit.stages, plan.budget)
-    return to_host(assess(model, plan, fit, setup.screened))._replace(rival_gap=minimum.rival_gap)
+    return to_host(assess(model, plan, fit, setup.screened))._replace(rivals=minimum.rivals)
 
 
 class _CameBack(Exception):
@@ -154,7 +167,7 @@ class _Search:
     def __init__(
         self, setup: Setup, starts: list[Attempt], effort: Effort, run: Run, first: Minimum | None
     ) -> None:
-        self.setup, self.run, run.setup = setup, run, setup
+        self.setup, self.run = setup, run
         self.attempts, self.discoveries, self.returns = 1, 0, 0
         self.log: list[str] = []
         first = first or self._assessed(self._descended(starts[0], None))
@@ -210,6 +223,8 @@ class _Search:
         has_come_back = _nearness_to(best)
 
         def report(stage: int, misfit: float, x: Vector, share: float) -> None:
+            if np.isfinite(misfit) and np.isfinite(x).all():
+                self.run.latest = setup, x
             monitor.report(stage, misfit, setup.model.unknowns.log_mu(x), share)
             if share >= BEFORE_FINAL and has_come_back(x, misfit):
                 raise _CameBack

@@ -14,9 +14,10 @@ from ..core.arrays import to_host, xp
 from ..core.derivatives import row_norms
 from ..core.signs import random_signs
 from ..diagnostics.assessment import Minimum
+from ..estimation.blocks import Factors
 from ..estimation.objective import cost_at
-from ..estimation.parameters import Vector
-from ..likelihoods.models import Setup
+from ..estimation.unknowns import Unknowns, Vector
+from ..likelihoods.variants import Setup
 from .starts import Attempt, Schedules, direct
 
 LogMu = Float[Array, " n"]
@@ -36,12 +37,12 @@ MOST_EXCHANGED = 40
 LEAST_EXCHANGE = 0.15
 # A weight is loose from this relative error, a common factor aside.
 LOOSE = 0.025
-# A shake moves the loosest log weights by this much, each on its own.
-LOOSE_SHAKE = 0.2
-# Or it moves them by this much together, along what the data see least.
+# A small move shifts the loosest log weights by this much, each on its own.
+LOOSE_SHIFT = 0.2
+# Or it shifts them by this much together, along what the data see least.
 LOOSE_NUDGE = 0.3
-# A weight this many times as firm as the loosest is still shaken in full.
-FULLY_SHAKEN = 3.0
+# A weight this many times as firm as the loosest is still moved in full.
+FULLY_MOVED = 3.0
 
 
 def exchanged(log_mu: LogMu, log_stiffness: LogMu, permutation: Int[Array, " n"]) -> LogMu:
@@ -89,9 +90,9 @@ class Perturbations:
         for state, permutations in enumerate(by_state, 1):
             seen = self.unknowns.in_state(state)
             for block, place in seen.blocks():
-                for permutation in permutations if block.field == "log_mu" else ():
+                for permutation in permutations if block.name == "mu_changes" else ():
                     x = np.array(self.best.fit.x)
-                    log_mu = seen.parameters(x).log_mu  # pyright: ignore[reportArgumentType]
+                    log_mu = seen.parameters(x)["log_mu"]  # pyright: ignore[reportArgumentType]
                     x[place.start + block.columns] += (
                         exchanged(log_mu, self.log_stiffness, permutation) - log_mu
                     )
@@ -99,14 +100,21 @@ class Perturbations:
 
     def exchanges(self, count: int) -> Iterator[Attempt]:
         """Two loose weights trade places, and the whole continuation follows."""
-        for pair in SUSPECT_PAIRS[:count]:
+        for pair in SUSPECT_PAIRS[: count if self.unknowns.groups else 0]:
             yield self._attempt(
                 "with two weights exchanged", self._exchange(pair), self.afar[0].schedules
             )
 
     def jumps(self) -> Iterator[Attempt]:
-        """Without end, four kinds in turn."""
-        kinds = self._exchanging, self._kicking, self._nudging, self._afresh
+        """Without end, several kinds in turn. Two of them move only the weights."""
+        kinds = [self._exchanging, self._kicking, self._nudging, self._afresh]
+        if self.unknowns.is_further().any():
+            kinds = [
+                self._afresh,
+                self._nudging,
+                self._afresh,
+                *kinds[: 2 if self.unknowns.groups else 0],
+            ]
         for number in self.numbers:
             cycle, kind = divmod(number, len(kinds))
             yield kinds[kind](number, cycle)
@@ -142,10 +150,10 @@ class Perturbations:
         start = self.afar[(cycle + 1) % len(self.afar)]
         log_mu = self.log_mu if cycle % 2 else self.unknowns.log_mu(start.x())
         log_mu = log_mu + scatter(number, cycle, len(log_mu))
-        attempt = self._attempt("from a random jump", self.unknowns.at(log_mu), start.schedules)
-        return attempt._replace(is_fresh=True)
+        x = self.unknowns.at(log_mu, further_scatter(self.unknowns, number))
+        return self._attempt("from a random jump", x, start.schedules)._replace(is_fresh=True)
 
-    def shakes(self, count: int) -> Iterator[Attempt]:
+    def small_moves(self, count: int) -> Iterator[Attempt]:
         """Around loose weights minima lie close together, and a jump would overshoot them all."""
         unknowns = self.unknowns
         for number in itertools.islice(self.numbers, count):
@@ -153,26 +161,26 @@ class Perturbations:
             if not loose.max() > LOOSE:
                 return
             if number % 2 == 0:
-                sizes = LOOSE_SHAKE * np.minimum(FULLY_SHAKEN * loose / loose.max(), 1)
+                sizes = LOOSE_SHIFT * np.minimum(FULLY_MOVED * loose / loose.max(), 1)
                 x = self._near(self.log_mu + sizes * random_signs(number, sizes.shape))
             else:
                 weak = self._weak_direction(number)
                 reach = np.abs(unknowns.log_mu_change(x, weak[:, None])).max()
                 # With uncertain springs, another minimum differs in those as in the weights.
-                springs = np.minimum(unknowns.spring_stds(), LOOSE_SHAKE) * random_signs(
-                    number, x.shape
-                )
+                is_spring = unknowns.marked(lambda b: isinstance(b, Factors) and not b.is_change)
+                sizes = is_spring * np.minimum(unknowns.precisions() ** -0.5, LOOSE_SHIFT)
+                springs = sizes * random_signs(number, x.shape)
                 x = unknowns.clipped(x + np.nan_to_num(LOOSE_NUDGE * weak / reach) + springs)
-            yield self._attempt("with the loosest weights shaken", x)
+            yield self._attempt("with the loosest weights moved", x)
 
     def _ranked(self) -> Int[np.ndarray, " n"]:
         """The vertices, the most suspect first. The residual of a sound minimum is noise and points
         nowhere, so there the loosest come first."""
         pairs = zip(self.setup.model.likelihoods, self.best.fit.terms, strict=True)
         clues = (likelihood.suspicion(term) for likelihood, term in pairs if self.best.is_doubtful)
-        std = self.best.uncertainty.std[: len(self.unknowns.owner)]
+        std = self.best.uncertainty.std[: len(self.unknowns.weights.owner)]
         suspicion = next((clue for clue in clues if clue is not None), std)
-        return np.argsort(-np.where(self.unknowns.owner >= 0, suspicion, -1))
+        return np.argsort(-np.where(self.unknowns.weights.owner >= 0, suspicion, -1))
 
     def _exchange(self, ranks: Int[np.ndarray, " 2"]) -> Vector:
         ranked = self._ranked()
@@ -199,7 +207,8 @@ class Perturbations:
 
     def _repair(self) -> Attempt | None:
         """The next informed guess of a data set that can make one."""
-        for likelihood, term in zip(self.setup.model.likelihoods, self.best.fit.terms, strict=True):
+        pairs = zip(self.setup.model.likelihoods, self.best.fit.terms, strict=True)
+        for likelihood, term in pairs if self.unknowns.groups else ():
             log_mu = likelihood.repair(term, self.log_mu, self.log_stiffness, self.repairs)
             if log_mu is not None:
                 self.repairs += 1
@@ -221,3 +230,10 @@ def scatter(number: int, cycle: int, n: int) -> LogMu:
     """What a fresh start adds to the log weights."""
     further = FURTHER_SCATTER[cycle % len(FURTHER_SCATTER)] * random_signs(number + 1000, (n,))
     return SCATTER * random_signs(number, (n,)) + further
+
+
+def further_scatter(unknowns: Unknowns, number: int) -> Vector:
+    """Where a fresh start puts whatever else is sought: about a unit from its own start, unless its
+    prior is narrower."""
+    draws = np.random.default_rng(number).normal(size=unknowns.size)
+    return unknowns.is_further() * xp.minimum(unknowns.precisions() ** -0.5, 1) * draws

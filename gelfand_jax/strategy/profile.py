@@ -8,15 +8,15 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from ..core.arrays import to_host
 from ..diagnostics.assessment import Minimum
+from ..estimation.budget import COVERED_WITHIN
 from ..estimation.gauss_newton import Quadratic, damped_solve, quadratic_at
-from ..estimation.parameters import Vector
-from ..estimation.reported import reported, reported_change
-from ..likelihoods.models import Setup
-from .candidate import is_dear
+from ..estimation.reported import is_sought, reported, reported_change
+from ..estimation.unknowns import Vector
+from ..likelihoods.variants import Setup, is_expensive
 
 # A direction in which no log weight is this uncertain is straight enough for first order.
 CURVED_FROM = 0.03
@@ -26,7 +26,7 @@ MOST_VALLEYS = 3
 VERY_LOOSE = 0.1
 # Up to this many weights between those two limits are then walked singly.
 MOST_SINGLES = 8
-# So few say little of more than this many, and are then not worth dear Jacobians.
+# So few say little of more than this many, and are then not worth slow Jacobians.
 MANY_DOUBTED = 10 * MOST_SINGLES
 # A stride is this many standard errors.
 STRIDE = 1.5
@@ -44,26 +44,34 @@ LAST_RISE = 16.0
 LEAST_WIDENING = 1.25
 
 
-def profiled_std(setup: Setup, minimum: Minimum, is_thorough: bool) -> Float[Array, " n"]:
-    """The standard error of each log weight, from the profile likelihood where that is wider."""
-    unknowns, x, (factor, std, *_) = setup.model.unknowns, minimum.fit.x, minimum.uncertainty
+def valley_offsets(setup: Setup, minimum: Minimum, is_thorough: bool) -> Float[np.ndarray, "k r"]:
+    """Offsets in all that is `reported`, to where the profile likelihood is as low as first order
+    expects at two standard errors; if that is clearly further."""
+    unknowns, x, factor = setup.model.unknowns, minimum.fit.x, minimum.uncertainty.factor
+    counts, found = is_sought(unknowns), [np.zeros((0, len(minimum.position)))]
+    std = minimum.uncertainty.std[counts]
     if not std.max() > CURVED_FROM or not np.isfinite(factor).all():
-        return std
-    directions, sizes, _ = np.linalg.svd(reported_change(unknowns, x, factor), False)
-    to_log_mu, walker = reported_change(unknowns, x, np.eye(len(x))), _Walker(setup, minimum)  # pyright: ignore[reportArgumentType]
-    log_mu, least = reported(unknowns, x), 0 * std
+        return found[0]
+    directions, sizes, _ = np.linalg.svd(reported_change(unknowns, x, factor)[counts], False)
+    to_sought, walker = (
+        reported_change(unknowns, x, np.eye(len(x)))[counts],
+        _Walker(setup, minimum),
+    )  # pyright: ignore[reportArgumentType]
     valleys = list(zip(directions.T[:MOST_VALLEYS], sizes, strict=False))
     doubted = np.flatnonzero((std > CURVED_FROM) & (std < VERY_LOOSE))
-    is_futile = len(doubted) > MANY_DOUBTED and is_dear(minimum.fit) and not is_thorough
+    is_futile = len(doubted) > MANY_DOUBTED and is_expensive(minimum.fit) and not is_thorough
     if std.max() > VERY_LOOSE and not is_futile:
         doubted = doubted[np.argsort(std[doubted])][:MOST_SINGLES]
         valleys += [(np.arange(len(std)) == vertex, std[vertex]) for vertex in doubted]
     for direction, size in valleys:
         for sign in (1, -1) if size * np.abs(direction).max() > CURVED_FROM else ():
-            for there, rise in walker.walk(direction @ to_log_mu, sign * STRIDE * size):
-                distance = np.abs(reported(unknowns, there) - log_mu)
-                least = np.maximum(least, distance / max(rise, LEAST_RISE) ** 0.5)
-    return np.where(least > LEAST_WIDENING * std, least, std)  # pyright: ignore[reportReturnType]
+            for there, rise in walker.walk(direction @ to_sought, sign * STRIDE * size):
+                errors = (reported(unknowns, there) - minimum.position) / max(
+                    rise, LEAST_RISE
+                ) ** 0.5
+                if (np.abs(errors[counts]) > LEAST_WIDENING * std).any():
+                    found.append(COVERED_WITHIN * errors[None])
+    return np.vstack(found)
 
 
 class _Walker:

@@ -5,8 +5,8 @@ from ..estimation.gauss_newton import damped_solve, quadratic_at
 from ..estimation.layout import transferred
 from ..estimation.noise import QUIET
 from ..estimation.objective import cost_at
-from ..likelihoods.models import ModelBuilder, Variant
-from .candidate import Candidate
+from ..likelihoods.models import ModelBuilder
+from ..likelihoods.variants import Candidate, Variant
 
 # Further unknowns are fitted only if one Gauss-Newton step promises this share of the test's
 # threshold in chi-squared.
@@ -22,7 +22,7 @@ def is_hopeless(builder: ModelBuilder, best: Candidate, variant: Variant, thresh
     """To win, the variant must lower chi-squared by the `threshold`. That is negative if it has
     fewer unknowns than the best, and zero if it has as many."""
     fit, is_sound = best.minimum.fit, best.estimate.is_sound
-    needs_a_cause = best.is_dear and best.is_explained
+    needs_a_cause = best.is_expensive and best.is_explained
     if threshold == 0 and not needs_a_cause:
         return False
     if not (best.estimate.misfit > QUIET if threshold <= 0 else is_sound or best.systematic > 0):

@@ -5,18 +5,12 @@ in the force, or friction, leaves it a residual that rings like the structure it
 turns both into noise, and makes a long record short.
 """
 
-from contextlib import suppress
-
-import numpy as np
-
-from ..data.averaging import plan_averaging
-from ..data.clipping import clipped_sensors
-from ..errors import InputError
+from ..errors import Unsupported
 from ..estimation.case import Case
 from ..estimation.progress import Progress
-from ..forward.recording import Recording
+from ..likelihoods.advice import Record
 from ..likelihoods.models import ModelBuilder
-from .candidate import Candidate
+from ..likelihoods.variants import Candidate
 from .multistart import Run
 from .selection import Selection
 
@@ -25,8 +19,6 @@ LONG_RECORD = 3000
 # From this many steps, a search on all the samples would take minutes. If no average can be fitted,
 # the search is made on the first `SEARCHED_STEPS`, and only its result is tried on the rest.
 VERY_LONG_RECORD, SEARCHED_STEPS = 10_000, 4000
-# A response takes dense matrices at each frequency, so a larger graph keeps to its record.
-MOST_VERTICES = 300
 # From a minimum that is near, Gauss-Newton needs no more steps than this to reach the noise.
 FEW_STEPS = 6
 LONG = "The record is long, so its averaged frequency response was fitted."
@@ -40,56 +32,63 @@ NOT_LINEAR = (
 )
 
 
-def selected(case: Case, run: Run, restarts: int | None, resume: Progress | None) -> Selection:
+def selected(
+    builder: ModelBuilder, run: Run, restarts: int | None, resume: Progress | None
+) -> Selection:
     """A finished selection, of the case as it is, with its records averaged, or with them cut."""
+    case, direct, by_averages = builder.case, Selection(builder, run, restarts), None
+    records = _records(builder)
 
-    def selection_of(case: Case, *log: str) -> Selection:
+    def selection_of(case: Case, log: str) -> Selection:
         selection = Selection(ModelBuilder(case, has_trials=True), run, restarts)
-        selection.log += log
+        selection.log.append(log)
         return selection
 
-    direct, by_averages, records = selection_of(case), None, _measured_records(case).values()
-    is_long = any(x.response[..., 0].size >= LONG_RECORD for x in records)
-    if is_long and (places := _averageable(case)):
-        by_averages = selection_of(case.with_options(averaged=places), LONG)
+    def of_averages(log: str) -> Selection | None:
+        plans = tuple((k, plan) for k, x in records.items() if (plan := x.averaging) is not None)
+        return selection_of(case.with_options(averaged=plans), log) if plans else None
+
+    is_long = any(x.shape[0] * x.shape[1] >= LONG_RECORD for x in records.values())
+    if is_long and (by_averages := of_averages(LONG)):
         found = by_averages.select(resume)
-        if found.estimate.is_sound and not _samples_do_better(direct, found, places):
+        if found.estimate.is_sound and not _samples_do_better(direct, by_averages):
             return by_averages
-    is_very_long = any(x.response.shape[1] >= VERY_LONG_RECORD for x in records)
+    is_very_long = any(x.shape[1] >= VERY_LONG_RECORD for x in records.values())
     try:
         if is_very_long and not (by_averages and by_averages.best.estimate.is_sound):
-            first = selection_of(_beginning(case, SEARCHED_STEPS), ONLY_BEGINNING)
+            first = selection_of(_beginning(builder, SEARCHED_STEPS), ONLY_BEGINNING)
             if not first.select(resume).estimate.is_sound:
                 return by_averages or first
             return direct if _holds_throughout(direct, first.best) else first
         if direct.select(resume).is_explained:
             return direct
-    except InputError:
+    except Unsupported:
         if by_averages is None:
             raise
         return by_averages  # there are too many samples to fit as they are
-    if not is_long and (places := _averageable(case)):
-        by_averages = selection_of(case.with_options(averaged=places), NOT_LINEAR)
+    if not is_long and (by_averages := of_averages(NOT_LINEAR)):
         by_averages.select()
-    if by_averages is None or not by_averages.best.estimate.is_sound:
-        return direct
-    return (
-        direct
-        if direct.best.estimate.is_sound and not by_averages.best.is_explained
-        else by_averages
+    # A residual of the samples and one of their average are no measure of each other.
+    are_comparable = by_averages and (
+        by_averages.best.is_explained or not direct.best.estimate.is_sound
     )
+    if by_averages and are_comparable and by_averages.best.estimate.is_sound:
+        return by_averages
+    return direct
 
 
-def _samples_do_better(direct: Selection, of_averages: Candidate, places: tuple[int, ...]) -> bool:
+def _samples_do_better(direct: Selection, by_averages: Selection) -> bool:
     """The samples would still be more accurate, if their beginning shows that they can be. The
     selection has then begun at the minimum of the averages."""
-    if not all(direct.builder.terms[k].is_small for k in places):  # pyright: ignore[reportAttributeAccessIssue]
+    if any(
+        direct.builder.advisers[k].is_large for k, _ in by_averages.builder.case.options.averaged
+    ):
         return False
-    cut = _beginning(direct.builder.case, LONG_RECORD // 2).with_options(final_steps=FEW_STEPS)
+    cut = _beginning(direct.builder, LONG_RECORD // 2).with_options(final_steps=FEW_STEPS)
     trial = Selection(ModelBuilder(cut, has_trials=True), direct.run.aside(), 0)
     return (
-        trial.begin_near(of_averages).leaves_only_noise
-        and direct.begin_near(of_averages).is_explained
+        trial.begin_near(by_averages.best).leaves_only_noise
+        and direct.begin_near(by_averages.best).is_explained
     )
 
 
@@ -98,36 +97,16 @@ def _holds_throughout(direct: Selection, of_beginning: Candidate) -> bool:
     fit is then the best of the selection."""
     try:
         direct.best = direct.refit(of_beginning.variant, of_beginning)
-    except InputError:
+    except Unsupported:
         return False  # there are too many samples to fit as they are
     return direct.best.is_explained
 
 
-def _beginning(case: Case, steps: int) -> Case:
+def _beginning(builder: ModelBuilder, steps: int) -> Case:
     """With each record cut so many steps after its force has set in."""
-    cuts = []
-    for index, recording in _measured_records(case).items():
-        sizes = [1] if recording.source is None else np.abs(recording.source).max(axis=(0, 2))
-        cuts.append((index, int(np.argmax(np.greater(sizes, np.max(sizes) / 2))) + steps))
-    return case.with_options(beginnings=tuple(cuts))
+    cuts = tuple((k, record.onset + steps) for k, record in _records(builder).items())
+    return builder.case.with_options(beginnings=cuts)
 
 
-def _measured_records(case: Case) -> dict[int, Recording]:
-    """The records that may be of real time, by their places. A user who has chosen how a record is
-    to be fitted gets that."""
-    options = case.options
-    is_left_to_us = options.optimiser is None and options.mesh is None and options.continuation
-    if not is_left_to_us or len(case.graph._topology.vertices) > MOST_VERTICES:
-        return {}
-    records = {k: x for k, x in enumerate(case.data) if isinstance(x, Recording)}
-    return {k: x for k, x in records.items() if x.continuous is not False}
-
-
-def _averageable(case: Case) -> tuple[int, ...]:
-    """A clipped sample can be left out of a record, but not out of an average."""
-    places = []
-    for index, recording in _measured_records(case).items():
-        with suppress(InputError):
-            plan_averaging(recording)
-            places += [index] * (not clipped_sensors(case.graph, recording))
-    return tuple(places)
+def _records(builder: ModelBuilder) -> dict[int, Record]:
+    return {x.index: record for x in builder.advisers if (record := x.record()) is not None}

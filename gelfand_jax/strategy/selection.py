@@ -9,29 +9,22 @@ from contextlib import suppress
 
 import numpy as np
 from jaxtyping import Array, Float
-from scipy.special import chdtri
 
 from ..diagnostics.summary import summarise
-from ..diagnostics.trapping import trapped_modes
-from ..errors import InputError
+from ..errors import Unsupported
 from ..estimation.layout import transferred
 from ..estimation.progress import Progress
-from ..forward.recording import Recording
-from ..likelihoods.models import ModelBuilder, Setup, Variant
-from ..likelihoods.wave.builder import WaveBuilder
-from .candidate import Candidate
-from .comparison import TIE, deviance
+from ..likelihoods.advice import SHALLOW, Alternative, Question
+from ..likelihoods.models import ModelBuilder
+from ..likelihoods.variants import Candidate, Setup, Variant
+from .agenda import plainest_for_discrepancy, questions_for
+from .comparison import TIE, is_better, is_closer, lead, passes_more, price_of
 from .discrepancy import BEYOND_CORRECTION, LARGE_LAG, are_small, may_lag_far, with_discrepancy
-from .effort import SHALLOW, effort_for
+from .effort import effort_for
 from .multistart import Run, multistart, polished
 from .promise import is_hopeless
-from .questions.agenda import plainest_for_discrepancy, questions_for
-from .questions.alternatives import SIGNIFICANCE, Alternative, Question
 from .starts import Attempt, direct, informed, named_starts
 
-# In a wrong minimum any further freedom helps a little. So a variant that still fails its checks
-# must leave at most this share of the misfit.
-CLEAR_SHARE = 0.8
 # The model discrepancy and the other questions take turns, this many times at most.
 DISCREPANCY_TURNS = 3
 
@@ -79,10 +72,11 @@ class Selection:
     def select(self, resume: Progress | None = None, ceiling: float = np.inf) -> Candidate:
         """Goes no further than the first fit if its misfit is above the `ceiling`.
 
-        A fit that may be in a wrong minimum gets its multistart between the early `Questions` and
-        the late ones. Every other gets it at the end.
+        A fit that may be in a wrong minimum gets its multistart between the first two kinds of
+        `Questions`. Every other gets it at the end, unless it has no questions, or slow ones.
         """
-        early, late, last, searches_first = questions_for(self.builder)
+        early, late, last = questions_for(self.builder)
+        searches_first = not (early or late) or any(x.is_large for x in self.builder.advisers)
         variant, obstacle = self.builder.first_variant(), self._foreseen_obstacle()
         searches = searches_first and obstacle is None
         self.best = self._first or self._fitted(variant, None, searches, resume)
@@ -108,14 +102,9 @@ class Selection:
         case = self.builder.case
         if case.options.is_thorough or case.options.restarts:
             return None
-        for index, term in enumerate(self.builder.terms):
-            is_large = isinstance(term, WaveBuilder) and term.is_costly and not term.takes_real_time
-            if (
-                is_large
-                and isinstance(term.data, Recording)
-                and (words := trapped_modes(term.data))
-            ):
-                return case.about(index, words)
+        for adviser in self.builder.advisers:
+            if words := adviser.obstacle():
+                return case.about(adviser.index, words)
         return None
 
     def polish(self) -> None:
@@ -125,15 +114,15 @@ class Selection:
             estimate = summarise(best.setup.model, best.setup.layout.legend(), minimum)
             self.best = best._replace(minimum=minimum, estimate=estimate)
 
-    def _enrich(self, early: list[Question], late: list[Question], has_moved: bool) -> None:
-        """The late questions, and then the model discrepancy."""
+    def _enrich(self, early: Sequence[Question], late: Sequence[Question], has_moved: bool) -> None:
+        """The questions that follow a search, and then the model discrepancy."""
         before = self.best
         self._settle([*early, *late] if has_moved else late)
         if not self.best.estimate.is_sound and self.best is not before:
             self._settle(early)
         self._allow_for_discrepancy([*early, *late])
 
-    def _mends_in_place(self, early: list[Question], late: list[Question]) -> bool:
+    def _mends_in_place(self, early: Sequence[Question], late: Sequence[Question]) -> bool:
         """Whether a failed fit needs only a richer model, and no multistart first.
 
         Near the sensors a wrong minimum leaves a misfit that no such model takes down to noise.
@@ -176,12 +165,9 @@ class Selection:
             if (start := self.best) is rich:
                 break
         rich = self.best
-        is_clear = (
-            rich.estimate.is_sound or rich.estimate.misfit < CLEAR_SHARE * simple.estimate.misfit
-        )
+        is_clear = rich.estimate.is_sound or is_closer(rich, simple)
         if not (are_small(rich.variant.widths) and rich.leaves_only_noise and is_clear):
-            is_closer = rich.estimate.misfit < simple.estimate.misfit
-            self.richer = rich if rich.variant.widths and is_closer else None
+            self.richer = rich if rich.variant.widths and is_closer(rich, simple, 1.0) else None
             self.best, self.ties = simple, ties
 
     def preview(self, variant: Variant) -> Candidate:
@@ -198,14 +184,13 @@ class Selection:
         """Goes round the questions until none has changed the answer since its last turn."""
         turns = unchanged = 0
         while unchanged < len(questions) and turns < 2 * len(questions):
-            before = self.best.estimate.misfit
+            before = self.best
             for alternative in questions[turns % len(questions)](self):
                 # The user has not asked for it, so one that is too large to be fitted just loses.
-                with suppress(InputError):
+                with suppress(Unsupported):
                     self._contest(alternative)
             # Shedding needless unknowns leaves the other answers as they were.
-            matters = self.best.estimate.misfit < CLEAR_SHARE * before
-            turns, unchanged = turns + 1, 1 if matters else unchanged + 1
+            turns, unchanged = turns + 1, 1 if is_closer(self.best, before) else unchanged + 1
 
     def _search(self) -> bool:
         """Gives the best variant its multistart, and says if that found a far better minimum."""
@@ -213,8 +198,8 @@ class Selection:
         if old.was_searched or self.restarts == 0:
             return False
         self.best = new = self._fitted(old.variant, old, True)
-        has_gained = new.estimate.misfit < CLEAR_SHARE * old.estimate.misfit and not old.is_exact
-        if has_moved := bool(has_gained or (new.estimate.is_sound and not old.estimate.is_sound)):
+        has_gained = is_closer(new, old) and not old.is_exact
+        if has_moved := has_gained or (not old.estimate.is_sound and passes_more(new, old)):
             self.ties.clear()
         return has_moved
 
@@ -224,37 +209,21 @@ class Selection:
             self.best, self.ties = alternative.winner, {}
             return
         extra = self.builder.extra_unknowns(variant) - self.builder.extra_unknowns(best.variant)
-        threshold = np.sign(extra) * chdtri(max(abs(extra), 1), SIGNIFICANCE)
         near = None if alternative.is_cold else best
         is_foreseeable = near and alternative.is_comparable and not alternative.is_indicated
-        if is_foreseeable and is_hopeless(self.builder, best, variant, threshold):
+        if is_foreseeable and is_hopeless(self.builder, best, variant, price_of(extra)):
             return
         other = self._fitted(variant, near, False)
-        is_sound, was_sound = other.estimate.is_sound, best.estimate.is_sound
-        is_clear = other.estimate.misfit < CLEAR_SHARE * best.estimate.misfit
-        if alternative.is_last_resort and not is_sound:
+        if alternative.is_last_resort and not other.estimate.is_sound:
             return
-        if not alternative.is_comparable:
-            wins = not was_sound and (is_sound or is_clear)
-            wins |= is_sound and not best.leaves_only_noise and other.systematic < best.systematic
-            wins |= alternative.is_indicated and bool(other.estimate.misfit < best.estimate.misfit)
-        else:
-            worse_by = 0.0
-            if not (best.is_exact and other.is_exact):
-                worse_by = deviance(
-                    best.setup.model, best.minimum, other.setup.model, other.minimum.fit
-                )
-            wins = worse_by + threshold < 0 and (is_sound or is_clear or extra <= 0)
-            # A strongly correlated residual has too few independent values for that test.
-            is_mended = other.is_explained and not best.leaves_only_noise
-            wins = wins or (is_clear and (is_mended or alternative.is_indicated))
-            wins = wins or not np.isfinite(best.estimate.misfit)
-            if extra == 0 and abs(worse_by) < TIE and was_sound and is_sound:
-                loser = best if wins else other
-                self.ties[tuple(self.builder.words(loser.variant))] = loser
-        if wins and is_clear:
+        extra = extra if alternative.is_comparable else None
+        wins = is_better(other, best, extra, alternative.is_indicated)
+        self.best, loser = (other, best) if wins else (best, other)
+        are_sound = best.estimate.is_sound and other.estimate.is_sound
+        if extra == 0 and are_sound and abs(lead(other, best, 0)) < TIE:
+            self.ties[tuple(self.builder.words(loser.variant))] = loser
+        if wins and is_closer(other, best):
             self.ties.clear()
-        self.best = other if wins else best
 
     def _fitted(
         self,
@@ -267,7 +236,7 @@ class Selection:
         A search from `near` is one of its own variant."""
         case = self.builder.case
         # A second descent lets the estimate of the noise settle further, where that is cheap.
-        if near is not None and searches and near.is_dear:
+        if near is not None and searches and near.is_expensive:
             setup, first = near.setup, near.minimum
         else:
             start = self.start if near is None else near.setup.start
@@ -278,7 +247,7 @@ class Selection:
         elif resume is not None:
             starts.insert(0, _resumed(setup, starts, resume))
         has_failed = near is not None and bool(near.minimum.is_doubtful)
-        effort = effort_for(case, setup, self.restarts if searches else 0, has_failed)
+        effort = effort_for(self.builder, setup, self.restarts if searches else 0, has_failed)
         is_first = near is None and self.run.reached is None
         self.run.monitor.begin("first descent" if is_first else "choosing the model")
         minimum, log, is_cut_short = multistart(setup, starts, effort, self.run, first)

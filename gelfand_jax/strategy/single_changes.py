@@ -21,11 +21,11 @@ from ..estimation.gauss_newton import FIRST_DAMPING, GAUSS_NEWTON, Goal, roundin
 from ..estimation.likelihood import Linear
 from ..estimation.noise import Table
 from ..estimation.objective import Objective, Points
-from ..estimation.parameters import Unknowns, Vector
 from ..estimation.progress import Monitor
 from ..estimation.uncertainty import FREEDOM_TO_ESTIMATE
+from ..estimation.unknowns import Unknowns, Vector
 from ..graph.edges import Label
-from ..likelihoods.models import Setup
+from ..likelihoods.variants import Setup
 
 # Each hypothesis takes a small fit, so no more than this many are ranked.
 MOST_HYPOTHESES = 400
@@ -96,8 +96,10 @@ def ranked_changes(
 
 def _places(setup: Setup, state: int) -> Iterator[_Place]:
     unknowns = setup.model.unknowns.in_state(state)
-    for named, (block, place) in zip(setup.layout.nuisances, unknowns.blocks(), strict=True):
-        for k, column in enumerate(block.columns.tolist() if block.is_free_change else ()):
+    for named, (block, place) in zip(setup.layout.blocks, unknowns.blocks()[1:], strict=True):
+        for k, column in enumerate(
+            block.columns.tolist() if block.is_change and block.is_sought else ()
+        ):
             kind = "mu" if block.field == "log_mu" else "edges" if k < named.edges else "ground"
             if block.std[column] > 0:
                 yield _Place(kind, named.labels[k], place.start + column, int(block.rows[k]))
@@ -170,9 +172,9 @@ class _Trials:
     def _descended(self, entry: int | None) -> tuple[Objective, Points]:
         unknowns = self.objective.unknowns
         is_free = ~np.isin(np.arange(unknowns.size), [k for k in self.entries if k != entry])
-        pairs = zip(unknowns.nuisances, unknowns.blocks(), strict=True)
+        pairs = zip(unknowns.others, unknowns.blocks()[1:], strict=True)
         blocks = tuple(replace(x, std=x.std * is_free[place]) for x, (_, place) in pairs)
-        model = replace(self.objective.model, unknowns=replace(unknowns, nuisances=blocks))
+        model = replace(self.objective.model, unknowns=replace(unknowns, others=blocks))
         objective = self.objective._replace(model=model)
         state = GAUSS_NEWTON.init(objective, objective.compare(self.x), FIRST_DAMPING)  # pyright: ignore[reportArgumentType]
         for _ in range(int(GOAL.steps)):
@@ -206,8 +208,8 @@ class _Trials:
             seen = unknowns.in_state(state)
             at, jacobian = seen.parameters(x), seen.jacobian(x)
             if place.kind == "mu":
-                return np.exp(at.log_mu[place.row]) * np.append(1, jacobian.log_mu[place.row])
-            return np.append(at.springs[place.row], jacobian.springs[place.row])
+                return np.exp(at["log_mu"][place.row]) * np.append(1, jacobian["log_mu"][place.row])
+            return np.append(at["springs"][place.row], jacobian["springs"][place.row])
 
         difference: Any = value_and_gradient(self.state) - value_and_gradient(0)
         return difference[0], difference[1:]

@@ -9,8 +9,8 @@ from jaxtyping import Array, Float
 from ..estimation.case import Case
 from ..estimation.likelihood import Schedule, Start
 from ..estimation.objective import Fit, Model
-from ..estimation.parameters import Vector
-from ..likelihoods.models import Setup
+from ..estimation.unknowns import Vector
+from ..likelihoods.variants import Setup
 
 Schedules = tuple[Schedule, ...]
 

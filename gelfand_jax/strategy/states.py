@@ -11,19 +11,17 @@ from ..diagnostics.changes import are_checked, free_entries
 from ..diagnostics.hints import MISFITS
 from ..diagnostics.summary import RIVAL_ERRORS
 from ..diagnostics.twins import twins_of
-from ..diagnostics.verdict import LOOSEST
 from ..errors import argument, listing
 from ..estimation.differences import FALSE_ALARM, Changes, SingleChange, by_kind
 from ..estimation.noise import QUIET
 from ..estimation.progress import Monitor
-from ..estimation.reported import reported, reported_change
-from ..estimation.result import Flag
+from ..estimation.reported import logarithms, logarithms_change
+from ..estimation.result import LOOSEST, Flag
 from ..estimation.uncertainty import FREEDOM_TO_ESTIMATE
 from ..likelihoods.models import ModelBuilder
-from .candidate import Candidate
-from .comparison import deviance
+from ..likelihoods.variants import Candidate
+from .comparison import is_closer, lead
 from .multistart import Run
-from .questions.alternatives import SIGNIFICANCE
 from .search import Outcome
 from .selection import Selection
 from .single_changes import MOST_HYPOTHESES, ranked_changes
@@ -55,8 +53,7 @@ def other_kind_of_change(outcome: Outcome, monitor: Monitor) -> str | None:
     monitor.begin("trying the other kind of change")
     other = Selection(builder, Run(monitor.aside()), 0).refit(setup.variant, found)
     extra = other.setup.model.unknowns.size - setup.model.unknowns.size
-    gain = -deviance(setup.model, minimum, other.setup.model, other.minimum.fit)
-    if not (other.is_explained and gain > chdtri(extra, SIGNIFICANCE)):
+    if not (other.is_explained and lead(other, found, extra) > 0 and is_closer(other, found, 1.0)):
         return None
     kind = "springs" if case.states.what == "mu" else "weights"
     return (
@@ -77,7 +74,7 @@ def single_changes(
     if states and not _knows_base(outcome):
         return [], [NO_BASE]
     # A prior of the user's says which twin is which.
-    twins = () if setup.layout.priors.prior_std is not None else changes.base.twins
+    twins = () if case.priors.prior_std is not None else changes.base.twins
     singles, hints = [], []
     for state in states:
         ranked, explains = ranked_changes(setup, minimum, state, twins, monitor)
@@ -105,9 +102,11 @@ def _posterior(
     case, setup, minimum, _ = outcome
     assert case.states is not None and minimum is not None
     unknowns, x, count = setup.model.unknowns, minimum.fit.x, len(case.states.names)
-    logs = np.reshape(reported(unknowns, x), (count, -1))
-    factor = np.reshape(reported_change(unknowns, x, minimum.uncertainty.factor), (*logs.shape, -1))
-    is_free = free_entries(case.states, logs.shape[1] - len(unknowns.owner))[state - 1]
+    logs = np.reshape(logarithms(unknowns, x), (count, -1))
+    factor = np.reshape(
+        logarithms_change(unknowns, x, minimum.uncertainty.factor), (*logs.shape, -1)
+    )
+    is_free = free_entries(case.states, logs.shape[1] - len(unknowns.weights.owner))[state - 1]
     return logs[state, is_free], factor[state, is_free] @ factor[state, is_free].T, is_free
 
 
@@ -127,16 +126,16 @@ def _knows_base(outcome: Outcome) -> bool:
     """Where a change lies is read from the modes of the base, so those must be about right."""
     case, setup, minimum, _ = outcome
     assert minimum is not None
-    if case.priors.prior_std is not None:
+    if case.priors.prior_std is not None or case.priors.fixes_every_weight:
         return True
     n, uncertainty = len(case.graph.interior), minimum.uncertainty
     pairs = zip(uncertainty.noises, setup.model.states, strict=True)
     freedom = sum(noise.freedom.sum() for noise, state in pairs if state == 0)
-    factor = reported_change(setup.model.unknowns, minimum.fit.x, uncertainty.factor)[:n]
+    factor = logarithms_change(setup.model.unknowns, minimum.fit.x, uncertainty.factor)[:n]
     # A common factor on all the weights changes no mode.
     is_tight = np.linalg.norm(factor - factor.mean(axis=0), axis=1).max() < LOOSEST
     is_unique = np.all(minimum.rival_gap[:n] <= RIVAL_ERRORS * uncertainty.std[:n])
-    has_twins = bool(twins_of(case, setup))
+    has_twins = bool(twins_of(case, setup.model, setup.start))
     return bool(freedom >= FREEDOM_TO_ESTIMATE and is_tight and (is_unique or has_twins))
 
 

@@ -8,12 +8,13 @@ from towers import GRAPH, MU, blow, response
 import gelfand_jax as gj
 from gelfand_jax.data.clipping import clipped_sensors
 from gelfand_jax.data.kinds import measured, with_measured
-from gelfand_jax.diagnostics.first_checks import first_checks
 from gelfand_jax.estimation.case import checked_case
+from gelfand_jax.likelihoods.models import ModelBuilder
 
 
 def words_on(data, graph=GRAPH, **known):
-    return " ".join(x.words for x in first_checks(checked_case(graph, data, **known)))
+    advisers = ModelBuilder(checked_case(graph, data, **known)).advisers
+    return " ".join(x.words for adviser in advisers for x in adviser.suspicions())
 
 
 def with_sensors(data, factors, noise=0):

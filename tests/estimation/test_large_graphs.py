@@ -8,7 +8,6 @@ from problems import error, full_matrices, grid, mesh, scipy_modes, struck_mesh
 from reference import Dense
 
 import gelfand_jax as gj
-from gelfand_jax.diagnostics.trapping import trapped_modes
 from gelfand_jax.estimation import smooth
 from gelfand_jax.estimation.correlation import correlation_of, has_tone
 from gelfand_jax.estimation.matrix_free import _conjugate_gradients
@@ -17,6 +16,7 @@ from gelfand_jax.likelihoods.modal import builder as modal
 from gelfand_jax.likelihoods.wave import filters
 from gelfand_jax.likelihoods.wave.preconditioner import Sharpener
 from gelfand_jax.likelihoods.wave.schedules import content_of
+from gelfand_jax.likelihoods.wave.trapping import trapped_modes
 
 GRAPH = mesh(240, np.random.default_rng(0), 10)
 X, Y = GRAPH.positions.T

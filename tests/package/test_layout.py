@@ -13,8 +13,8 @@ LAYERS = [
     "data",
     "estimation",
     "explicit",
-    "likelihoods",
     "diagnostics",
+    "likelihoods",
     "strategy",
     "inverse",
     "analysis",
@@ -34,6 +34,15 @@ def test_imports_point_one_way():
             if isinstance(node, ast.ImportFrom) and node.level == 1 + len(below) and node.module:
                 imported = node.module.split(".")[0]
                 assert LAYERS.index(imported) < LAYERS.index(layer), path
+
+
+def test_the_search_and_its_checks_know_no_kind_of_data():
+    root, kinds = Path(gj.__file__).parent, "Spectrum|NDMap|Recording|FrequencyResponse|Measurement"
+    files = [*root.glob("strategy/*.py"), *root.glob("diagnostics/*.py")]
+    assert files
+    for path in files:
+        pattern = rf"\b({kinds})\b|likelihoods\.(modal|frequency|wave|measurement)"
+        assert not re.search(pattern, path.read_text(encoding="utf-8")), path
 
 
 def test_every_public_name_is_in_the_manual():

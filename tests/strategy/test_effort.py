@@ -12,7 +12,7 @@ from towers import GRAPH, MU, response
 import gelfand_jax as gj
 from gelfand_jax.cli.fitting import _progress_in_words
 from gelfand_jax.estimation import progress
-from gelfand_jax.strategy import candidate
+from gelfand_jax.likelihoods import variants
 
 
 @pytest.fixture
@@ -138,7 +138,7 @@ def test_a_response_at_every_vertex_starts_from_the_balance_of_forces(rng, monke
     values = numpy_response(graph, mu, hertz, [7], damping, order=2)
     values = values * (1 + 0.01 * lab.complex_noise(rng, *values.shape))
     data = gj.FrequencyResponse(hertz, values, [7], quantity="acceleration")
-    monkeypatch.setattr(candidate, "DEAR", 0)
+    monkeypatch.setattr(variants, "EXPENSIVE", 0)
     result, count = attempts(graph, data)
     assert result.status.ok and np.all(np.abs(result.mu - mu) < 4.5 * result.std)
     assert count == 1 and len(result.history) < 25

@@ -3,8 +3,8 @@
 from jaxtyping import Array, Float
 
 from ...core.arrays import detached, xp
-from ...core.derivatives import row_norms
 from ...data.kinds import Data
+from ...estimation.budget import NOISE, widened
 from ...estimation.noise import EXACT, level_of, on_ladder
 from ...estimation.result import Estimate
 from ...forward.nd import NDMap
@@ -51,4 +51,5 @@ def estimate(graph: Graph, data: Data, T: int, given: Array) -> Estimate:
         factor = factor * xp.where(found.spans & (level >= EXACT), widening, 1)
     misfit, flags = forward_check(matrices, data, mu, variances, given)
     trusted, flags = found.resolution > RESOLVED, as_projection(flags, found.spans)
-    return Estimate(mu, factor, row_norms(factor), trusted, found.resolution, misfit, level, flags)
+    budget, everywhere = widened({}, NOISE, factor), xp.full(len(mu), True)
+    return Estimate(mu, budget, everywhere, trusted, found.resolution, misfit, level, flags)

@@ -20,7 +20,7 @@ from ..text.table import read_table, to_csv
 
 RESULT_SUFFIXES = (".csv", ".json", ".mat", ".graphml")
 COLUMNS = ("vertex", "mu", "std", "determined")
-FITTED = ("value", "std", "nominal")
+FITTED = ("value", "std", "nominal", "determined")
 MOST_PREDICTED_IN_JSON = 100_000
 
 
@@ -156,6 +156,7 @@ def result_json(result: Result) -> str:
     extras: dict[str, Any] = {
         "resolution": np.asarray(result.resolution),
         "fitted": fitted_columns(result),
+        "error_budget": {source: np.asarray(x) for source, x in result.error_budget.items()},
     }
     predicted = [_split_complex(arrays) for arrays in _predicted(result, MOST_PREDICTED_IN_JSON)]
     extras["predicted"] = predicted if isinstance(result.predicted, list) else predicted[0]

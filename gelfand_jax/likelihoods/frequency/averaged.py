@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from ...core.arrays import detached, pytree, to_device, to_host, xp
-from ...data.averaging import averaged, plan_averaging
+from ...data.averaging import averaged
 from ...data.kinds import Data, with_measured
+from ...estimation.blocks import Parameters
 from ...estimation.case import Case
 from ...estimation.layout import Layout
 from ...estimation.likelihood import Comparison
-from ...estimation.parameters import Parameters
 from ...forward.lines import Clock, window_for
 from ...forward.recording import Recording
 from .builder import Band, ResponseBuilder
@@ -44,7 +44,7 @@ class AveragedBuilder(ResponseBuilder):
     def __init__(self, case: Case, index: int, has_trials: bool) -> None:
         recording = case.data[index]
         assert isinstance(recording, Recording)
-        self.plan = plan_averaging(recording)
+        self.plan = dict(case.options.averaged)[index]
         self.how = self.plan.words(float(detached(recording.dt)))
         response = averaged(recording, self.plan, case.graph.boundary)
         # A level of noise that is stated is that of the samples, and not of their averages.

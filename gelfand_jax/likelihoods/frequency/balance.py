@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from ...core.arrays import detached
 from ...core.tracing import is_hidden
-from ...estimation.parameters import Parameters
+from ...estimation.blocks import Parameters
 from ...forward.transfer import Symbols, mix
 from ...graph.condensation import condense
 from .jacobian import Rig
@@ -37,7 +37,7 @@ def balancing_weights(
         return None
     symbols, order = Symbols.of_real_time(1j * table.omega), np.argsort(sensors)
     motion = (table.values / symbols.factor(rig.quantity)[:, None, None]).transpose(1, 0, 2)[order]
-    stiffness = condense(rig.wiring, nominal.springs).stiffness
+    stiffness = condense(rig.wiring, nominal["springs"]).stiffness
     loads = np.arange(n)[:, None, None] == drives[None, None, :]
     unbalanced, accelerations = (
         loads - mix(stiffness, motion),

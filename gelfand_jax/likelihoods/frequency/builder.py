@@ -11,10 +11,10 @@ from ...core.checks import require_shape
 from ...core.tracing import is_hidden, on_host
 from ...data.kinds import channels_of
 from ...errors import InputError
+from ...estimation.blocks import Parameters
 from ...estimation.case import Case
 from ...estimation.layout import Layout
 from ...estimation.noise import on_ladder
-from ...estimation.parameters import Parameters
 from ...forward.response import FrequencyResponse, driven_wiring
 from ...forward.transfer import require_room
 from ...graph.condensation import springs_in
@@ -110,10 +110,10 @@ class ResponseBuilder(TermBuilder):
         table, whitening = self.table.lines(slice(setting.first, setting.stop)), None
         if (parameters := setting.force_errors) is not None:
             # A layout may have further edges, of weight zero, before the grounding.
-            idle = len(springs_in(layout.graph)) - len(parameters.springs)
-            springs = np.insert(parameters.springs, np.full(idle, -len(self.graph.ground)), 0)
+            idle = len(springs_in(layout.graph)) - len(parameters["springs"])
+            springs = np.insert(parameters["springs"], np.full(idle, -len(self.graph.ground)), 0)
             plain = replace(rig, series=None)
-            whitening = whitening_for(plain, detached(table), parameters._replace(springs=springs))
+            whitening = whitening_for(plain, detached(table), parameters | {"springs": springs})
         plausible = excused = self.priors.plausible_in_responses
         if table.noise_ratios is not None:
             # Averaging only lowers the noise from what the coherence shows of a single segment.

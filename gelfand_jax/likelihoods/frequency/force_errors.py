@@ -10,7 +10,7 @@ balance of forces, in which friction is a quarter of a cycle away from inertia a
 import numpy as np
 from jaxtyping import Array, Complex
 
-from ...estimation.parameters import Parameters
+from ...estimation.blocks import Parameters
 from ...forward.transfer import Symbols
 from .jacobian import Rig, predict
 from .table import ResponseTable

@@ -12,10 +12,11 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from ...core.arrays import pytree, static, xp
+from ...estimation.blocks import Parameters
 from ...estimation.damping import rates_in
 from ...estimation.discrepancy import OF_CHANNELS, POWERS, Series
 from ...estimation.likelihood import Linear
-from ...estimation.parameters import Parameters, Unknowns, Vector
+from ...estimation.unknowns import Unknowns, Vector
 from ...forward.damping import UNDAMPED, Rates
 from ...forward.transfer import Corrections, Motion, Quantity, Symbols, mix, motion
 from ...graph.condensation import Wiring, condense
@@ -55,28 +56,28 @@ class Rig:
         return len(self.gain_rows)
 
     def log_stiffness(self, parameters: Parameters) -> Float[Array, " n"]:
-        return xp.log(xp.diag(condense(self.wiring, parameters.springs).stiffness) + 1e-300)
+        return xp.log(xp.diag(condense(self.wiring, parameters["springs"]).stiffness) + 1e-300)
 
     def motion(self, parameters: Parameters, symbols: Symbols, loads: Loads) -> Motion:
-        mu, rates = xp.exp(parameters.log_mu), rates_in(parameters) or UNDAMPED
+        mu, rates = xp.exp(parameters["log_mu"]), rates_in(parameters) or UNDAMPED
         corrections = self._corrections(parameters, symbols)
-        return motion(self.wiring, parameters.springs, mu, rates, symbols, loads, corrections)
+        return motion(self.wiring, parameters["springs"], mu, rates, symbols, loads, corrections)
 
     def _corrections(self, parameters: Parameters, symbols: Symbols) -> Corrections:
         series, changes, damping = self.series, None, None
-        if series is not None and len(parameters.dynamic_masses):
-            changes = series.sums("dynamic_masses", parameters.dynamic_masses, symbols.velocity)
-        if series is not None and len(parameters.dashpots):
-            stretches = series.stretches(xp.eye(len(parameters.log_mu)))
-            damping = stretches.T @ (parameters.dashpots[:, None] * stretches)
+        if series is not None and "dynamic_masses" in parameters:
+            changes = series.sums("dynamic_masses", parameters["dynamic_masses"], symbols.velocity)
+        if series is not None and "dashpots" in parameters:
+            stretches = series.stretches(xp.eye(len(parameters["log_mu"])))
+            damping = stretches.T @ (parameters["dashpots"][:, None] * stretches)
         return Corrections(changes, damping)
 
     def _gains(self, parameters: Parameters, symbols: Symbols) -> tuple[Gains, Gains]:
         """What each sensor, and each drive, multiplies its signal by."""
-        sensors, drives = parameters.sensor_gains[:, None], parameters.drive_gains[:, None]
+        sensors, drives = parameters["sensor_gains"][:, None], parameters["drive_gains"][:, None]
         for field in OF_CHANNELS:
-            if self.series is not None and len(coefficients := getattr(parameters, field)):
-                logs = self.series.sums(field, coefficients, symbols.velocity)
+            if self.series is not None and field in parameters:
+                logs = self.series.sums(field, parameters[field], symbols.velocity)
                 sensors = sensors + logs[: self.sensors]
                 if self.series.has_drives:
                     drives = drives[: len(logs) - self.sensors] + logs[self.sensors :]
@@ -113,7 +114,7 @@ class Rig:
         self, unknowns: Unknowns, x: Vector, symbols: Symbols, echoes: Motion, loads: Loads
     ) -> FactoredJacobian:
         at, n, series = unknowns.parameters(x), self.wiring.weighted, self.series
-        moved, mu = self.motion(at, symbols, loads), xp.exp(at.log_mu)
+        moved, mu = self.motion(at, symbols, loads), xp.exp(at["log_mu"])
         rates: Rates = rates_in(at) or UNDAMPED
         field_jacobian, parts, whole = unknowns.jacobian(x), [], []
 
@@ -137,25 +138,25 @@ class Rig:
         inertia, changes = symbols.of_weights(rates), self._corrections(at, symbols).weights
         if changes is not None:
             inertia = inertia + symbols.acceleration[None, :] * changes
-        parts.append((*of_weights(inertia), field_jacobian.log_mu))
+        parts.append((*of_weights(inertia), field_jacobian["log_mu"]))
         if len(springs := unknowns.moving):
             forces = xp.take(symbols.of_springs(rates), springs % len(rates.springs), axis=0)
             parts.append(
-                (*of_springs(forces, springs), xp.take(field_jacobian.springs, springs, axis=0))
+                (*of_springs(forces, springs), xp.take(field_jacobian["springs"], springs, axis=0))
             )
         if rates_in(at) is not None:
-            add_rate(of_weights(symbols.velocity[None, :]), field_jacobian.weight_rates)
-            every = xp.arange(len(at.springs))
-            forces = xp.outer(at.springs, symbols.strain_rate)
-            if len(at.spring_rates) > 1:
-                add_rate(of_springs(forces, every), field_jacobian.spring_rates)
+            add_rate(of_weights(symbols.velocity[None, :]), field_jacobian["weight_rates"])
+            every = xp.arange(len(at["springs"]))
+            forces = xp.outer(at["springs"], symbols.strain_rate)
+            if len(at["spring_rates"]) > 1:
+                add_rate(of_springs(forces, every), field_jacobian["spring_rates"])
             else:
                 # One rate serves all the springs, so their forces are summed at the vertices first.
                 incidence = 1.0 * (
                     np.arange(len(moved))[None, :, None] == self.wiring.ends[:, None]
                 )
                 at_ends = mix(incidence[1] - incidence[0], forces[..., None] * across(moved, every))
-                whole.append((_summed(echoes, at_ends), field_jacobian.spring_rates))
+                whole.append((_summed(echoes, at_ends), field_jacobian["spring_rates"]))
 
         def of_sensors() -> tuple[Motion, Motion]:
             each = xp.broadcast_to(np.eye(self.sensors)[:, None], (self.sensors, *echoes.shape[1:]))
@@ -167,16 +168,16 @@ class Rig:
             return xp.take(echoes, self.wiring.observed[drives], axis=0), forces
 
         if unknowns.frees("sensor_gains"):
-            parts.append((*of_sensors(), field_jacobian.sensor_gains))
+            parts.append((*of_sensors(), field_jacobian["sensor_gains"]))
         if unknowns.frees("drive_gains"):
             parts.append(
-                (*of_drives(), xp.take(field_jacobian.drive_gains, self.gain_rows, axis=0))
+                (*of_drives(), xp.take(field_jacobian["drive_gains"], self.gain_rows, axis=0))
             )
 
         for field in filter(unknowns.frees, POWERS) if series else ():
             assert series is not None
             terms = series.terms(field, symbols.velocity)
-            by_owner = getattr(field_jacobian, field).reshape(-1, len(terms), len(x))
+            by_owner = field_jacobian[field].reshape(-1, len(terms), len(x))
             if field not in OF_CHANNELS:
                 parts.append(_by_term(of_weights(symbols.acceleration[None, :]), terms, by_owner))
                 continue
@@ -186,7 +187,7 @@ class Rig:
                 parts.append(_by_term(of_drives(), terms, by_drive))
         if series and unknowns.frees("dashpots"):
             forces = -symbols.velocity[None, :, None] * series.stretches(moved[:n])
-            parts.append((series.stretches(echoes[:n]), forces, field_jacobian.dashpots))
+            parts.append((series.stretches(echoes[:n]), forces, field_jacobian["dashpots"]))
 
         left, right, chain = (xp.concatenate(list(part)) for part in zip(*parts, strict=True))
         none = xp.zeros_like(left, shape=(0, *left.shape[1:], right.shape[2]))

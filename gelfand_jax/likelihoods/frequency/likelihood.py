@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ...core.arrays import pytree, set_at, to_device, to_host, xp
 from ...core.derivatives import safe_sqrt
 from ...data.kinds import Data, with_measured
+from ...estimation.blocks import Parameters
 from ...estimation.correlation import (
     CORRELATION_ALARM,
     Correlation,
@@ -29,8 +30,8 @@ from ...estimation.likelihood import (
     TermFit,
     pulled_back,
 )
-from ...estimation.noise import FLOOR, QUIET, RELATIVE, Noise, Scales, is_noisy
-from ...estimation.parameters import Parameters, Unknowns
+from ...estimation.noise import FLOOR, QUIET, RELATIVE, Noise, Scales, is_noisy, without_outliers
+from ...estimation.unknowns import Unknowns
 from ...forward.response import FrequencyResponse
 from ...graph.graph import Graph
 from .balance import balancing_weights
@@ -39,8 +40,6 @@ from .jacobian import Rig, Table, as_pairs, bin_blocks, columns_at, predict, pro
 from .smoothed import FINAL_NUMBER, SCHEDULES, SmoothedLikelihood
 from .table import ResponseTable
 
-# A value counts for less beyond this chi-squared, which noise reaches once in a thousand.
-OUTLIER = -2 * np.log(1e-3)
 # A squared residual is large from this many times the mean, which noise reaches twice in a hundred.
 LARGE = 4.0
 
@@ -83,6 +82,11 @@ class ResponseLikelihood(Likelihood):
 
     def best_constant(self, unknowns: Unknowns) -> Float[Array, " n"]:
         return self.surrogate().best_constant(unknowns)
+
+    def log_size(self, parameters: Parameters) -> Float[Array, ""]:
+        """By the geometric mean, which does not depend on where the peaks are."""
+        table, predicted = self.table, predict(self.rig, parameters, self.table.omega)
+        return xp.log(table.typical(xp.abs(table.values / predicted) ** 2)) / 2
 
     def starts(
         self, graph: Graph, unknowns: Unknowns, log_mu: Float[Array, " n"], is_guess: bool
@@ -177,11 +181,7 @@ class ResponseLikelihood(Likelihood):
         )
 
     def tempered(self, comparison: Comparison, variance: Table) -> Table:
-        """Values that fit far worse than the noise allows count for less."""
-        excess = (comparison.error**2 / variance).sum(axis=-1, keepdims=True) / OUTLIER
-        # At exact data nothing is weighted down, or the fit would not be smooth there.
-        quiet = (comparison.error**2).sum() < QUIET**2 * (comparison.predicted**2).sum()
-        return variance * xp.where(quiet, 1, xp.maximum(excess, 1))
+        return without_outliers(*comparison[:2], variance)
 
     def next_stage(self, fit: TermFit, steady: Bool[Array, ""]) -> ResponseStage:
         share = independent_share(_series(fit))

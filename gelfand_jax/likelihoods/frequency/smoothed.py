@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ...core.arrays import pytree, xp
 from ...core.tracing import entry, on_host
+from ...estimation.blocks import Parameters
 from ...estimation.damping import FIRST_UNITS, RATES
 from ...estimation.likelihood import (
     Budget,
@@ -24,9 +25,9 @@ from ...estimation.likelihood import (
     pulled_back,
 )
 from ...estimation.noise import Scales
-from ...estimation.parameters import Parameters, Unknowns, Vector
+from ...estimation.unknowns import Unknowns, Vector
 from ...forward.transfer import QUANTITIES, mix
-from ..levels import best_level, disagreement
+from ..levels import best_level, disagreement, matched
 from .jacobian import Rig, as_pairs, bin_blocks, columns_at, predict, products
 from .table import ResponseTable
 
@@ -101,14 +102,15 @@ class SmoothedLikelihood(Staged):
         stiffness = self.rig.log_stiffness(nominal)
 
         def error(level: Array) -> Array:
-            parameters = nominal._replace(log_mu=unknowns.where_free(level))
-            predicted = self.compare(parameters, stage).predicted
-            return xp.stack(list(map(disagreement, predicted, as_pairs(stage.target)))).sum()
+            parameters = nominal | {"log_mu": unknowns.weights.where_free(level)}
+            predicted, target = self.compare(parameters, stage).predicted, as_pairs(stage.target)
+            predicted = matched(predicted, target, unknowns.has_free_scale)
+            return xp.stack(list(map(disagreement, predicted, target))).sum()
 
         low = xp.median(stiffness) - 2 * xp.log(omega.max() * len(stiffness))
         high = xp.median(stiffness) - 2 * xp.log(xp.quantile(omega, 0.05))
         level = best_level(error, low - LEVEL_MARGIN, high + LEVEL_MARGIN, LEVELS)
-        return unknowns.where_free(level)
+        return unknowns.weights.where_free(level)
 
     def stage(self, schedule: Float[Array, "stages 2"], index: Any) -> SmoothedStage:
         """The windows are spread evenly over the bins, however those are spaced in frequency.

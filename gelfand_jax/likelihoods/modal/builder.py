@@ -70,7 +70,7 @@ def _suits_sparse(case: Case, spectrum: Spectrum) -> bool:
     """Whether to use sparse solves. They suit a few modes of a large graph with few unknowns, and
     they call SciPy, which cannot be traced."""
     graph, priors, n = case.graph, case.priors, len(case.graph.interior)
-    has_exact_springs = priors.edge_std is None and priors.model_error is None
+    has_exact_springs = all(x is None for x in (priors.edge_std, priors.model_error, priors.edges))
     if n <= SPARSE_FROM or graph.massless or not has_exact_springs or len(case.data) > 1:
         return False
     has_few_unknowns = priors.smooth is not None or priors.owner.max() < SPARSE_UNKNOWNS

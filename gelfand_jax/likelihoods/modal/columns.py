@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ...core.arrays import xp
-from ...estimation.parameters import Parameters, Unknowns, Vector
+from ...estimation.blocks import Parameters
+from ...estimation.unknowns import Unknowns, Vector
 from ...graph.condensation import Wiring, condense
 
 # The number of springs is rounded up to a multiple of this, so that similar graphs share code.
@@ -40,10 +41,10 @@ class Springs(NamedTuple):
 def moving_springs(wiring: Wiring, unknowns: Unknowns, parameters: Parameters) -> Springs | None:
     if not len(unknowns.moving):
         return None
-    network, padding = condense(wiring, parameters.springs), _padding(unknowns)
+    network, padding = condense(wiring, parameters["springs"]), _padding(unknowns)
     ends = xp.pad(xp.take(wiring.ends, unknowns.moving, axis=1), ((0, 0), (0, padding)))
     first, second = xp.take(network.compliance, ends, axis=0)
-    yields = (first - second) * xp.exp(parameters.sensor_gains)[None, :]
+    yields = (first - second) * xp.exp(parameters["sensor_gains"])[None, :]
     return Springs(ends, network.extension, yields)
 
 
@@ -56,6 +57,6 @@ def chain_matrix(unknowns: Unknowns, x: Vector, gains: bool) -> Float[Array, "co
     if unknowns.are_log_weights:
         return None
     jacobian = unknowns.jacobian(x)
-    springs = xp.take(jacobian.springs, unknowns.moving, axis=0)
+    springs = xp.take(jacobian["springs"], unknowns.moving, axis=0)
     padding = np.zeros((_padding(unknowns), len(x)))
-    return xp.vstack([jacobian.log_mu, springs, padding, *[jacobian.sensor_gains] * gains])
+    return xp.vstack([jacobian["log_mu"], springs, padding, *[jacobian["sensor_gains"]] * gains])

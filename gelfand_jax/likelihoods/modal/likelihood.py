@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ...core.arrays import pytree, static, to_device, xp
 from ...core.derivatives import joined, safe_sqrt
 from ...data.kinds import Data
+from ...estimation.blocks import Parameters
 from ...estimation.likelihood import (
     Budget,
     Comparison,
@@ -39,8 +40,8 @@ from ...estimation.noise import (
     on_ladder,
     variance_table,
 )
-from ...estimation.parameters import Parameters, Unknowns, Vector
 from ...estimation.result import Flag
+from ...estimation.unknowns import Unknowns, Vector
 from ...forward.modes import Modes, dense_modes
 from ...forward.spectrum import Spectrum
 from ...graph.condensation import Wiring, condense
@@ -131,8 +132,8 @@ class ModalLikelihood(Likelihood):
     def matrices(self, parameters: Parameters) -> Matrices:
         """K after Guyan reduction to the weighted vertices, and the trace, which maps their motion
         to what the sensors read and so includes the gains."""
-        network = condense(self.wiring, parameters.springs)
-        gains = xp.exp(parameters.sensor_gains)
+        network = condense(self.wiring, parameters["springs"])
+        gains = xp.exp(parameters["sensor_gains"])
         return Matrices(network.stiffness, gains[:, None] * network.trace, xp.ones_like(gains))
 
     @property
@@ -148,10 +149,18 @@ class ModalLikelihood(Likelihood):
 
     def modes(self, parameters: Parameters) -> Modes:
         """The model's list of modes."""
-        return dense_modes(self.matrices(parameters), xp.exp(parameters.log_mu))
+        return dense_modes(self.matrices(parameters), xp.exp(parameters["log_mu"]))
 
     def best_constant(self, unknowns: Unknowns) -> Float[Array, " n"]:
-        return schedules.plain_weights(self, unknowns.nominal, 0 * unknowns.nominal.log_mu)
+        return schedules.plain_weights(self, unknowns.nominal, 0 * unknowns.nominal["log_mu"])
+
+    def log_size(self, parameters: Parameters) -> Float[Array, ""]:
+        """Only normalised shapes have a size."""
+        if not (self.has_shapes and self.table.normalised):
+            return xp.zeros(())
+        predicted = self.compare(parameters, self.final_stage()).predicted
+        sizes = ((self.table.measured * x)[:, 1:] ** 2 for x in (self.table.values, predicted))
+        return xp.log(next(sizes).sum() / next(sizes).sum()) / 2
 
     def starts(
         self, graph: Graph, unknowns: Unknowns, log_mu: Float[Array, " n"], is_guess: bool
@@ -197,7 +206,9 @@ class ModalLikelihood(Likelihood):
         return eqx.tree_at(lambda s: (s.eigenvalues, s.boundary_values), blank, arrays)
 
     def compare(self, parameters: Parameters, stage: ModalStage) -> Comparison:
-        return compare_modes(self.matrices(parameters), parameters.log_mu, self.table, stage.rules)
+        return compare_modes(
+            self.matrices(parameters), parameters["log_mu"], self.table, stage.rules
+        )
 
     def exact_stage(self) -> ModalStage:
         """A final stage for the lowest modes of the model itself."""
@@ -216,7 +227,9 @@ class ModalLikelihood(Likelihood):
         unknowns, parameters = term.unknowns, term.unknowns.parameters(x)
         springs = moving_springs(self.wiring, unknowns, parameters)
         gains, normalised = unknowns.frees("sensor_gains"), self.table.normalised
-        at = Linearisation(comparison, term.weights, parameters.log_mu, springs, gains, normalised)
+        at = Linearisation(
+            comparison, term.weights, parameters["log_mu"], springs, gains, normalised
+        )
         return at, chain_matrix(unknowns, x, gains)
 
     def linearise(self, term: Term, point: Point, emphasis: Any = 1.0) -> Linear:
@@ -333,7 +346,7 @@ class ModalLikelihood(Likelihood):
         variance = variance_table(self.scales(comparison, fit.stage), fit.noise.variances)
         excess = self._excess(comparison, _pooled_in_clusters(comparison.detail, variance))
         structured = excess.max() > OUTLIER
-        if self.is_complete and not term.unknowns.nuisances:
+        if self.is_complete and not term.unknowns.others:
             matrices = self.matrices(term.unknowns.nominal)
             seen = noise.variances * (noise.seen / level_of(noise.variances))[:, None] ** 2
             # On exact data with a stated noise, the misfit is only the pull of the weak prior.

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ...core.arrays import dense, pytree, xp
 from ...core.tracing import entry, summed, when
+from ...estimation.blocks import Parameters
 from ...estimation.likelihood import (
     Budget,
     Comparison,
@@ -26,7 +27,6 @@ from ...estimation.likelihood import (
     pulled_back,
 )
 from ...estimation.noise import Leverage, Scales
-from ...estimation.parameters import Parameters
 from ...forward.bands import NODES, Bands, bands_of, green, response, squared_norms
 from ...forward.modes import Modes, eigenpairs
 from ...graph.condensation import Wiring, condense
@@ -93,9 +93,9 @@ class ResolventLikelihood(Staged):
         return when(over, lambda _: self._stage(stage.schedule, stage.number + 1), again)
 
     def compare(self, parameters: Parameters, stage: ResolventStage) -> Comparison:
-        network = condense(self.wiring, parameters.springs)
+        network = condense(self.wiring, parameters["springs"])
         matrices = Matrices(network.stiffness, network.trace, xp.ones(len(network.trace)))
-        return _compare(matrices, parameters.log_mu, stage.bands, stage.target)
+        return _compare(matrices, parameters["log_mu"], stage.bands, stage.target)
 
     def scales(self, comparison: Comparison, stage: ResolventStage) -> Scales:
         size = (xp.abs(stage.target) ** 2).sum() / NODES * np.ones(NODES)
@@ -104,7 +104,7 @@ class ResolventLikelihood(Staged):
     def linearise(self, term: Term, point: Point, emphasis: Any = 1.0) -> Linear:
         unknowns, parameters = term.unknowns, term.unknowns.parameters(point.x)
         springs, bands = moving_springs(self.wiring, unknowns, parameters), term.stage.bands
-        gradient, normal = _normal(point.comparison.detail, bands, parameters.log_mu, springs)
+        gradient, normal = _normal(point.comparison.detail, bands, parameters["log_mu"], springs)
         weight = term.weights[0] ** 2
         linear = Linear(weight * gradient, weight * normal)
         return pulled_back(linear, chain_matrix(unknowns, point.x, gains=False))

@@ -7,8 +7,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ...core.arrays import xp
+from ...estimation.blocks import Parameters
 from ...estimation.likelihood import Schedule, Start
-from ...estimation.parameters import Parameters, Unknowns
+from ...estimation.unknowns import Unknowns
 from ...graph.graph import Graph
 from ...graph.marching import marching_plan
 from .pairing import NO_SHIFTS, Rules
@@ -108,7 +109,7 @@ def schedule_of(
 
 def placed(likelihood: "ModalLikelihood", nominal: Parameters, log_mu: Array) -> Placings:
     """How well the measured modes match those of these weights, at each place in their list."""
-    return placings(likelihood.modes(nominal._replace(log_mu=log_mu)), likelihood.table)
+    return placings(likelihood.modes(nominal | {"log_mu": log_mu}), likelihood.table)
 
 
 def plain_weights(
@@ -123,7 +124,7 @@ def starts(
 ) -> list[Start]:
     """The starts that these data allow, the likeliest first."""
     nominal, table, schedule = unknowns.nominal, likelihood.table, partial(schedule_of, likelihood)
-    (count, b), n = table.shapes.shape, len(nominal.log_mu)
+    (count, b), n = table.shapes.shape, len(nominal["log_mu"])
     uniform = placed(likelihood, nominal, xp.zeros(n))
 
     def constant(place: Any = likelihood.place) -> Array:

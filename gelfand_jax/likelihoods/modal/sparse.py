@@ -12,8 +12,8 @@ import scipy.sparse as sp
 from jaxtyping import Array, Float
 
 from ...core.arrays import pytree, static, xp
+from ...estimation.blocks import Parameters
 from ...estimation.likelihood import Comparison, Linear, Point, Term, TermFit
-from ...estimation.parameters import Parameters
 from ...forward.modes import Modes
 from ...forward.sparse import lowest_modes
 from ...graph.operators import host_matrices
@@ -42,7 +42,7 @@ class SparseModalLikelihood(ModalLikelihood):
         return self._computed + self.topology.b
 
     def stiffness_diagonal(self, parameters: Parameters) -> Float[Array, " n"]:
-        return _matrices(self.topology, np.asarray(parameters.springs))[0].diagonal()  # pyright: ignore[reportReturnType]
+        return _matrices(self.topology, np.asarray(parameters["springs"]))[0].diagonal()  # pyright: ignore[reportReturnType]
 
     def modes(self, parameters: Parameters) -> Modes:
         return self._eigenpairs(parameters)[0]
@@ -51,7 +51,7 @@ class SparseModalLikelihood(ModalLikelihood):
         return paired(*self._eigenpairs(parameters), self.table, stage.rules)
 
     def _eigenpairs(self, parameters: Parameters) -> tuple[Modes, Float[Array, "n list"]]:
-        mu, springs = np.exp(parameters.log_mu), np.asarray(parameters.springs)
+        mu, springs = np.exp(parameters["log_mu"]), np.asarray(parameters["springs"])
         eigenvalues, vectors, trace = _solved(
             self.topology, springs.tobytes(), mu.tobytes(), self._computed
         )
@@ -59,7 +59,7 @@ class SparseModalLikelihood(ModalLikelihood):
         idle = self.list_length - len(eigenvalues)
         eigenvalues = np.append(eigenvalues, eigenvalues[-1] * (2.0 + np.arange(idle)))
         vectors = np.pad(vectors, ((0, 0), (0, idle)))
-        values = np.exp(parameters.sensor_gains)[:, None] * (
+        values = np.exp(parameters["sensor_gains"])[:, None] * (
             trace @ (vectors / np.sqrt(mu)[:, None])
         )
         arrays: Any = eigenvalues, values.T
@@ -67,8 +67,8 @@ class SparseModalLikelihood(ModalLikelihood):
 
     def linearise(self, term: Term, point: Point, emphasis: Any = 1.0) -> Linear:
         unknowns, gains = term.unknowns, term.unknowns.frees("sensor_gains")
-        jacobian = unknowns.jacobian(point.x, ("log_mu", "sensor_gains"))
-        chain = xp.vstack([jacobian.log_mu, *[jacobian.sensor_gains] * gains])
+        jacobian = unknowns.jacobian(point.x)
+        chain = xp.vstack([jacobian["log_mu"], *[jacobian["sensor_gains"]] * gains])
         log_mu, normalised = unknowns.log_mu(point.x), self.table.normalised
         at = Linearisation(point.comparison, term.weights, log_mu, None, gains, normalised)
         return normal_equations(at, emphasis + np.zeros_like(at.weights), chain)

@@ -14,7 +14,7 @@ from ...core.tracing import is_traced, on_host
 from ...data.clipping import at_the_rails, clipped_sensors
 from ...data.kinds import channels_of
 from ...data.noise import additive_gain, rms
-from ...errors import InputError
+from ...errors import InputError, Unsupported
 from ...estimation.case import Case
 from ...estimation.layout import Layout
 from ...forward.lines import Clock
@@ -174,7 +174,7 @@ class WaveBuilder(TermBuilder):
             return self._in_frequency_domain(layout, setting, fields)
         require_no_negative_edge(graph, "the wave scheme")
         if damping == "edges" and not takes_dashpots(graph):
-            raise InputError(
+            raise Unsupported(
                 "On these data, dashpots on edges can be fitted only if no vertex is massless and "
                 "each boundary vertex has one neighbour. Choose other damping."
             )
@@ -239,7 +239,7 @@ class WaveBuilder(TermBuilder):
         self, data: Recording, setting: Sampling, fields: dict[str, Any]
     ) -> TimeSteppingLikelihood:
         if setting.skipped is not None:
-            raise InputError(
+            raise Unsupported(
                 f"A free decay is fitted line by line, which needs more than {AFFORDABLE:.0e} "
                 f"numbers here, or over {MOST_LINE_VERTICES} vertices. Use fewer steps, or "
                 "fit its modes."
@@ -302,3 +302,9 @@ def _noise_of_nd_map(nd: NDMap, instant: bool) -> dict[str, Any]:
     level = rms(std[first:]) / rms(kernel[first:])
     pattern = xp.where(is_held, as_signals(std, instant), std.max()) ** 2 / level**2
     return {"unclipped": is_held, "pattern": pattern, "stated": xp.reshape(level, 1)}
+
+
+def record_of(term: TermBuilder) -> tuple[WaveBuilder, Recording]:
+    """For the questions that are asked only of a record."""
+    assert isinstance(term, WaveBuilder) and isinstance(term.data, Recording)
+    return term, term.data

@@ -12,15 +12,16 @@ from jaxtyping import Array, Complex, Float
 from ...core.arrays import in_jax, pytree, static, xp
 from ...core.linalg import eigh
 from ...core.tracing import on_host, summed
+from ...estimation.blocks import Parameters
 from ...estimation.damping import rates_in
 from ...estimation.likelihood import Comparison, Linear, Point, Term, pulled_back
-from ...estimation.parameters import Parameters, Unknowns
+from ...estimation.unknowns import Unknowns
 from ...forward.lines import Clock, Window, window_for
 from ...forward.transfer import Symbols
 from ...forward.wave import Signals
 from ...graph.condensation import condense
 from ..frequency.jacobian import Loads, Rig
-from ..levels import best_level, disagreement
+from ..levels import best_level, disagreement, matched
 from .likelihood import WaveLikelihood, WaveStage
 from .nuisance import Nuisance, projected, without_nuisance
 from .schedules import BY_BOTH, LONG_STAGES, Content, Schedules, by_content, by_length
@@ -89,7 +90,7 @@ class FrequencyDomainLikelihood(WaveLikelihood):
         if not self.pendant:
             return predicted
         gains = xp.exp(
-            parameters.sensor_gains + xp.take(parameters.drive_gains, self.rig.gain_rows)
+            parameters["sensor_gains"] + xp.take(parameters["drive_gains"], self.rig.gain_rows)
         )
         return predicted + gains[None, None] * stage.source
 
@@ -153,8 +154,8 @@ class FrequencyDomainLikelihood(WaveLikelihood):
         if self.clock.kind != "scheme":
             return xp.zeros(())
         step, rates = self.step, rates_in(parameters)
-        springs = parameters.springs * (1 if rates is None else 1 + 2 * rates.springs / step)
-        return step**2 * self._top_eigenvalue(springs, parameters.log_mu)
+        springs = parameters["springs"] * (1 if rates is None else 1 + 2 * rates.springs / step)
+        return step**2 * self._top_eigenvalue(springs, parameters["log_mu"])
 
     def schedules(self) -> Schedules:
         least = 0 if self.skipped is None else VALUES_PER_STATE * 2 * self.n / self.source.shape[2]
@@ -168,13 +169,14 @@ class FrequencyDomainLikelihood(WaveLikelihood):
         floor = stable_floor(self, nominal) if self.clock.kind == "scheme" else -np.inf
 
         def at(level: Array) -> Float[Array, " n"]:
-            return unknowns.where_free(xp.maximum(level, floor))
+            return unknowns.weights.where_free(xp.maximum(level, floor))
 
         def error(level: Array) -> Array:
-            missed = self.compare(nominal._replace(log_mu=at(level)), stage).error
-            return disagreement(missed + stage.taper * stage.target, stage.taper * stage.target)
+            missed = self.compare(nominal | {"log_mu": at(level)}, stage).error
+            data = stage.taper * stage.target
+            return disagreement(matched(missed + data, data, unknowns.has_free_scale), data)
 
-        top = self._top_eigenvalue(nominal.springs, 0 * nominal.log_mu)
+        top = self._top_eigenvalue(nominal["springs"], 0 * nominal["log_mu"])
         high, low = (xp.log(top * (self.dt / (k * self.content.top)) ** 2) for k in TOP_RANGE)
         return at(best_level(error, low, high, LEVELS))
 

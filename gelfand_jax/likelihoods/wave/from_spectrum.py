@@ -1,7 +1,7 @@
 """The ND map of a complete spectrum as wave data, with the spectrum's noise carried into it."""
 
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +11,11 @@ from jaxtyping import Array, Float
 from ...core.arrays import dense, kernel, pytree, to_host, xp
 from ...core.tracing import mapped
 from ...data.kinds import Data, measured
+from ...estimation.blocks import Parameters
 from ...estimation.likelihood import Comparison, KnownNoise, Term, TermFit
 from ...estimation.noise import Noise, Scales, level_of
 from ...estimation.objective import total
-from ...estimation.parameters import Parameters, Vector
+from ...estimation.unknowns import Vector
 from ...explicit.evident_noise import evident_noise, noise_draw, rescaled
 from ...explicit.verify import forward_check, misses_eigenvalues
 from ...forward.modes import Modes
@@ -43,6 +44,7 @@ class SpectralWaveLikelihood(TimeSteppingLikelihood):
     wiring: Wiring
     spectrum: Spectrum
     given: Float[Array, ""]
+    judges_own_noise: ClassVar[bool] = True
 
     def as_data(
         self, data: Data, parameters: Parameters, comparison: Comparison, weights: Signals
@@ -51,7 +53,7 @@ class SpectralWaveLikelihood(TimeSteppingLikelihood):
 
     def gains(self, parameters: Parameters) -> tuple[Float[Array, " b"], Float[Array, " b"]]:
         """A sensor's gain scales the mode shapes, which enter the ND map on both sides."""
-        return xp.exp(parameters.sensor_gains), xp.exp(parameters.sensor_gains)
+        return xp.exp(parameters["sensor_gains"]), xp.exp(parameters["sensor_gains"])
 
     def scales(self, comparison: Comparison, stage: WaveStage) -> Scales:
         scales = super().scales(comparison, stage)
@@ -62,10 +64,10 @@ class SpectralWaveLikelihood(TimeSteppingLikelihood):
 
     def known_noise(self, term: Term, x: Vector) -> KnownNoise:
         parameters = term.unknowns.parameters(x)
-        network = condense(self.wiring, parameters.springs)
+        network = condense(self.wiring, parameters["springs"])
         trace = self.gains(parameters)[0][:, None] * network.trace
         matrices = Matrices(network.stiffness, trace, self.boundary_mu)
-        mu = xp.exp(parameters.log_mu)
+        mu = xp.exp(parameters["log_mu"])
         variances = rescaled(evident_noise(matrices, self.spectrum), self.given)
         misfit, flags = to_host(forward_check(matrices, self.spectrum, mu, variances, self.given))
 
@@ -91,7 +93,7 @@ class SpectralWaveLikelihood(TimeSteppingLikelihood):
 
             spectrum = to_host(self.spectrum)
             found = mapped(pull, np.arange(count))
-            return found if unknowns.are_log_weights else found @ unknowns.log_mu_jacobian(x)
+            return found if unknowns.are_log_weights else found @ unknowns.jacobian(x)["log_mu"]
 
         refutes = partial(misses_eigenvalues, matrices, self.spectrum, mu, variances)
         return KnownNoise(misfit, level_of(to_host(variances)), flags, draw, refutes, pulls)

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ...core.arrays import pytree, static, to_device, xp
 from ...core.tracing import choose, entry, is_traced, mapped, when
 from ...data.kinds import Data, with_measured
+from ...estimation.blocks import Parameters
 from ...estimation.correlation import Correlation, correlation_of, has_tone, independent_share
 from ...estimation.likelihood import (
     Budget,
@@ -26,8 +27,9 @@ from ...estimation.likelihood import (
     TermFit,
 )
 from ...estimation.noise import FLOOR, QUIET, Leverage, Noise, Scales, on_ladder
-from ...estimation.parameters import WEAK_PRIOR_STD, Parameters, Unknowns, Vector
 from ...estimation.result import Flag
+from ...estimation.unknowns import Unknowns, Vector
+from ...estimation.weights import WEAK_PRIOR_STD
 from ...explicit.verify import ROUNDING_MISFIT
 from ...forward.recording import Recording
 from ...forward.wave import Signals

@@ -6,8 +6,9 @@ from jaxtyping import Array, Float
 
 from ...core.arrays import xp
 from ...core.tracing import loop
-from ...estimation.parameters import Parameters, Unknowns, Vector
-from ..levels import best_level, disagreement
+from ...estimation.blocks import Parameters
+from ...estimation.unknowns import Unknowns, Vector
+from ..levels import best_level, disagreement, matched
 
 if TYPE_CHECKING:
     from .likelihood import WaveLikelihood
@@ -33,7 +34,7 @@ IMMOVABLE = 40.0
 
 def stable_floor(likelihood: "WaveLikelihood", parameters: Parameters) -> Float[Array, " n"]:
     """Log weights above which the step is stable, by Gershgorin's theorem with a small margin."""
-    rate = xp.maximum(parameters.spring_rates, 0).max(initial=0)
+    rate = parameters.get("spring_rates", xp.zeros(1)).max(initial=0)
     return xp.log(0.51 * likelihood.step * (likelihood.step + 2 * rate)) + likelihood.log_stiffness(
         parameters
     )
@@ -49,8 +50,8 @@ def stabilised(likelihood: "WaveLikelihood", unknowns: Unknowns, x: Vector) -> V
     def lift(state: tuple[Array, Vector]) -> tuple[Array, Vector]:
         share, x = state
         parameters = unknowns.parameters(x)
-        shortfall = xp.maximum(stable_floor(likelihood, parameters) - parameters.log_mu, 0)
-        needed = unknowns.rise_for(shortfall)
+        shortfall = xp.maximum(stable_floor(likelihood, parameters) - parameters["log_mu"], 0)
+        needed = unknowns.weights.rise_for(shortfall)
         raised = x + share * xp.pad(needed, (0, len(x) - len(needed)))
         return 2 * share, unknowns.clipped(raised)
 
@@ -69,10 +70,10 @@ def stable_constant(
     data = stage.taper * stage.target
 
     def at(level: Array) -> Array:
-        return unknowns.where_free(xp.maximum(level, floor))
+        return unknowns.weights.where_free(xp.maximum(level, floor))
 
     def missed(level: Array) -> Array:
-        return likelihood.compare(nominal._replace(log_mu=at(level)), stage).error
+        return likelihood.compare(nominal | {"log_mu": at(level)}, stage).error
 
     # What is left with weights too heavy to move is the instant term, which says nothing of them.
     waves = (
@@ -82,4 +83,8 @@ def stable_constant(
     )
     low, high = xp.median(floor) - BELOW_FLOOR, floor.max() + ABOVE_FLOOR
     count = LEVELS if likelihood.content is None else MANY_LEVELS
-    return at(best_level(lambda x: disagreement(missed(x) + waves, waves), low, high, count))
+
+    def error(level: Array) -> Array:
+        return disagreement(matched(missed(level) + waves, waves, unknowns.has_free_scale), waves)
+
+    return at(best_level(error, low, high, count))

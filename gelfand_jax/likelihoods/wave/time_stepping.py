@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 from ...core.arrays import kernel, pytree, static, to_device, to_host, xp
 from ...core.tracing import either, entry, is_hidden, when
 from ...data.kinds import Data, with_measured
+from ...estimation.blocks import Parameters
 from ...estimation.damping import rates_in
 from ...estimation.likelihood import (
     Comparison,
@@ -26,8 +27,8 @@ from ...estimation.likelihood import (
 )
 from ...estimation.noise import Scales
 from ...estimation.objective import compiled
-from ...estimation.parameters import Parameters, Unknowns, Vector
 from ...estimation.solvers import JACOBIAN_ENTRIES
+from ...estimation.unknowns import Unknowns, Vector
 from ...forward.damping import Rates
 from ...forward.nd import NDMap
 from ...forward.stability import eigenvalue_ceiling, stiffened, vertex_stiffness
@@ -100,13 +101,13 @@ class TimeSteppingLikelihood(WaveLikelihood):
         return self.content is not None
 
     def network(self, parameters: Parameters) -> Coefficients:
-        springs = parameters.springs
+        springs = parameters["springs"]
         return Coefficients(springs[: self.edges], self.boundary_mu, springs[self.edges :])
 
     def gains(self, parameters: Parameters) -> tuple[Float[Array, " b"], Float[Array, " b"]]:
         """Those of the sensors and of the drives. Another data set's drives come after ours."""
-        drives = parameters.drive_gains[: len(self.boundary_mu)]
-        return xp.exp(parameters.sensor_gains), xp.exp(drives)
+        drives = parameters["drive_gains"][: len(self.boundary_mu)]
+        return xp.exp(parameters["sensor_gains"]), xp.exp(drives)
 
     @property
     def step(self) -> Float[Array, ""]:
@@ -185,7 +186,7 @@ class TimeSteppingLikelihood(WaveLikelihood):
         rates = jax.tree.map(lambda x: x.astype(dtype), rates)
         if self.resampling is not None:
             source, dt, substeps = self.resampling.to_scheme(source.astype(dtype), dt, substeps)
-        mu, source, dt = (x.astype(dtype) for x in (jnp.exp(parameters.log_mu), source, dt))
+        mu, source, dt = (x.astype(dtype) for x in (jnp.exp(parameters["log_mu"]), source, dt))
         problem = network, mu, source, dt, self.stencil, substeps, self.mesh
         if self.instant == "none":
             response = interior_response(*problem, rates)
@@ -213,7 +214,7 @@ class TimeSteppingLikelihood(WaveLikelihood):
 
     def courant(self, parameters: Parameters) -> Float[Array, ""]:
         network, rates = self.network(parameters), rates_in(parameters)
-        return _courant(network, parameters.log_mu, rates, self.stencil, self.step)
+        return _courant(network, parameters["log_mu"], rates, self.stencil, self.step)
 
     def schedules(self) -> Schedules:
         shots, steps, b = self.source.shape
@@ -245,14 +246,14 @@ class TimeSteppingLikelihood(WaveLikelihood):
         """The Jacobian in the log weights, where its closed form applies and is the cheaper one."""
         _, steps, b = self.source.shape
         plain = self.substeps == 1 and self.mesh is None and self.resampling is None
-        has_others = term.unknowns.nuisances or self.trends is not None
+        has_others = term.unknowns.others or self.trends is not None
         # It has a column for every vertex, however few the unknowns are.
         has_room = self.n * self.source.size <= JACOBIAN_ENTRIES
         if not plain or not has_room or has_others or steps > SHORT_RECORD * b:
             return None
         parameters = term.unknowns.parameters(x)
         network = self.network(parameters)
-        return echoes_of(network, parameters.log_mu, term.stage.source, self.dt, self.stencil)
+        return echoes_of(network, parameters["log_mu"], term.stage.source, self.dt, self.stencil)
 
     def linearise(self, term: Term, point: Point, emphasis: Any = 1.0) -> Linear:
         _, unknowns, stage, weights = term
@@ -263,7 +264,7 @@ class TimeSteppingLikelihood(WaveLikelihood):
         linear = normal_equations_of(echoes, emphasis * stage.taper * weights, residual)
         if unknowns.are_log_weights:
             return linear
-        return pulled_back(linear, unknowns.log_mu_jacobian(point.x))
+        return pulled_back(linear, unknowns.jacobian(point.x)["log_mu"])
 
     def preconditioner(
         self, term: Term, x: Vector, pulled_noise: Callable[[], Vector], damps_outliers: bool
@@ -275,7 +276,7 @@ class TimeSteppingLikelihood(WaveLikelihood):
         width = xp.where(final, 0, entry(schedule, xp.minimum(number, len(schedule) - 1))[0])
         parameters = unknowns.parameters(x)
         steps = self.source.shape[1] * self.substeps
-        scale = self.step**2 * xp.exp(-parameters.log_mu)
+        scale = self.step**2 * xp.exp(-parameters["log_mu"])
         network, width = self.network(parameters), width * self.substeps
         return sharpener(network, self.stencil, scale, steps, width, pulled_noise(), damps_outliers)
 
@@ -289,7 +290,7 @@ class TimeSteppingLikelihood(WaveLikelihood):
             return diffused(network, self.stencil, values, xp.asarray(SMOOTHING_ROUNDS))
 
         around = averaged(variance)
-        log_frequency = (self.log_stiffness(parameters) - to_host(parameters.log_mu)) / 2
+        log_frequency = (self.log_stiffness(parameters) - to_host(parameters["log_mu"])) / 2
         higher = log_frequency - averaged(log_frequency)
         log_variance = xp.log(variance + LEAST_VARIANCE_SHARE * around + 1e-300)
         power = higher @ (log_variance - averaged(log_variance)) / (higher @ higher + 1e-300)

@@ -8,8 +8,8 @@ sensitive to those few weights that no descent from afar can follow it.
 import numpy as np
 from jaxtyping import Float
 
-from ..forward.recording import Recording
-from ..forward.wave import Signals
+from ...forward.recording import Recording
+from ...forward.wave import Signals
 
 # The force has ended if it has less than this share of its energy after the record's first quarter.
 ENDED = 1e-2

@@ -6,16 +6,11 @@ from functools import partial
 import numpy as np
 
 from ...core.arrays import xp
+from ...estimation.blocks import Parameters
+from ...estimation.damping import RATES
 from ...estimation.noise import QUIET
-from ...estimation.parameters import Parameters
-from ..candidate import Candidate
-from .alternatives import (
-    Alternative,
-    Selecting,
-    changed,
-    natural_frequencies,
-    parameters_of,
-)
+from ..advice import Alternative, Selecting, changed
+from ..variants import Candidate
 
 # A fit with a misfit above this does not say where the modes are.
 BLIND = 0.4
@@ -45,7 +40,7 @@ def which_band(index: int, now: Selecting) -> Iterator[Alternative]:
     for stop in (int(share * len(band.hertz)) for share in LOWER_SHARES):
         if not guide.estimate.misfit < BLIND and stop >= FEWEST_BINS:
             guide = now.preview(changed(now, index, first=0, stop=stop))
-    modes = natural_frequencies(guide, index)
+    modes = guide.natural_frequencies(index)
     ends = [BELOW_MODES * modes[0], ABOVE_MODES * modes[-1]]
     first, stop = np.searchsorted(band.hertz, ends).tolist()
     most_bins = (1 - LEFT_OUT) * (band.stop - band.first)
@@ -78,11 +73,9 @@ def which_errors(index: int, now: Selecting) -> Iterator[Alternative]:
 def _rounded(found: Candidate, index: int) -> Parameters:
     """Its parameters, with Rayleigh's damping. They are rounded, so that weights which are made
     from them stay put under small changes of the data, as the derivative of a fit assumes."""
-    at = parameters_of(found, index, xp.round(RUNGS * found.minimum.fit.x) / RUNGS)
-    rates = (
-        np.abs(x).mean(keepdims=True) if len(x) else x for x in (at.weight_rates, at.spring_rates)
-    )
-    return Parameters(at.log_mu, at.springs, at.sensor_gains, at.drive_gains, *rates)  # pyright: ignore[reportArgumentType]
+    at = found.parameters(index, xp.round(RUNGS * found.minimum.fit.x) / RUNGS)
+    rates = {name: np.abs(at[name]).mean(keepdims=True) for name in RATES if name in at}
+    return {name: at[name] for name in ("log_mu", "springs", "sensor_gains", "drive_gains")} | rates
 
 
 def _profile_deviance(index: int, found: Candidate) -> float:

@@ -5,14 +5,13 @@ They are looked for once a result has failed its checks.
 
 import numpy as np
 
-from ..core.arrays import xp
-from ..core.checks import DENSE_LIMIT
-from ..estimation.case import Case
-from ..estimation.result import Estimate
-from ..forward.modes import dense_modes
-from ..forward.spectrum import Spectrum, has_every_value
-from ..graph.graph import Graph
-from ..graph.operators import matrices_of
+from ...core.arrays import xp
+from ...core.checks import DENSE_LIMIT
+from ...estimation.case import Case
+from ...forward.modes import dense_modes
+from ...forward.spectrum import Spectrum, has_every_value
+from ...graph.graph import Graph
+from ...graph.operators import matrices_of
 
 FREQUENCIES = (
     "The eigenvalues look like {}. An eigenvalue is (2 pi f)^2; for hertz, name the column "
@@ -33,16 +32,14 @@ NO_ZERO_MODE = 0.02
 SLIP_MISFIT = 0.005
 
 
-def slips_in(case: Case, failed: Estimate) -> list[str]:
-    """A hint for each mistake that the spectra of this case seem to have."""
-    if float(failed.misfit) < SLIP_MISFIT:
+def slips_in(case: Case, index: int, misfit: float) -> list[str]:
+    """A hint for each mistake that the data at this index seem to have, if they are modes."""
+    data, priors = case.data[index], case.priors
+    # The tests rest on the edges as given.
+    has_edges = priors.unknown_springs is None and priors.edges is None
+    if misfit < SLIP_MISFIT or not (isinstance(data, Spectrum) and has_edges):
         return []
-    return [
-        case.about(index, hint)
-        for index, data in enumerate(case.data)
-        if isinstance(data, Spectrum)
-        for hint in _likely_slips(case.graph, data, not case.priors.normalised)
-    ]
+    return [case.about(index, x) for x in _likely_slips(case.graph, data, not priors.normalised)]
 
 
 def _likely_slips(graph: Graph, spectrum: Spectrum, unscaled: bool) -> list[str]:

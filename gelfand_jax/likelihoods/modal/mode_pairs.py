@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..estimation.display import Display
-from ..forward.spectrum import Spectrum
+from ...estimation.display import Display
+from ...forward.spectrum import Spectrum
 
 # A frequency below this share of the highest is a zero mode's, which has no relative error.
 ZERO_MODE = 1e-5

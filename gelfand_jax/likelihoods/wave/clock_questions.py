@@ -6,14 +6,9 @@ import numpy as np
 
 from ...core.arrays import to_host
 from ...forward.lines import REACH, Clock
-from ...likelihoods.wave.sampling import ENDED, is_only_a_hit, starts_with_force
-from .alternatives import (
-    Alternative,
-    Selecting,
-    changed,
-    parameters_of,
-    record_of,
-)
+from ..advice import Alternative, Selecting, changed
+from .builder import record_of
+from .sampling import ENDED, is_only_a_hit, starts_with_force
 
 # A fit with this misfit has not even the size or the sign of the data, so substeps cannot help.
 BEYOND_SUBSTEPS = 1.0
@@ -27,7 +22,7 @@ def which_clock(index: int, now: Selecting) -> Iterator[Alternative]:
     """Real time, or the wave scheme. Both may pass the checks, so both are always fitted."""
     if now.best.variant.widths:
         return
-    (term, recording), first = record_of(now, index), now.best.variant.settings[index]
+    (term, recording), first = record_of(now.builder.terms[index]), now.best.variant.settings[index]
     scheme = Clock("scheme", recording.substeps or 1)
     choices: list[tuple[Clock, bool]] = []
     if recording.continuous is not True:
@@ -47,14 +42,14 @@ def which_clock(index: int, now: Selecting) -> Iterator[Alternative]:
 
 def how_many_substeps(index: int, now: Selecting) -> Iterator[Alternative]:
     """A fit that fails at the edge of stability points to coarsely sampled data."""
-    (term, recording), estimate = record_of(now, index), now.best.estimate
+    (term, recording), estimate = record_of(now.builder.terms[index]), now.best.estimate
     is_stated = recording.substeps or recording.continuous
     if is_stated or estimate.is_sound or estimate.misfit > BEYOND_SUBSTEPS:
         return
     plain = changed(now, index, clock=Clock("scheme"))._replace(damping="none")
     model = now.builder.model(now.builder.layout(plain), plain)
-    log_mu = parameters_of(now.best, index).log_mu
-    lighter = model.unknowns.nominal._replace(log_mu=log_mu - NEAR_EDGE)
+    log_mu = now.best.parameters(index)["log_mu"]
+    lighter = model.unknowns.nominal | {"log_mu": log_mu - NEAR_EDGE}
     is_at_edge = bool(to_host(model.likelihoods[index]).courant(lighter) >= 4)
     for substeps in SUBSTEPS if is_at_edge or term.is_small else ():
         before = now.best
@@ -74,7 +69,7 @@ def whether_at_rest(index: int, now: Selecting) -> Iterator[Alternative]:
     """The network may have been moving already, or the sampling may not resolve a short hit. What
     follows is then still a sound record."""
     recording, is_fitted = (
-        record_of(now, index)[1],
+        record_of(now.builder.terms[index])[1],
         now.best.variant.settings[index].skipped is not None,
     )
     if now.best.estimate.is_sound or is_fitted or recording.continuous is False:

@@ -17,14 +17,8 @@ from ...data.trends import (
     strongest_tone,
 )
 from ...estimation.noise import QUIET
-from .alternatives import (
-    SIGNIFICANCE,
-    Alternative,
-    Selecting,
-    changed,
-    natural_frequencies,
-    record_of,
-)
+from ..advice import SIGNIFICANCE, Alternative, Selecting, changed
+from .builder import record_of
 
 # A peak within this share of a natural frequency may belong to that mode.
 NEAR_MODE = 0.05
@@ -63,11 +57,11 @@ def whether_drift(index: int, now: Selecting) -> Iterator[Alternative]:
 def which_tones(index: int, only_mains: bool, now: Selecting) -> Iterator[Alternative]:
     """A mode that is badly fitted leaves a peak too. So only the mains are looked for near a mode,
     or before the search has found where the modes are."""
-    dt = float(record_of(now, index)[1].dt)
+    dt = float(record_of(now.builder.terms[index])[1].dt)
     while len(tones := now.best.variant.settings[index].tones) < MOST_TONES:
         if not len(traces := _live_traces(_residual(now, index))):
             return
-        modes = natural_frequencies(now.best, index)
+        modes = now.best.natural_frequencies(index)
         reach = NEAR_MODE * modes + 2 / (traces.shape[1] * dt)
         is_allowed = is_mains if only_mains else partial(_may_be_a_tone, modes, reach)
         if (hertz := strongest_tone(traces, dt, is_allowed)) is None:
@@ -86,7 +80,7 @@ def _may_be_a_tone(modes: np.ndarray, reach: np.ndarray, hertz: np.ndarray) -> n
 def whether_clipped(index: int, now: Selecting) -> Iterator[Alternative]:
     """Clipping of single samples leaves no flat top. But the model then overshoots the data at the
     rails, and by far more than it misses their other large values."""
-    (term, recording), residual = record_of(now, index), _residual(now, index)
+    (term, recording), residual = record_of(now.builder.terms[index]), _residual(now, index)
     response = np.nan_to_num(np.asarray(recording.response))
     response = response - np.median(response, axis=(0, 1))
     overshoots, at_rail = np.sign(response) * residual, at_the_rails(response)

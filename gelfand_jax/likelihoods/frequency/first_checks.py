@@ -1,23 +1,23 @@
 """Checks of a response or a record that need no fit, because they hold whatever the weights are."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float
 
-from ..data.averaging import averaged, plan_averaging
-from ..data.clipping import has_flat_tops
-from ..data.kinds import Data, measured, with_measured
-from ..data.segments import acting
-from ..errors import InputError
-from ..estimation.case import Case
-from ..estimation.nuisance import vertex_totals
-from ..forward.recording import Recording
-from ..forward.response import FrequencyResponse
-from ..forward.transfer import QUANTITIES
-from ..graph.edges import Label
-from .faults import Hypothesis, corrected, misreadings, sign_hypotheses
+from ...data.averaging import Averaging, averaged
+from ...data.clipping import has_flat_tops
+from ...data.kinds import Data, measured, with_measured
+from ...data.segments import acting
+from ...diagnostics.faults import Suspicion, corrected
+from ...estimation.case import Case
+from ...estimation.nuisance import vertex_totals
+from ...forward.recording import Recording
+from ...forward.response import FrequencyResponse
+from ...forward.transfer import QUANTITIES
+from ...graph.edges import Label
+from .faults import misreadings, sign_hypotheses
 
 # A passive structure takes in power at a driving point, so the cosine of the phase of its mobility
 # is positive. A mean cosine below minus this is no matter of noise or of a small delay.
@@ -47,18 +47,6 @@ WEAK_FORCE = 0.05
 QUIET_START = 4
 
 
-class Suspicion(NamedTuple):
-    """A fault that the data show by themselves. `remedies(case)` are ways to undo it.
-
-    One that `can_hide` in the model discrepancy, or in a residual that a tolerance excuses, is
-    refuted only by a fit that needs neither.
-    """
-
-    words: str
-    remedies: Callable[[Case], Iterable[Hypothesis]] = lambda _: ()
-    can_hide: bool = False
-
-
 class _Receptance(NamedTuple):
     """Displacement over force at the complex frequencies s; NaN where it was not measured."""
 
@@ -68,38 +56,24 @@ class _Receptance(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def first_checks(case: Case) -> list[Suspicion]:
-    found = []
-    for index, data in enumerate(case.data):
-        is_measured = isinstance(data, Recording) and data.forced and data.continuous is not False
-        if not (is_measured or isinstance(data, FrequencyResponse)):
-            continue
-        if not _has_the_graphs_columns(case, data):
-            continue  # the fit will say so
-        suspicions = list(_dead_channels(case, index))
-        response = None if suspicions else _receptance(case, data)
-        if response is not None and len(response.s) >= FEWEST_BINS:
-            checks = _driving_points, _reciprocity, _scale
-            suspicions = [x for check in checks for x in check(case, index, response)]
-        suspicions += _clipped_forces(case, data)
-        found += [x._replace(words=case.about(index, x.words)) for x in suspicions]
-    return found
+def first_checks(case: Case, index: int, plan: Averaging | None) -> list[Suspicion]:
+    """For a frequency response, or a record of forces and motion. That is checked through its
+    averaged response, if there is a `plan` for one."""
+    data = case.data[index]
+    found = list(_dead_channels(case, index))
+    response = None if found else _receptance(case, data, plan)
+    if response is not None and len(response.s) >= FEWEST_BINS:
+        checks = _driving_points, _reciprocity, _scale
+        found = [x for check in checks for x in check(case, index, response)]
+    found += _clipped_forces(case, data)
+    return [x._replace(words=case.about(index, x.words)) for x in found]
 
 
-def _has_the_graphs_columns(case: Case, data: Data) -> bool:
-    shape, sensors = measured(data)[-1].shape, case.graph.boundary
-    if isinstance(data, FrequencyResponse):
-        return shape[1:] == (len(sensors), len(data.drives or sensors))
-    return shape[2] == len(sensors)
-
-
-def _receptance(case: Case, data: Data) -> _Receptance | None:
-    """That of a record is its averaged response, if it has one."""
+def _receptance(case: Case, data: Data, plan: Averaging | None) -> _Receptance | None:
     if isinstance(data, Recording):
-        try:
-            data = averaged(data, plan_averaging(data), case.graph.boundary)
-        except InputError:
-            return _of_transients(case, data)  # pyright: ignore[reportArgumentType]
+        if plan is None:
+            return _of_transients(case, data)
+        data = averaged(data, plan, case.graph.boundary)
     assert isinstance(data, FrequencyResponse)
     order = np.argsort(data.frequencies)[np.sort(data.frequencies) > 0]
     s, values = 2j * np.pi * np.asarray(data.frequencies)[order], np.asarray(data.values)[order]
@@ -161,10 +135,12 @@ def _driving_points(case: Case, index: int, response: _Receptance) -> Iterator[S
 
 def _reciprocity(case: Case, index: int, response: _Receptance) -> Iterator[Suspicion]:
     """The motion at x from a force at y equals that at y from the same force at x."""
-    sensors, gain_std = case.graph.boundary, case.priors.gain_std
+    sensors, stds = case.graph.boundary, (case.priors.gain_std, case.priors.drive_std)
     both = [(sensors.index(x), d) for d, x in enumerate(response.drives) if x in sensors]
     # Two sensors and two drives enter the ratio.
-    allowed = UNEQUAL + (0 if gain_std is None else CLEAR * float(gain_std.max()))
+    allowed = UNEQUAL + CLEAR * sum(float(x.max()) for x in stds if x is not None)
+    if case.priors.is_drive_unknown:
+        return
     for k, (z, d) in enumerate(both):
         for y, e in both[:k]:
             if (found := _present(response.values[:, z, e], response.values[:, y, d])) is None:
@@ -189,6 +165,9 @@ def _reciprocity(case: Case, index: int, response: _Receptance) -> Iterator[Susp
 def _scale(case: Case, index: int, response: _Receptance) -> Iterator[Suspicion]:
     """Far above the modes a response is as small as one likes, and far below them that of a free
     structure is as large. So only the bins in which the phase turns are judged."""
+    priors = case.priors
+    if priors.is_drive_unknown or priors.unknown_springs is not None or priors.edges is not None:
+        return
     graph, values = case.graph, np.nan_to_num(response.values.reshape(len(response.s), -1))
     # Summed over the channels and over a few bins, the steps in phase of mere noise cancel.
     steps = values[1:] * values[:-1].conj()
