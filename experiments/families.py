@@ -26,7 +26,8 @@ import gelfand_jax as gj
 
 class Problem(NamedTuple):
     """`stated` is what the method is told, and `plan` what else the bound needs; with no plan there
-    is no bound. `remark` goes into the table of trials."""
+    is no bound. `remark` goes into the table of trials. `others` are the true values of what
+    else is sought, which are judged as the weights are."""
 
     graph: gj.Graph
     mu: np.ndarray
@@ -36,6 +37,7 @@ class Problem(NamedTuple):
     stated: dict = {}  # noqa: RUF012
     plan: dict | None = None
     remark: str = ""
+    others: dict = {}  # noqa: RUF012
 
 
 def lattice(make, *shape):
@@ -183,6 +185,27 @@ def responses(build, edge_std=None):
     return make
 
 
+def unknown_springs(rng, kind):
+    """A tower of 3 to 8 in any units, watched at every floor and driven at one. Its springs differ
+    by up to 7 times, and are given as 1."""
+    n, (spring, mass) = int(rng.integers(3, 9)), 10 ** rng.uniform([0, -1], [7, 4])
+    graph = chain(n, rng, list(range(n))).replace(weights=1.0, ground={0: 1.0})
+    ground, *springs = spring * 7 ** rng.random(n)
+    built, mu = (
+        graph.replace(weights=springs, ground={0: ground}),
+        mass * weights_for(graph, rng, 3),
+    )
+    low, high = natural_hertz(built, mu)
+    damping = gj.Damping.from_ratio(rng.uniform(0.01, 0.04), low, high)
+    hertz, drives = np.linspace(0.5 * low, 1.1 * high, 160), [int(rng.integers(n))]
+    values = numpy_response(built, mu, hertz, drives, damping, 2)
+    data = gj.FrequencyResponse(hertz, values, drives, quantity="acceleration")
+    truths = {"edges": springs, "ground": [ground]}
+    return Problem(
+        graph, mu, noisy(data, 0.02, rng, kind), 0.02, None, {"edge_std": np.inf}, others=truths
+    )
+
+
 def small_mesh(rng):
     return mesh(16, rng, 8)
 
@@ -228,6 +251,7 @@ RIGHT = {
     "responses: tree 16, 5 sensors": (responses(random_tree(16, 5)), 1),
     "responses: near-twins": (responses(near_twins), 1),
     "responses: mesh 16, uncertain edges": (responses(small_mesh, 0.05), 2),
+    "responses: tower of 3 to 8, unknown springs": (unknown_springs, 5),
 }
 
 

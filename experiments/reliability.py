@@ -23,19 +23,38 @@ import gelfand_jax as gj
 IDENTIFIABLE = 0.03
 
 
-def trial(case):
+def posed(case):
     family, index, seed = case
     rng = np.random.default_rng([seed, zlib.crc32(family.encode()), index])
     kind = "additive" if index % 2 or family.startswith("real time") else "relative"
-    graph, mu, data, noise, method, stated, plan, remark = FAMILIES[family][0](rng, kind)
-    started = time.perf_counter()
+    return FAMILIES[family][0](rng, kind), kind
+
+
+def fitted(problem):
     with warnings.catch_warnings(action="ignore", category=gj.Notice):
-        result = gj.reconstruct(graph, data, method, **stated)
+        return gj.reconstruct(problem.graph, problem.data, problem.method, **problem.stated)
+
+
+def judged(problem, result):
+    """For the weights and all else that is sought: which are determined, and the error of each as a
+    share of itself and of its standard error."""
+    rows = [(result.determined, result.mu, result.std, problem.mu)]
+    for name, truth in problem.others.items():
+        found = result.fitted[name]
+        rows.append((found.determined, found.value, found.std, truth))
+    known, value, std, truth = map(np.concatenate, zip(*rows, strict=True))
+    return known, np.abs(value / truth - 1), np.abs(value - truth) / std
+
+
+def trial(case):
+    (family, index, _), (problem, kind) = case, posed(case)
+    graph, mu, _, noise, method, stated, plan, remark, _ = problem
+    started, result = time.perf_counter(), fitted(problem)
     seconds, bound = time.perf_counter() - started, np.nan * mu
     if plan is not None:
         bound = np.asarray(gj.cramer_rao(graph, mu, noise, kind=kind, **plan, **stated))
-    known, missed = np.asarray(result.determined), np.abs(np.asarray(result.mu) - mu)
-    scores = (missed / np.asarray(result.std))[known]
+    known, missed, scores = judged(problem, result)
+    scores = scores[known]
     is_explicit = result.method in ("layer-stripping", "boundary-control")
     unreached = {"twins", "ambiguous", "unreached", "projection"} & set(result.status.codes)
     return {
@@ -54,7 +73,7 @@ def trial(case):
         "covered": int((scores < 1.96).sum()),
         "far": int((scores > FAR).sum()),
         "worst": scores.max(initial=0),
-        "worst error": 100 * (missed / mu)[known].max(initial=0),
+        "worst error": 100 * missed[known].max(initial=0),
         "seconds": seconds,
         "mu": np.asarray(result.mu).tolist(),
         "std": np.asarray(result.std).tolist(),

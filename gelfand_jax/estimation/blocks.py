@@ -22,6 +22,8 @@ from .budget import MODEL
 Parameters = dict[str, Float[Array, "..."]]
 # The very weak prior of a positive unknown, in its logarithm. It is a factor of 150.
 WEAK_LOG_STD = 5.0
+# Fresh starts scatter an unknown of either sign by so many of its units, if it has no prior.
+WEAK_SPREAD = 2.0
 
 
 class Tangents(dict[str, Float[Array, "... k"]]):
@@ -114,6 +116,10 @@ class Block:
 
     def from_params(self, entry: Float[Array, "..."]) -> Float[Array, " size"]:
         return entry
+
+    def spread(self) -> Float[Array, " size"]:
+        """How far from zero a search scatters its fresh starts."""
+        return xp.minimum(self.std, 1)
 
     def trust_radius(self, y: Float[Array, " size"]) -> Float[Array, " size"]:
         """How far one step may move each unknown. For a logarithm this is a factor of e."""
@@ -216,6 +222,10 @@ class Variable(Block):
 
     def from_params(self, entry: Array) -> Array:
         return (entry.ravel() - self._origin()) / self.unit
+
+    def spread(self) -> Array:
+        """A value of either sign is scattered over its prior, or well past zero."""
+        return super().spread() if self.positive else xp.where(self.is_weak, WEAK_SPREAD, self.std)
 
     def trust_radius(self, y: Array) -> Array:
         """A value that is far from its start may double its distance."""

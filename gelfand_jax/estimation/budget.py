@@ -62,7 +62,9 @@ def covering(
 
     def cover(state: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[Array, Array]:
         (variance, shares), (needed, is_here) = state, row
-        shortfall = xp.where(counts & (needed > variance), 1 - variance / needed, 0).max()
+        shortfall = xp.where(
+            counts & (needed > variance), 1 - variance / (needed + 1e-300), 0
+        ).max()
         return variance + shortfall * needed, shares + shortfall * is_here
 
     columns, count = offsets / COVERED_WITHIN, len(offsets)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..core.arrays import xp
 from ..core.linalg import solve_positive
-from ..core.tracing import choose, loop, when
+from ..core.tracing import blank, choose, is_traced, loop, when
 from .objective import Objective, Points, compiled, summed_linear
 from .penalty import proximal_step
 from .unknowns import Vector
@@ -94,6 +94,7 @@ class _State(NamedTuple):
         free: The unknowns that are not pressed against a bound.
         decrement: The fall in cost that an undamped step promises.
         settled: Whether steps have ceased to help.
+        is_pending: Whether the point has yet to be linearised.
     """
 
     points: Points
@@ -104,6 +105,7 @@ class _State(NamedTuple):
     decrement: Float[Array, ""]
     damping: Float[Array, ""]
     settled: Bool[Array, ""]
+    is_pending: Bool[Array, ""]
 
     @property
     def x(self) -> Vector:
@@ -116,49 +118,72 @@ class LevenbergMarquardt:
     """Damped Gauss-Newton. An unknown that presses against its bound is held for that step."""
 
     def init(self, objective: Objective, points: Points, damping: Any) -> _State:
-        points = objective.linearised(points)
-        gradient, normal, _ = objective.quadratic_part(points)
-        free = np.ones(len(gradient), bool)
-        if objective.unknowns.weights.bounds is not None:
-            free = objective.unknowns.free_of_bounds(
-                points[0].x, objective.normal_equations(points).gradient
-            )
-            gradient, normal = held(gradient, normal, free)
-        cost = objective.cost(points)
-        state = _State(points, cost, gradient, normal, free, cost, damping, ~xp.isfinite(cost))  # pyright: ignore[reportArgumentType]
-        return state._replace(decrement=_damped_step(objective, state, rounding_shift(points))[1])
+        """XLA compiles every place that linearises anew. So in a program there is just one, and the
+        first `step` does no more than that."""
+        x, cost = points[0].x, objective.cost(points)
+        free, nothing = np.ones(len(x), bool), (0 * x, xp.outer(0 * x, x))
+        state = _State(points, cost, *nothing, free, cost, damping, np.False_, np.True_)  # pyright: ignore[reportArgumentType]
+        if not is_traced(cost):
+            return _linearised(objective, state)
+        pairs = zip(points, blank(Objective.linearised, objective, points), strict=True)
+        return state._replace(points=tuple(at._replace(linear=like.linear) for at, like in pairs))
 
     def step(self, objective: Objective, state: _State, goal: Goal) -> _State:
-        curvature = xp.trace(summed_linear(state.points).normal) / len(state.x)
-        move = _damped_step(objective, state, state.damping * curvature)[0]
-        radii = objective.unknowns.joined(lambda block, place: block.trust_radius(state.x[place]))
-        size = (xp.abs(move) / radii).max()
-        points, cost = _tried(objective, state, move / xp.maximum(size, 1))
-        near = state.decrement < NEAR_MINIMUM
-        fall = state.cost - cost
-        lowered = xp.maximum(state.damping / 20, LEAST_DAMPING)
+        def tried(_: tuple[_State, Any]) -> tuple[_State, Any]:
+            return _trial(objective, state, goal)
 
-        def accept(_: _State) -> _State:
-            new = self.init(objective, points, lowered)
+        moved, is_short = when(~state.is_pending, tried, (state, np.False_))
+        fall, near = state.cost - moved.cost, state.decrement < NEAR_MINIMUM
+
+        def accept(moved: _State) -> _State:
+            new = _linearised(objective, moved)
             slow = ~near & (fall < goal.least_fall(new.cost)) & (new.decrement < 30 * fall)
             rounding = near & (new.decrement > state.decrement)
-            return new._replace(settled=slow | rounding | (size < LEAST_MOVE))
+            return new._replace(
+                settled=new.settled | (~state.is_pending & (slow | rounding | is_short))
+            )
 
-        raised = xp.maximum(10 * state.damping, state.damping**0.7)
-        stalled = (raised > MOST_DAMPING) | (size < LEAST_MOVE)
-        refused = state._replace(damping=raised, settled=stalled)
-        accepted = fall > -NEAR_MINIMUM * near
-        # If the step gained what an undamped one promised, a loose goal needs no new Jacobian.
-        enough = goal.least_fall(cost)
-        arrived = accepted & (enough > NEAR_MINIMUM) & (xp.abs(fall - state.decrement) < enough)
-        moved = state._replace(points=points, cost=cost, damping=lowered, settled=arrived)
-        return when(accepted & ~arrived, accept, choose(arrived, moved, refused))
+        return when(moved.is_pending, accept, moved)
 
     def terminate(self, state: _State, goal: Goal) -> Bool[Array, ""]:
-        return state.settled | (state.decrement < goal.least_fall(state.cost))
+        return ~state.is_pending & (state.settled | (state.decrement < goal.least_fall(state.cost)))
 
     def conclude(self, objective: Objective, state: _State) -> tuple[Points, Any]:
         return state.points, xp.minimum(state.damping, FIRST_DAMPING)
+
+
+def _linearised(objective: Objective, state: _State) -> _State:
+    points, free = objective.linearised(state.points), state.free
+    gradient, normal, _ = objective.quadratic_part(points)
+    if objective.unknowns.weights.bounds is not None:
+        whole = objective.normal_equations(points).gradient
+        free = objective.unknowns.free_of_bounds(state.x, whole)
+        gradient, normal = held(gradient, normal, free)
+    state = state._replace(points=points, gradient=gradient, normal=normal, free=free)
+    decrement = _damped_step(objective, state, rounding_shift(points))[1]
+    return state._replace(
+        decrement=decrement, settled=~xp.isfinite(state.cost), is_pending=np.False_
+    )
+
+
+def _trial(objective: Objective, state: _State, goal: Goal) -> tuple[_State, Bool[Array, ""]]:
+    """The state after one damped step, and whether that step was as short as rounding."""
+    curvature = xp.trace(summed_linear(state.points).normal) / len(state.x)
+    move = _damped_step(objective, state, state.damping * curvature)[0]
+    radii = objective.unknowns.joined(lambda block, place: block.trust_radius(state.x[place]))
+    size = (xp.abs(move) / radii).max()
+    points, cost = _tried(objective, state, move / xp.maximum(size, 1))
+    fall, enough, is_short = state.cost - cost, goal.least_fall(cost), size < LEAST_MOVE
+    # If the step gained what an undamped one promised, a loose goal needs no new Jacobian.
+    has_arrived = (enough > NEAR_MINIMUM) & (xp.abs(fall - state.decrement) < enough)
+    lowered = xp.maximum(state.damping / 20, LEAST_DAMPING)
+    moved = state._replace(
+        points=points, cost=cost, damping=lowered, settled=has_arrived, is_pending=~has_arrived
+    )
+    raised = xp.maximum(10 * state.damping, state.damping**0.7)
+    refused = state._replace(damping=raised, settled=(raised > MOST_DAMPING) | is_short)
+    is_accepted = fall > -NEAR_MINIMUM * (state.decrement < NEAR_MINIMUM)
+    return choose(is_accepted, moved, refused), is_short
 
 
 def held(

@@ -240,7 +240,9 @@ def _begin(model: Model, solver: Solver, budget: Budget, carry: _Carry) -> tuple
 @compiled
 def _advance(round_: _Round, solver: Solver, descent: _Descent) -> _Descent:
     state = solver.step(round_.objective, descent.state, round_.goal)
-    return _summarised(round_, solver, state, descent.steps + 1, to_host(state.cost))
+    # A first step that only linearises is not counted.
+    steps = descent.steps + 1 - getattr(descent.state, "is_pending", 0)
+    return _summarised(round_, solver, state, steps, to_host(state.cost))
 
 
 def _summarised(round_: _Round, solver: Solver, state: Any, steps: Any, cost: Any) -> _Descent:

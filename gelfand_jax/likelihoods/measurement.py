@@ -343,7 +343,9 @@ class MeasurementAdviser(Adviser):
         likelihood = setup.model.likelihoods[self.index]
         measured = on_host(likelihood.measured)
         count = likelihood.values.size if measured is None else measured.sum()
-        is_ample = count >= AMPLE_DATA * setup.model.unknowns.sought_count and not has_failed
+        is_ample = count >= AMPLE_DATA * setup.model.unknowns.sought_count
+        # However many the values, the user's own unknowns may enter in a way that has two answers.
+        is_ample = is_ample and not (has_failed or self.case.priors.variables)
         return Attempts(MOST_PROBES, FEW_PROBES if is_ample else MOST_PROBES, MOST_PERTURBATIONS)
 
 

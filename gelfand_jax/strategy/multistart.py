@@ -25,7 +25,8 @@ from .effort import Effort
 from .perturbations import LOOSE, Perturbations
 from .starts import Attempt, informed
 
-# The jumps end once this many fresh starts have returned to the best minimum, good or bad.
+# The jumps end once this many fresh starts have returned to the best minimum, good or bad. Twice as
+# many must, if they also scatter other unknowns than the weights.
 RETURNS = 4
 # A new minimum is tested for competitors in its turn, up to this many times in all.
 PASSES = 3
@@ -82,7 +83,7 @@ def multistart(
     )
     for _ in range(PASSES):
         run.monitor.begin("looking for a better minimum", effort.restarts + len(effort.swaps))
-        search.try_each(retries, lambda: search.best.is_doubtful and search.returns < RETURNS)
+        search.try_each(retries, lambda: search.best.is_doubtful and search.is_unconfirmed())
         discoveries, tests = (
             search.discoveries,
             effort.probes + len(effort.swaps) + effort.perturbations,
@@ -98,10 +99,10 @@ def multistart(
             is_cut_short = is_owed or bool(search.best.is_doubtful)
             break
         first_probes = effort.probes if effort.is_thorough else min(effort.probes, FIRST_PROBES)
-        search.test(itertools.islice(further, first_probes), lambda: search.returns < RETURNS)
+        search.test(itertools.islice(further, first_probes), search.is_unconfirmed)
         if search.discoveries > discoveries or not _is_beyond_chance(setup, search.best, effort):
             rest = itertools.islice(further, effort.probes - first_probes)
-            search.test(rest, lambda: search.returns < RETURNS)
+            search.test(rest, search.is_unconfirmed)
         search.test(perturb.swaps(effort.swaps))
         search.test(perturb.exchanges(effort.probes))
         # Where descents are slow, it takes a second minimum to justify a second perturbation.
@@ -178,6 +179,9 @@ class _Search:
     @property
     def best(self) -> Minimum:
         return self.perturbations.best
+
+    def is_unconfirmed(self) -> bool:
+        return self.returns < (2 * RETURNS if self.setup.model.unknowns.has_free_scale else RETURNS)
 
     def try_each(self, attempts: Iterable[Attempt], is_wanted: Callable[[], object]) -> None:
         """An attempt that is not wanted is left in its iterator."""

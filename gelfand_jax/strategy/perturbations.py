@@ -61,6 +61,7 @@ class Perturbations:
     ) -> None:
         self.setup, self.unknowns, self.best = setup, setup.model.unknowns, best
         self.numbers, self.repairs = itertools.count(first_number), 0
+        self.fresh = itertools.count()
         self.afar = [start for start in starts if start.from_afar]
         self.direct = direct(setup.model, starts[0].schedules)
         self.log_stiffness = to_host(
@@ -150,7 +151,7 @@ class Perturbations:
         start = self.afar[(cycle + 1) % len(self.afar)]
         log_mu = self.log_mu if cycle % 2 else self.unknowns.log_mu(start.x())
         log_mu = log_mu + scatter(number, cycle, len(log_mu))
-        x = self.unknowns.at(log_mu, further_scatter(self.unknowns, number))
+        x = self.unknowns.at(log_mu, further_scatter(self.unknowns, next(self.fresh)))
         return self._attempt("from a random jump", x, start.schedules)._replace(is_fresh=True)
 
     def small_moves(self, count: int) -> Iterator[Attempt]:
@@ -233,7 +234,6 @@ def scatter(number: int, cycle: int, n: int) -> LogMu:
 
 
 def further_scatter(unknowns: Unknowns, number: int) -> Vector:
-    """Where a fresh start puts whatever else is sought: about a unit from its own start, unless its
-    prior is narrower."""
-    draws = np.random.default_rng(number).normal(size=unknowns.size)
-    return unknowns.is_further() * xp.minimum(unknowns.precisions() ** -0.5, 1) * draws
+    """Where a fresh start puts whatever else is sought. Starts come in pairs, on opposite sides."""
+    draws = (-1) ** number * np.random.default_rng(number // 2).normal(size=unknowns.size)
+    return unknowns.is_further() * unknowns.joined(lambda block, _: block.spread()) * draws

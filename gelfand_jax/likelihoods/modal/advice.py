@@ -44,7 +44,8 @@ class ModalAdviser(Adviser):
         likelihood, unknowns = setup.model.likelihoods[self.index], setup.model.unknowns
         table, measured = likelihood.table, on_host(likelihood.table.measured)
         count = table.shapes.size if measured is None else measured[:, 1:].sum()
-        if count >= AMPLE_DATA * unknowns.sought_count:
+        # However many the values, the user's own unknowns may enter in a way that has two answers.
+        if count >= AMPLE_DATA * unknowns.sought_count and not self.case.priors.variables:
             return True
         if not likelihood.is_complete or unknowns.others or is_hidden(setup.model):
             return False
