@@ -1,9 +1,9 @@
 """Where the bytes of an input come from: a file, standard input, a pipe, gzip, or a workbook."""
 
-import codecs
 import functools
 import gzip
 import io
+import math
 import sys
 import tempfile
 import warnings
@@ -11,18 +11,15 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from charset_normalizer import from_bytes
+
 from ..errors import InputError, Notice
 from .files import MOST_BYTES, PathLike, require_sane, split_sheet
 from .text.workbook import sheet_as_csv
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
-_GZIP, _WORKBOOKS = b"\x1f\x8b", (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+# Only the wide ones put zero bytes in a text. Latin-1 has the five bytes that Windows-1252 lacks.
+_WIDE, _NARROW = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"], ["utf_8", "cp1252", "latin_1"]
+_GZIP, _PICKLE, _WORKBOOKS = b"\x1f\x8b", b"\x80", (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
 def read_bytes(path: PathLike) -> bytes:
@@ -59,23 +56,22 @@ def plain_file(path: PathLike) -> Iterator[Path]:
 def read_text(path: PathLike, raw: bytes | None = None) -> str:
     """A sheet of a workbook comes as CSV."""
     raw = read_bytes(path) if raw is None else raw
-    for mark, encoding in _MARKS:
-        if raw.startswith(mark):
-            return raw.decode(encoding)
     if raw.startswith(_WORKBOOKS):
         return sheet_as_csv(path, raw)
-    if b"\0" in raw:
-        even, odd = raw[0::2].count(0), raw[1::2].count(0)
-        if 4 * max(even, odd) > len(raw) and 10 * min(even, odd) < max(even, odd):
-            return raw.decode("utf-16-le" if odd > even else "utf-16-be")
-    if b"\0" in raw or raw.startswith(b"\x80"):
+    names = _WIDE if b"\0" in raw else _NARROW
+    # The library ranks by likeness to prose, which labels and units have none of. So it rules
+    # nothing out, and the reading with the most digits and commas wins, or else the first named.
+    found = max(
+        from_bytes(raw, cp_isolation=names, threshold=math.inf),
+        key=lambda x: (len(str(x).encode("ascii", "ignore")), -names.index(x.encoding)),
+        default=None,
+    )
+    if found is None or "\0" in str(found) or raw.startswith(_PICKLE):
         raise InputError("This is a binary file, not text. Export the table as CSV.")
-    try:
-        return raw.decode("utf-8")
-    except UnicodeDecodeError:
+    if not found.encoding.startswith("utf"):
         message = (
             f"{path} is not UTF-8, and was read as Windows-1252. If labels look wrong, save it as "
             "UTF-8."
         )
         warnings.warn(message, Notice, 2)
-        return "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in raw)
+    return str(found)

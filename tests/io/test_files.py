@@ -286,3 +286,17 @@ def test_modes_as_a_test_gives_them():
             gj.io.read_problem(CHAIN, saved(text))
     with pytest.warns(gj.Notice, match="no value at all for 3"):
         gj.io.read_problem(CHAIN, saved("eigenvalue,1,3\n2,0.1,\n3,0.2,\n"))
+
+
+@pytest.mark.filterwarnings("ignore:.*Windows-1252")
+@pytest.mark.parametrize("label", ["\u00e91", "\u00b1", "\u20ac", "\u00c0\u00c9\u00ce"])
+def test_a_short_table_is_no_prose_and_keeps_its_labels(label):
+    for encoding in ("utf-8", "utf-16-le", "utf-16-be", "utf-32", "cp1252"):
+        network = gj.io.read_network(saved(f"a,{label}\n".encode(encoding)))
+        assert network.vertices == ("a", label)
+
+
+def test_a_remark_in_another_code_page_does_no_harm():
+    with pytest.warns(gj.Notice, match="not UTF-8"):
+        network = gj.io.read_network(saved("# Pr\u00fcfstand\nu,v\n1,2\n".encode("cp850")))
+    assert network.vertices == (1, 2)
