@@ -22,6 +22,10 @@ _WIDE, _NARROW = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"], ["utf_8", "cp12
 _GZIP, _PICKLE, _WORKBOOKS = b"\x1f\x8b", b"\x80", (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
+class NotText(InputError):
+    """A binary file stands where text was expected."""
+
+
 def read_bytes(path: PathLike) -> bytes:
     """Unpacked, if need be."""
     file = split_sheet(path)[0]
@@ -67,7 +71,7 @@ def read_text(path: PathLike, raw: bytes | None = None) -> str:
         default=None,
     )
     if found is None or "\0" in str(found) or raw.startswith(_PICKLE):
-        raise InputError("This is a binary file, not text. Export the table as CSV.")
+        raise NotText("This is a binary file, not text. Export the table as CSV.")
     if not found.encoding.startswith("utf"):
         message = (
             f"{path} is not UTF-8, and was read as Windows-1252. If labels look wrong, save it as "

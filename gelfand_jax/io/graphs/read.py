@@ -15,6 +15,7 @@ from ...graph.graph import Graph
 from ...graph.network import Network, checked_ground
 from ..arrays import read_arrays
 from ..files import PathLike, reading, suffix_of, together
+from ..foreign import naming_format
 from ..labels import require_writable, to_cell
 from ..sources import read_text
 from ..text.table import notice_units_in, write_table
@@ -27,6 +28,10 @@ from .triplets import abaqus_matrix
 from .vertices import GROUND, MU, read_vertex_table, write_vertex_table
 
 PICKLES = (".pkl", ".pickle", ".gpickle")
+CONVERT = (
+    "Convert a matrix to Matrix Market (.mtx) or to a table with the header row,column,value; or a "
+    "list of edges to one with the header u,v,w."
+)
 
 
 def read_network(
@@ -85,7 +90,7 @@ def read_network(
         raise InputError(f"columns is {columns!r}. Give the names of two columns.")
     if index_base not in (None, 0, 1):
         raise InputError(f"The index base is {index_base}. Give 0 or 1.")
-    with reading(path, f"a {suffix or 'text'} graph"):
+    with reading(path, f"a {suffix or 'text'} graph"), naming_format(path, CONVERT):
         choices = Choices(weight, columns, label, reversed, index_base, massless_loads, massless)
         network = _read(path, choices)
     if ground is not None:

@@ -19,6 +19,7 @@ from ...graph.graph import Graph
 from ...graph.network import Network
 from ..arrays import ARRAY_SUFFIXES, as_texts, read_arrays, write_arrays
 from ..files import PathLike, reading, suffix_of
+from ..foreign import naming_format
 from ..graphs.read import read_graph, read_network
 from ..labels import Lookup, require_writable, typed
 from ..sources import read_bytes, read_text
@@ -27,6 +28,15 @@ from ..text.table import no_header, parse_table
 from .array_units import in_si
 from .arrays import SIGNALS, assemble, at_sensors, data_arrays, label_array, need
 from .channels import Stated
+from .instruments import (
+    HEADERS,
+    headers_in_words,
+    lacking_header,
+    under_settings,
+    with_row_of_units,
+    without_footer,
+)
+from .labview import labview_table
 from .record_table import is_record_header, labels_in_header, read_record_table
 from .response_columns import is_response_header
 from .response_table import read_response_table, write_response_table
@@ -40,6 +50,9 @@ from .traces import Loaded
 from .universal import is_universal, read_universal
 
 GIVE_QUANTITY = "Give --quantity displacement, velocity or acceleration."
+CONVERT = (
+    f"Convert it to a CSV table, .npz, .mat or a universal file. {headers_in_words([*HEADERS])}"
+)
 MOST_TRANSPOSED = 20_000
 
 
@@ -241,7 +254,12 @@ def _labels_in(path: PathLike) -> list[str] | None:
         return as_texts(need(arrays, "labels")) if "dt" in arrays else []
     if is_universal(path, raw := read_bytes(path)):
         return None
-    header = parse_table(path, read_text(path, raw), is_record_header).header
+    with naming_format(path, CONVERT):
+        text = read_text(path, raw)
+    table = labview_table(path, text) or parse_table(
+        path, under_settings(text, is_record_header), is_record_header
+    )
+    header = table.header
     return [] if header is None else labels_in_header(header.cells)
 
 
@@ -294,7 +312,8 @@ def _load(path: PathLike, lookup: Lookup, stated: Stated) -> Loaded:
     elif has_directions:
         texts, arrays = read_universal(path, raw, lookup, stated)
     else:
-        texts, arrays = _from_table(path, read_text(path, raw), lookup, stated)
+        with naming_format(path, CONVERT):
+            texts, arrays = _from_table(path, read_text(path, raw), lookup, stated)
     if stated.direction is not None and not has_directions:
         raise InputError("--direction applies to a universal file only. Leave it out.")
     if "motion" in arrays and "dt" in arrays:
@@ -315,6 +334,14 @@ def _load(path: PathLike, lookup: Lookup, stated: Stated) -> Loaded:
 
 
 def _from_table(path: PathLike, text: str, lookup: Lookup, stated: Stated) -> Loaded:
+    def heads_signals(cells: list[str]) -> bool:
+        # A row that begins with a vertex belongs to a table of modes with a row for each sensor.
+        is_record = is_record_header(cells) and lookup.get(cells[0]) is None
+        return is_record or is_response_header(cells, lookup)
+
+    if (table := labview_table(path, text)) and table.header:
+        return read_record_table(table, table.header, lookup, stated)
+    text = under_settings(text, heads_signals)
     # A table of modes has few lines, whichever way it runs.
     if text.count("\n") < MOST_TRANSPOSED and (
         table := transposed(parse_table(path, text, no_header), lookup)
@@ -325,17 +352,16 @@ def _from_table(path: PathLike, text: str, lookup: Lookup, stated: Stated) -> Lo
         table = parse_table(path, text, partial(_is_header, least))
         if (header := table.header) is None:
             continue
-        if is_response_header(header.cells, lookup):
-            return read_response_table(table, header, lookup, stated)
         usable = any(found and not found.fault for found in map(frequency_in, header.cells))
-        if is_record_header(header.cells) and not usable:
-            return read_record_table(table, header, lookup, stated)
-        return read_spectrum_table(table, header, lookup)
-    first = parse_table(path, text, no_header).rows[0].line
-    raise InputError(
-        f"line {first}: there is no column named eigenvalue, frequency_hz or time. For modes the "
-        "header is eigenvalue,LABEL,LABEL,... with a row for each."
-    )
+        if is_response_header(header.cells, lookup):
+            read = read_response_table
+        elif is_record_header(header.cells) and not usable:
+            read = read_record_table
+        else:
+            return read_spectrum_table(table, header, lookup)
+        table = with_row_of_units(without_footer(table, header), header)
+        return read(table, table.header or header, lookup, stated)
+    raise lacking_header(text, has_drive=stated.drive is not None)
 
 
 def _is_header(least: int, cells: list[str]) -> bool:

@@ -4,20 +4,26 @@ import re
 
 import numpy as np
 
+from ...data.stamps import bridged
 from ..labels import Lookup, from_cell
 from ..text.cells import key, unit_in, without_unit
-from ..text.headers import at_row, seconds_in, time_unit_in
+from ..text.headers import at_row, time_unit_in
 from ..text.table import Row, Table
 from .channels import UNKNOWN, Stated, signal_unit
-from .traces import JITTER, Channel, Loaded, record_arrays
+from .times import samplings_in
+from .traces import Channel, Loaded, record_arrays
 
 _KINDS = {"force": "force|f", "displacement": "displacement|disp", "velocity": "velocity|vel"}
 _KINDS["acceleration"] = "acceleration|accel|acc"
 REMARKS = ("note", "notes", "remark", "remarks", "comment", "comments")
+# A logger may put these beside its times, which say all that they do.
+COUNTERS = ("date", "index", "sample", "samplenumber")
 
 
 def is_record_header(cells: list[str]) -> bool:
-    return len(cells) > 1 and any(time_unit_in(cell) is not None for cell in cells)
+    """A line that gives a time of day is an instrument's setting."""
+    is_setting = any(re.search(r"\d:\d\d:\d\d", cell) for cell in cells)
+    return len(cells) > 1 and not is_setting and any(time_unit_in(x) is not None for x in cells)
 
 
 def labels_in_header(cells: list[str]) -> list[str]:
@@ -26,7 +32,7 @@ def labels_in_header(cells: list[str]) -> list[str]:
     names = "|".join(_KINDS.values())
     labels = []
     for cell in cells:
-        if time_unit_in(cell) is None and key(cell) not in ("", "shot", *REMARKS):
+        if time_unit_in(cell) is None and key(cell) not in ("", "shot", *REMARKS, *COUNTERS):
             name = without_unit(cell)
             found = re.fullmatch(
                 rf"(?:{names})(?:[_ :.-]|(?=\d))(.+)|(.+?)[_ :.-](?:{names})", name, re.I
@@ -37,31 +43,32 @@ def labels_in_header(cells: list[str]) -> list[str]:
 
 def read_record_table(table: Table, header: Row, lookup: Lookup, stated: Stated) -> Loaded:
     clock = next(k for k, cell in enumerate(header.cells) if time_unit_in(cell) is not None)
-    with at_row(table, header):
-        seconds = seconds_in(header.cells[clock])
-    shots: dict[str, list[Row]] = {}
     shot = table.column(["shot"]) if lookup.get("shot") is None else None
+    counters = {
+        key(cell): k
+        for k, cell in enumerate(header.cells)
+        if key(cell) in COUNTERS and lookup.get(cell) is None
+    }
+    columns = _channel_columns(table, header, lookup, (clock, shot, *counters.values()))
+    channels = [_channel(table, header, header.cells[k], lookup) for k in columns]
+    shots: dict[str, list[Row]] = {}
     for row in table.rows:
-        shots.setdefault("" if shot is None else table.label(row, shot), []).append(row)
-    if len({len(rows) for rows in shots.values()}) > 1:
+        # A row with a time and no values is a dropped sample.
+        if not all(table.is_unmeasured(row, k) for k in columns):
+            shots.setdefault("" if shot is None else table.label(row, shot), []).append(row)
+    if not shots:
+        raise table.error(header, "there are times, but no values. Add the channels.")
+    samplings = samplings_in(table, header, list(shots.values()), clock, counters.get("date"))
+    records = [
+        bridged(np.array([[table.number(row, k) for k in columns] for row in rows]), x.places)
+        for rows, x in zip(shots.values(), samplings, strict=True)
+    ]
+    # A logger that counts its rows runs on for as many samples as it has dropped.
+    if len(set(map(len, records))) > 1 and len(set(map(len, shots.values()))) > 1:
         raise table.error(header, "the shots differ in length. Cut them to the shortest.")
-    times = np.array([[table.number(row, clock) for row in rows] for rows in shots.values()])
-    dt = (times[0, -1] - times[0, 0]) / max(times.shape[1] - 1, 1)
-    strays = np.abs(times - times[:, :1] - dt * np.arange(times.shape[1])[None, :])
-    if not dt > 0 or strays.max() > JITTER * dt:
-        steps = np.abs(
-            np.diff(times, prepend=times[:, :1] - dt) - np.median(np.diff(times, prepend=0))
-        )
-        raise table.error(
-            [row for rows in shots.values() for row in rows][steps.argmax()],
-            "the times do not rise evenly. Resample them, or number the shots in a column shot.",
-        )
-    traces = []
-    for k in _channel_columns(table, header, lookup, (clock, shot)):
-        channel = _channel(table, header, header.cells[k], lookup)
-        values = [[table.number(row, k) for row in rows] for rows in shots.values()]
-        traces.append((channel, np.array(values)))
-    return record_arrays(traces, dt * seconds, stated)
+    values = np.array([record[: min(map(len, records))] for record in records])
+    traces = [(channel, values[..., k]) for k, channel in enumerate(channels)]
+    return record_arrays(traces, samplings[0].dt, stated)
 
 
 def _channel_columns(

@@ -15,8 +15,6 @@ from .channels import MOTION, UNKNOWN, Stated
 # The labels of the sensors as text, and the arrays under their names in an .npz file.
 Loaded = tuple[list[str], dict[str, Any]]
 MOST_VALUES = 100_000_000
-# Times may stray from an even spacing by this share of a step, as printed ones do.
-JITTER = 0.05
 
 
 class Channel(NamedTuple):

@@ -33,6 +33,7 @@ _FREQUENCY = re.compile(
 # Brackets that hold a long word and no symbol, such as (as drawn), are a remark. So is a number, or
 # one letter that is no unit of the column, as in mass (m).
 _REMARK = re.compile(r"[a-z *]*[a-z]{6}[a-z *]*|[a-z]+[ *][a-z *]*[a-z]{4}", re.I)
+_TIMES = "t|time|timestamp|datetime|elapsedtime|relativetime"
 UNIT_COLUMNS = ("unit", "units", "uom", "unitofmeasure", "unitsofmeasure", "unitofmeasurement")
 # After a comma in the brackets, this is a multiplier, and no remark: (kg, x1000).
 _MULTIPLIER = re.compile(r",.*(?:[x*\u00d7] ?1|\b10+\b|\b1e|thousand|million)", re.I)
@@ -84,7 +85,7 @@ def _is_unit_of_eigenvalues(text: str) -> bool:
 
 def time_unit_in(name: str) -> str | None:
     """None if the header names no time, and empty if it gives no unit."""
-    parts = re.fullmatch(r"(?:time|t)(?:in)?(s|sec|seconds|ms|us)?", key(name))
+    parts = re.fullmatch(rf"(?:{_TIMES})(?:in)?(s|sec|seconds|ms|us)?", key(name))
     return None if parts is None else unit_in(name) or parts[1] or ""
 
 

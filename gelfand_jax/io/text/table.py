@@ -20,6 +20,7 @@ from .cells import as_number, key, looks_numeric
 Lines = list[tuple[int, str]]
 DELIMITERS = ("\t", ";", ",", "|", " ")
 HEADER_SEARCH = 40
+LINE_END = re.compile(r"\r\n|\r|\n")
 ROW_OF_UNITS = "If this row holds units, move them into the header, as in time (ms)."
 # A spreadsheet's error, such as #DIV/0!, begins a row and no comment.
 _ERROR = r"#(?:DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!|SPILL!|CALC!)|#{3,}[,;\t]"
@@ -121,7 +122,7 @@ class Table:
     def reading(self, row: Row, column: int) -> float | complex:
         """A measured value, which may be complex; NaN if it was not measured."""
         text = row.at(column)
-        if _UNMEASURED.fullmatch(text):
+        if self.is_unmeasured(row, column):
             return math.nan
         if (parts := _COMPLEX.fullmatch(text.replace("\u2212", "-"))) is None:
             return self.number(row, column)
@@ -130,6 +131,9 @@ class Table:
             for part in (parts["real"] or "0", parts["imaginary"])
         )
         return complex(real, imaginary)
+
+    def is_unmeasured(self, row: Row, column: int) -> bool:
+        return _UNMEASURED.fullmatch(row.at(column)) is not None
 
     def has_readings(self, column: int) -> bool:
         cells = [row.at(column) for row in self.rows]
@@ -158,15 +162,15 @@ def read_table(path: PathLike, is_header: Callable[[list[str]], bool]) -> Table:
 
 def parse_table(path: PathLike, text: str, is_header: Callable[[list[str]], bool]) -> Table:
     """Find the delimiter and the header; `header` is None if no line passes for one."""
-    lines, comments = _content_lines(text)
+    lines, comments = content_lines(text)
     if not lines:
         raise InputError(f"{path} is empty. Give a table with a header and at least one row.")
     above = [(number, line) for number, line in comments if number < lines[0][0]]
     comment = Row(above[-1][0], [_COMMENT.sub("", above[-1][1], count=1)]) if above else None
     table = _find_header(path, lines, comment, is_header)
     if table is None:
-        delimiter = _delimiter_of(lines)
-        table = _checked(Table(path, delimiter, None, _split(lines, delimiter), comment))
+        delimiter = delimiter_of(lines)
+        table = _checked(Table(path, delimiter, None, split_lines(lines, delimiter), comment))
     _notice_rows_among(comments, table)
     heading = 0 if table.header is None else table.header.line
     remarks = [x for x in (*lines, *comments) if x[0] < heading] + [
@@ -186,16 +190,16 @@ def _find_header(
 ) -> Table | None:
     for index, (number, line) in enumerate(lines[:HEADER_SEARCH]):
         if table := _headed(path, Row(number, [line]), lines[index + 1 :], is_header):
-            _require_no_data_above(table, _split(lines[:index], table.delimiter))
+            _require_no_data_above(table, split_lines(lines[:index], table.delimiter))
             return table
     # NumPy writes its header as a comment.
     return comment and _headed(path, comment, lines, is_header, exact=True)
 
 
-def _content_lines(text: str) -> tuple[Lines, Lines]:
+def content_lines(text: str) -> tuple[Lines, Lines]:
     """The lines that hold cells, and the comments."""
     lines, comments = [], []
-    for number, line in enumerate(re.split(r"\r\n|\r|\n", text.rstrip("\x1a")), 1):
+    for number, line in enumerate(LINE_END.split(text.rstrip("\x1a")), 1):
         line = line.replace("\ufeff", "").replace("\u200b", "")
         if _COMMENT.match(line) and not re.match(r"#[,;\t]", line):
             comments.append((number, line))
@@ -214,7 +218,7 @@ def _notice_rows_among(comments: Lines, table: Table) -> None:
     tight = [
         (k, line) for k, line in comments if k > first and re.match(r"\s*(#|%|//)[^\s#%]", line)
     ]
-    for row in _split(tight, table.delimiter):
+    for row in split_lines(tight, table.delimiter):
         if pattern(row) == pattern(table.rows[0]):
             message = (
                 f"Line {row.line} of {table.path} was taken for a comment. If {row.cells[0]} is a "
@@ -247,7 +251,7 @@ def _without_remark(line: str, delimiter: str) -> str:
     return before if is_remark else line
 
 
-def _split(lines: Iterable[tuple[int, str]], delimiter: str) -> list[Row]:
+def split_lines(lines: Iterable[tuple[int, str]], delimiter: str) -> list[Row]:
     rows: list[Row] = []
     held = ""
     for number, line in lines:
@@ -268,7 +272,7 @@ def _split(lines: Iterable[tuple[int, str]], delimiter: str) -> list[Row]:
     return [*rows, Row(rows[-1].line + 1 if rows else 1, [held])] if held else rows
 
 
-def _delimiter_of(lines: Sequence[tuple[int, str]]) -> str:
+def delimiter_of(lines: Sequence[tuple[int, str]]) -> str:
     sample = [
         _REMARK.sub("", re.sub(r'"[^"]*"', "x", line)).strip() for _, line in lines[-HEADER_SEARCH:]
     ]
@@ -290,25 +294,25 @@ def _headed(
 ) -> Table | None:
     text = first.cells[0]
     present = sorted(
-        (d for d in DELIMITERS[:-1] if d in text), key=lambda d: d != _delimiter_of(rest)
+        (d for d in DELIMITERS[:-1] if d in text), key=lambda d: d != delimiter_of(rest)
     )
     # Words split at spaces are a header only if the rows are split so too; else it is a title.
     options = present or (
-        [" ", ","] if _delimiter_of(rest) == " " and " " in text.strip() else [_single(rest)]
+        [" ", ","] if delimiter_of(rest) == " " and " " in text.strip() else [_single(rest)]
     )
     for delimiter in options:
         text = first.cells[0]
         if delimiter == " ":
             # A unit belongs to the name before it.
             text = _SPACED_UNIT.sub(lambda unit: _as_one_word(unit[0]), text)
-        header = _split([(first.line, text)], delimiter)[0]
+        header = split_lines([(first.line, text)], delimiter)[0]
         # A remark after a header has words, and a label such as Pier # 1 has none.
         if not is_header(header.cells) or re.search(
             rf"\s#\s[^{re.escape(delimiter)}]*[^\W\d]{{2}}[^{re.escape(delimiter)}]*$", text
         ):
-            header = _split([(first.line, text := _REMARK.sub("", text))], delimiter)[0]
+            header = split_lines([(first.line, text := _REMARK.sub("", text))], delimiter)[0]
         if is_header(header.cells):
-            rows = [row for row in _split(rest, delimiter) if row.cells != header.cells]
+            rows = [row for row in split_lines(rest, delimiter) if row.cells != header.cells]
             if rows and (exact or delimiter == " ") and len(rows[0].cells) != len(header.cells):
                 continue
             width = len(next(csv.reader([text], delimiter=delimiter)))

@@ -7,11 +7,12 @@ from contextlib import contextmanager
 import numpy as np
 from jaxtyping import Float
 
+from ....data.stamps import JITTER, sampling_of
 from ....errors import InputError, Notice, listing
 from ...text.headers import ALL_IN_SI
 from ...units import SIGNAL, TIME, Unit, fitting_unit, hertz_in, readings_of, states_unit, unit_of
 from ..channels import MOTION, UNKNOWN, Stated, kind_named, response_units, signal_unit
-from ..traces import JITTER, Channel, Loaded, ResponseTrace, record_arrays, response_arrays
+from ..traces import Channel, Loaded, ResponseTrace, record_arrays, response_arrays
 from .axes import DIRECTIONS, Freedom, Freedoms, Vertex
 from .datasets import Dataset
 from .records import Axis, Function
@@ -285,12 +286,16 @@ def _notice_converted(channels: list[Channel]) -> None:
 
 
 def _time_step(times: list[np.ndarray]) -> float:
-    first = times[0]
-    dt = (first[-1] - first[0]) / max(len(first) - 1, 1)
-    even = first[0] + dt * np.arange(len(first))
-    if any(len(x) != len(even) or not np.abs(x - even).max() <= JITTER * dt for x in times):
+    """An analyser's own clock stamps these, so they can be rounded but not late or missing."""
+    first, found = times[0], sampling_of(times[0])
+    if (
+        found is None
+        or found.jitter
+        or found.places[-1] >= len(first)
+        or any(len(x) != len(first) or np.abs(x - first).max() > JITTER * found.dt for x in times)
+    ):
         raise InputError("The time records do not share one even sampling. Resample them.")
-    return float(dt)
+    return found.dt
 
 
 def _by_shot(
