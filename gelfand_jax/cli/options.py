@@ -158,6 +158,16 @@ LabelName = Annotated[
 Reversed = Annotated[
     str | None, Option(metavar="add|once", help="How to count an edge that is listed both ways.")
 ]
+Matrix = Annotated[
+    str | None,
+    Option(metavar="adjacency|stiffness", help="What a matrix is, if it could be either."),
+]
+Supports = Annotated[
+    str | None,
+    Option(
+        metavar="keep|drop", help="Keep the rows that hold supports, or drop doubtful ones too."
+    ),
+]
 MasslessLoads = Annotated[
     bool,
     Option("--massless-loads", help="In a MATPOWER case, buses with no generator have no weight."),

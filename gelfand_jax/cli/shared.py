@@ -26,6 +26,8 @@ class Reading:
     massless_loads: o.MasslessLoads = False
     index_base: o.IndexBase = None
     component: o.Component = None
+    matrix: o.Matrix = None
+    supports: o.Supports = None
 
     @property
     def files(self) -> list[Path | None]:

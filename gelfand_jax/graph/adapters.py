@@ -14,10 +14,11 @@ from .edges import Label
 Edges = list[tuple[Label, Label]]
 # Terms that cancel leave entries of this relative size.
 ROUNDING = 1e-14
+MATRICES = ("adjacency", "stiffness")
 
 
 def edges_of_matrix(
-    matrix: Any, labels: list[Label] | None
+    matrix: Any, labels: list[Label] | None, kind: str | None
 ) -> tuple[list[Label], Edges, Float[np.ndarray, " edges"], Float[np.ndarray, " vertices"] | None]:
     """Labels, edges, weights and grounding of an adjacency or a stiffness matrix."""
     matrix = matrix if sp.issparse(matrix) else np.asarray(matrix)
@@ -44,24 +45,33 @@ def edges_of_matrix(
     entries = (entries + entries.T) / 2
     upper = sp.coo_array(sp.triu(entries, k=1))
     edges = [(names[i], names[j]) for i, j in zip(upper.row, upper.col, strict=True)]
-    diagonal = entries.diagonal()
-    if not _is_stiffness(entries, upper.data):
-        if diagonal.any():
-            warnings.warn("The diagonal of the adjacency matrix was dropped.", Notice, 3)
+    if (kind or _kind_of(entries, upper.data)) == "adjacency":
         return names, edges, upper.data, None
     return names, edges, np.negative(upper.data), _grounding(entries, upper.data)
 
 
-def _is_stiffness(entries: sp.csr_array, couplings: Float[np.ndarray, " edges"]) -> bool:
+def _kind_of(entries: sp.csr_array, couplings: Float[np.ndarray, " edges"]) -> str:
+    diagonal, negative = entries.diagonal(), (couplings < 0).sum()
     # The majority decides, so that a stray sign is reported as the bad edge that it is.
-    if 2 * (couplings < 0).sum() > len(couplings):
-        return True
-    if not (len(couplings) and (entries.diagonal() > 0).all()):
-        return False
-    # A pattern with a loop at every vertex may be semidefinite too.
+    if 2 * negative > len(couplings):
+        return "stiffness"
+    if negative and ((diagonal > 0).all() or (diagonal < 0).any()):
+        return "stiffness"
+    if not diagonal.any():
+        return "adjacency"
+    no_massless = np.zeros(len(diagonal), bool)
+    if not (len(couplings) and (diagonal > 0).all() and is_semidefinite(entries, no_massless)):
+        warnings.warn("The diagonal of the adjacency matrix was dropped.", Notice, 4)
+        return "adjacency"
     is_pattern = (entries.data == entries.data[0]).all()
-    no_massless = np.zeros(len(entries.diagonal()), bool)
-    return bool((couplings < 0).any() or (not is_pattern and is_semidefinite(entries, no_massless)))
+    kind, other = MATRICES if is_pattern else reversed(MATRICES)
+    message = (
+        "The matrix could be an adjacency matrix with loops, or a stiffness matrix. It was read as "
+        f"one of {kind}. To choose, give --matrix {other} or --matrix {kind}; in from_matrix, that "
+        "is kind."
+    )
+    warnings.warn(message, Notice, 4)
+    return kind
 
 
 def _grounding(

@@ -11,10 +11,10 @@ from jaxtyping import Array, Bool, Float
 from scipy.sparse import csgraph
 
 from ..core.arrays import set_at, to_device, to_host, xp
-from ..core.checks import as_real, require_positive, require_shape
+from ..core.checks import as_real, require_choice, require_positive, require_shape
 from ..core.tracing import on_host
 from ..errors import InputError, Notice, listing
-from .adapters import edges_of_matrix, edges_of_networkx
+from .adapters import MATRICES, edges_of_matrix, edges_of_networkx
 from .definiteness import is_semidefinite, is_singular, stays_stable, stiffness_of
 from .edges import Ends, Label, index_edges, plain_labels, positions_of, simplify
 from .topology import adjacency_matrix
@@ -107,6 +107,7 @@ class Network:
         origin: Where in a file the weights came from, in words; empty if there was no file.
         is_assembled: Whether it came from a stiffness matrix whose entries are no springs, such as
             that of a beam.
+        held: The labels of the rows of a file's matrix that were supports, and are no vertices.
 
     Examples:
         A stiffness matrix is split into edges and grounding:
@@ -126,6 +127,7 @@ class Network:
     massless: tuple[Label, ...] = ()
     origin: str = ""
     is_assembled: bool = False
+    held: tuple[Label, ...] = ()
 
     def __repr__(self) -> str:
         return f"Network({len(self.vertices)} vertices, {len(self.ends)} edges)"
@@ -168,6 +170,7 @@ class Network:
         *,
         labels: Iterable[Label] | None = None,
         massless: Iterable[Label] | None = None,
+        kind: str | None = None,
     ) -> "Network":
         """Build a network from a symmetric adjacency or stiffness matrix.
 
@@ -179,17 +182,18 @@ class Network:
         `edge_std` is the uncertainty of one factor that is common to them all.
 
         Args:
-            matrix: Dense or SciPy sparse, of shape (vertices, vertices). It is a stiffness matrix
-                if most entries off the diagonal are negative. It is also one if its diagonal is
-                positive, and it has a negative entry or is positive semidefinite.
+            matrix: Dense or SciPy sparse, of shape (vertices, vertices).
             labels: One for each row. By default the rows are numbered from 0.
             massless: Vertices with no weight, such as the rotations of a beam.
+            kind: "adjacency", whose diagonal is dropped, or "stiffness". By default the signs of
+                the entries tell, and a matrix that could be either gets a notice.
 
         Returns:
             The network.
         """
+        require_choice(kind or "stiffness", MATRICES, "kind")
         names = None if labels is None else plain_labels(labels, "labels")
-        names, edges, weights, ground = edges_of_matrix(matrix, names)
+        names, edges, weights, ground = edges_of_matrix(matrix, names, kind)
         if ground is None or ((weights > 0).all() and (ground >= 0).all()):
             return cls.from_edges(edges, weights, ground=ground, vertices=names, massless=massless)
         vertices, ends = index_edges(edges, names)
@@ -239,6 +243,7 @@ class Network:
             tuple(label for label in vertices if label in massless),
             self.origin,
             self.is_assembled,
+            self.held,
         )
 
 

@@ -104,7 +104,8 @@ def test_other_tools_graphs():
         file["A/data"], file["A/ir"], file["A/jc"] = matrix.data, matrix.indices, matrix.indptr
         file["A"].attrs["MATLAB_sparse"] = 3
     for name in ("g.graphml", "g.gml", "g.mtx", "g.mat", "dense.mat", "sparse.mat"):
-        assert edges_of(gj.io.read_network(name, index_base=1)) == edges_of(CHAIN)
+        base = None if name.endswith("ml") else 1
+        assert edges_of(gj.io.read_network(name, index_base=base)) == edges_of(CHAIN)
     assert gj.io.read_network("g.mtx", index_base=0).vertices == (0, 1, 2)
     with pytest.warns(gj.Notice, match="vertices 1 to 3"):
         gj.io.read_network("g.mtx")

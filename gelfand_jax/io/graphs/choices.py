@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from ...errors import InputError, Notice, listing
+from ...errors import InputError, Notice, argument, listing
 from ..files import PathLike
 from ..labels import clean
 from ..text.cells import key
@@ -30,6 +30,13 @@ class Choices(NamedTuple):
     index_base: int | None = None
     massless_loads: bool = False
     massless: PathLike | None = None
+    matrix: str | None = None
+    supports: str | None = None
+
+    def notice_unused(self, names: Sequence[str], what: str) -> None:
+        for name in names:
+            if getattr(self, name) is not None:
+                warnings.warn(f"{argument(name)} has no effect on {what}.", Notice, 4)
 
 
 class Weight(NamedTuple):

@@ -34,6 +34,7 @@ def network_from(
     listed: Listed, choices: Choices, vertices: Sequence[Label] | None = None, **further: Any
 ) -> Network:
     """`further` are the keywords of `indexed_network`."""
+    choices.notice_unused(["index_base", "matrix", "supports"], "a list of edges")
     reversed = choices.reversed
     labels, ends = index_edges(listed.edges, vertices)
     notice_alike(labels, "vertices")

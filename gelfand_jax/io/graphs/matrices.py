@@ -12,7 +12,6 @@ import scipy.sparse as sp
 
 from ...core.arrays import to_device
 from ...errors import InputError, Notice, listing
-from ...graph.edges import Label
 from ...graph.network import Network
 from ..arrays import as_texts
 from ..files import MOST_VERTICES, PathLike, require_sane
@@ -23,11 +22,10 @@ from ..text.table import Row, Table, notice_units_in
 from ..units import STIFFNESS
 from .choices import Choices
 from .edges import massless_among
+from .supports import without_supports
 from .triplets import folded
 
 _INDEX, _VALUE = r"\+?[0-9]+", r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
-# A spring to the wall that is this much stiffer than any coupling stands for a support.
-HELD = 1e12
 
 
 def network_of_matrix(
@@ -45,32 +43,23 @@ def network_of_matrix(
             warnings.warn(message, Notice, 3)
         first = 1 if choices.index_base is None else choices.index_base
         labels = range(first, first + size)
-    massless = massless_among(labels, choices)
-    matrix, labels = _without_held(matrix, list(labels))
+    else:
+        choices.notice_unused(["index_base"], "a matrix with labels of its own")
+    choices.notice_unused(["reversed"], "a matrix")
+    massless, every = massless_among(labels, choices), labels
+    if choices.matrix != "adjacency":
+        matrix, labels = without_supports(matrix, labels, massless, choices.supports)
     kept = set(labels)
     network = Network.from_matrix(
-        matrix, labels=labels, massless=[x for x in massless if x in kept]
+        matrix, labels=labels, massless=[x for x in massless if x in kept], kind=choices.matrix
     )
-    kind = ", a stiffness matrix with entries of both signs" * network.is_assembled
-    network = replace(network, origin=f"weights from {name}{kind}")
+    kind = ", a stiffness matrix with entries of both signs" if network.is_assembled else ""
+    held = tuple(x for x in every if x not in kept)
+    network = replace(network, origin=f"weights from {name}{kind}", held=held)
     if choices.weight != "none":
         return network
     ones, zeros = to_device((np.ones(len(network.weights)), np.zeros(len(labels))))
     return replace(network, weights=ones, ground=zeros, origin="weights of 1", is_assembled=False)
-
-
-def _without_held(matrix: Any, labels: list[Label]) -> tuple[Any, list[Label]]:
-    """A finite-element code may hold a degree of freedom by a huge number on the diagonal, such as
-    the 1e36 of Abaqus. That vertex is part of the wall."""
-    if np.iscomplexobj(matrix) or np.shape(matrix) != (len(labels),) * 2:
-        return matrix, labels
-    entries = sp.csr_array(matrix, dtype=float)
-    coupling = np.abs(sp.triu(entries, k=1).data).max(initial=0)
-    if not coupling or not (is_held := entries.diagonal() > HELD * coupling).any():
-        return matrix, labels
-    held = listing(labels[k] for k in np.flatnonzero(is_held))
-    warnings.warn(f"A huge diagonal entry holds {held} still. They were left out.", Notice, 4)
-    return entries[~is_held][:, ~is_held], [labels[k] for k in np.flatnonzero(~is_held)]
 
 
 def network_of_variables(path: PathLike, arrays: dict[str, Any], choices: Choices) -> Network:

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from ...core.arrays import to_device, to_host
 from ...core.checks import require_choice
 from ...errors import InputError, listing
+from ...graph.adapters import MATRICES
 from ...graph.definiteness import stiffness_of
 from ...graph.graph import Graph
 from ...graph.network import Network, checked_ground
@@ -46,6 +47,8 @@ def read_network(
     label: str | None = None,
     reversed: str | None = None,
     massless_loads: bool = False,
+    matrix: str | None = None,
+    supports: str | None = None,
 ) -> Network:
     """Read a network, without sensors, from a file.
 
@@ -71,6 +74,9 @@ def read_network(
             default it counts once if most edges are so listed, and reactances add up.
         massless_loads: In a MATPOWER case, whether to make every bus with no running generator
             massless.
+        matrix: Whether a matrix is one of "adjacency" or of "stiffness". By default its signs tell.
+        supports: Rows of a stiffness matrix that plainly hold a support are left out. "keep" keeps
+            them, and "drop" also leaves out those that only may be supports.
 
     Returns:
         The `Network`.
@@ -86,12 +92,16 @@ def read_network(
     """
     suffix = suffix_of(path)
     require_choice(reversed or "add", ("add", "once"), "reversed")
+    require_choice(matrix or "stiffness", MATRICES, "matrix")
+    require_choice(supports or "keep", ("keep", "drop"), "supports")
     if columns is not None and (isinstance(columns, str) or len(set(columns)) != 2):
         raise InputError(f"columns is {columns!r}. Give the names of two columns.")
     if index_base not in (None, 0, 1):
         raise InputError(f"The index base is {index_base}. Give 0 or 1.")
     with reading(path, f"a {suffix or 'text'} graph"), naming_format(path, CONVERT):
-        choices = Choices(weight, columns, label, reversed, index_base, massless_loads, massless)
+        choices = Choices(
+            weight, columns, label, reversed, index_base, massless_loads, massless, matrix, supports
+        )
         network = _read(path, choices)
     if ground is not None:
         springs = read_vertex_table(ground, network.vertices, GROUND)

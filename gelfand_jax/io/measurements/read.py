@@ -109,7 +109,7 @@ def _read_test(
     if boundary is not None:
         graph = read_graph(network, boundary=boundary)
         return graph, _read_at_boundary(data, graph, stated)
-    lookup = Lookup(network.vertices)
+    lookup = Lookup(network.vertices + network.held)
     with reading(data, "data"):
         texts, arrays = _load(data, lookup, stated)
         if unknown := [repr(text) for text in texts if lookup.get(text) is None]:
@@ -117,9 +117,14 @@ def _read_test(
                 f"Unknown label {listing(unknown)}: the graph has {listing(network.vertices, 5)}. "
                 "Correct or remove that column."
             )
-        sensors = [lookup.get(text) for text in texts]
-        require_distinct(sensors, "the columns")
-        found = assemble(arrays, list(range(len(texts))), len(texts))
+        labels = [lookup.get(text) for text in texts]
+        require_distinct(labels, "the columns")
+        # A finite-element code lists its supports among the shapes too.
+        moving = [k for k, label in enumerate(labels) if label not in network.held]
+        sensors, found = [labels[k] for k in moving], assemble(arrays, moving, len(texts))
+    if held := [label for label in labels if label in network.held]:
+        message = f"Columns of {data} that are at supports were not used: {listing(held)}."
+        warnings.warn(message, Notice, 2)
     if "neumann" in arrays:
         warnings.warn(
             f"{data} holds Neumann data, but no boundary was given: its labels are taken for "
