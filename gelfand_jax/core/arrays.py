@@ -7,9 +7,9 @@ same lines then run at once in a plain call, and are staged under `jit` and `vma
 
 import functools
 import os
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any, ParamSpec, TypeVar, dataclass_transform
 
@@ -23,8 +23,6 @@ from .tracing import Output, Tree, frozen, is_traced
 Arguments = ParamSpec("Arguments")
 Class = TypeVar("Class", bound=type)
 THREADED_FROM = 600
-# How many threads BLAS had before the outermost `host_arithmetic`.
-_USUAL_THREADS: ContextVar[int | None] = ContextVar("usual_threads", default=None)
 
 
 # Checked first, because a test for `jax.Array` is slow.
@@ -182,14 +180,42 @@ def host_arithmetic(size: int) -> Iterator[None]:
     """NumPy as `xp` needs it, for matrices of this size. NaN and infinity are values, as in JAX;
     and on small matrices BLAS keeps to one thread, as its others would spin on XLA's cores.
     Large matrices within a small problem get those threads back."""
-    pools, usual = _thread_pools().select(user_api="blas"), _USUAL_THREADS.get()
-    now = min((pool["num_threads"] for pool in pools.info()), default=None)
-    token = _USUAL_THREADS.set(usual or now)
-    try:
-        with np.errstate(all="ignore"), pools.limit(limits=1 if size < THREADED_FROM else usual):
+    with np.errstate(all="ignore"), _BLAS.limited(size < THREADED_FROM):
+        yield
+
+
+class _BlasThreads:
+    """The limit belongs to the whole process, and calls in several threads end in any order. So
+    the latest call that is still running decides, and the last to end restores what was there."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.calls: dict[object, bool] = {}
+        self.limiter: Any = None
+
+    @contextmanager
+    def limited(self, to_one: bool) -> Iterator[None]:
+        call = object()
+        try:
+            with self.lock:
+                self.calls[call] = to_one
+                self._apply()
             yield
-    finally:
-        _USUAL_THREADS.reset(token)
+        finally:
+            with self.lock:
+                self.calls.pop(call, None)
+                self._apply()
+
+    def _apply(self) -> None:
+        to_one = next(reversed(self.calls.values()), False)
+        if to_one and self.limiter is None:
+            self.limiter = _thread_pools().select(user_api="blas").limit(limits=1)
+        elif not to_one and self.limiter is not None:
+            self.limiter.restore_original_limits()
+            self.limiter = None
+
+
+_BLAS = _BlasThreads()
 
 
 @functools.cache
