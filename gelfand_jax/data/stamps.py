@@ -42,16 +42,16 @@ def sampling_of(stamps: Stamps) -> Sampling | None:
     dt = float(times[-1] / rows[-1])
     if np.abs(times - dt * rows).max() <= JITTER * dt:
         return Sampling(dt, rows)
-    # In so short a record, anything looks like rounding or jitter.
-    if len(rows) < NEIGHBOURS:
-        return None
+    # In so short a record, any fault looks like jitter or coarse digits.
+    is_short = len(rows) < NEIGHBOURS
     digit, usual = _last_digit(steps), np.median(steps)
     is_odd = np.abs(steps - usual) > usual / 2
     if not 0 < is_odd.sum() <= FEW_STEPS:
         dt, errors = _line(rows, times)
-        if np.ptp(errors) <= ROUNDING_SPREAD * digit:
-            return Sampling(dt, rows, is_coarse=bool(digit > dt / 2))
-    if not steps.all():
+        is_coarse = bool(3 * digit > dt)
+        if np.ptp(errors) <= ROUNDING_SPREAD * digit and not (is_coarse and is_short):
+            return Sampling(dt, rows, is_coarse=is_coarse)
+    if is_short or not steps.all():
         return None
     counts = np.rint(steps / np.append(steps[~is_odd], usual).mean())
     for places in (np.r_[0, np.cumsum(np.maximum(counts, 1))].astype(int), rows):

@@ -17,7 +17,7 @@ from ..errors import InputError, Notice
 from .files import MOST_BYTES, PathLike, require_sane, split_sheet
 from .text.workbook import sheet_as_csv
 
-# Only the wide ones put zero bytes in a text. Latin-1 has the five bytes that Windows-1252 lacks.
+# Only the wide ones fill a text with zero bytes. Latin-1 has the bytes that Windows-1252 lacks.
 _WIDE, _NARROW = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"], ["utf_8", "cp1252", "latin_1"]
 _GZIP, _PICKLE, _WORKBOOKS = b"\x1f\x8b", b"\x80", (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
@@ -62,7 +62,7 @@ def read_text(path: PathLike, raw: bytes | None = None) -> str:
     raw = read_bytes(path) if raw is None else raw
     if raw.startswith(_WORKBOOKS):
         return sheet_as_csv(path, raw)
-    names = _WIDE if b"\0" in raw else _NARROW
+    names = _WIDE if 100 * raw.count(0) > len(raw) else _NARROW
     # The library ranks by likeness to prose, which labels and units have none of. So it rules
     # nothing out, and the reading with the most digits and commas wins, or else the first named.
     found = max(

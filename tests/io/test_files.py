@@ -84,6 +84,7 @@ def test_other_forms_of_edge_lists():
         ("1 2 1\n2 3\n3 4 1\n", "line 2"),
         ("0,1,1\nu,v,w\n1,2,1\n", "line 1.*above the header"),
         (b"\x80\x04pickle", "binary"),
+        pytest.param("1,2\n" * 40 + "3\0", "binary", id="a stray zero byte"),
     ],
 )
 def test_bad_edge_lists(text, message):

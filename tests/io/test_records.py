@@ -64,6 +64,11 @@ def test_times_are_even_to_their_printed_digits(dt, form, notice):
     check(table(printed(dt * ROWS + 1e-4, form)), notice, dt)
 
 
+def test_a_short_record_may_be_rounded_too():
+    lines = table(printed(DT * ROWS, ".3f")).splitlines()[:17]
+    assert float(read("\n".join(lines))[0].dt) == pytest.approx(DT, rel=0.005)
+
+
 @pytest.mark.parametrize("share", [0.03, 0.15])
 def test_stamps_may_jitter(share):
     check(table(printed(DT * (ROWS + share * JITTER))), "jitter by")
@@ -166,6 +171,10 @@ def test_a_table_under_settings():
 
 def test_units_in_a_row_of_their_own():
     check(table(printed(1000 * DT * ROWS), f"{HEADER}\n[ms],(N),g"), unit=GRAVITY)
+    in_seconds = HEADER.replace("time", "time (s)")
+    check(table(printed(DT * ROWS), f"{in_seconds}\ns,N,"))
+    with pytest.raises(gj.InputError, match="line 2.*move them into the header"):
+        read(table(printed(DT * ROWS), f"{in_seconds}\nms,N,"))
     response = read("frequency,3/1 real,3/1 imag\nkHz,g/N,g/N\n1,2,3\n2,4,5\n")[0]
     assert_allclose(response.values.ravel(), GRAVITY * np.array([2 + 3j, 4 + 5j]))
 

@@ -12,7 +12,7 @@ import gelfand_jax as gj
 FLOATING = np.array([[9.0, -2, 0, -7], [-2, 5, -3, 0], [0, -3, 3, 0], [-7, 0, 0, 7]])
 
 
-def read(matrix, **options):
+def read(matrix, /, **options):
     scipy.io.mmwrite("k.mtx", sp.coo_array(matrix))
     return gj.io.read_network("k.mtx", index_base=1, **options)
 

@@ -15,7 +15,7 @@ from ...graph.edges import Label
 # A diagonal entry this many times any coupling is a penalty. From the lesser ratio on it may be
 # one, or a stiff mount.
 PENALTY, STIFF = 1e6, 1e3
-# A solver may put this share of its row on the diagonal of a multiplier, to have a pivot.
+# A solver may take this share of its row from the diagonal of a multiplier, to have a pivot.
 PIVOT = 1e-8
 
 
@@ -70,7 +70,7 @@ def without_supports(
 def _multipliers(diagonal: np.ndarray, couplings: sp.csr_array) -> Mask:
     """A multiplier has nothing on the diagonal. Or it is one of a pair, which have the same
     negative entry there, and its opposite between them."""
-    found = np.abs(diagonal) < PIVOT * abs(couplings).sum(axis=1)
+    found = (diagonal <= 0) & (-diagonal < PIVOT * abs(couplings).sum(axis=1))
     listed = sp.coo_array(couplings)
     own, other = diagonal[listed.row], diagonal[listed.col]
     found[listed.row[(own < 0) & (own == other) & (listed.data == -own)]] = True

@@ -102,9 +102,9 @@ def with_row_of_units(table: Table, header: Row) -> Table:
         for name, unit in pairs
         if unit and not looks_numeric(unit)
     )
-    if not (has_units and rows) or any(unit_in(name) and unit for name, unit in pairs):
+    if not (has_units and rows) or any(unit and unit_in(x) not in ("", unit) for x, unit in pairs):
         return table
-    names = [f"{name} [{unit}]" if unit else name for name, unit in pairs]
+    names = [f"{name} [{unit}]" if unit and not unit_in(name) else name for name, unit in pairs]
     return replace(table, header=header._replace(cells=names), rows=rows)
 
 

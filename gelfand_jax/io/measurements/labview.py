@@ -94,10 +94,10 @@ def _names(segment: Segment, columns: list[int]) -> list[str]:
 def _times(table: Table, segment: Segment, columns: list[int]) -> list[str]:
     """From the first column; or from the settings, where LabVIEW has left that empty."""
     heading, rows = segment.heading, segment.rows
-    if odd := {segment.setting("xdimension", k).lower() for k in columns} - {"time", ""}:
+    if any(key(segment.setting("xdimension", k)).startswith("freq") for k in columns):
         raise table.error(
             heading,
-            f"X_Value is {odd.pop()}, and only records in time are read from LabVIEW. Save a "
+            "X_Value is frequency, and only records in time are read from LabVIEW. Save a "
             "response as a table with the header frequency_hz,drive,sensor,real,imag.",
         )
     clocks = [k for k in columns if key(heading.at(k - 1)) == "xvalue"]
