@@ -5,6 +5,8 @@ from collections.abc import Iterable
 
 # A number whose last digit is further than this from the decimal point is written with an exponent.
 MOST_PLACES = 6
+# Unicode has a symbol for each control character of ASCII, such as a line break or an escape.
+CONTROL_SYMBOLS = {code: 0x2400 + code for code in range(32)} | {0x7F: 0x2421}
 
 
 class InputError(ValueError):
@@ -37,9 +39,14 @@ class Notice(UserWarning):
     """
 
 
+def visible(label: object) -> str:
+    """Its text, with nothing that could break a line, a file or a terminal."""
+    return str(label).translate(CONTROL_SYMBOLS)
+
+
 def listing(items: Iterable[object], most: int = 8) -> str:
     """The first few items as text, for a message."""
-    names = [str(item) for item in items]
+    names = [visible(item) for item in items]
     rest = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + rest
 

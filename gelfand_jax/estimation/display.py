@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ..errors import rounded
+from ..errors import rounded, visible
 
 # A longer table is shown in Python by so many rows from each end.
 MOST_ROWS, AT_EACH_END = 50, 10
@@ -28,29 +28,34 @@ class Display(NamedTuple):
         return self._replace(rows=[header, *rows[:AT_EACH_END], gap, *rows[-AT_EACH_END:]])
 
     def table(self) -> str:
-        widths = [max(map(len, column)) for column in zip(*self.rows, strict=True)]
+        rows = [list(map(visible, row)) for row in self.rows]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = (
             "  ".join(
                 cell.ljust(width) if k < self.labels else cell.rjust(width)
                 for k, (cell, width) in enumerate(zip(row, widths, strict=True))
             )
-            for row in self.rows
+            for row in rows
         )
         return "\n".join(line.rstrip() for line in lines)
 
     def text(self) -> str:
-        return "\n".join([self.title, self.table(), *self.remarks])
+        return "\n".join([visible(self.title), self.table(), *map(visible, self.remarks)])
 
     def html(self) -> str:
         def line(row: Sequence[str], tag: str) -> str:
-            return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
+            return "<tr>" + "".join(f"<{tag}>{_escaped(cell)}</{tag}>" for cell in row) + "</tr>"
 
         header, *rows = self.rows
         body = "".join(line(row, "td") for row in rows)
         return (
-            f"<p><b>{html.escape(self.title)}</b></p>"
+            f"<p><b>{_escaped(self.title)}</b></p>"
             f"<table><thead>{line(header, 'th')}</thead><tbody>{body}</tbody></table>"
-        ) + "".join(f"<p>{html.escape(remark)}</p>" for remark in self.remarks)
+        ) + "".join(f"<p>{_escaped(remark)}</p>" for remark in self.remarks)
+
+
+def _escaped(text: str) -> str:
+    return html.escape(visible(text))
 
 
 def value_cells(value: float, std: float, sign: str = "-") -> tuple[str, str]:

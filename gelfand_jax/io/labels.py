@@ -6,7 +6,7 @@ import warnings
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
-from ..errors import InputError, Notice, listing
+from ..errors import CONTROL_SYMBOLS, InputError, Notice, listing, visible
 from ..graph.edges import Label
 
 _WHOLE = re.compile(r"-?(0|[1-9][0-9]{0,17})")
@@ -14,11 +14,13 @@ _SAVED_AS_FLOAT = re.compile(r"-?[0-9]+[.,]0+|-?[0-9]([.,][0-9]+)?[eEdD]\+[0-9]{
 _ODD_SPACES = re.compile("[\u00a0\u2000-\u200a\u202f\u205f\u3000]")
 # A spreadsheet runs a cell that starts so. An apostrophe before it keeps it text.
 _FORMULA = re.compile(r"'*[=+\-@]")
+_CONTROLS = {symbol: code for code, symbol in CONTROL_SYMBOLS.items()}
 
 
 def clean(label: object) -> str:
-    """The text of a label from a file: 7.0 is 7."""
-    text = _ODD_SPACES.sub(" ", unicodedata.normalize("NFC", str(label))).strip()
+    """The text of a label from a file: 7.0 is 7, and what `visible` wrote is undone."""
+    text = unicodedata.normalize("NFC", str(label)).translate(_CONTROLS)
+    text = _ODD_SPACES.sub(" ", text).strip()
     if _SAVED_AS_FLOAT.fullmatch(text):
         value = float(text.replace(",", ".").lower().replace("d", "e"))
         return str(int(value)) if value.is_integer() else text
@@ -30,7 +32,7 @@ def from_cell(cell: str) -> str:
 
 
 def to_cell(label: Label) -> str:
-    text = str(label)
+    text = visible(label)
     return f"'{text}" if _FORMULA.match(text) and not _WHOLE.fullmatch(text) else text
 
 

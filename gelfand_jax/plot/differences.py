@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..errors import visible
 from ..estimation.differences import POWER_Z, Changes, by_kind
 from .drawing import LABELLED, add_legend
 from .intervals import REACH, with_interval
@@ -40,7 +41,7 @@ def changes(found: Changes) -> Figure:
     grid = figure.subplots(len(later), len(panels), squeeze=False)
     for row, state in enumerate(later):
         for axes, (name, shown) in zip(grid[row], panels.items(), strict=True):
-            labels = [_tick(kind, label) for kind in shown for label in kinds[kind].labels]
+            labels = [visible(_tick(kind, label)) for kind in shown for label in kinds[kind].labels]
             columns = (
                 np.concatenate([np.asarray(getattr(kinds[kind], field))[row] for kind in shown])
                 for field in ("change", "std", "detectable", "significant", "determined")

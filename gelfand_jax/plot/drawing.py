@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.gridspec import SubplotSpec
 from scipy.sparse import csgraph
 
+from ..errors import visible
 from ..graph.graph import Graph
 from ..graph.topology import Topology, adjacency_matrix
 
@@ -92,7 +93,7 @@ def draw_frame(
     if topology.n <= LABELLED:
         for label, point in zip(topology.interior, points, strict=False):
             axes.annotate(
-                str(label)[:16],
+                visible(label)[:16],
                 point,
                 (11, 9),
                 textcoords="offset points",

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
 
-from ..errors import plus_minus
+from ..errors import plus_minus, visible
 from ..estimation.result import Result
 
 # A 95% interval reaches so many standard errors to each side.
@@ -34,7 +34,7 @@ def draw_intervals(axes: Axes, result: Result, truth: Float[np.ndarray, " n"] | 
     if truth is not None:
         axes.plot(truth, rows, "|", color="black", markersize=14, label="truth", zorder=3)
     _set_range(axes, mu, np.where(determined, std, 0), truth)
-    axes.set_yticks(rows, [str(label)[:16] for label in result.labels], parse_math=False)
+    axes.set_yticks(rows, [visible(label)[:16] for label in result.labels], parse_math=False)
     axes.set(xlabel="vertex weight \u03bc", ylabel="vertex", ylim=(len(mu) - 0.5, -0.5))
     axes.set_title("Weights, with 95% intervals")
     axes.grid(axis="y", color="0.92")

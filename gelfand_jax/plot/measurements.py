@@ -11,7 +11,7 @@ from matplotlib.gridspec import SubplotSpec
 from ..core.arrays import host_arithmetic
 from ..data.kinds import Data, DataSets, as_tuple
 from ..data.measurement import Measurement
-from ..errors import InputError
+from ..errors import InputError, visible
 from ..estimation.result import Result
 from ..forward.nd import NDMap, nd_map
 from ..forward.response import FrequencyResponse
@@ -116,6 +116,6 @@ def _draw_waves(place: SubplotSpec, graph: Graph, data: Any, predicted: Any) -> 
         residual = measured[shot, sensor] - model[shot, sensor]
         axes.plot(time, residual, label="residual", color="tab:blue", linewidth=0.8, zorder=3)
         worst = ", the worst fitted" * int(index == errors.argmax())
-        title = f"Shot {shot + 1} at {str(graph.boundary[sensor])[:16]}{worst}"
+        title = f"Shot {shot + 1} at {visible(graph.boundary[sensor])[:16]}{worst}"
         axes.set_title(title, fontsize=10, parse_math=False)
         axes.set_xlabel("time")

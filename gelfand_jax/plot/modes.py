@@ -6,6 +6,7 @@ from matplotlib.gridspec import SubplotSpec
 from matplotlib.ticker import MaxNLocator
 
 from ..diagnostics.mode_pairs import ModePairs
+from ..errors import visible
 from ..forward.spectrum import Spectrum
 from ..graph.graph import Graph
 from .drawing import MEASURED, MODEL, panels_in
@@ -36,7 +37,7 @@ def draw_modes(place: SubplotSpec, graph: Graph, data: Spectrum, predicted: Spec
         axes.set_title(f"Mode {mode + 1}: MAC {pairs.mac[mode, mode]:.4f}", fontsize=10)
         axes.set_xlabel("sensor" if len(sensors) <= NAMED_SENSORS else "sensor, in order")
         if len(sensors) <= NAMED_SENSORS:
-            axes.set_xticks(sensors, [str(x)[:8] for x in graph.boundary], parse_math=False)
+            axes.set_xticks(sensors, [visible(x)[:8] for x in graph.boundary], parse_math=False)
 
 
 def _draw_frequencies(place: SubplotSpec, pairs: ModePairs) -> None:

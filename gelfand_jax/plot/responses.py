@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.gridspec import SubplotSpec
 
+from ..errors import visible
 from ..forward.response import FrequencyResponse
 from ..graph.edges import Label
 from .drawing import MEASURED, MODEL, PANEL_COLUMNS, spread_out
@@ -66,7 +67,7 @@ def draw_responses(
             if predicted is not None:
                 axes[row].plot(hertz, part(model[:, pair]), label="model", **MODEL)
         sensor, drive = divmod(int(pair), len(drives))
-        title = f"From {str(drives[drive])[:16]} to {str(sensors[sensor])[:16]}"
+        title = f"From {visible(drives[drive])[:16]} to {visible(sensors[sensor])[:16]}"
         column[0].set_title(title + worst * int(k == flaws.argmax()), fontsize=10, parse_math=False)
         axes["magnitude"].set(yscale="log", ylabel=f"{data.quantity} / force")
         axes["phase"].set(ylabel="phase (degrees)", yticks=[-90, 0, 90, 180])

@@ -9,6 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ..analysis.compare import Score
 from ..analysis.sensitivity import Sensitivity
+from ..errors import visible
 from ..graph.graph import Graph
 from ..inverse.reconstruct import METHODS
 from .drawing import add_legend, draw_frame, draw_values, scale_for
@@ -62,7 +63,7 @@ def sensitivity(graph: Graph, study: Sensitivity) -> Figure:
     modes.set(title=f"Which {unit} matter", ylabel=SHARE)
     top = np.argsort(-study.sensor_share)[:25]
     sensors.bar(np.arange(len(top)), 100 * study.sensor_share[top], color="0.3")
-    names = [str(graph.boundary[z])[:16] for z in top]
+    names = [visible(graph.boundary[z])[:16] for z in top]
     sensors.set_xticks(np.arange(len(top)), names, rotation=90, parse_math=False)
     sensors.set(title="Which sensors matter most", xlabel="sensor", ylabel=SHARE)
     effect = np.abs(study.edge_effect).max(axis=0)

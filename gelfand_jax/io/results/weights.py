@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from ...data.kinds import Data, measured
-from ...errors import InputError
+from ...errors import InputError, visible
 from ...estimation.result import OF_PAIRS, Result
 from ...graph.graph import Graph
 from ..arrays import as_texts, read_arrays, write_arrays
 from ..files import FORMAT_VERSION, PathLike, reading, require_version, suffix_of, writing
-from ..labels import require_writable, to_cell, typed
+from ..labels import clean, require_writable, to_cell, typed
 from ..measurements.arrays import data_arrays, label_array
 from ..sources import read_text
 from ..text.table import read_table, to_csv
@@ -92,7 +92,9 @@ def read_result(path: PathLike) -> dict[str, Any]:
             import networkx as nx
 
             nodes = nx.read_graphml(Path(path)).nodes.items()
-            rows = [(x, *map(node.get, COLUMNS[1:])) for x, node in nodes if "determined" in node]
+            rows = [
+                (clean(x), *map(node.get, COLUMNS[1:])) for x, node in nodes if "determined" in node
+            ]
         else:
             rows = _table_rows(path)
         labels, mu, std, determined = zip(*rows, strict=True)
@@ -230,17 +232,18 @@ def _write_graphml(path: Path, graph: Graph, result: Result) -> None:
     out = nx.Graph(status=str(result.status), method=result.method, format_version=FORMAT_VERSION)
     for label, mu, std, determined in _rows(result):
         numbers = {k: x for k, x in (("mu", mu), ("std", std)) if math.isfinite(x)}
-        out.add_node(str(label), **numbers, determined=determined)
+        out.add_node(visible(label), **numbers, determined=determined)
     for label, ground in zip(graph._topology.interior, graph.ground.tolist(), strict=True):
-        out.add_node(str(label), ground=ground)
-    out.add_nodes_from(map(str, graph.massless), massless=True)
+        out.add_node(visible(label), ground=ground)
+    out.add_nodes_from(map(visible, graph.massless), massless=True)
     for label, mu in zip(graph.boundary, graph.boundary_mu.tolist(), strict=True):
         out.add_node(
-            str(label), **({"sensor": True} if graph.has_sensors else {"boundary": True, "mu": mu})
+            visible(label),
+            **({"sensor": True} if graph.has_sensors else {"boundary": True, "mu": mu}),
         )
     if graph.positions is not None:
         for label, (x, y) in zip(graph._topology.vertices, graph.positions.tolist(), strict=True):
-            out.add_node(str(label), x=x, y=y)
+            out.add_node(visible(label), x=x, y=y)
     for (u, v), weight in zip(graph.edges, graph.weights.tolist(), strict=True):
-        out.add_edge(str(u), str(v), weight=weight)
+        out.add_edge(visible(u), visible(v), weight=weight)
     nx.write_graphml(out, path)
