@@ -14,6 +14,7 @@ from ..core.arrays import pytree, static
 from ..core.functions import as_function
 from ..core.precision import in_double
 from ..core.tracing import on_host
+from ..data.copies import notice_copies
 from ..data.kinds import Data, DataSets, as_tuple, measured, with_measured
 from ..data.measurement import Measurement
 from ..errors import InputError, argument
@@ -111,6 +112,7 @@ def checked_case(graph: Graph, data: DataSets, noise: Any = None, **known: Any) 
         )
     priors = checked_priors(graph, **known)
     _require_a_use(priors, several)
+    notice_copies(several)
     several = tuple(_checked_data(graph, priors, one) for one in several)
     levels = tuple(checked_level(level, "noise") for level in levels)
     return Case(graph, several, levels, priors, is_list, Options())

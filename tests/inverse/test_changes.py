@@ -188,7 +188,8 @@ def test_a_fit_that_is_not_trusted_claims_nothing(rng):
 
 
 def test_exact_data_show_no_false_change(rng):
-    found = gj.changes(BUILT, [modes(rng, x * ON_SECOND, noise=0) for x in (0, 0, 1e-4)])
+    with pytest.warns(gj.Notice, match="2 is a copy"):
+        found = gj.changes(BUILT, [modes(rng, x * ON_SECOND, noise=0) for x in (0, 0, 1e-4)])
     np.testing.assert_allclose(found.change, np.outer([0, 1e-4], ON_SECOND), atol=1e-9)
     assert found.significant.tolist() == [[False] * 3, [False, True, False]]
 

@@ -183,7 +183,10 @@ def test_bad_input(entry, data, options, message):
         (lambda: gj.Measurement(total, []), "values is empty"),
         (lambda: gj.Measurement(total, MU, [1, 2]), "std has shape"),
         (lambda: gj.Measurement(total, MU, 0.0), "must be positive"),
-        (lambda: gj.reconstruct(GRAPH, [MODES, MODES], gj.LayerStripping()), "takes one spectrum"),
+        (
+            lambda: gj.reconstruct(GRAPH, [MODES, RESPONSE], gj.LayerStripping()),
+            "takes one spectrum",
+        ),
         (
             lambda: gj.reconstruct(GRAPH, MODES, gj.LayerStripping(), penalty=jnp.sum),
             "does not apply",

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ...data.copies import originals_of
 from ...data.kinds import Data, measured
 from ...errors import InputError, Notice, listing
 from ...forward.recording import Recording
@@ -160,6 +161,16 @@ def read_tests(
         with reading(path, "data"):
             several.append(data if own in ((), sensors) else at_sensors(data, own, sensors))
     return Graph.from_network(network, sensors=sensors), several
+
+
+def without_copies(paths: Sequence[PathLike], several: list[Data]) -> list[Data]:
+    """The data of these files, less those that repeat an earlier one."""
+    originals = originals_of(several)
+    for k, original in enumerate(originals):
+        if original != k:
+            message = f"{paths[k]} is a copy of {paths[original]}, and was left out."
+            warnings.warn(message, Notice, 2)
+    return [data for k, data in enumerate(several) if originals[k] == k]
 
 
 def read_data(
