@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from .. import __version__
-from ..errors import InputError
+from ..errors import InputError, visible
 from .cache import after_fault
 from .changes import changes
 from .help import GroupedHelp
@@ -58,7 +58,7 @@ def _root(
     \b
     Exit 0: done; every weight is determined and explains the data.
     Exit 3: a result is written, but it is partial or doubtful.
-    Exit 2: bad input; nothing is written.
+    Exit 2: bad input, and nothing is written; or one output has failed.
 
     \b
     Example:
@@ -69,7 +69,7 @@ def _root(
 def _show_warning(said: set[str], message: Any, *_: Any, **__: Any) -> None:
     if (text := after_fault(str(message)) or str(message)) not in said:
         said.add(text)
-        print(f"notice: {text}", file=sys.stderr)
+        print(f"notice: {visible(text)}", file=sys.stderr)
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -82,7 +82,7 @@ def main(arguments: list[str] | None = None) -> None:
         except (InputError, OSError, MemoryError) as error:
             cause = error.strerror if isinstance(error, OSError) and not error.filename else error
             print(
-                f"error: {str(cause or error) or 'Out of memory. Try a smaller problem.'}",
+                f"error: {visible(cause or error) or 'Out of memory. Try a smaller problem.'}",
                 file=sys.stderr,
             )
             sys.exit(2)

@@ -67,12 +67,11 @@ def changes(
     fit = partial(gj.changes, graph, states, what=what.value, added=rows)
     found = fitting.run(fit, graph, several, known, devices)
     if is_leader():
-        with outputs(plot, lambda: gj.plot.changes(found)):
-            if out is not None:
-                write_changes(out, found)
-        tell_about(found.base, found.status, found.hints, said)
+        write = partial(write_changes, changes=found)
         forms = Forms(partial(changes_csv, found), partial(changes_json, found), display_of(found))
-        print_outcome(forms, json, is_saved=out is not None)
+        with outputs(plot, lambda: gj.plot.changes(found), out, write) as saved:
+            tell_about(found.base, found.status, found.hints, said)
+            print_outcome(forms, json, is_saved=saved)
     raise typer.Exit(0 if found.status.ok else 3)
 
 

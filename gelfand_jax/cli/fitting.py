@@ -12,7 +12,7 @@ import gelfand_jax as gj
 
 from ..errors import InputError, listing
 from . import options as o
-from .runtime import activity, start, tell, tell_read
+from .runtime import activity, start, tell, tell_idle, tell_read
 from .shared import Known
 
 if TYPE_CHECKING:
@@ -68,14 +68,18 @@ class Fitting:
         """Sets JAX up, and returns the devices to share work over."""
         return start(self.device, self.devices, self.hosts, inputs)
 
-    def tests(self, network: "gj.Network", paths: list[Path]) -> tuple["gj.Graph", list[Any]]:
-        """The graph with every sensor that any file has, and each file's data."""
+    def tests(
+        self, network: "gj.Network", paths: list[Path], distinct: bool = False
+    ) -> tuple["gj.Graph", list[Any]]:
+        """The graph with every sensor that any file has, and each file's data; or with `distinct`,
+        those of each file that is no copy of another."""
         from ..io.measurements.channels import Stated
-        from ..io.measurements.read import read_tests
+        from ..io.measurements.read import read_tests, without_copies
 
         quantity: Any = self.quantity and self.quantity.value
         stated = Stated.of(quantity, self.direction, self.units, self.drive)
         graph, several = read_tests(network, paths, self.boundary, stated)
+        several = without_copies(paths, several) if distinct else several
         tell_read(network, graph, *several)
         several = _with_clock(several, self.continuous, self.substeps)
         return graph, _in_bands(graph, several, self.band, self.exclude)
@@ -97,6 +101,7 @@ class Fitting:
         } | known.of_fit()
         settings = {name: value for name, value in settings.items() if value is not None}
         method = _method(self.method, several, settings, devices)
+        self._tell_idle(method, settings, graph)
         stated: dict[str, Any] = known.of_network(graph) | {"damping": self.damping.value}
         stated |= {"effort": self.effort.value, "time_limit": self.time_limit}
         data = several if len(several) > 1 else several[0]
@@ -110,6 +115,21 @@ class Fitting:
 
             resume = saver.load() if saver else None
             return fit(method, noise=self.noise, progress=progress, resume=resume, **stated)
+
+    def _tell_idle(self, method: Any, settings: dict[str, Any], graph: "gj.Graph") -> None:
+        from ..explicit.method import ExplicitMethod
+
+        if isinstance(method, ExplicitMethod):
+            tell_idle(
+                f"on {self.method}, which makes no search",
+                checkpoint=self.checkpoint,
+                effort=self.effort != o.Effort.NORMAL,
+                time_limit=self.time_limit,
+            )
+        if len(settings.get("fixed", ())) == len(graph.interior):
+            tell_idle(
+                "where every weight is fixed", start=self.guess, prior_std=settings.get("prior_std")
+            )
 
 
 def _progress_in_words(now: "gj.Progress") -> str:

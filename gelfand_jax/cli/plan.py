@@ -9,8 +9,10 @@ import gelfand_jax as gj
 
 from ..errors import listing
 from . import options as o
-from .runtime import PICTURES, activity, check_outputs, outputs, save, start, tell, tell_read
+from .runtime import PICTURES, activity, check_outputs, outputs, start, tell, tell_idle, tell_read
 from .shared import Known, Reading
+
+DIGITS, NOISE = 6.0, 1e-3
 
 
 def check(
@@ -36,9 +38,8 @@ def check(
     graph = reading.graph(graph_file, boundary, sensors)
     with activity("Checking"):
         report = gj.check(graph)
-    if plot is not None:
-        save(gj.plot.coverage(graph, report), plot)
-    print(to_json(report.as_dict()).rstrip() if json else report)
+    with outputs(plot, lambda: gj.plot.coverage(graph, report)):
+        print(to_json(report.as_dict()).rstrip() if json else report)
 
 
 def place_sensors(
@@ -58,8 +59,8 @@ def place_sensors(
     ] = None,
     digits: Annotated[
         float, Option(metavar="D", help="The digits that layer stripping may lose.")
-    ] = 6.0,
-    noise: Annotated[float, o.size_option("The noise level to plan for.")] = 1e-3,
+    ] = DIGITS,
+    noise: Annotated[float, o.size_option("The noise level to plan for.")] = NOISE,
     known: Known,
     plot: o.Plot = None,
     reading: Reading,
@@ -89,6 +90,10 @@ def place_sensors(
     kept = list(read_vertex_table(sensors, network.vertices)) if sensors else None
     everywhere = gj.Graph.from_network(network, sensors=network.vertices)
     n, stated = len(everywhere.interior), known.of_study(everywhere)
+    if modes or stated:
+        tell_idle("on the sensors of least error", digits=digits != DIGITS)
+    else:
+        tell_idle("without --modes or a tolerance", mu=mu, noise=noise != NOISE)
     guess = gj.io.read_weights(mu, network) if mu else np.ones(n)
     with activity("Placing sensors"):
         chosen = gj.place_sensors(
@@ -125,6 +130,5 @@ def place_sensors(
         whole = gj.Graph.from_network(network, sensors=chosen)
         return gj.plot.coverage(whole, gj.check(whole))
 
-    with outputs(plot, picture):
-        write_vertex_table(out, chosen)
-    print(summary)
+    with outputs(plot, picture, out, lambda path: write_vertex_table(path, chosen)) as saved:
+        print(summary if saved else f"{summary} They are: {listing(chosen, len(chosen))}.")

@@ -20,7 +20,6 @@ from .runtime import (
     is_leader,
     outputs,
     print_table,
-    save,
     start,
     tell,
 )
@@ -55,9 +54,10 @@ def demo(
                 results.append(result := gj.reconstruct(graph, data, method))
                 error = 100 * np.linalg.norm(np.asarray(result.mu) - mu) / np.linalg.norm(mu)
                 rows.append((method.name, level, f"{error:.2g}%", result.status))
-    print(f"{len(mu)} unknown weights, from their modes at {len(graph.boundary)} boundary vertices")
-    print_table(("method", "noise", "error", "status"), rows)
-    save(gj.plot.result(graph, results[-1], mu), plot)
+    with outputs(plot, lambda: gj.plot.result(graph, results[-1], mu)):
+        places = len(graph.boundary)
+        print(f"{len(mu)} unknown weights, from their modes at {places} boundary vertices")
+        print_table(("method", "noise", "error", "status"), rows)
     tell(f"The picture of the last row is in {plot}.")
 
 
@@ -93,17 +93,16 @@ def reconstruct(
 
     inputs = [graph_file, *data_files, *fitting.files, *reading.files, known.groups]
     check_outputs(inputs, (out, RESULT_SUFFIXES), (plot, PICTURES), (fitting.checkpoint, [".npz"]))
-    graph, several = fitting.tests(reading.network(graph_file), data_files)
+    graph, several = fitting.tests(reading.network(graph_file), data_files, distinct=True)
     said = first_warnings(graph, several, known)
     data = several if len(several) > 1 else several[0]
     result = fitting.run(partial(gj.reconstruct, graph, data), graph, several, known, devices)
     if is_leader():
-        with outputs(plot, lambda: gj.plot.result(graph, result, data=data)):
-            if out is not None:
-                gj.io.write_result(out, graph, result)
-        _explain(graph, data, result, said)
+        write = partial(gj.io.write_result, graph=graph, result=result)
         forms = Forms(partial(result_csv, result), partial(result_json, result), display_of(result))
-        print_outcome(forms, json, is_saved=out is not None)
+        with outputs(plot, lambda: gj.plot.result(graph, result, data=data), out, write) as saved:
+            _explain(graph, data, result, said)
+            print_outcome(forms, json, is_saved=saved)
     raise typer.Exit(0 if result.status.ok else 3)
 
 

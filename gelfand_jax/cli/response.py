@@ -54,9 +54,10 @@ def response(
 
         return response_picture(labels, found)
 
-    with outputs(plot, picture):
-        write_labelled(out, labels, found)
-    for line in words:
-        tell(line)
-    coherence = np.median(np.asarray(found.coherence)[~np.isnan(found.values)])
-    print(f"Wrote {data_in_words(found)}, to {out}. The median coherence is {coherence:.3f}.")
+    with outputs(plot, picture, out, lambda path: write_labelled(path, labels, found)) as saved:
+        for line in words:
+            tell(line)
+        coherence = np.median(np.asarray(found.coherence)[~np.isnan(found.values)])
+        if saved:
+            print(f"Wrote {data_in_words(found)}, to {out}.", end=" ")
+        print(f"The median coherence is {coherence:.3f}.")

@@ -10,15 +10,16 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError
+from ..errors import InputError, visible
 from .cache import use_cache
 
 PICTURES = (".png", ".pdf", ".svg")
 MOST_CPU_DEVICES = 64
-INTERRUPTED, PIPE_CLOSED = 130, 141
+FAILED, INTERRUPTED, PIPE_CLOSED = 2, 130, 141
 # Files of fewer bytes hold a problem that would run on the CPU in any case. No GPU is then even
 # started, which takes longer than a small fit.
 SMALL_INPUT = 500_000
@@ -143,22 +144,47 @@ def check_outputs(
             taken.append(path)
 
 
-def save(figure: Any, path: Path) -> None:
+def _save(picture: Callable[[], Any], path: Path) -> None:
     from ..io.files import writing
 
     with writing(path, PICTURES) as scratch:
-        figure.savefig(scratch, dpi=110)
+        picture().savefig(scratch, dpi=110)
 
 
 @contextmanager
-def outputs(plot: Path | None, picture: Callable[[], Any]) -> Iterator[None]:
-    """The picture and all files written within this appear together, or not at all."""
-    from ..io.files import together
+def outputs(
+    plot: Path | None = None,
+    picture: Callable[[], Any] = lambda: None,
+    out: Path | None = None,
+    write: Callable[[Path], None] = lambda _: None,
+) -> Iterator[bool]:
+    """Writes the result and its picture, and gives whether the result is in its file.
 
-    with together():
-        yield
-        if plot is not None:
-            save(picture(), plot)
+    Neither a failure nor Ctrl-C costs more than the one file. The command prints its answer within
+    this, and only then ends with the code of what went wrong.
+    """
+    of_out = _written(out, write)
+    of_plot = _written(plot, partial(_save, picture))
+    yield out is not None and not of_out
+    if code := max(of_out, of_plot):
+        sys.exit(code)
+
+
+def _written(path: Path | None, write: Callable[[Path], None]) -> int:
+    """The exit code of one write."""
+    from ..io.files import cause_of
+
+    try:
+        if path is not None:
+            write(path)
+    except KeyboardInterrupt:
+        tell(f"error: Ctrl-C came while {path} was being written.")
+        return INTERRUPTED
+    except Exception as error:  # A drawing may fail in any way, and the result must outlive it.
+        cause = cause_of(error) or type(error).__name__
+        tell(f"error: {cause}" if str(path) in cause else f"error: {path} was not written: {cause}")
+        return FAILED
+    return 0
 
 
 def tell_read(*found: Any) -> None:
@@ -168,8 +194,15 @@ def tell_read(*found: Any) -> None:
         tell(in_words(*found))
 
 
+def tell_idle(where: str, **flags: Any) -> None:
+    """Names each of these flags that was given, since it changes nothing."""
+    for name, value in flags.items():
+        if value:
+            tell(f"notice: --{name.replace('_', '-')} has no effect {where}.")
+
+
 def tell(message: str) -> None:
-    print(message, file=sys.stderr)
+    print(*map(visible, message.split("\n")), sep="\n", file=sys.stderr)
 
 
 @contextmanager
@@ -194,7 +227,7 @@ def activity(first: str) -> Iterator[Callable[[str], None]]:
 def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
     cells = [
         header,
-        *([f"{x:.3g}" if isinstance(x, float) else str(x) for x in row] for row in rows),
+        *([f"{x:.3g}" if isinstance(x, float) else visible(x) for x in row] for row in rows),
     ]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     for row in cells:

@@ -10,7 +10,7 @@ import gelfand_jax as gj
 from ..errors import InputError
 from . import options as o
 from .experiment import Experiment
-from .runtime import check_outputs, is_leader, start
+from .runtime import check_outputs, is_leader, start, tell_idle
 from .shared import Reading
 
 
@@ -59,6 +59,10 @@ def simulate(
         if damping is not None:
             raise InputError("Modes have no damping. Ask for --lines, --shots, --steps or --T.")
         data = gj.boundary_spectrum(graph, weights, modes)
+    if not noise:
+        tell_idle("without --noise", seed=seed, noise_kind=noise_kind != o.Kind.RELATIVE)
+    if experiment.continuous or not in_time:
+        tell_idle("where there are no shots of the wave scheme to share", devices=devices)
     data = gj.add_noise(data, noise, jax.random.key(seed), noise_kind.value)
     if is_leader():
         gj.io.write_data(out, graph, data)

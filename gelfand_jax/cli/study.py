@@ -1,6 +1,7 @@
 """The commands that study a problem around known weights."""
 
 from dataclasses import asdict, astuple, fields
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -8,10 +9,20 @@ from typer import Option
 
 import gelfand_jax as gj
 
-from ..errors import InputError
+from ..errors import InputError, visible
 from . import options as o
 from .experiment import Experiment
-from .runtime import PICTURES, activity, check_outputs, is_leader, outputs, print_table, start, tell
+from .runtime import (
+    PICTURES,
+    activity,
+    check_outputs,
+    is_leader,
+    outputs,
+    print_table,
+    start,
+    tell,
+    tell_idle,
+)
 from .shared import Known, Reading
 
 
@@ -71,9 +82,13 @@ def compare(
         )
     if not is_leader():
         return
-    with outputs(plot, lambda: gj.plot.comparison(scores)):
-        if out is not None:
-            write_table(out, [field.name for field in fields(scores[0])], map(astuple, scores))
+    names = [field.name for field in fields(scores[0])]
+    write = partial(write_table, header=names, rows=map(astuple, scores))
+    with outputs(plot, lambda: gj.plot.comparison(scores), out, write):
+        _print_scores(scores)
+
+
+def _print_scores(scores: Any) -> None:
     header = (
         "method",
         "noise %",
@@ -152,6 +167,9 @@ def sensitivity(
                 "--changes lets every weight change freely. Leave out --model-error, --total-mu, "
                 "--groups, --smooth and --prior-std."
             )
+        tell_idle(
+            "on a change, in which it cancels", edge_std=known.edge_std, gain_std=known.gain_std
+        )
         test = {"modes": modes, "kind": noise_kind.value} | experiment.of_study(graph, truth)
         test |= {"frequency_noise": known.frequency_noise, "normalised": not known.unknown_scale}
         _show_detectable(graph, truth, gj.detectable_change(graph, truth, noise, **test), out, json)
@@ -169,16 +187,19 @@ def sensitivity(
             **planned,
             **known.of_study(graph),
         )
-    with outputs(plot, lambda: gj.plot.sensitivity(graph, study)):
-        if out is not None:
-            columns = {"level": graph.levels, "mu": truth, "relative_bound": study.bound}
-            columns |= {f"gain_{name}": gain for name, gain in study.gains.items()}
-            write_vertex_table(out, graph.interior, **columns)
-    if json:
-        labels = {"vertex": graph.interior, "sensor": graph.boundary, "edge": graph.edges}
-        print(to_json(labels | {k: x for k, x in asdict(study).items() if k != "jacobian"}), end="")
-    else:
-        _print_study(graph, study)
+    columns = {"level": graph.levels, "mu": truth, "relative_bound": study.bound}
+    columns |= {f"gain_{name}": gain for name, gain in study.gains.items()}
+
+    def write(path: Path) -> None:
+        write_vertex_table(path, graph.interior, **columns)
+
+    with outputs(plot, lambda: gj.plot.sensitivity(graph, study), out, write):
+        if json:
+            labels = {"vertex": graph.interior, "sensor": graph.boundary, "edge": graph.edges}
+            numbers = {k: x for k, x in asdict(study).items() if k != "jacobian"}
+            print(to_json(labels | numbers), end="")
+        else:
+            _print_study(graph, study)
 
 
 def _show_detectable(graph: "gj.Graph", mu: Any, sizes: Any, out: Path | None, json: bool) -> None:
@@ -188,14 +209,13 @@ def _show_detectable(graph: "gj.Graph", mu: Any, sizes: Any, out: Path | None, j
     from ..io.results.weights import to_json
 
     columns = {"mu": np.asarray(mu), "detectable": np.asarray(sizes)}
-    if out is not None:
-        write_vertex_table(out, graph.interior, **columns)
-    if json:
-        print(to_json({"vertex": graph.interior} | columns), end="")
-        return
-    print("The smallest change that is found 19 times in 20, at one false alarm in a hundred")
     rows = zip(graph.interior, *columns.values(), 100 * columns["detectable"] / mu, strict=True)
-    print_table(("vertex", "mu", "change", "% of mu"), list(rows))
+    with outputs(out=out, write=lambda path: write_vertex_table(path, graph.interior, **columns)):
+        if json:
+            print(to_json({"vertex": graph.interior} | columns), end="")
+            return
+        print("The smallest change that is found 19 times in 20, at one false alarm in a hundred")
+        print_table(("vertex", "mu", "change", "% of mu"), list(rows))
 
 
 def _print_study(graph: "gj.Graph", study: Any) -> None:
@@ -221,7 +241,7 @@ def _print_study(graph: "gj.Graph", study: Any) -> None:
         print(f"{what} that matter most:", *(f"{x:.4g}" for x in places[best]))
     print(
         "Sensors that matter most:",
-        *(graph.boundary[z] for z in np.argsort(-study.sensor_share)[:5]),
+        *(visible(graph.boundary[z]) for z in np.argsort(-study.sensor_share)[:5]),
     )
     for name, share in study.tolerance_share.items():
         print(f"Share of the bound's variance from {name.replace('_', ' ')}: {share:.0%}.")
@@ -229,7 +249,7 @@ def _print_study(graph: "gj.Graph", study: Any) -> None:
     effect = np.abs(study.edge_effect).max(axis=0)
     if effect.size and not graph._topology.is_assembled:
         u, v = graph.edges[effect.argmax()]
-        print(f"Worst edge: a 1% error in {u}-{v} moves a weight by {effect.max():.2g}%.")
+        print(visible(f"Worst edge: a 1% error in {u}-{v} moves a weight by {effect.max():.2g}%."))
 
 
 def _case(
@@ -243,6 +263,8 @@ def _case(
     import numpy as np
 
     if paper is not None and not any((graph_file, mu, boundary, sensors, *reading.files)):
+        given = {k: x is not None and x is not False for k, x in asdict(reading).items()}
+        tell_idle("with --paper, which reads no graph", **given)
         return gj.lattices.paper_experiment(paper)
     if paper is not None or graph_file is None:
         raise InputError("Give either GRAPH with its files, or --paper 1, 2 or 3 alone.")

@@ -135,5 +135,12 @@ def writing(path: PathLike, suffixes: Collection[str] = ()) -> Iterator[Path]:
             ) from None
 
 
+def cause_of(error: Exception) -> str:
+    """Its message, without the number that the system gives to an error of `writing`."""
+    if isinstance(error, OSError) and error.strerror and not error.filename:
+        return error.strerror
+    return str(error)
+
+
 def _beside(target: Path) -> Path:
     return target.with_name(f".gelfand-{secrets.token_hex(6)}{target.suffix.lower()}")

@@ -10,6 +10,8 @@ import numpy as np
 import pytest
 import scipy.io
 from cases import tower
+from files import saved
+from matplotlib.figure import Figure
 from problems import error
 
 import gelfand_jax as gj
@@ -227,12 +229,69 @@ def test_responses_from_files_to_studies(gelfand):
     assert ratios == pytest.approx(1, abs=0.15) and len(study["along"]["frequency_hz"]) == 60
 
 
-def test_no_output_appears_unless_all_do(gelfand, truth, monkeypatch):
-    def full(*_, **__):
-        raise OSError(errno.ENOSPC, "No space left on device")
+@pytest.mark.parametrize(
+    ("broken", "error", "exit_code"),
+    [
+        ("matplotlib.figure.Figure.savefig", OSError(errno.ENOSPC, "No space left"), 2),
+        ("gelfand_jax.plot.result", ValueError("no axes"), 2),
+        ("gelfand_jax.io.results.weights.result_json", OSError(errno.ENOSPC, "No space left"), 2),
+        ("gelfand_jax.io.results.weights.result_json", KeyboardInterrupt(), 130),
+    ],
+)
+def test_a_result_outlives_a_failed_write(gelfand, truth, monkeypatch, broken, error, exit_code):
+    def fail(*_, **__):
+        raise error
 
-    Path("r.csv").write_text("old")
-    monkeypatch.setattr("matplotlib.figure.Figure.savefig", full)
-    code, _, err = gelfand("reconstruct g.csv d.csv --boundary b.csv --out r.csv --plot p.png")
-    assert code == 2 and "p.png cannot be written: No space" in err
-    assert Path("r.csv").read_text() == "old" and not list(Path().glob(".gelfand*"))
+    Path("r.json").write_text("old")
+    monkeypatch.setattr("gelfand_jax.plot.result", lambda *_, **__: Figure())
+    monkeypatch.setattr(broken, fail)
+    code, out, err = gelfand("reconstruct g.csv d.csv --boundary b.csv --out r.json --plot p.png")
+    is_picture = "json" not in broken
+    assert code == exit_code and re.search(f"error: .*{'p.png' if is_picture else 'r.json'}", err)
+    assert Path("p.png").exists() != is_picture and not list(Path().glob(".gelfand*"))
+    assert (Path("r.json").read_text() == "old") != is_picture
+    found = gj.io.read_result("r.json" if is_picture else saved("printed.csv", out))
+    assert found["mu"] == pytest.approx(truth)
+
+
+def test_chosen_sensors_outlive_a_failed_write(gelfand, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left")
+
+    monkeypatch.setattr("os.fsync", full)
+    Path("g.csv").write_text("u,v\na,b")
+    code, out, _ = gelfand("place-sensors g.csv --out s.csv")
+    assert code == 2 and re.search("They are: [ab]", out)
+
+
+def test_a_copy_of_a_file_is_left_out(gelfand, truth):
+    Path("copy.csv").write_text(Path("d.csv").read_text())
+    once, twice = (
+        gelfand(f"reconstruct g.csv d.csv {x} --boundary b.csv") for x in ("", "copy.csv")
+    )
+    assert once[:2] == twice[:2] and "copy.csv is a copy of d.csv" in twice[2]
+
+
+@pytest.mark.parametrize(
+    ("line", "flags"),
+    [
+        (
+            "reconstruct g.csv d.csv --boundary b.csv --method layer-stripping",
+            "--checkpoint c.npz --effort quick --time-limit 9",
+        ),
+        # This is refused once the flags have been looked at, which spares a fit.
+        ("reconstruct g.csv d.csv --boundary b.csv --fixed mu.csv --noise -1", "--prior-std 1"),
+        ("simulate g.csv --mu mu.csv --boundary b.csv --out e.csv", "--seed 1 --devices 1"),
+        ("place-sensors two.csv --out s.csv", "--noise 0.1"),
+        ("compare --paper 1 --draws 1000000000", "--index-base 0"),
+    ],
+)
+def test_a_flag_with_no_effect_says_so(gelfand, truth, line, flags):
+    Path("two.csv").write_text("u,v\na,b")
+    assert re.findall(r"(\S+) has no effect", gelfand(f"{line} {flags}")[2]) == flags.split()[::2]
+
+
+def test_a_label_cannot_steer_the_terminal(gelfand):
+    Path("g.csv").write_text("u,v,w\na,\x1b[2Jb,1\na,\x1b[2Jb,2\nc,\x1b[2Jb,-1\n")
+    code, _, err = gelfand("place-sensors g.csv --out s.csv")
+    assert code == 2 and "\u241b[2Jb" in err and "\x1b" not in err

@@ -2,6 +2,7 @@
 
 import hashlib
 import time
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +12,11 @@ import numpy as np
 from jaxtyping import Float
 
 from ...data.kinds import DataSets
-from ...errors import InputError
+from ...errors import InputError, Notice
 from ...estimation.progress import Progress
 from ...graph.graph import Graph
 from ..arrays import read_arrays, write_arrays
-from ..files import PathLike, check_output, reading
+from ..files import PathLike, cause_of, check_output, reading
 
 # The fields of `Progress` that a fit can go on from.
 STORED = ("method", "attempt", "stage", "steps", "misfit", "mu")
@@ -69,7 +70,7 @@ class Checkpoint:
     def __call__(self, progress: Progress) -> None:
         """Save a snapshot, unless one was saved less than `interval` seconds ago.
 
-        Of several hosts, only host 0 writes.
+        Of several hosts, only host 0 writes. A write that fails gets a notice, and the fit goes on.
 
         Args:
             progress: The snapshot, from a running fit.
@@ -77,7 +78,11 @@ class Checkpoint:
         if time.monotonic() - self._written >= self._interval and jax.process_index() == 0:
             stored = {name: getattr(progress, name) for name in STORED}
             sketch = {"outline": self._outline, "projections": self._projections}
-            write_arrays(self._path, stored | {"problem": self._problem} | sketch)
+            try:
+                write_arrays(self._path, stored | {"problem": self._problem} | sketch)
+            except (InputError, OSError) as error:
+                message = f"The fit goes on without its checkpoint. {cause_of(error)}"
+                warnings.warn(message, Notice, 2)
             self._written = time.monotonic()
 
     def load(self) -> Progress | None:
