@@ -15,6 +15,7 @@ from ..core.functions import as_function
 from ..core.precision import in_double
 from ..core.tracing import on_host
 from ..data.averaging import Averaging
+from ..data.copies import notice_copies
 from ..data.kinds import Data, DataSets, as_tuple, measured, with_measured
 from ..data.measurement import Measurement
 from ..errors import InputError, argument
@@ -122,6 +123,7 @@ def checked_case(
     _require_a_use(priors, several)
     if priors.fixes_every_weight and states is None:
         _require_an_unknown(priors)
+    notice_copies(several)
     several = tuple(_checked_data(graph, priors, one) for one in several)
     levels = tuple(checked_level(level, "noise") for level in levels)
     case = Case(graph, several, levels, priors, is_list, Options(), states)

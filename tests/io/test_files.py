@@ -84,6 +84,7 @@ def test_other_forms_of_edge_lists():
         ("1 2 1\n2 3\n3 4 1\n", "line 2"),
         ("0,1,1\nu,v,w\n1,2,1\n", "line 1.*above the header"),
         (b"\x80\x04pickle", "binary"),
+        pytest.param("1,2\n" * 40 + "3\0", "binary", id="a stray zero byte"),
     ],
 )
 def test_bad_edge_lists(text, message):
@@ -104,7 +105,8 @@ def test_other_tools_graphs():
         file["A/data"], file["A/ir"], file["A/jc"] = matrix.data, matrix.indices, matrix.indptr
         file["A"].attrs["MATLAB_sparse"] = 3
     for name in ("g.graphml", "g.gml", "g.mtx", "g.mat", "dense.mat", "sparse.mat"):
-        assert edges_of(gj.io.read_network(name, index_base=1)) == edges_of(CHAIN)
+        base = None if name.endswith("ml") else 1
+        assert edges_of(gj.io.read_network(name, index_base=base)) == edges_of(CHAIN)
     assert gj.io.read_network("g.mtx", index_base=0).vertices == (0, 1, 2)
     with pytest.warns(gj.Notice, match="vertices 1 to 3"):
         gj.io.read_network("g.mtx")
@@ -286,3 +288,17 @@ def test_modes_as_a_test_gives_them():
             gj.io.read_problem(CHAIN, saved(text))
     with pytest.warns(gj.Notice, match="no value at all for 3"):
         gj.io.read_problem(CHAIN, saved("eigenvalue,1,3\n2,0.1,\n3,0.2,\n"))
+
+
+@pytest.mark.filterwarnings("ignore:.*Windows-1252")
+@pytest.mark.parametrize("label", ["\u00e91", "\u00b1", "\u20ac", "\u00c0\u00c9\u00ce"])
+def test_a_short_table_is_no_prose_and_keeps_its_labels(label):
+    for encoding in ("utf-8", "utf-16-le", "utf-16-be", "utf-32", "cp1252"):
+        network = gj.io.read_network(saved(f"a,{label}\n".encode(encoding)))
+        assert network.vertices == ("a", label)
+
+
+def test_a_remark_in_another_code_page_does_no_harm():
+    with pytest.warns(gj.Notice, match="not UTF-8"):
+        network = gj.io.read_network(saved("# Pr\u00fcfstand\nu,v\n1,2\n".encode("cp850")))
+    assert network.vertices == (1, 2)

@@ -10,11 +10,13 @@ import scipy.sparse as sp
 from ...core.arrays import to_device, to_host
 from ...core.checks import require_choice
 from ...errors import InputError, listing
+from ...graph.adapters import MATRICES
 from ...graph.definiteness import stiffness_of
 from ...graph.graph import Graph
 from ...graph.network import Network, checked_ground
 from ..arrays import read_arrays
 from ..files import PathLike, reading, suffix_of, together
+from ..foreign import naming_format
 from ..labels import require_writable, to_cell
 from ..sources import read_text
 from ..text.table import notice_units_in, write_table
@@ -27,6 +29,10 @@ from .triplets import abaqus_matrix
 from .vertices import GROUND, MU, read_vertex_table, write_vertex_table
 
 PICKLES = (".pkl", ".pickle", ".gpickle")
+CONVERT = (
+    "Convert a matrix to Matrix Market (.mtx) or to a table with the header row,column,value; or a "
+    "list of edges to one with the header u,v,w."
+)
 
 
 def read_network(
@@ -41,6 +47,8 @@ def read_network(
     label: str | None = None,
     reversed: str | None = None,
     massless_loads: bool = False,
+    matrix: str | None = None,
+    supports: str | None = None,
 ) -> Network:
     """Read a network, without sensors, from a file.
 
@@ -66,6 +74,9 @@ def read_network(
             default it counts once if most edges are so listed, and reactances add up.
         massless_loads: In a MATPOWER case, whether to make every bus with no running generator
             massless.
+        matrix: Whether a matrix is one of "adjacency" or of "stiffness". By default its signs tell.
+        supports: Rows of a stiffness matrix that plainly hold a support are left out. "keep" keeps
+            them, and "drop" also leaves out those that only may be supports.
 
     Returns:
         The `Network`.
@@ -81,12 +92,16 @@ def read_network(
     """
     suffix = suffix_of(path)
     require_choice(reversed or "add", ("add", "once"), "reversed")
+    require_choice(matrix or "stiffness", MATRICES, "matrix")
+    require_choice(supports or "keep", ("keep", "drop"), "supports")
     if columns is not None and (isinstance(columns, str) or len(set(columns)) != 2):
         raise InputError(f"columns is {columns!r}. Give the names of two columns.")
     if index_base not in (None, 0, 1):
         raise InputError(f"The index base is {index_base}. Give 0 or 1.")
-    with reading(path, f"a {suffix or 'text'} graph"):
-        choices = Choices(weight, columns, label, reversed, index_base, massless_loads, massless)
+    with reading(path, f"a {suffix or 'text'} graph"), naming_format(path, CONVERT):
+        choices = Choices(
+            weight, columns, label, reversed, index_base, massless_loads, massless, matrix, supports
+        )
         network = _read(path, choices)
     if ground is not None:
         springs = read_vertex_table(ground, network.vertices, GROUND)
