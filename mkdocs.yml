@@ -65,6 +65,7 @@ nav:
       - Laboratory tests: laboratory.md
       - What changed?: changes.md
       - Building on it: problems.md
+      - Other unknowns: unknowns.md
       - Working with JAX: jax.md
   - How it works:
       - Methods: methods.md

@@ -253,21 +253,25 @@ def verdicts():
 
 
 def compiling():
+    from compile_times import comparisons
+
+    for name, (compiling, running), theirs in comparisons():
+        ratios = f"{compiling / theirs[0]:.1f}x the compiling of Optimistix, "
+        ratios += f"and {theirs[1] / running:.0f}x its speed"
+        show(
+            f"`jit(problem.refine)`, 30 weights from {name}; CPU seconds",
+            running,
+            compiling,
+            ratios,
+        )
     graph = gj.lattices.rectangular(6, 5)
     mu, keys = rough(graph, rng), jax.random.split(jax.random.key(0), 8)
     exact = gj.boundary_spectrum(graph, mu)
-    problem = gj.Problem(graph, gj.add_noise(exact, 1e-3, keys[0]))
-    refine = jax.jit(problem.refine)
-    show_fit(
-        "`jit(problem.refine)`, 30 weights from modes",
-        mu,
-        timed(lambda: refine(problem.initial), 3),
-    )
     draws = jax.vmap(lambda key: gj.add_noise(exact, 1e-3, key))(keys)
     fits = jax.jit(jax.vmap(lambda modes: gj.reconstruct(graph, modes)))
     *times, results = timed(lambda: fits(draws), 2)
     show(
-        "a whole fit of those under `jit(vmap(...))`, 8 draws",
+        "a whole fit of those modes under `jit(vmap(...))`, 8 draws",
         *times,
         f"{results.status.ok.sum()} ok",
     )

@@ -72,6 +72,8 @@ def describe(named: NamedBlock, index: int) -> str:
         return "the damping"
     if isinstance(named.block, Variable):
         return f"{name}{list(map(int, np.unravel_index(index, named.block.start.shape))) or ''}"
+    if named.block.field != "springs":
+        return f"{name} ({label})"
     is_pair = name == "stiffness_errors" or index < named.edges
     if is_pair and label[0] != label[1]:
         return f"{'the coupling' if name == 'stiffness_errors' else 'edge'} {label[0]}-{label[1]}"

@@ -30,7 +30,16 @@ CLAIMS = {
     "source_design": lambda x: x["history"][-1] < 0.7 * x["history"][0],
     "total_variation": lambda x: not x["result"].rough and covers(x["result"], x["mu"]),
     "learned_prior": lambda x: x["after"] < 0.7 * x["before"],
-    "thermal_network": lambda x: x["result"].status.ok and covers(x["result"], x["capacity"]),
+    "thermal_network": lambda x: (
+        x["result"].status.ok and all(abs(x["errors"]) < 3 * x["intervals"])
+    ),
+    "inclusion": lambda x: (
+        x["result"].status.ok
+        and all((abs(x[k].value - true) < 3 * x[k].std).all() for k, true in x["truth"].items())
+    ),
+    "springs": lambda x: (
+        x["result"].status.ok and all(abs(x["found"] - x["stiffness"]) < 3 * x["std"])
+    ),
     "base_excitation": lambda x: x["result"].status.ok and covers(x["result"], x["mass"]),
     "joint_fit": lambda x: x["result"].status.ok and covers(x["results"]["both"], x["mu"]),
     "sampler": lambda x: np.allclose(x["samples"].std(axis=0), x["result"].std, rtol=0.25),
@@ -59,10 +68,14 @@ def test_example(name, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_code_in_the_manual():
-    manual, names = (EXAMPLES.parent / "docs/problems.md").read_text(encoding="utf-8"), {}
+@pytest.mark.parametrize("page", ["problems", "unknowns"])
+def test_the_code_in_the_manual(page):
+    manual, names = (EXAMPLES.parent / f"docs/{page}.md").read_text(encoding="utf-8"), {}
     for block in re.findall(r"```python\n(.*?)```", manual, re.DOTALL):
         exec(block, names)
         if "result = " in block:
             assert names["result"].status.ok and covers(names["result"], names["mu"])
-    assert names["slope"] > 0 and (names["spread"] < 0.05).all()
+    if page == "problems":
+        assert names["slope"] > 0 and (names["spread"] < 0.05).all()
+    else:
+        assert abs(names["offset"].value - 0.002) < 3 * names["offset"].std
