@@ -12,13 +12,12 @@ from ..estimation.damping import RATES
 from ..estimation.layout import Layout, extended
 from ..estimation.nuisance import NamedBlock
 from ..estimation.objective import Fit, Model, compiled
-from ..estimation.result import Estimate, Fitted, Flag
+from ..estimation.result import RESOLVED, Estimate, Fitted, Flag
 from ..estimation.uncertainty import Uncertainty
 from ..estimation.unknowns import Unknowns
 from .assessment import Minimum, alarm_level, largest_noise, structure_limit, z_limit
 from .faults import Fault
 from .score_test import Evidence, score_test
-from .summary import RESOLVED
 
 # For each block of nuisance parameters: what a hint calls it, and the argument for its tolerance.
 MEANINGS = {

@@ -22,11 +22,9 @@ from ..estimation.damping import gains_energy
 from ..estimation.legend import Legend
 from ..estimation.objective import Fit, Model
 from ..estimation.reported import is_ratio, is_sought, is_weight, log_count, reported_change
-from ..estimation.result import Estimate, Flag
+from ..estimation.result import RESOLVED, Estimate, Flag
 from .assessment import Minimum
 
-# The data must decide this share of a value for it to count as theirs.
-RESOLVED = 0.5
 # A competing minimum this many standard errors away makes a value ambiguous.
 RIVAL_ERRORS = 5.0
 # On exact data, two descents to the same minimum may differ by this much in log mu.
@@ -84,7 +82,7 @@ def summarise(
         has_errors |= xp.pad(
             fitted["relative_mu"].determined, (0, len(mu) - is_weight(unknowns).sum())
         )
-    # The residual of a failed fit is no noise of any kind, and is reported against what was fitted.
+    # The residual of a failed fit is no noise of any kind, so no `gain` converts its level.
     noise = uncertainty.noise
     gain = xp.where(is_sound | (model.stated > 0), noise.gain, 1)
     judged = is_sought(unknowns) if legend.fixes_weights else logs

@@ -41,7 +41,7 @@ def verdict(
     """The result, without derivatives. If it `fixes_weights`, the status is that of what else was
     sought, or failing that of all that was fitted."""
     found = _with_rounding(detached(estimate._replace(predicted=None)))
-    # A weight that is fixed stays what it is, though the springs of its twin could be its own.
+    # Twins with fixed weights can swap only their unknown springs, so those weights stand.
     is_twin = np.isin(np.arange(len(found.mu)), np.concatenate([[], *twins])) & (found.std != 0)
     found, determined, flags = _judged(found, is_twin, detached(largest_tolerance))
     named_twins = tuple(tuple(labels[x] for x in group) for group in twins)
@@ -101,7 +101,8 @@ def _judged(
     flags = flags | Flag.TWINS.where(twins.any()) | Flag.NOT_POSITIVE.where((mu <= 0).any())
     flags |= Flag.UNCERTAIN.where((estimate.trusted & ~precise & ~twins).any())
     flags |= Flag.UNCERTAIN.where((flags == 0) & ~determined.all())
-    # A fit's rough error bars already allow for its misfit.
+    # Error bars that the misfit disproves are withheld. A failed fit trusts no weight, and keeps
+    # its own, which were widened for that misfit.
     has_errors = estimate.has_errors & ~(disproved & estimate.trusted.any())
     return estimate._replace(has_errors=has_errors), determined, flags
 

@@ -134,8 +134,7 @@ def checked_case(
 
 
 def _require_an_unknown(priors: Priors) -> None:
-    unknown = {"edge_std", "gain_std", "drive_std", "model_error", "damping", "discrepancy"}
-    if not priors.variables and unknown.isdisjoint(priors.stated()):
+    if not priors.variables and set(priors.stated()) <= {"frequency_noise", "groups"}:
         raise InputError(
             "Every weight is fixed, so there is nothing to fit. Leave one free; or, to find the "
             "springs, give edge_std=inf (--edge-std inf)."

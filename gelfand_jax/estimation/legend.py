@@ -9,11 +9,11 @@ from ..core.arrays import pytree, static, xp
 from ..core.derivatives import row_norms, safe_sqrt
 from ..graph.graph import Graph
 from .blocks import Parameters
-from .budget import ErrorBudget, factor_of, variance_of
+from .budget import PRIOR, ErrorBudget, factor_of, variance_of
 from .damping import fitted_damping
 from .discrepancy import Series
 from .nuisance import NamedBlock
-from .result import Fitted, judged
+from .result import RESOLVED, Fitted, judged
 from .unknowns import Unknowns, Vector
 
 
@@ -59,12 +59,21 @@ class Legend:
         has_rates, has_delays = unknowns.frees("spring_rates"), unknowns.frees("delays")
         if not (has_formula or has_rates or has_delays or self.may_lack_scale):
             return {}
-        at, changes = unknowns.parameters(x), unknowns.changes(x, factor_of(budget))
+        factor = factor_of(budget)
+        if has_formula or self.may_lack_scale:
+            independent = safe_sqrt(sum(errors.independent**2 for errors in budget.values()))
+            factor = xp.hstack([factor, xp.diag(independent)])
+        at, changes = unknowns.parameters(x), unknowns.changes(x, factor)
         found = self._over_total(at, changes) if self.may_lack_scale else {}
         if has_formula:
             edges, labels = slice(self.edges), tuple(self.graph.edges[: self.edges])
             nominal, errors = unknowns.nominal["springs"], row_norms(changes["springs"][edges])
-            found["edges"] = judged(labels, at["springs"][edges], nominal[edges], errors)
+            of_priors = [part.factor for k, part in budget.items() if k.startswith(PRIOR)]
+            undecided = unknowns.changes(x, xp.hstack([0 * x[:, None], *of_priors]))
+            is_resolved = row_norms(undecided["springs"][edges]) ** 2 <= (1 - RESOLVED) * errors**2
+            found["edges"] = judged(
+                labels, at["springs"][edges], nominal[edges], errors, is_resolved
+            )
         if self.series is not None and has_delays:
             sensors, top = self.graph.boundary, self.series.top
             delays, errors = (
@@ -72,7 +81,8 @@ class Legend:
             )
             found["sensor_delays"] = judged(sensors, delays, 0 * delays, errors)
         if has_rates:
-            springs = np.unique(self.blocks[-1].labels)
+            (rates,) = (named for named in self.blocks if named.block.name == "spring_rates")
+            springs = np.unique(rates.labels)
             found |= fitted_damping(self.graph, springs, at, changes, self.series)
         return found
 

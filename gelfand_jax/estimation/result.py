@@ -16,6 +16,8 @@ from .display import Display, value_cells, yes_or_no
 
 # With a relative standard error above this, a value is known to no more than one digit.
 LOOSEST = 0.1
+# The data must decide this share of a value for it to count as theirs.
+RESOLVED = 0.5
 
 
 class Flag(enum.IntFlag):

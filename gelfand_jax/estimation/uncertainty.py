@@ -34,7 +34,7 @@ from .noise import (
 from .objective import Fit, Model, Objective, Points, joined, summed_linear
 from .penalty import averaged_curvature
 from .progress import SILENT, Pulse
-from .reported import is_ratio, is_sought, prior_precision, reported, reported_change
+from .reported import is_ratio, is_sought, log_count, prior_precision, reported, reported_change
 from .solvers import Plan, in_single_precision
 from .unknowns import Unknowns, Vector
 
@@ -49,7 +49,8 @@ MOST_MIX_DOUBT = 0.1
 NEGLIGIBLE_STEP = 1e-5
 # No weight's relative error is taken to be below this share of a systematic misfit.
 LEAST_OF_SYSTEMATIC = 0.5
-# An unknown with this share in a direction that the data do not see is not theirs to decide.
+# An unknown with this much variance along directions that the data do not see is not theirs to
+# decide.
 UNSEEN = 1e-4
 
 
@@ -132,8 +133,11 @@ def uncertainty_at(
         draw = _weighted_draws(objective, fit.x, variances)
         factor, std, resolution, has_arrived = refitted_draws(objective, fit.x, draw, steps, pulse)
         sources, decided, inverse = {NOISE: factor}, xp.ones_like(fit.x), None
-    # An error that the states share cancels in their ratio, but for its share of the change.
-    sizes = xp.where(is_ratio(unknowns), xp.abs(reported(unknowns, fit.x)), is_sought(unknowns))
+    # An error that the states share cancels in their ratio. It only scales the change itself.
+    is_floored = is_sought(unknowns) | np.pad(
+        np.arange(unknowns.size) < unknowns.groups, (log_count(unknowns), 0)
+    )
+    sizes = xp.where(is_ratio(unknowns), xp.abs(reported(unknowns, fit.x)), is_floored)
     pairs = zip(correlations, noises, strict=True)
     least = xp.stack([0.0, *(_least_std(*pair) for pair in pairs if pair[0] is not None)]).max()
     # Each data set counts by the number of unknowns that it decides.
@@ -165,7 +169,8 @@ def _term_noise(
     scales = likelihood.scales(comparison, fit.stage)
     noise = read_noise(likelihood, comparison, scales, fit.noise.variances, fit.leverage)
     noise = noise._replace(freedom=noise.freedom * scales.effective_share)
-    # Error bars meet halfway what the weights have taken on trust.
+    # Where the weighting has assumed a lower level than was seen, the error bars take the geometric
+    # mean of the two. The ratio of the levels is the root of that of the variances.
     trusted = level_of(likelihood.weighted_as(noise, fit.stage).variances) / level_of(
         noise.variances
     )
@@ -233,7 +238,8 @@ def _sandwich(
     priors in it, and `scatter` the covariance of J'r. Each term is a source of error.
 
     This form stays right when the weights are not those of the true noise. Directions that the
-    data do not see get a variance of 1, and what is left of the way to the minimum is added too.
+    data do not see get the variance of their prior, and at least 1. What is left of the way to the
+    minimum is added too.
     """
     unknowns, x, penalty = objective.unknowns, points[0].x, objective.model.penalty
     (gradient, normal, _), precisions = objective.normal_equations(points), unknowns.precisions()
@@ -254,14 +260,15 @@ def _sandwich(
     # rounding, and may be negative.
     of_noise = [inverse @ square_root(scatter), left[:, None]]
     of_priors = unknowns.constrained(inverse).T * xp.sqrt(precisions)[None, :]
-    parts = {NOISE: of_noise, PRIOR: [unseen] if of_penalty is None else [unseen, of_penalty]}
+    of_unseen = unseen / xp.sqrt(xp.clip(frozen(precisions) @ unseen**2, 1e-300, 1))[None, :]
+    parts = {NOISE: of_noise, PRIOR: [of_unseen] if of_penalty is None else [of_unseen, of_penalty]}
     for block, place in unknowns.blocks():
         parts.setdefault(block.source, []).append(of_priors[:, place])
     sources = {name: xp.hstack(columns) for name, columns in parts.items()}
 
     to_reported = reported_change(unknowns, x, xp.eye(len(x)))
     std = row_norms(reported_change(unknowns, x, xp.hstack(list(sources.values()))))
-    resolution = _resolution(unknowns, x, to_reported, inverse, unseen, of_penalty)
+    resolution = _resolution(unknowns, x, to_reported, inverse, of_unseen, of_penalty)
     # `left` is part of the covariance, and must be the lesser part.
     has_arrived = (2 * open_way**2 < std[-len(x) :] ** 2 + NEGLIGIBLE_STEP**2).all()
     return sources, std, resolution, inverse, has_arrived
@@ -275,8 +282,8 @@ def _resolution(
     unseen: Square,
     of_penalty: Square | None,
 ) -> Float[Array, " r"]:
-    """What is left of each variance without its own prior, without any prior that is only ours, and
-    without the penalty. The tolerance of something else counts as data."""
+    """The share of each variance that comes neither from its own prior, nor from a prior that is
+    only ours, nor from the penalty. The tolerance of something else counts as data."""
     responses, p = reported_change(unknowns, x, inverse), len(x)
     variances = (responses * to_reported).sum(axis=1)
     # A formula makes the priors of its unknowns the own prior of the weights.
@@ -292,7 +299,9 @@ def _resolution(
     undecided = of_priors / xp.where(variances > 0, variances, 1)
     undecided = undecided + xp.pad(prior_precision(unknowns), (0, p)) * variances
     of_unseen = (reported_change(unknowns, x, unseen) ** 2).sum(axis=1)
-    return xp.clip(1 - undecided - xp.append(of_unseen[:-p], of_unseen[-p:] / UNSEEN), 0, 1)
+    # In a log weight, a variance of 1 is large. A formula can make any variance small.
+    large = variances[:-p] + of_unseen[:-p] + 1e-300 if formulas else 1.0
+    return xp.clip(1 - undecided - xp.append(of_unseen[:-p] / large, of_unseen[-p:] / UNSEEN), 0, 1)
 
 
 def inverse_where_seen(normal: Square, precisions: Any = 0.0) -> tuple[Square, Square]:

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from ..core.arrays import xp
 from ..core.attach import with_deferred_derivative, with_derivative, without_derivative
 from ..core.tracing import frozen, is_traced, on_host
 from ..data.kinds import Data
@@ -26,8 +27,8 @@ from ..estimation.result import Fitted, Flag, Result
 from ..estimation.solvers import Plan
 from ..estimation.uncertainty import uncertainty_at
 
-ERROR_BARS = ("std", "covariance", "error_budget", "fitted_std")
-STATISTICS = (*ERROR_BARS, "misfit", "noise", "resolution")
+ERROR_BARS = ("std", "covariance", "error_budget")
+STATISTICS = (*ERROR_BARS, "fitted_std", "misfit", "noise", "resolution")
 # An error bar that is this much wider than its first-order value was widened by the search.
 WIDENED = 1 + 1e-6
 # Why a field has no derivative, as its error says.
@@ -61,14 +62,18 @@ def with_derivatives(result: Result, live: Live) -> Result:
     if not live.plan.dense or live.model.likelihoods[0].judges_own_noise:
         return refusing(result, STATISTICS, live, OF_DRAWS)
 
-    first_order = _first_order(*frozen((live.model, live.legend, live.minimum)))
-    is_widened = frozen(result.std) > WIDENED * first_order
+    is_widened, is_any_widened = _widenings(
+        *frozen((result, live.model, live.legend, live.minimum))
+    )
     names = STATISTICS
-    if (known := on_host(is_widened)) is not None and known.any():
-        result = refusing(result, ERROR_BARS, live, OF_WIDENING)
-        names = tuple(name for name in names if name not in ERROR_BARS)
+    for refused, flags in ((ERROR_BARS, is_widened), (("fitted_std",), is_any_widened)):
+        if (known := on_host(flags)) is not None and known.any():
+            result = refusing(result, refused, live, OF_WIDENING)
+            names = tuple(name for name in names if name not in refused)
     statistics = partial(_statistics, with_covariance=result.covariance is not None)
-    return _with_fields(result, _deferred(result, names, statistics, (live, is_widened)))
+    return _with_fields(
+        result, _deferred(result, names, statistics, (live, is_widened, is_any_widened))
+    )
 
 
 def _fields(result: Result, names: tuple[str, ...]) -> dict[str, Any]:
@@ -121,10 +126,15 @@ def refusing(result: Result, names: tuple[str, ...], inputs: Any, why: str) -> R
     return _with_fields(result, fields)
 
 
-def _first_order(model: Model, legend: Legend, minimum: Minimum) -> Float[Array, " n"]:
-    """The error bars before any widening, where rounding does not decide them."""
-    estimate = summarise(model, legend, minimum._replace(rivals=minimum.rivals[:0]))
-    return estimate.std + np.finfo(float).eps ** 0.75 * estimate.mu
+def _widenings(
+    result: Result, model: Model, legend: Legend, minimum: Minimum
+) -> tuple[Bool[Array, " n"], Bool[Array, ""]]:
+    """Which weights have wider error bars than first order gives, and whether anything else has."""
+    first_order = summarise(model, legend, minimum._replace(rivals=minimum.rivals[:0]))
+    rounding = np.finfo(float).eps ** 0.75 * first_order.mu
+    others = (first_order.fitted or {}).items()
+    are_wider = [(result.fitted[name].std > WIDENED * x.std).any() for name, x in others]
+    return result.std > WIDENED * (first_order.std + rounding), xp.stack([False, *are_wider]).any()
 
 
 def _minimum(live: Live) -> Array:
@@ -156,8 +166,8 @@ def _fitted_values(live: Live) -> dict[str, Any]:
 
 
 @jax.jit(static_argnames="with_covariance")
-def _statistics(inputs: tuple[Live, Array], with_covariance: bool) -> dict[str, Any]:
-    (live, is_widened), unknowns = inputs, inputs[0].model.unknowns
+def _statistics(inputs: tuple[Live, Array, Array], with_covariance: bool) -> dict[str, Any]:
+    (live, is_widened, is_any_widened), unknowns = inputs, inputs[0].model.unknowns
     fit = live_fit(live.model, live.minimum.fit, _minimum(live))
     minimum = live.minimum._replace(
         fit=fit,
@@ -170,6 +180,7 @@ def _statistics(inputs: tuple[Live, Array], with_covariance: bool) -> dict[str, 
     marks = jnp.where(is_widened, np.nan, 1)
     bars = error_bars(estimate._replace(budget=first_rows(estimate.budget, marks)), with_covariance)
     stds = {
-        name: marks.max() * x for name, x in _parts_of(estimate.fitted or {})["fitted_std"].items()
+        name: jnp.where(is_any_widened, np.nan, 1) * x
+        for name, x in _parts_of(estimate.fitted or {})["fitted_std"].items()
     }
     return bars | estimate.levels() | {"resolution": estimate.resolution, "fitted_std": stds}

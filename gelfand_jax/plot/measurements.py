@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import CenteredNorm
+from matplotlib.colors import CenteredNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.gridspec import SubplotSpec
 
@@ -51,23 +51,38 @@ def _prediction(graph: Graph, result: Result, data: Data) -> Data | None:
 
 
 def draw_movement(figure: Figure, axes: Axes, graph: Graph, result: Result) -> None:
-    changes = {
-        name: dict(zip(x.labels, 100 * (np.asarray(x.value / x.nominal) - 1), strict=True))
-        for name, x in result.fitted.items()
-        if name in ("edges", "ground")
+    """Edges that were sought have no given value to move from, so their own values are shown."""
+    springs = {name: x for name, x in result.fitted.items() if name in ("edges", "ground")}
+    is_sought = any(x._is_sought for x in springs.values())
+    shown = {
+        name: dict(
+            zip(
+                x.labels,
+                np.asarray(x.value if is_sought else 100 * (x.value / x.nominal - 1)),
+                strict=True,
+            )
+        )
+        for name, x in springs.items()
     }
-    edges, ground = changes.get("edges", {}), changes.get("ground", {})
-    norm = CenteredNorm(0, max(map(abs, [*edges.values(), *ground.values()])) or 1)
-    style = {"cmap": "coolwarm", "norm": norm}
-    colours = [edges.get(edge, 0) for edge in graph.edges]
-    title = "How far the edges moved"
+    edges, ground = shown.get("edges", {}), shown.get("ground", {})
+    values = [*edges.values(), *ground.values()]
+    if is_sought:
+        title, label = "The edges that were found", "stiffness"
+        colours = [
+            edges.get(*pair) for pair in zip(graph.edges, graph.weights.tolist(), strict=True)
+        ]
+        style = {"cmap": "viridis", "norm": Normalize(min(values + colours), max(values + colours))}
+    else:
+        title, label = "How far the edges moved", "fitted less given (%)"
+        colours = [edges.get(edge, 0) for edge in graph.edges]
+        style = {"cmap": "coolwarm", "norm": CenteredNorm(0, max(map(abs, values)) or 1)}
     lines = draw_frame(axes, graph, title, style | {"array": colours, "linewidths": 3})
     if ground:
         rows = [k for k, label in enumerate(graph._topology.interior) if label in ground]
         x, y = layout(graph._topology)[rows].T
         style |= {"marker": "v", "edgecolors": "black", "linewidths": 0.5, "zorder": 2}
         axes.scatter(x, y, marker_area(graph), list(ground.values()), label="grounding", **style)
-    figure.colorbar(lines, ax=axes, label="fitted less given (%)")
+    figure.colorbar(lines, ax=axes, label=label)
 
 
 def draw_fit(place: SubplotSpec, graph: Graph, data: Data, predicted: Any) -> None:

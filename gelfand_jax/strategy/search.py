@@ -209,6 +209,8 @@ def _interrupted(case: Case, run: Run, flag: Flag) -> Outcome:
         stages = first_stages(setup.resident, direct(model, named_starts(case, setup)[0].schedules))
         x = to_host(descend(setup.resident, GAUSS_NEWTON, x, stages, LAST_STEPS).x)
     mu, misfit = xp.exp(logarithms(model.unknowns, x)), xp.asarray(latest.misfit)
+    # The changes between states have hardly been fitted yet.
+    mu = xp.where(np.arange(len(mu)) < len(latest.mu), mu, np.nan)
     unknown, nowhere, flags = np.nan * mu, mu < 0, (flag | Flag.NOT_CONVERGED).where(True)
     budget = widened({}, NOISE, unknown[:, None])
     estimate = Estimate(mu, budget, nowhere, nowhere, unknown, misfit, misfit, flags)

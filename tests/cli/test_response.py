@@ -1,8 +1,10 @@
 """From a laboratory's record to weights, by the command line."""
 
+import re
 import shlex
 
 import laboratory as lab
+import networkx as nx
 import numpy as np
 import pytest
 from towers import GRAPH, MU, bench, response
@@ -81,3 +83,18 @@ def test_a_plain_fault_is_told_before_the_fit(gelfand, rng):
     code, _, err = gelfand(f"reconstruct g.csv mm.npz {FIT}")
     assert code == 3 and "orders of magnitude" in err.splitlines()[1]
     assert err.count("orders of magnitude") == 1
+
+
+def test_unknown_springs_and_a_force_in_volts(gelfand, rng, tmp_path):
+    data = response(rng)
+    volts = gj.FrequencyResponse(
+        data.frequencies, 30 * data.values, data.drives, quantity=data.quantity
+    )
+    gj.io.write_data("volts.csv", GRAPH, volts)
+    (tmp_path / "g.csv").write_text("u,v,w\n0,1,1\n1,2,1\n")
+    flags = f"--edge-std inf --drive-std inf --total-mu {MU.sum()} --out r.graphml --plot r.png"
+    code, _, told = gelfand(f"reconstruct g.csv volts.csv --ground ground.csv {flags}")
+    assert code == 0 and re.search(r"Found: drive gain at 0 (29\.[89]|30\.[01])", told)
+    found = nx.read_graphml("r.graphml")
+    assert found.edges["0", "1"]["weight"] == pytest.approx(5e4, rel=0.01)
+    assert found.nodes["0"]["ground"] == pytest.approx(6e4, rel=0.01)

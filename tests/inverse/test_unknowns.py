@@ -128,6 +128,13 @@ def test_a_second_minimum_in_an_unknown_is_found(rng):
     a = result.fitted["a"]
     assert is_covered(result, MU) and not a.determined and 2.01 * a.std > 2 * abs(a.value)
 
+    def std(values):
+        moved = gj.Measurement(squared, values, 1e-3, unknowns=data.unknowns)
+        return gj.reconstruct(GRAPH, moved, gj.ModalFit(fixed=dict(enumerate(MU)))).fitted["a"].std
+
+    with pytest.raises(gj.InputError, match="has widened"):
+        jax.grad(std)(values)
+
 
 def test_a_prior_that_the_data_refute_is_named(rng):
     data = cooled(rng, loss=gj.Unknown(0.8, 0.05, positive=True))
@@ -171,6 +178,24 @@ def test_a_formula_that_can_mirror_itself_leaves_twins(rng):
         modes = gj.Spectrum(scipy_modes(graph, mu)[0])
         result = gj.reconstruct(graph, modes, gj.ModalFit(restarts=0), mu=formula, noise=1e-3)
         assert result.status.ok == is_ok == result.fitted["t"].determined == (not result.twins)
+
+
+@pytest.mark.parametrize("std", [None, 1e-3])
+def test_a_formula_determines_no_more_than_the_data_see(std, rng):
+    """A small start must not pass for a small error, along what precise data do not see."""
+    total = gj.Measurement(
+        lambda _, mu: jnp.full(8, mu.sum()), 4 + 1e-11 * rng.normal(size=8), 1e-11
+    )
+    offsets = gj.Parametrised(lambda a: 1 + a, {"a": gj.Unknown(np.full(4, 1e-4), std)})
+    result = gj.reconstruct(GRAPH, total, gj.ModalFit(restarts=0), mu=offsets)
+    assert not result.determined.any() and not result.fitted["a"].determined.any()
+
+
+def test_edges_that_only_a_prior_holds_are_not_determined():
+    weighing = gj.Measurement(lambda _, mu: jnp.tile(mu, 2), np.tile(MU, 2), 0.01)
+    edges = gj.Parametrised(lambda k: k * SPRINGS, {"k": gj.Unknown(1.0, 0.05, positive=True)})
+    result = gj.reconstruct(GRAPH, weighing, gj.ModalFit(restarts=0), edges=edges)
+    assert result.status.ok and not result.fitted["edges"].determined.any()
 
 
 @pytest.mark.parametrize("kind", ["modes", "response", "record"])

@@ -30,7 +30,8 @@ def write_result(path: PathLike, graph: Graph, result: Result) -> None:
     Args:
         path: A .csv, .json, .mat or .graphml file. A .csv file has the columns
             `vertex,mu,std,determined`. JSON and MATLAB files add the status, the log, what else was
-            fitted, and the predicted data. GraphML holds the whole network.
+            fitted, and the predicted data. GraphML holds the whole network, with any springs that
+            were unknown as they were found.
         graph: The graph of the result.
         result: What `reconstruct` returned.
 
@@ -227,15 +228,24 @@ def to_json(document: dict[str, Any]) -> str:
     return json.dumps(plain({"format_version": FORMAT_VERSION} | document), default=str) + "\n"
 
 
+def _found(result: Result, name: str) -> dict[Any, float]:
+    """The springs that were sought, whose values in the graph were only placeholders."""
+    found = result.fitted.get(name)
+    if found is None or not found._is_sought:
+        return {}
+    return dict(zip(found.labels, found.value.tolist(), strict=True))
+
+
 def _write_graphml(path: Path, graph: Graph, result: Result) -> None:
     import networkx as nx
 
+    edges, grounds = (_found(result, name) for name in ("edges", "ground"))
     out = nx.Graph(status=str(result.status), method=result.method, format_version=FORMAT_VERSION)
     for label, mu, std, determined in _rows(result):
         numbers = {k: x for k, x in (("mu", mu), ("std", std)) if math.isfinite(x)}
         out.add_node(visible(label), **numbers, determined=determined)
     for label, ground in zip(graph._topology.interior, graph.ground.tolist(), strict=True):
-        out.add_node(visible(label), ground=ground)
+        out.add_node(visible(label), ground=grounds.get(label, ground))
     out.add_nodes_from(map(visible, graph.massless), massless=True)
     for label, mu in zip(graph.boundary, graph.boundary_mu.tolist(), strict=True):
         out.add_node(
@@ -246,5 +256,5 @@ def _write_graphml(path: Path, graph: Graph, result: Result) -> None:
         for label, (x, y) in zip(graph._topology.vertices, graph.positions.tolist(), strict=True):
             out.add_node(visible(label), x=x, y=y)
     for (u, v), weight in zip(graph.edges, graph.weights.tolist(), strict=True):
-        out.add_edge(visible(u), visible(v), weight=weight)
+        out.add_edge(visible(u), visible(v), weight=edges.get((u, v), weight))
     nx.write_graphml(out, path)

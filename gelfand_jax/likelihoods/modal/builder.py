@@ -68,7 +68,7 @@ class ModalBuilder(TermBuilder):
 
 def _suits_sparse(case: Case, spectrum: Spectrum) -> bool:
     """Whether to use sparse solves. They suit a few modes of a large graph with few unknowns, and
-    they call SciPy, which cannot be traced."""
+    they call SciPy, which cannot be traced. They have no Jacobian in the springs."""
     graph, priors, n = case.graph, case.priors, len(case.graph.interior)
     has_exact_springs = all(x is None for x in (priors.edge_std, priors.model_error, priors.edges))
     if n <= SPARSE_FROM or graph.massless or not has_exact_springs or len(case.data) > 1:
