@@ -1,7 +1,7 @@
 """Vertices whose weights could be swapped without changing any of the data."""
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from ..core.tracing import on_host
 from ..data.kinds import channels_of
@@ -41,7 +41,7 @@ def marks_of(case: Case) -> Marks:
 
 
 def twins_of(
-    case: Case, model: Model | None = None, start: Float[np.ndarray, " n"] | None = None
+    case: Case, model: Model | None = None, start: Float[Array, " n"] | None = None
 ) -> Twins:
     """The graph's own twins, less those that a user's physics is seen to tell apart near these log
     weights."""

@@ -52,7 +52,10 @@ def widened(
 
 
 def covering(
-    budget: ErrorBudget, source: str, offsets: Float[Array, "k rows"], counts: Bool[Array, " rows"]
+    budget: ErrorBudget,
+    source: str,
+    offsets: Float[Array | np.ndarray, "k rows"],
+    counts: Bool[np.ndarray, " rows"],
 ) -> ErrorBudget:
     """Widened for other plausible answers, which lie these offsets away.
 

@@ -61,7 +61,7 @@ class Legend:
             return {}
         factor = factor_of(budget)
         if has_formula or self.may_lack_scale:
-            independent = safe_sqrt(sum(errors.independent**2 for errors in budget.values()))
+            independent = row_norms(xp.column_stack([x.independent for x in budget.values()]))
             factor = xp.hstack([factor, xp.diag(independent)])
         at, changes = unknowns.parameters(x), unknowns.changes(x, factor)
         found = self._over_total(at, changes) if self.may_lack_scale else {}

@@ -149,7 +149,7 @@ class Unknowns:
 
     def is_allowed_for(self) -> Bool[Array, " p"]:
         """Where a prior is a tolerance or a typical size. Like a measurement, it can be tested."""
-        return self.marked(lambda block: block is not self.weights) & ~self.is_weak()
+        return ~self.is_weak() & self.marked(lambda block: block is not self.weights)
 
     def is_further(self) -> Bool[np.ndarray, " p"]:
         """What is sought beside the weights and their changes."""

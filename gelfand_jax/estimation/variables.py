@@ -150,7 +150,7 @@ def variable_block(name: str, unknown: Unknown, reach: Float[Array, " size"] | N
     is no larger than its reach, nor than its start, if that is not zero.
     """
     start, std = to_host((unknown.start, unknown.std))
-    unit, widest = np.ones(start.size), WEAK_LOG_STD
+    unit, widest = xp.ones(start.size), WEAK_LOG_STD
     if not unknown.positive:
         size = detached(xp.abs(start).max())
         fallback = xp.where(size > 0, size, 1.0 if std is None else detached(std.max()))
@@ -165,7 +165,7 @@ def variable_block(name: str, unknown: Unknown, reach: Float[Array, " size"] | N
         name,
         (widest if std is None else std.ravel()) / unit,
         start,
-        unit,  # pyright: ignore[reportArgumentType]
+        unit,
         unknown.positive,
         mean=xp.zeros(start.size),
         is_weak=xp.full(start.size, std is None),

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from ..core.arrays import to_host
+from ..core.arrays import to_host, xp
 from ..diagnostics.assessment import Minimum
 from ..estimation.budget import COVERED_WITHIN
 from ..estimation.gauss_newton import Quadratic, damped_solve, quadratic_at
@@ -54,7 +54,7 @@ def valley_offsets(setup: Setup, minimum: Minimum, is_thorough: bool) -> Float[n
         return found[0]
     directions, sizes, _ = np.linalg.svd(reported_change(unknowns, x, factor)[counts], False)
     to_sought, walker = (
-        reported_change(unknowns, x, np.eye(len(x)))[counts],
+        reported_change(unknowns, x, xp.eye(len(x)))[counts],
         _Walker(setup, minimum),
     )  # pyright: ignore[reportArgumentType]
     valleys = list(zip(directions.T[:MOST_VALLEYS], sizes, strict=False))

@@ -89,7 +89,8 @@ def search(case: Case, monitor: Monitor, resume: Progress | None = None) -> Outc
         return outcome._replace(estimate=_untrusted(outcome.estimate, Flag.CLIPPED))
     if outcome.estimate.is_sound:
         return outcome
-    monitor.hints[:0] = [x for one in builder.advisers for x in one.slips(outcome.estimate.misfit)]
+    misfit = float(outcome.estimate.misfit)
+    monitor.hints[:0] = [x for one in builder.advisers for x in one.slips(misfit)]
     if selection.obstacle is not None:
         monitor.hints.insert(0, selection.obstacle)
         monitor.log.append(

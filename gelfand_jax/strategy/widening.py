@@ -32,9 +32,9 @@ def widened_budget(
         budget = widened(budget, MODEL, np.pad(spread, ((0, unknowns.size), (0, 0))))
     if setup.plan.dense and not minimum.is_doubtful:
         offsets = valley_offsets(setup, minimum, builder.case.options.is_thorough)
-        budget = covering(budget, COMPETING, offsets, counts)  # pyright: ignore[reportArgumentType]
+        budget = covering(budget, COMPETING, offsets, counts)
     if (richer := selection.richer) is not None:
-        budget = covering(budget, MODEL, credence(richer, best) * _offset(richer, best), counts)  # pyright: ignore[reportArgumentType]
+        budget = covering(budget, MODEL, credence(richer, best) * _offset(richer, best), counts)
         objection = "not explain it" if are_small(richer.variant.widths) else "not be small"
         log.append(
             "Terms for the instruments, the damping and the modes above the band would take the "
@@ -42,7 +42,7 @@ def widened_budget(
             "and the error bars were widened towards their answer."
         )
     for tie in selection.ties.values():
-        budget = covering(budget, MODEL, _offset(tie, best), counts)  # pyright: ignore[reportArgumentType]
+        budget = covering(budget, MODEL, _offset(tie, best), counts)
         differences = [
             x for x in builder.words(tie.variant) if x not in builder.words(best.variant)
         ]

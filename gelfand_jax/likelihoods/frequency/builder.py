@@ -111,7 +111,7 @@ class ResponseBuilder(TermBuilder):
         if (parameters := setting.force_errors) is not None:
             # A layout may have further edges, of weight zero, before the grounding.
             idle = len(springs_in(layout.graph)) - len(parameters["springs"])
-            springs = np.insert(parameters["springs"], np.full(idle, -len(self.graph.ground)), 0)
+            springs = xp.insert(parameters["springs"], np.full(idle, -len(self.graph.ground)), 0)
             plain = replace(rig, series=None)
             whitening = whitening_for(plain, detached(table), parameters | {"springs": springs})
         plausible = excused = self.priors.plausible_in_responses

@@ -45,7 +45,14 @@ class ModalAdviser(Adviser):
         table, measured = likelihood.table, on_host(likelihood.table.measured)
         count = table.shapes.size if measured is None else measured[:, 1:].sum()
         # However many the values, the user's own unknowns may enter in a way that has two answers.
-        if count >= AMPLE_DATA * unknowns.sought_count and not self.case.priors.variables:
+        if self.case.priors.variables:
+            return False
+        if count >= AMPLE_DATA * unknowns.sought_count:
+            return True
+        # Every mode at every vertex gives the weights and the springs by a formula.
+        graph, has_exact_gains = self.case.graph, not unknowns.frees("sensor_gains")
+        is_all_watched = set(graph.boundary) == set(graph.interior) and not graph.massless
+        if likelihood.is_complete and is_all_watched and has_exact_gains:
             return True
         if not likelihood.is_complete or unknowns.others or is_hidden(setup.model):
             return False

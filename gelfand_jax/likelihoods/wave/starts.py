@@ -34,7 +34,7 @@ IMMOVABLE = 40.0
 
 def stable_floor(likelihood: "WaveLikelihood", parameters: Parameters) -> Float[Array, " n"]:
     """Log weights above which the step is stable, by Gershgorin's theorem with a small margin."""
-    rate = parameters.get("spring_rates", xp.zeros(1)).max(initial=0)
+    rate = xp.max(parameters.get("spring_rates", 0.0), initial=0)
     return xp.log(0.51 * likelihood.step * (likelihood.step + 2 * rate)) + likelihood.log_stiffness(
         parameters
     )
