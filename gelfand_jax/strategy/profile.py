@@ -53,10 +53,8 @@ def valley_offsets(setup: Setup, minimum: Minimum, is_thorough: bool) -> Float[n
     if not std.max() > CURVED_FROM or not np.isfinite(factor).all():
         return found[0]
     directions, sizes, _ = np.linalg.svd(reported_change(unknowns, x, factor)[counts], False)
-    to_sought, walker = (
-        reported_change(unknowns, x, xp.eye(len(x)))[counts],
-        _Walker(setup, minimum),
-    )  # pyright: ignore[reportArgumentType]
+    to_sought = reported_change(unknowns, x, xp.eye(len(x)))[counts]
+    walker = _Walker(setup, minimum)
     valleys = list(zip(directions.T[:MOST_VALLEYS], sizes, strict=False))
     doubted = np.flatnonzero((std > CURVED_FROM) & (std < VERY_LOOSE))
     is_futile = len(doubted) > MANY_DOUBTED and is_expensive(minimum.fit) and not is_thorough
