@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..diagnostics.summary import error_budget
-from ..estimation.budget import COMPETING, MODEL, ErrorBudget, covering, widened
+from ..estimation.budget import COMPETING, COVERED_WITHIN, MODEL, ErrorBudget, covering, widened
 from ..estimation.layout import transferred
 from ..estimation.reported import is_sought, reported, reported_change
 from ..likelihoods.variants import Candidate
@@ -34,7 +34,9 @@ def widened_budget(
         offsets = valley_offsets(setup, minimum, builder.case.options.is_thorough)
         budget = covering(budget, COMPETING, offsets, counts)
     if (richer := selection.richer) is not None:
-        budget = covering(budget, MODEL, credence(richer, best) * _offset(richer, best), counts)
+        # This is no second answer but an estimate of a bias, which adds to all the other errors.
+        bias = credence(richer, best) * _offset(richer, best)
+        budget = widened(budget, MODEL, bias.T / COVERED_WITHIN)
         objection = "not explain it" if are_small(richer.variant.widths) else "not be small"
         log.append(
             "Terms for the instruments, the damping and the modes above the band would take the "
