@@ -121,8 +121,10 @@ def grounded(network, ground):
 def spectrum(network, rng=None, noise=0.0):
     """The eigenvalues (n,) and the shapes (n, b) by SciPy, each value with relative noise."""
     eigenvalues, modes = scipy.linalg.eigh(network.stiffness, np.diag(network.mu))
-    exact = eigenvalues, modes[network.sensors].T
-    return exact if rng is None else tuple(x * rng.normal(1, noise, x.shape) for x in exact)
+    shapes = modes[network.sensors].T
+    if rng is not None:
+        eigenvalues, shapes = (x * rng.normal(1, noise, x.shape) for x in (eigenvalues, shapes))
+    return eigenvalues, shapes
 
 
 def match(network, edges, sensors):
