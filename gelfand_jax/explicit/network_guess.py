@@ -139,6 +139,7 @@ def _weights(
 
     Grounding within a connected group of hidden vertices would show here at every sensor next to
     that group. So one such sensor without it fixes the group's weights. Otherwise they are free.
+    Noise can hide the small share of a far sensor, and the group then wrongly counts as fixed.
     """
     n, watched = len(matrix), len(watched_roots)
     coupling, hidden = matrix[watched:, :watched], matrix[watched:, watched:]

@@ -44,6 +44,8 @@ RETRIED = 60
 ROUNDS = 4
 # Least squares can change which result is the sparsest, so this many from each round go on to it.
 FINALISTS = 4
+# Results that differ by less than this noise count as equal, so that no round is spent on rounding.
+NEGLIGIBLE = 1e-8
 # Limits on the steps of `sparsified`, and on the conjugate gradients in each. More gain nothing on
 # lattices and meshes.
 STEPS = 30
@@ -73,7 +75,7 @@ def vertex_basis(matrix: Matrix, sensors: int, noise: float) -> Matrix:
     go back to each choice, postpone its candidate, and finish from there. The change that leaves A
     sparsest is kept, and the later choices are tried again.
     """
-    density = partial(_density, noise=noise)
+    density = partial(_density, noise=max(noise, NEGLIGIBLE))
     state = Partial(matrix, np.full(sensors, noise))
     best = _completed(state)
     finalists = [best]
