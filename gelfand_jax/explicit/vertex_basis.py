@@ -196,7 +196,8 @@ def sparsified(matrix: Matrix, sensors: int) -> Matrix:
     """
     level = positive_level(matrix)
     for _ in range(STEPS):
-        if level == 0:
+        # Below this only rounding is left to remove.
+        if level < 1e-13:
             break
         weights = 1 / (1 + (np.minimum(matrix, 0) / (TOLERATED * level)) ** 2)
         np.fill_diagonal(weights, 0)
