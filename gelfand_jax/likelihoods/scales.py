@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..core.arrays import detached, xp
-from ..core.tracing import frozen, is_hidden
+from ..core.tracing import frozen, is_hidden, on_host
 from ..estimation.blocks import Variable
 from ..estimation.case import Case
 from ..estimation.density import relative_weights
@@ -55,8 +55,9 @@ def _with_unknown_springs(case: Case) -> Case:
     pattern = given if case.graph._topology.is_assembled else xp.sign(held)
     is_known = (held != 0) & ~is_unknown
     log_scale = xp.log(xp.where(is_known, xp.abs(held), 1)).sum() / xp.maximum(is_known.sum(), 1)
-    if is_unknown.all() or not (is_hidden(is_known) or is_known.any()):
-        log_scale = _log_stiffness(frozen(case).with_springs(detached(pattern)))
+    if not on_host(is_known.any()):
+        of_data = _log_stiffness(frozen(case).with_springs(detached(pattern)))
+        log_scale = xp.where(is_known.any(), log_scale, of_data)
     return case.with_springs(xp.where(is_unknown, pattern * xp.exp(_rounded(log_scale)), given))
 
 

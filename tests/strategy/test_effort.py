@@ -11,6 +11,7 @@ from towers import GRAPH, MU, response
 
 import gelfand_jax as gj
 from gelfand_jax.cli.fitting import _progress_in_words
+from gelfand_jax.errors import Unsupported
 from gelfand_jax.estimation import progress
 from gelfand_jax.likelihoods import variants
 
@@ -202,4 +203,4 @@ def test_what_is_too_large_to_try_fails_no_fit(rng, monkeypatch):
 
 
 def too_long(*_):
-    raise gj.InputError("The record is too long.")
+    raise Unsupported("The record is too long.")

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from scipy.special import erfc
 
 from ...core.arrays import pytree, static
-from ...errors import InputError
+from ...errors import Unsupported
 from ...forward.recording import differenced
 from ...forward.transfer import QUANTITIES, Quantity
 from ...forward.wave import Signals
@@ -65,7 +65,7 @@ def warped(steps: int, substeps: int, quantity: Quantity) -> Resampling:
     length = (LEAD + steps + TAIL) * substeps
     if length * steps > WARP_ENTRIES:
         most = int((WARP_ENTRIES / substeps) ** 0.5) - LEAD - TAIL
-        raise InputError(
+        raise Unsupported(
             f"On a graph this large, a record of real time can have at most {most} steps, and "
             f"this has {steps}. Shorten it, or sample it less often."
         )
