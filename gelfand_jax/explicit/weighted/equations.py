@@ -222,4 +222,6 @@ def likeliest_ridge(harmonics: Harmonics, equations: Equations) -> Float[Array, 
         left = ((rest / stds) ** 2).sum() - ((rest / stds @ q) ** 2).sum()
         return left + 2 * jnp.log(stds).sum() + 2 * jnp.log(jnp.abs(jnp.diag(r))).sum()
 
-    return jnp.asarray(RIDGES)[jnp.argmin(lax.map(deviance, jnp.asarray(RIDGES)))]
+    # JAX remembers the type that a constant had in its first call, which may have had 64 bits on.
+    ridges = jnp.asarray(RIDGES.astype(variances.dtype))
+    return ridges[jnp.argmin(lax.map(deviance, ridges))]
