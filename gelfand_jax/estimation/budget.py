@@ -70,8 +70,11 @@ def covering(
         ).max()
         return variance + shortfall * needed, shares + shortfall * is_here
 
-    columns, count = offsets / COVERED_WITHIN, len(offsets)
-    start = variance_of(budget), np.zeros(count)
+    variance, count = variance_of(budget), len(offsets)
+    # The furthest goes first, as it may cover the nearer ones on its way.
+    distances = (counts[None, :] * offsets**2 / (variance[None, :] + 1e-300)).max(axis=1)
+    columns = xp.take(offsets, xp.argsort(-distances), axis=0) / COVERED_WITHIN
+    start = variance, np.zeros(count)
     shares = folded(cover, start, (columns**2, np.eye(count)))[1]  # pyright: ignore[reportArgumentType]
     return widened(budget, source, columns.T * xp.sqrt(shares)[None, :])
 
