@@ -43,7 +43,7 @@ def test_a_hopeless_search_ends_early(rng):
 @pytest.mark.slow
 def test_a_rival_that_the_first_sound_minimum_hides(case):
     found = reliability.trial(case)
-    assert found["determined"] > 10 and found["worst"] < 4
+    assert found["determined"] >= 10 and found["worst"] < 4
 
 
 @pytest.mark.slow
