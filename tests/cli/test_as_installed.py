@@ -59,6 +59,7 @@ def test_the_example_that_compares_all_methods(shell, tmp_path):
     assert len(medians) == 15 and fit < 1e-4 < paper and weighted < paper / 5
 
 
+@pytest.mark.slow
 def test_pipes_and_a_damaged_cache(shell, tmp_path):
     simulate = "gelfand simulate - --mu mu.csv --sensors sensors.csv --noise 0.001 --out m.csv"
     assert shell(f"gzip -c edges.csv | {simulate}").returncode == 0

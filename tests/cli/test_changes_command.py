@@ -38,6 +38,7 @@ def gelfand(tmp_path, monkeypatch, capsys, rng):
     return run
 
 
+@pytest.mark.slow
 def test_states_with_different_sensors(gelfand):
     code, out, err = gelfand(f"{CHANGES} before.csv after.csv --plot changes.png")
     header, *rows = (line.split(",") for line in out.splitlines())
@@ -51,6 +52,7 @@ def test_states_with_different_sensors(gelfand):
     assert "State after has changed: weight 1 by +0." in err and Path("changes.png").exists()
 
 
+@pytest.mark.slow
 def test_a_known_mass_and_free_springs(gelfand):
     Path("added.csv").write_text("state,vertex,mu,std\nafter,1,0.5,\nafter,2,0,1e-3\n")
     flags = "--added added.csv --what both --out found.json --plot found.svg"

@@ -201,6 +201,7 @@ def test_what_a_user_knows(gelfand):
     assert set(found["tolerance_share"]) == {"edges", "ground"}
 
 
+@pytest.mark.slow
 def test_responses_from_files_to_studies(gelfand):
     graph, mu = tower()
     gj.io.write_graph("g.csv", graph, boundary="s.csv", ground="k.csv")

@@ -76,6 +76,7 @@ def test_what_cannot_be_averaged_leaves_no_file(gelfand, tmp_path, rng):
         assert code == 2 and message in err and not (tmp_path / "h.csv").exists()
 
 
+@pytest.mark.slow
 def test_a_plain_fault_is_told_before_the_fit(gelfand, rng):
     data = response(rng)
     in_mm = gj.FrequencyResponse(data.frequencies, 1e3 * data.values, [0], quantity="acceleration")

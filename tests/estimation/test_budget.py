@@ -67,6 +67,7 @@ def test_a_systematic_misfit_does_not_average_out_of_a_total(rng):
     assert abs(result.mu.sum() - MU.sum()) < 3 * result.covariance.sum() ** 0.5
 
 
+@pytest.mark.slow
 def test_the_total_is_covered(rng):
     scores = []
     for _ in range(40):

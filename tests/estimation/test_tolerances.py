@@ -37,6 +37,7 @@ def test_the_measured_frame():
     assert again.status == "ok" and again.fitted["edges"] == result.fitted["edges"]
 
 
+@pytest.mark.slow
 def test_error_bars_cover_weights_edges_and_gains():
     found, ratios, tolerances = [], [], {"edge_std": 0.15, "gain_std": 0.02}
     for rng in map(np.random.default_rng, range(40)):

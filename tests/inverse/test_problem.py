@@ -117,6 +117,7 @@ def test_a_jitted_refine_is_differentiable():
     assert_allclose(jax.jacrev(jax.jit(fit))(0.05), expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_search_under_jit_leaves_a_wrong_minimum_and_says_what_it_skipped():
     fork = gj.Graph.from_edges([(0, 1), (1, 2), (1, 3)], [1, 1, 1.02], sensors=[0])
     mu = np.array([1, 1.3, 0.6, 2])

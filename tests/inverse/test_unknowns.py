@@ -260,6 +260,7 @@ def test_a_free_common_factor_leaves_the_ratios(rng):
     assert np.isinf(gj.cramer_rao(GRAPH, MU, 0.01, edge_std=np.inf, normalised=False)).all()
 
 
+@pytest.mark.slow
 def test_equal_known_masses_leave_unknown_springs_swappable(rng):
     graph = gj.Graph.from_edges([(0, 1), (1, 2)], [1.0, 5.0], sensors=[1], ground={1: 1.0})
     for mu, is_ok in (([1.0, 2.0, 1.0], False), ([1.0, 2.0, 1.5], True)):
