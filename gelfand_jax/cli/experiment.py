@@ -98,7 +98,7 @@ class Experiment:
         else:
             return None
         dashpots = self.vertex_damping and read_vertex_table(
-            self.vertex_damping, graph.interior, DAMPING
+            self.vertex_damping, graph.interior, DAMPING, held=graph._topology.held
         )
         return gj.Damping(
             rayleigh.mass, rayleigh.stiffness, vertices=dashpots, edges=self.edge_damping
@@ -130,7 +130,9 @@ class Experiment:
         from ..io.graphs.vertices import read_vertex_table
 
         vertices, lines = graph._topology.vertices, self.lines or LINES
-        drives = list(read_vertex_table(self.drives, vertices)) if self.drives else graph.boundary
+        drives = graph.boundary
+        if self.drives:
+            drives = list(read_vertex_table(self.drives, vertices, held=graph._topology.held))
         require_room(
             len(vertices), lines, len(drives), "The frequency response", "Use fewer lines."
         )

@@ -96,9 +96,10 @@ class Fitting:
         gives the warnings that were said on the way, so that nobody need wait for them."""
         from ..io.graphs.vertices import MU, read_vertex_table
 
+        held = graph._topology.held
         settings = {
             "start": self.guess and gj.io.read_weights(self.guess, graph),
-            "fixed": self.fixed and read_vertex_table(self.fixed, graph.interior, MU),
+            "fixed": self.fixed and read_vertex_table(self.fixed, graph.interior, MU, held=held),
         } | known.of_fit()
         settings = {name: value for name, value in settings.items() if value is not None}
         method = _method(self.method, several, settings, devices)

@@ -87,7 +87,9 @@ def place_sensors(
     )
     network = reading.network(graph_file)
     tell_read(network)
-    kept = list(read_vertex_table(sensors, network.vertices)) if sensors else None
+    kept = (
+        list(read_vertex_table(sensors, network.vertices, held=network.held)) if sensors else None
+    )
     everywhere = gj.Graph.from_network(network, sensors=network.vertices)
     n, stated = len(everywhere.interior), known.of_study(everywhere)
     if modes or stated:

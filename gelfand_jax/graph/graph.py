@@ -182,6 +182,7 @@ class Graph(eqx.Module):
             None if network.positions is None else network.positions[order],
             int(light.sum()),
             network.is_assembled,
+            network.held,
         )
         boundary_mu = _checked_boundary_mu(boundary_mu, labels)
         return cls(weights, boundary_mu, to_device(ground[inside]), topology)

@@ -29,11 +29,12 @@ class Topology:
     The first `weighted` interior vertices have a weight, and the others are massless.
     `ends` lists the user's edges, then one pendant edge for each sensor. Loops, and edges
     between boundary vertices, are kept there, but enter no equation and no distance.
-    `is_assembled` is as in `Network`.
+    `is_assembled` and `held` are as in `Network`.
     """
 
-    # A graph that an earlier release has pickled lacks the attribute.
+    # A graph that an earlier release has pickled lacks these attributes.
     is_assembled = False
+    held: tuple[Label, ...] = ()
 
     def __init__(
         self,
@@ -44,10 +45,11 @@ class Topology:
         positions: Float[np.ndarray, "vertices 2"] | None,
         massless: int = 0,
         is_assembled: bool = False,
+        held: tuple[Label, ...] = (),
     ) -> None:
         self.interior, self.boundary, self.has_sensors = interior, boundary, has_sensors
         self.ends, self.positions = np.array(ends, dtype=np.int32), positions
-        self.is_assembled = is_assembled
+        self.is_assembled, self.held = is_assembled, held
         self.n, self.b = len(interior), len(boundary)
         self.massless, self.weighted = massless, self.n - massless
         low, high = self.ends.min(axis=1), self.ends.max(axis=1)
@@ -61,7 +63,7 @@ class Topology:
         self.pendant = bool((self.link_counts == 1).all())
         digest = hashlib.sha256(repr((interior, boundary, has_sensors, massless)).encode())
         digest.update(self.ends.tobytes() + (b"" if positions is None else positions.tobytes()))
-        digest.update(b"assembled" * is_assembled)
+        digest.update(b"assembled" * is_assembled + repr(held).encode() * bool(held))
         self.digest = digest.digest()
         self._require_observed()
 

@@ -101,3 +101,24 @@ def test_a_matrix_that_could_be_either_kind():
 def test_a_choice_with_no_effect_says_so(text, options):
     with pytest.warns(gj.Notice, match=f"{next(iter(options))} .* has no effect"):
         assert gj.io.read_network(saved("g.csv", text), **options).weights.tolist() == [1]
+
+
+@pytest.mark.filterwarnings("ignore:.*holds 4 still")
+def test_every_table_may_list_a_support():
+    ground = saved("g.csv", "vertex,ground\n4,9\n3,1\n")
+    with pytest.warns(gj.Notice, match="at supports were not used: 4"):
+        network = read(with_diagonal(1e8), ground=ground)
+    with pytest.warns(gj.Notice, match="at supports were not used: 4"):
+        graph = gj.io.read_graph(network, sensors=saved("s.csv", "vertex\n4\n3\n"))
+    assert (graph.boundary, graph.ground.tolist()) == ((3,), [7, 0, 1])
+    for owner in (network, graph):
+        with pytest.warns(gj.Notice, match="at supports were not used: 4"):
+            mu = gj.io.read_weights(saved("mu.csv", "vertex,mu\n4,0\n2,5\n1,6\n3,7\n"), owner)
+        assert mu.tolist() == [6, 5, 7]
+    with pytest.raises(gj.InputError, match="unknown label '5'"):
+        gj.io.read_weights(saved("mu.csv", "vertex,mu\n5,1\n"), graph)
+    rows = "".join(f"{hz},3,{at},{hz * (at == 3)},0\n" for hz in (1, 2) for at in (4, 3))
+    path = saved("r.csv", "frequency_hz,drive,sensor,real,imag\n" + rows)
+    with pytest.warns(gj.Notice, match="were not used: 4"):
+        found = gj.io.read_data(path, graph, quantity="displacement")
+    assert found.values.ravel().tolist() == [1, 2]

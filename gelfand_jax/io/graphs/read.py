@@ -104,7 +104,7 @@ def read_network(
         )
         network = _read(path, choices)
     if ground is not None:
-        springs = read_vertex_table(ground, network.vertices, GROUND)
+        springs = read_vertex_table(ground, network.vertices, GROUND, held=network.held)
         network = replace(
             network,
             ground=to_device(
@@ -150,13 +150,12 @@ def read_graph(
         raise InputError("Give exactly one of --boundary and --sensors, to say where you measure.")
     network = network if isinstance(network, Network) else read_network(network)
     if boundary is not None:
-        weights = read_vertex_table(boundary, network.vertices, MU)
+        weights = read_vertex_table(boundary, network.vertices, MU, held=network.held)
         return Graph.from_network(
             network, boundary=list(weights), boundary_mu=list(weights.values())
         )
-    return Graph.from_network(
-        network, sensors=list(read_vertex_table(sensors or "", network.vertices))
-    )
+    listed = read_vertex_table(sensors or "", network.vertices, held=network.held)
+    return Graph.from_network(network, sensors=list(listed))
 
 
 @together()

@@ -31,10 +31,10 @@ ROLES = {MU: units.MASS, DAMPING: units.DAMPING, GROUND: units.STIFFNESS}
 
 
 def _listed(
-    path: PathLike, labels: Sequence[Label], values: Collection[str]
+    path: PathLike, labels: Sequence[Label], values: Collection[str], held: Sequence[Label]
 ) -> Iterator[tuple[Label, Table, Row, int]]:
     """Each label listed, with its row and the column that has a name among `values`, if any."""
-    lookup = Lookup(labels)
+    lookup, supports = Lookup([*labels, *held]), set(held)
 
     def is_header(cells: list[str]) -> bool:
         names = {key(cell) for cell in cells if lookup.get(cell) is None or len(cells) > 1}
@@ -69,7 +69,11 @@ def _listed(
         if label in seen:
             raise table.error(row, f"vertex {text} is listed twice. List it once.")
         seen.add(label)
-        yield label, table, row, value
+        if label not in supports:
+            yield label, table, row, value
+    if unused := [label for label in held if label in seen]:
+        message = f"Rows of {path} that are at supports were not used: {listing(unused)}."
+        warnings.warn(message, Notice, 4)
 
 
 def _vertex_column(table: Table, header: Row, lookup: Lookup) -> int:
@@ -119,14 +123,16 @@ def read_vertex_table(
     labels: Sequence[Label],
     values: tuple[str, ...] = (),
     massless: Collection[Label] = (),
+    held: Sequence[Label] = (),
 ) -> dict[Label, float]:
     """The labels listed, in order, with the column that has a name among `values`, if any.
 
-    Rows for `massless` vertices may be empty or zero, and are left out.
+    Rows for `massless` vertices may be empty or zero, and are left out. So are those of the
+    supports, `held`, whatever they say.
     """
     found: dict[Label, float] = {}
     with reading(path, "a table"):
-        listed = list(_listed(path, labels, values))
+        listed = list(_listed(path, labels, values, held))
         factors = [1.0] * len(listed)
         if values and listed:
             _, table, _, column = listed[0]
@@ -145,7 +151,7 @@ def read_vertex_table(
 def read_groups(path: PathLike, graph: Graph) -> dict[Label, str]:
     """A `vertex,group` table. A vertex that is not listed, or has no group, stands alone."""
     with reading(path, "a table"):
-        rows = _listed(path, graph.interior + graph.massless, GROUP)
+        rows = _listed(path, graph.interior + graph.massless, GROUP, graph._topology.held)
         groups = {label: from_cell(row.at(k)) for label, _, row, k in rows if row.at(k)}
     notice_alike(groups.values(), "groups")
     return groups
@@ -172,10 +178,10 @@ def read_weights(path: PathLike, graph: Graph | Network) -> Float[np.ndarray, " 
     """
     massless = set(graph.massless)
     if isinstance(graph, Network):
-        everything, wanted = graph.vertices, [x for x in graph.vertices if x not in massless]
+        layout, wanted = graph, [x for x in graph.vertices if x not in massless]
     else:
-        everything, wanted = graph._topology.vertices, graph.interior
-    found = read_vertex_table(path, everything, MU, massless)
+        layout, wanted = graph._topology, graph.interior
+    found = read_vertex_table(path, layout.vertices, MU, massless, layout.held)
     if missing := [label for label in wanted if label not in found]:
         raise InputError(f"{path} has no weight for vertex {listing(missing)}. Add a row for each.")
     if len(found) > len(wanted):

@@ -215,7 +215,8 @@ def read_data(
 
 
 def _read_at_boundary(path: PathLike, graph: Graph, stated: Stated) -> Data:
-    lookup = Lookup(graph._topology.vertices)
+    supports = graph._topology.held
+    lookup = Lookup(graph._topology.vertices + supports)
     with reading(path, "data"):
         texts, arrays = _load(path, lookup, stated)
         if not texts:
@@ -231,7 +232,7 @@ def _read_at_boundary(path: PathLike, graph: Graph, stated: Stated) -> Data:
                 f"There is no column for vertex {listing(missing)}.{instead} Give one for each "
                 "boundary vertex."
             )
-        if extra and "boundary_values" not in arrays:
+        if set(extra) - set(supports) and "boundary_values" not in arrays:
             raise InputError(
                 f"Unknown label {listing(extra)}: it is not on the boundary. Correct the boundary."
             )
