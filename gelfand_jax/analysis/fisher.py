@@ -89,9 +89,13 @@ class Design(NamedTuple):
     def to_log_mu(self, changes: Any) -> Any:
         return self.term.unknowns.log_mu_change(self.point.x, changes)
 
+    def inverse(self) -> tuple[Float[Array, "p p"], Float[Array, "p unseen"]]:
+        """That of the normal matrix, and the directions that the test does not see."""
+        return inverse_where_seen(self.normal(), self.term.unknowns.precisions())
+
     def bound(self) -> Float[Array, " n"]:
         """The least standard error of each log weight."""
-        inverse, unseen = inverse_where_seen(self.normal(), self.term.unknowns.precisions())
+        inverse, unseen = self.inverse()
         variances = xp.diag(self.to_log_mu(self.to_log_mu(inverse).T))
         free = (self.to_log_mu(unseen) ** 2).sum(axis=1) > UNSEEN_SHARE
         return xp.where(free, np.inf, safe_sqrt(variances))
@@ -99,7 +103,7 @@ class Design(NamedTuple):
     def bound_of(self, name: str) -> Float[Array, "..."]:
         """The least standard error of this entry of `Result.fitted`."""
         unknowns, x = self.term.unknowns, self.point.x
-        inverse, unseen = inverse_where_seen(self.normal(), unknowns.precisions())
+        inverse, unseen = self.inverse()
         seen, free = (
             self.legend.fitted(unknowns, x, widened({}, NOISE, factor), x != x, xp.asarray(False))
             for factor in (square_root(inverse), unseen)

@@ -228,7 +228,7 @@ def _bound_of(rows: Any) -> Float[Array, " n"]:
 def _variance_shares(plan: Design) -> tuple[Float[np.ndarray, "modes columns"], dict[str, float]]:
     """The parts of the variance of log mu that come from each value, and from each prior."""
     unknowns = plan.term.unknowns
-    response = plan.to_log_mu(inverse_where_seen(plan.normal(), unknowns.precisions())[0])
+    response = plan.to_log_mu(plan.inverse()[0])
     of_values = ((plan.jacobian() @ response.T) ** 2).sum(axis=-1)
     of_priors = unknowns.precisions() * (response**2).sum(axis=0)
     total = of_values.sum() + of_priors.sum()

@@ -90,6 +90,11 @@ class Priors:
         return self.mu is None and bool((self.owner < 0).all())
 
     @property
+    def knows_springs(self) -> bool:
+        """Whether the graph's springs are the user's values, and no mere start of a fit."""
+        return self.unknown_springs is None and self.edges is None
+
+    @property
     def anchors_weights(self) -> bool:
         """Whether anything but the data says how large the weights are."""
         is_guessed = self.prior_std is not None

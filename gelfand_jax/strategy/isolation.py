@@ -159,7 +159,7 @@ class _Trials:
 
     def _loosest_edge(self) -> Iterator[Hypothesis]:
         """An edge too far off for the residual to point to moves most if all of them may."""
-        if self.case.priors.unknown_springs is not None or self.case.priors.edges is not None:
+        if not self.case.priors.knows_springs:
             return
         std = np.full(len(springs_in(self.case.graph)), ALL_FREED)
         found = self.fitted(self.case.with_priors(edge_std=std), 0, self.warm)

@@ -20,10 +20,14 @@ REVERSED_ERROR = 0.01
 REVERSED_TIME = "The response has the opposite sign of time: negate its imaginary parts."
 
 
+def _drives(case: Case, data: Data) -> tuple[Label, ...]:
+    return (isinstance(data, FrequencyResponse) and data.drives) or case.graph.boundary
+
+
 def reversals(case: Case, index: int, predicted: Data) -> Iterator[Hypothesis]:
     """Hypotheses that reverse a sensor, its drive or both, for the worst fitted channels."""
     data, sensors = case.data[index], case.graph.boundary
-    drives = (isinstance(data, FrequencyResponse) and data.drives) or sensors
+    drives = _drives(case, data)
     signals, model = (np.asarray(measured(x)[-1]) for x in (data, predicted))
     others = (0, 1) if isinstance(data, Recording) else (0, 2)
     errors = np.abs(signals - model) ** 2
@@ -42,7 +46,7 @@ def sign_hypotheses(
 ) -> list[Hypothesis]:
     """Hypotheses that reverse the sensor at this vertex, its drive, or both."""
     data, sensors, found = case.data[index], case.graph.boundary, []
-    drives = (isinstance(data, FrequencyResponse) and data.drives) or sensors
+    drives = _drives(case, data)
     is_driven = label in channels_of(case.graph, data)[1]
     for name, sensor, drive in (
         ("Sensor", True, False),

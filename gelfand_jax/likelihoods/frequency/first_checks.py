@@ -165,8 +165,7 @@ def _reciprocity(case: Case, index: int, response: _Receptance) -> Iterator[Susp
 def _scale(case: Case, index: int, response: _Receptance) -> Iterator[Suspicion]:
     """Far above the modes a response is as small as one likes, and far below them that of a free
     structure is as large. So only the bins in which the phase turns are judged."""
-    priors = case.priors
-    if priors.is_drive_unknown or priors.unknown_springs is not None or priors.edges is not None:
+    if case.priors.is_drive_unknown or not case.priors.knows_springs:
         return
     graph, values = case.graph, np.nan_to_num(response.values.reshape(len(response.s), -1))
     # Summed over the channels and over a few bins, the steps in phase of mere noise cancel.

@@ -36,8 +36,7 @@ def slips_in(case: Case, index: int, misfit: float) -> list[str]:
     """A hint for each mistake that the data at this index seem to have, if they are modes."""
     data, priors = case.data[index], case.priors
     # The tests rest on the edges as given.
-    has_edges = priors.unknown_springs is None and priors.edges is None
-    if misfit < SLIP_MISFIT or not (isinstance(data, Spectrum) and has_edges):
+    if misfit < SLIP_MISFIT or not (isinstance(data, Spectrum) and priors.knows_springs):
         return []
     return [case.about(index, x) for x in _likely_slips(case.graph, data, not priors.normalised)]
 
