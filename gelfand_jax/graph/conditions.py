@@ -4,18 +4,15 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-import scipy.sparse as sp
-from jaxtyping import Float, Int
-from scipy.optimize import Bounds, LinearConstraint, milp
+from jaxtyping import Bool, Float, Int
 from scipy.sparse import csgraph
 
 from .edges import Label
 from .graph import Graph
 from .topology import Topology
 
-EXACT_LIMIT = 18
-PAIR_LIMIT = 3000
-SEARCH_LIMIT = 300
+# The two-points condition is decided from a table of distances, if that has no more entries.
+MOST_DISTANCES = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -91,8 +88,9 @@ def two_points_condition(graph: Graph) -> Literal["holds", "fails", "unknown"]:
     """Decide whether each set of two or more interior vertices has two extreme vertices.
 
     A vertex is extreme in a set if some boundary vertex is nearer to it than to all the rest of the
-    set. Up to 18 vertices every set is tried. Above that, a pair that breaks the condition refutes
-    it, and a height function as in Appendix A of arXiv:2407.17222 proves it.
+    set. The answer is exact up to a million pairs of an interior and a boundary vertex. Beyond
+    that, only a coordinate that is a height function, as in Appendix A of arXiv:2407.17222, can
+    prove it.
 
     Args:
         graph: The network, with its sensors or its boundary.
@@ -110,31 +108,35 @@ def two_points_condition(graph: Graph) -> Literal["holds", "fails", "unknown"]:
         'fails'
     """
     topology = graph._topology
-    n = topology.n
-    if n <= PAIR_LIMIT:
-        sources = n + np.arange(topology.b)
-        hops = csgraph.shortest_path(topology.adjacency, unweighted=True, indices=sources)[:, :n]
-        if n <= EXACT_LIMIT:
-            return "holds" if _all_subsets_pass(hops) else "fails"
-        # x is extreme in {x, y} only if some boundary vertex is nearer to x.
-        if any((hops[:, [x]] >= hops).all(axis=0).sum() > 1 for x in range(n)):
-            return "fails"
-    found = any(_is_height(topology, g) for g in _linear_heights(topology))
-    if not found and n <= SEARCH_LIMIT and (g := _search_height(topology)) is not None:
-        found = _is_height(topology, g)
-    return "holds" if found else "unknown"
+    if any(_is_height(topology, g) for g in _linear_heights(topology)):
+        return "holds"
+    if topology.n * topology.b > MOST_DISTANCES:
+        return "unknown"
+    sources = topology.n + np.arange(topology.b)
+    hops = csgraph.shortest_path(topology.adjacency, unweighted=True, indices=sources)
+    return "fails" if _has_bad_set(hops[:, : topology.n], np.ones(topology.n, bool)) else "holds"
 
 
-def _all_subsets_pass(hops: Float[np.ndarray, "b n"]) -> bool:
-    bits = 1 << np.arange(hops.shape[1])
-    subsets = np.arange(2 * bits[-1])
-    extremes = np.zeros(len(subsets), int)
-    for x, bit in enumerate(bits):
-        extreme = np.zeros(len(subsets), bool)
-        for rivals in {bits[row <= row[x]].sum() for row in hops if np.isfinite(row[x])}:
-            extreme |= subsets & rivals == bit
-        extremes += extreme
-    return bool((extremes >= 2)[np.bitwise_count(subsets) >= 2].all())
+def _has_bad_set(hops: Float[np.ndarray, "b n"], spared: Bool[np.ndarray, " n"]) -> bool:
+    """Whether some set of two or more has no extreme vertex, or only one, which is `spared`.
+
+    A vertex that is extreme in a set is so in each of its subsets. So we can take extreme vertices
+    away, but for the spared ones, and never touch such a set. With one vertex spared, what is left
+    is itself such a set. With more, each half is tried in turn on what is left.
+    """
+    while hops.shape[1] > 1:
+        nearest = hops == hops.min(axis=1, keepdims=True)
+        stays = spared | ~nearest[nearest.sum(axis=1) == 1].any(axis=0)
+        if stays.all():
+            break
+        hops, spared = hops[:, stays], spared[stays]
+    if hops.shape[1] < 2 or spared.sum() < 2:
+        return hops.shape[1] >= 2
+    # Halves that are compact shield few other vertices.
+    places = np.flatnonzero(spared)
+    distances = np.minimum(hops[:, places], len(spared))
+    halves = np.array_split(places[np.argsort(distances[distances.var(axis=1).argmax()])], 2)
+    return any(_has_bad_set(hops, np.isin(np.arange(len(spared)), half)) for half in halves)
 
 
 def _arcs(topology: Topology) -> tuple[Int[np.ndarray, " arcs"], Int[np.ndarray, " arcs"]]:
@@ -156,27 +158,3 @@ def _linear_heights(topology: Topology) -> list[np.ndarray]:
     tail, head = _arcs(topology)
     rises = [(g, (g[head] - g[tail]).max()) for g in topology.positions.T]
     return [g / steepest for g, steepest in rises if steepest > 0]
-
-
-def _search_height(topology: Topology) -> Float[np.ndarray, " vertices"] | None:
-    """An integer program: a binary for each arc says that it is a full step up."""
-    tail, head = _arcs(topology)
-    size, arcs, gentle = topology.n + topology.b, len(tail), 0.75
-    leaves, enters = (
-        sp.csr_array((np.ones(arcs), (np.arange(arcs), end)), (arcs, size)) for end in (tail, head)
-    )
-    rise, step = enters - leaves, sp.eye_array(arcs)
-    needed = np.tile(np.arange(size) < topology.n, 2)
-    counts = sp.hstack([sp.csr_array((2 * size, size)), sp.vstack([leaves.T, enters.T])])
-    solution = milp(
-        np.zeros(size + arcs),
-        constraints=[
-            LinearConstraint(sp.hstack([rise, (gentle - 1) * step]), ub=gentle),
-            LinearConstraint(sp.hstack([rise, -2 * step]), lb=-1),
-            LinearConstraint(counts, lb=needed, ub=1),  # pyright: ignore[reportArgumentType]
-        ],
-        integrality=np.repeat([0, 1], [size, arcs]),
-        bounds=Bounds(0, np.repeat([size, 1], [size, arcs])),  # pyright: ignore[reportArgumentType]
-        options={"time_limit": 5},
-    )
-    return None if solution.x is None else solution.x[:size]

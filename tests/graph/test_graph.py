@@ -104,6 +104,12 @@ def test_two_points_condition_against_its_definition(seed):
 def test_two_points_condition_on_larger_graphs():
     assert ops.two_points_condition(path(30, [0, 29])) == "holds"
     assert ops.two_points_condition(path(30)) == "fails"
+    grid = nx.grid_2d_graph(9, 9)
+    rim = [x for x, degree in grid.degree if degree < 4]
+    assert ops.two_points_condition(build(list(grid.edges), sensors=rim)) == "holds"
+    # No sensor is nearer to a leaf deep inside than to the vertex that it hangs on.
+    assert ops.two_points_condition(build([*grid.edges, ((4, 4), "x")], sensors=rim)) == "fails"
+    assert ops.two_points_condition(path(1001, range(1001))) == "unknown"
 
 
 def test_repeated_edges():
