@@ -4,7 +4,8 @@ python experiments/ablation.py [--unit 40] [--seed 0] [--only PATTERN] [--worker
 
 Each problem of the reliability study is fitted as it is, with a watch on every part. It is then
 fitted again without each part that acted on it. A restart that found nothing new is not switched
-off, since that could only save its time.
+off, since that could only save its time. Short cuts act on nearly every fit and are slow to do
+without, so they are switched off in only some of the problems.
 """
 
 import time
@@ -24,6 +25,8 @@ from gelfand_jax.strategy.perturbations import Perturbations
 
 # No determined value should often be more than so many standard errors off.
 OFF = 4.0
+# The short cuts are switched off in one of so many problems.
+SAMPLED = 3
 # The methods of `Perturbations` that make each kind of restart. Any other is a named start.
 RESTARTS = {
     "swaps": "swap of twins",
@@ -134,6 +137,7 @@ def outcome(problem, acted, seconds, without=None):
 def trial(case):
     problem, acted, seconds = posed(case)[0], set(), Counter()
     whole = outcome(problem, acted, seconds)
+    acted = {name for name in acted if case[1] % SAMPLED == 0 or not name.startswith("short cut")}
     without = {name: outcome(problem, set(), Counter(), name) for name in sorted(acted)}
     found = {"family": case[0], "index": case[1], "far": 0, "worst": 0.0}
     return found | {"whole": whole, "without": without, "seconds": seconds}
@@ -144,6 +148,7 @@ def summary(name, trials):
     pairs = [(t["whole"], t["without"][name]) for t in trials if name in t["without"]]
     change = {key: sum(off[key] - on[key] for on, off in pairs) for key in trials[0]["whole"]}
     # Where a restart found nothing, leaving it out saves just its time.
+    trials = [t for t in trials if t["index"] % SAMPLED == 0 or not name.startswith("short cut")]
     idle = sum(t["seconds"].get(name, 0) for t in trials if name not in t["without"])
     return {
         "part": name,
@@ -160,5 +165,5 @@ if __name__ == "__main__":
     options = arguments(__doc__, unit=40, seed=0, only="^(?!strip|control)", workers=2)
     trials = run_trials("ablation", trial, FAMILIES, options)
     parts = [f"restart: {kind}" for kind in ("named start", *RESTARTS.values())] + list(SWITCHES)
-    print(f"{len(trials)} fits")
+    print(f"{len(trials)} problems, {sum(1 + len(t['without']) for t in trials)} fits")
     save_table(options.out / "ablation.csv", [summary(name, trials) for name in parts])

@@ -33,6 +33,7 @@ _HOMES = {
     "inverse.fits": ["FrequencyFit", "ModalFit", "NDFit"],
     "inverse.problem": ["Problem"],
     "inverse.reconstruct": ["reconstruct"],
+    "discovery.discover": ["discover"],
     "analysis.check": ["check"],
     "analysis.placement": ["place_sensors"],
     "analysis.fisher": ["cramer_rao", "detectable_change"],
@@ -69,6 +70,7 @@ if TYPE_CHECKING:
     from .data.measurement import Measurement
     from .data.noise import add_noise
     from .data.unknown import Parametrised, Unknown
+    from .discovery.discover import discover
     from .errors import InputError, Notice
     from .estimation.differences import Changes
     from .estimation.progress import Progress
@@ -122,6 +124,7 @@ __all__ = [
     "control",
     "cramer_rao",
     "detectable_change",
+    "discover",
     "estimate_response",
     "frequency_response",
     "io",

@@ -39,13 +39,14 @@ class Flag(enum.IntFlag):
     GROWING = enum.auto()
     CLIPPED = enum.auto()
     CUT_SHORT = enum.auto()
+    DOUBTFUL_EDGES = enum.auto()
 
     def where(self, condition: Any) -> Int[Array, ""]:
         return xp.where(condition, np.int32(self.value), np.int32(0))
 
 
 PARTIAL = Flag.UNREACHED | Flag.PROJECTION | Flag.UNCERTAIN | Flag.TWINS | Flag.AMBIGUOUS
-PARTIAL |= Flag.CUT_SHORT
+PARTIAL |= Flag.CUT_SHORT | Flag.DOUBTFUL_EDGES
 REASONS = {
     Flag.UNREACHED: "Layer stripping cannot reach every vertex. Add sensors, or use a fit.",
     Flag.PROJECTION: "Products of harmonic functions do not span the interior, so this is only "
@@ -76,6 +77,7 @@ REASONS = {
     Flag.CLIPPED: "The force is clipped, and what is missing of it would pass for lighter weights.",
     Flag.CUT_SHORT: "The search was cut short, so other weights may explain the data as well, or "
     "better. Give it more time or more effort.",
+    Flag.DOUBTFUL_EDGES: "A network with one spring more or less would explain the data as well.",
 }
 
 
@@ -152,7 +154,7 @@ class Status(eqx.Module):
 
 
 # The entries of `Result.fitted` whose labels are pairs of vertices.
-OF_PAIRS = ("edges", "stiffness_errors", "edge_damping", "relative_edges")
+OF_PAIRS = ("edges", "stiffness_errors", "edge_damping", "relative_edges", "doubtful_edges")
 
 
 class Fitted(eqx.Module):

@@ -19,7 +19,7 @@ from jaxtyping import Bool, Float, Int
 from scipy.sparse.csgraph import connected_components
 
 from ..errors import InputError
-from .vertex_basis import Matrix, positive_level, vertex_basis
+from .vertex_basis import Matrix, positive_level, repaired, vertex_basis
 
 # The least relative noise assumed. It is the rounding of an eigensolver, with a margin.
 ROUNDING = 1e-14
@@ -64,27 +64,22 @@ def guess_network(
     eigenvalues: Float[np.ndarray, " n"],
     shapes: Float[np.ndarray, "n b"],
     noise: float | None = None,
+    repairs: bool = False,
 ) -> NetworkGuess:
-    """Guesses the network from all its modes, which must be finite and have phi^T M phi = 1."""
-    norms = np.linalg.norm(shapes, axis=0)
-    if not norms.all():
-        raise InputError(f"Column {norms.argmin()} of the shapes is zero, so it watches no vertex.")
-    columns = shapes / norms
-    watched, sensors = connected_components(columns.T @ columns > SAME_VERTEX)
-    if watched > len(eigenvalues):
-        raise InputError(
-            f"The sensors watch {watched} different vertices, but there are only "
-            f"{len(eigenvalues)} modes. Every mode is needed."
-        )
-    noise = max(_evident_noise(columns, sensors) if noise is None else noise, ROUNDING)
+    """Guesses the network from all its modes, which must be finite and have phi^T M phi = 1.
+    With `repairs` it takes several times as long, and is right more often."""
+    sensors = watched_vertices(shapes)
+    watched = sensors.max() + 1
     merged = shapes @ (sensors[:, None] == np.arange(watched)) / np.bincount(sensors)
     roots = 1 / np.linalg.norm(merged, axis=0)
+    noise = max(evident_noise(merged) if noise is None else noise, ROUNDING)
 
     # The search works without units, and noise must not leave it a negative eigenvalue.
     offset = min(eigenvalues.min(), 0.0)
     unit = (eigenvalues - offset).mean() or 1.0
     basis = _orthonormal_completion(merged * roots)
     matrix = vertex_basis((basis.T * (eigenvalues - offset) / unit) @ basis, watched, noise)
+    matrix = repaired(matrix, watched, noise) if repairs else matrix
     matrix = unit * (matrix + matrix.T) / 2 + offset * np.eye(len(matrix))
 
     std = _standard_errors(matrix, noise)
@@ -95,13 +90,27 @@ def guess_network(
     return NetworkGuess(matrix, std, edges, doubtful, mu, free, ground, sensors, float(noise))
 
 
-def _evident_noise(columns: Float[np.ndarray, "n b"], sensors: Int[np.ndarray, " b"]) -> float:
-    """The relative noise sigma, from the unit columns q. It is zero for one watched vertex.
+def watched_vertices(shapes: Float[np.ndarray, "n b"]) -> Int[np.ndarray, " b"]:
+    """The vertex that each column watches, numbered in the order of their first columns."""
+    norms = np.linalg.norm(shapes, axis=0)
+    if not norms.all():
+        raise InputError(f"Column {norms.argmin()} of the shapes is zero, so it watches no vertex.")
+    watched, vertices = connected_components((shapes / norms).T @ (shapes / norms) > SAME_VERTEX)
+    if watched > len(shapes):
+        raise InputError(
+            f"The sensors watch {watched} different vertices, but there are only "
+            f"{len(shapes)} modes. Some are missing, and every mode is needed."
+        )
+    return vertices
 
-    At two vertices, the overlap q_x . q_y has the mean 0 and the variance
+
+def evident_noise(shapes: Float[np.ndarray, "n watched"]) -> float:
+    """The relative noise sigma, from a column for each watched vertex. It is zero for just one.
+
+    The overlap of two unit columns q_x . q_y has the mean 0 and the variance
     2 sigma^2 sum_j q_xj^2 q_yj^2.
     """
-    apart = sensors[:, None] != sensors
+    columns, apart = shapes / np.linalg.norm(shapes, axis=0), ~np.eye(shapes.shape[1], dtype=bool)
     overlaps, variances = columns.T @ columns, 2 * (columns**2).T @ columns**2
     return float(np.sqrt((overlaps[apart] ** 2).sum() / (variances[apart].sum() or 1.0)))
 

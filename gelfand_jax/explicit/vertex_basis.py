@@ -49,6 +49,10 @@ NEGLIGIBLE = 1e-8
 # Limits on the steps of `sparsified`, and on the conjugate gradients in each. More gain nothing on
 # lattices and meshes.
 STEPS = 30
+# A repair seeks so many of the most blurred vertices again, at each of these multiples of noise.
+REPAIRED, REPAIR_ERRORS = (2, 3, 4, 6, 9, 14, 21), (1.0, 3.0, 10.0)
+# An entry below this share of the largest in its row is more likely blur than an edge.
+FAINT = 0.1
 
 
 class Partial(NamedTuple):
@@ -89,6 +93,32 @@ def vertex_basis(matrix: Matrix, sensors: int, noise: float) -> Matrix:
         best, state = leaders[0]
         finalists += [result for result, _ in leaders]
     return min((sparsified(result, sensors) for result in finalists), key=density)
+
+
+def repaired(matrix: Matrix, sensors: int, noise: float) -> Matrix:
+    """Seeks the most blurred vertices again, with all the others taken as known.
+
+    A mixture has many faint entries in its row. It passed the test when little was known, and that
+    little had large errors. Now it is surrounded by vertices that least squares has made accurate.
+    """
+    n, level = len(matrix), max(noise, NEGLIGIBLE)
+    density, counts = partial(_density, noise=level), {min(x, n - sensors) for x in REPAIRED}
+    for _ in range(2 * ROUNDS):
+        entries = np.abs(matrix - np.diag(np.diag(matrix)))[sensors:]
+        is_faint = 1 / (1 + (entries / (FAINT * entries.max(axis=1, keepdims=True) + level)) ** 2)
+        blur = (is_faint * np.log1p((entries / _noise_width(level, n)) ** 2)).sum(axis=1)
+        order = np.append(np.arange(sensors), sensors + np.argsort(blur))
+        starts = (
+            Partial(matrix[np.ix_(order, order)], np.full(n - count, factor * noise))
+            for count in sorted(counts)
+            for factor in REPAIR_ERRORS
+        )
+        best = min((sparsified(_completed(start), sensors) for start in starts), key=density)
+        # One edge less lowers the density by more than this.
+        if not density(best) < density(matrix) - 5:
+            break
+        matrix = best
+    return matrix
 
 
 def _completed(state: Partial) -> Matrix:
@@ -172,10 +202,15 @@ def _extended(state: Partial, candidate: Candidate) -> Partial:
     return Partial(matrix, np.append(state.errors, candidate.error), state.postponed)
 
 
+def _noise_width(noise: float, n: int) -> float:
+    """The size up to which an entry may be noise, which spreads over all n coordinates."""
+    return NOISE_WIDTH * noise / n**0.5
+
+
 def _density(matrix: Matrix, noise: float) -> float:
     """A smooth count of the entries that exceed the noise. A positive one counts three times, as a
     network with more edges is a better guess than a matrix that is no network."""
-    entries = np.triu(matrix, 1) / (NOISE_WIDTH * noise / len(matrix) ** 0.5)
+    entries = np.triu(matrix, 1) / _noise_width(noise, len(matrix))
     return float((np.log1p(entries**2) * np.where(entries > 0, 3, 1)).sum())
 
 

@@ -58,23 +58,29 @@ def fitted(
     case: Case, monitor: Monitor, covariance: bool, resume: Progress | None
 ) -> tuple[Result, Outcome]:
     """The search runs on frozen inputs, so `grad` cannot change what it finds."""
-    case, has_trials = with_scales(case), not is_hidden(case)
+    case = with_scales(case)
     held = frozen(case)
-    outcome = search(held, monitor, resume) if has_trials else search_traced(held, monitor)
+    outcome = search_traced(held, monitor) if is_hidden(case) else search(held, monitor, resume)
+    return result_of(case, outcome, monitor, covariance), outcome
+
+
+def result_of(case: Case, outcome: Outcome, monitor: Monitor, covariance: bool) -> Result:
+    """The verdict on what a search has found, with the derivatives that the case carries."""
+    has_trials = not is_hidden(case)
     minimum, is_sparse = outcome.minimum, outcome.setup.model.needs_host
     has_derivatives = minimum is not None and not is_sparse
-    problem = _problem_of(case if has_derivatives else held, outcome, has_trials)
+    problem = _problem_of(case if has_derivatives else frozen(case), outcome, has_trials)
     result = problem._result(outcome.estimate, minimum, monitor, covariance)
     if minimum is None:
         every = ("mu", "predicted", "fitted_values", *STATISTICS)
-        return refusing(result, every, case, "the fit was interrupted"), outcome
+        return refusing(result, every, case, "the fit was interrupted")
     if is_sparse and is_traced(case):
         others = ("predicted", "history", "fitted_values", *STATISTICS)
         result = refusing(result, others, case, OF_SPARSE)
-        return replace(result, mu=with_derivative_of_modal_fit(result.mu, case)), outcome
+        return replace(result, mu=with_derivative_of_modal_fit(result.mu, case))
     if case.states is None and has_trials:
         result = replace(result, _ending=Aside(problem))
-    return result, outcome
+    return result
 
 
 def _problem_of(case: Case, outcome: Outcome, has_trials: bool) -> Problem:

@@ -17,6 +17,7 @@ LAYERS = [
     "likelihoods",
     "strategy",
     "inverse",
+    "discovery",
     "analysis",
     "io",
     "plot",

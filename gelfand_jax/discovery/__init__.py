@@ -1,0 +1,1 @@
+"""Finding the network itself: its hidden vertices, its edges and all its weights."""
