@@ -1,7 +1,8 @@
-"""What the package raises and warns with."""
+"""What the package raises, warns and remarks with."""
 
 import math
 from collections.abc import Iterable
+from typing import NamedTuple, Self
 
 # A number whose last digit is further than this from the decimal point is written with an exponent.
 MOST_PLACES = 6
@@ -44,6 +45,46 @@ class Notice(UserWarning):
     """
 
 
+class Step(NamedTuple):
+    """Something that the user can do. If a keyword does it, the `words` lead up to its flag, and
+    `value` is the text that follows that flag."""
+
+    words: str
+    keyword: str | None = None
+    value: str = ""
+
+
+class Remark(str):
+    """A line of the log or a hint, with what its producer knows of its use to a short answer.
+
+    Unmarked, a line of the log is detail, and a hint names a fault. Mark a line of the log if it
+    says that something was dropped, assumed or allowed for, and a hint if it is advice.
+
+    Attributes:
+        brief: What a short answer says in its place. By default that is all of it.
+        step: What it calls for.
+    """
+
+    brief: str
+    step: Step | None
+
+    def __new__(cls, words: str, brief: str | None = None, step: Step | None = None) -> Self:
+        remark = super().__new__(cls, words)
+        remark.brief, remark.step = words if brief is None else brief, step
+        return remark
+
+    def __reduce__(self) -> tuple[type[str], tuple[str]]:
+        """Stored results are a promise, so they hold plain text and do not name this class."""
+        return str, (str(self),)
+
+
+def about(subject: str, words: str) -> str:
+    """The words with their subject in front, and with any marks that they had."""
+    if not isinstance(words, Remark):
+        return f"{subject}: {words}"
+    return Remark(f"{subject}: {words}", words.brief and f"{subject}: {words.brief}", words.step)
+
+
 def visible(label: object) -> str:
     """Its text, with nothing that could break a line, a file or a terminal."""
     return str(label).translate(CONTROL_SYMBOLS)
@@ -75,4 +116,8 @@ def plus_minus(value: float, error: float, sign: str = "-") -> str:
 
 def argument(name: str) -> str:
     """A keyword with its flag, as messages name them."""
-    return f"{name} (--{name.replace('_', '-')})"
+    return f"{name} ({flag_of(name)})"
+
+
+def flag_of(keyword: str) -> str:
+    return f"--{keyword.replace('_', '-')}"

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..core.arrays import to_host, xp
-from ..errors import argument, listing, plus_minus
+from ..errors import Remark, Step, argument, listing, plus_minus
 from ..estimation.blocks import Variable
 from ..estimation.damping import RATES
 from ..estimation.layout import Layout, extended
@@ -50,6 +50,7 @@ HOLDING_SHARE = 0.1
 TAKES_PART = 0.3
 # A hint lists at most this many weights.
 MOST_LISTED = 40
+GIVE_TOTAL = Step("If you know the sum of the weights, add", "total_mu", "TOTAL")
 MOVED = "Moved far beyond its tolerance"
 # The flags which say that the model, with its priors, does not explain the data.
 MISFITS = Flag.ABOVE_NOISE | Flag.TOO_LARGE | Flag.STRUCTURED | Flag.UNEXPLAINED | Flag.BEYOND_PRIOR
@@ -109,7 +110,7 @@ def explain_misfit(
 
     ranked = sorted((pair for pair in found if explains(*pair)), key=lambda pair: -pair[1].gain)
     hints = [
-        _explanation(layout, named, evidence, float(uncertainty.misfit))
+        _explanation(layout, named, evidence, minimum)
         for named, evidence in ranked
         if evidence.gain > ranked[0][1].gain - AS_GOOD and evidence.size < LARGEST_TOLERANCE
     ]
@@ -137,8 +138,8 @@ def _fault(named: NamedBlock, evidence: Evidence) -> Fault:
     return Fault(kind, named.labels[index], describe(named, index), size)
 
 
-def _explanation(layout: Layout, named: NamedBlock, evidence: Evidence, misfit: float) -> str:
-    what, option = MEANINGS[named.block.name]
+def _explanation(layout: Layout, named: NamedBlock, evidence: Evidence, minimum: Minimum) -> str:
+    (what, option), misfit = MEANINGS[named.block.name], float(minimum.uncertainty.misfit)
     size, left = 100 * float(evidence.size), misfit * float(evidence.remaining)
     effect = (
         f"Errors of about {size:.2g}% in the {what} would take the misfit from {misfit:.2g} to "
@@ -147,8 +148,15 @@ def _explanation(layout: Layout, named: NamedBlock, evidence: Evidence, misfit: 
     if named.block.name == "drive_gains" and "drive_std" in layout.priors.stated():
         option = "drive_std"
     if option in layout.priors.stated():
-        return f"{effect} That is on top of their stated tolerance, which may be too low."
-    return f"{effect} If that can be so, state it with {argument(option)}."
+        advice = "That is on top of their stated tolerance, which may be too low."
+        step = Step(f"Raise the tolerance of the {what}: the misfit calls for {size:.2g}% more.")
+    else:
+        advice = f"If that can be so, state it with {argument(option)}."
+        cause = f"Errors of about {size:.2g}% in the {what} would explain the misfit."
+        step = Step(f"{cause} If that can be so, add", option, f"{float(evidence.size):.2g}")
+    # To remove the structure from a misfit is no help if it then stays far too large.
+    is_futile = int(minimum.flags) & Flag.TOO_LARGE and evidence.remaining >= EXPLAINED_SHARE
+    return Remark(f"{effect} {advice}", brief="", step=None if is_futile else step)
 
 
 def beyond_tolerance(layout: Layout, unknowns: Unknowns, minimum: Minimum) -> list[str]:
@@ -189,12 +197,15 @@ def free_directions(
 def _ratios_in_words(shares: Fitted) -> str:
     rows = zip(shares.labels, shares.value, shares.std, strict=True)
     values = listing((f"{x}: {plus_minus(value, std)}" for x, value, std in rows), MOST_LISTED)
-    return (
+    finding = (
         "The data leave a common factor on all weights and springs free, so only their ratios "
-        f"hold. As shares of their total, the weights are {values}. `fitted` has these, and the "
-        f"springs over the same total. A known total, {argument('total_mu')}, or one known weight "
-        "would fix the factor."
+        f"hold. As shares of their total, the weights are {values}."
     )
+    advice = (
+        "`fitted` has these, and the springs over the same total. A known total, "
+        f"{argument('total_mu')}, or one known weight would fix the factor."
+    )
+    return Remark(f"{finding} {advice}", finding, GIVE_TOTAL)
 
 
 def _common_factor(layout: Layout, unknowns: Unknowns, x: Any, inverse: Any) -> list[str]:
@@ -216,11 +227,12 @@ def _common_factor(layout: Layout, unknowns: Unknowns, x: Any, inverse: Any) -> 
     shares["guess"] = held[: unknowns.groups].sum()
     holders = [name for name, share in shares.items() if share > HOLDING_SHARE * variance]
     known = "one known weight" if layout.states is None else f"a known change, {argument('added')},"
-    return [
+    finding = (
         "The data leave a common factor on all weights free. Only the tolerance of the "
-        f"{' and '.join(holders)} holds it, to {variance**0.5:.1%}. A known total, "
-        f"{argument('total_mu')}, or {known} would fix it."
-    ]
+        f"{' and '.join(holders)} holds it, to {variance**0.5:.1%}."
+    )
+    advice = f"A known total, {argument('total_mu')}, or {known} would fix it."
+    return [Remark(f"{finding} {advice}", finding, GIVE_TOTAL)]
 
 
 def _loose_weights(layout: Layout, unknowns: Unknowns, minimum: Minimum) -> list[str]:
@@ -239,12 +251,13 @@ def _loose_weights(layout: Layout, unknowns: Unknowns, minimum: Minimum) -> list
         listing(labels[x] for x in np.flatnonzero(sign * first > TAKES_PART * first.max()))
         for sign in (1, -1)
     )
-    return [
+    finding = (
         f"The data leave about {count} combination{'s' * (count > 1)} of the weights free, most of "
-        f"all raising {up}{f' while lowering {down}' * bool(down)}. More data, a sensor at "
-        f"{labels[int(np.argmax(np.where(loose, std, 0)))]}, known weights or "
-        "groups would fix that."
-    ]
+        f"all raising {up}{f' while lowering {down}' * bool(down)}."
+    )
+    loosest = labels[int(np.argmax(np.where(loose, std, 0)))]
+    advice = f"More data, a sensor at {loosest}, known weights or groups would fix that."
+    return [Remark(f"{finding} {advice}", finding)]
 
 
 def _one_of_each(owner: np.ndarray) -> np.ndarray:
