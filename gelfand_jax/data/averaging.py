@@ -19,7 +19,7 @@ from ..core.arrays import detached, to_host, xp
 from ..core.checks import as_count, require_shape
 from ..core.linalg import solve_each
 from ..core.tracing import is_hidden
-from ..errors import InputError, Notice
+from ..errors import InputError, Notice, Remark
 from ..forward.recording import Recording
 from ..forward.response import FrequencyResponse
 from ..forward.transfer import QUANTITIES
@@ -84,10 +84,15 @@ class Averaging(NamedTuple):
         words = [f"The response is an H1 estimate, from {how} of {length} samples."]
         if decay:
             words.append(
-                "The motion had not died away, so an exponential window was applied. It adds "
-                f"{decay / dt:.3g} per second to the decay rate of every mode."
+                Remark(
+                    "The motion had not died away, so an exponential window was applied. It adds "
+                    f"{decay / dt:.3g} per second to the decay rate of every mode.",
+                    "An exponential window was applied.",
+                )
             )
-        return words + [f"The traces hold {tone_name(x)}, which was removed." for x in self.tones]
+        return words + [
+            Remark(f"The traces hold {tone_name(x)}, which was removed.") for x in self.tones
+        ]
 
 
 def estimate_response(

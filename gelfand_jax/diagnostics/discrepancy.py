@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..errors import listing
+from ..errors import Remark, listing
 from ..estimation.blocks import Parameters
 from ..estimation.discrepancy import OF_CHANNELS, POWERS, Series
 from ..estimation.layout import Layout
@@ -56,7 +56,7 @@ def discrepancy_words(
     )
     if words or "dashpots" in at:
         return words
-    return ["Small terms for the instruments were fitted, though none stands out alone."]
+    return [Remark("Small terms for the instruments were fitted, though none stands out alone.")]
 
 
 def _sums(series: Series, columns: Parameters, field: str, omega: np.ndarray) -> Any:
@@ -84,7 +84,9 @@ def _sentences(
     clauses = [f"every {kind} {verb(common[0, 0])}"] * bool(are_alike and _stands_out(common)[0])
     is_listed = _stands_out(values) & ~(is_of_kind & are_alike)
     clauses += [f"{names[k]} {verb(values[k, 0])}" for k in np.flatnonzero(is_listed).tolist()]
-    return [f"Found and allowed for: {listing(clauses, MOST_CLAUSES)}{end}."] * bool(clauses)
+    return [Remark(f"Found and allowed for: {listing(clauses, MOST_CLAUSES)}{end}.")] * bool(
+        clauses
+    )
 
 
 def _lag(seconds: float) -> str:

@@ -18,7 +18,7 @@ from ..data.averaging import Averaging
 from ..data.copies import notice_copies
 from ..data.kinds import Data, DataSets, as_tuple, measured, with_measured
 from ..data.measurement import Measurement
-from ..errors import InputError, argument
+from ..errors import InputError, about, argument
 from ..forward.spectrum import Spectrum
 from ..graph.condensation import springs_in, with_springs
 from ..graph.graph import Graph, require_graph
@@ -101,8 +101,8 @@ class Case:
     def about(self, index: int, words: str) -> str:
         """Words that concern one data set, with its number if there are several."""
         if self.states is not None:
-            return f"{self.states.about(index)}: {words}"
-        return words if len(self.data) == 1 else f"Data set {index + 1}: {words}"
+            return about(self.states.about(index), words)
+        return words if len(self.data) == 1 else about(f"Data set {index + 1}", words)
 
 
 def checked_case(

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..core.arrays import xp
 from ..core.derivatives import row_norms
 from ..core.linalg import eigh
+from ..errors import Remark
 from ..forward.damping import Rates
 from ..forward.modes import ZERO
 from ..graph.condensation import condense, wiring_of
@@ -150,7 +151,7 @@ def damping_words(kind: str) -> str:
         "edges": "a dashpot on each edge",
         "modal": "a ratio of its own for each mode, which is not Rayleigh's",
     }
-    return f"Damping: {words.get(kind, kind)}."
+    return Remark(f"Damping: {words.get(kind, kind)}.")
 
 
 def is_beyond_doubt(fitted: dict[str, Fitted]) -> bool:

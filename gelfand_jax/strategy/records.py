@@ -5,7 +5,7 @@ in the force, or friction, leaves it a residual that rings like the structure it
 turns both into noise, and makes a long record short.
 """
 
-from ..errors import Unsupported
+from ..errors import Remark, Unsupported
 from ..estimation.case import Case
 from ..estimation.progress import Progress
 from ..likelihoods.advice import Record
@@ -21,14 +21,15 @@ LONG_RECORD = 3000
 VERY_LONG_RECORD, SEARCHED_STEPS = 10_000, 4000
 # From a minimum that is near, Gauss-Newton needs no more steps than this to reach the noise.
 FEW_STEPS = 6
-LONG = "The record is long, so its averaged frequency response was fitted."
-ONLY_BEGINNING = (
+LONG = Remark("The record is long, so its averaged frequency response was fitted.")
+ONLY_BEGINNING = Remark(
     f"The record is long, and no fit to all of it passed the checks. Only {SEARCHED_STEPS} samples "
     "were used, from where its force sets in."
 )
-NOT_LINEAR = (
+NOT_LINEAR = Remark(
     "A fit to the samples left more than noise, as a noisy force or a structure that is not quite "
-    "linear does. So the averaged frequency response was fitted."
+    "linear does. So the averaged frequency response was fitted.",
+    "The samples left more than noise, so their averaged response was fitted.",
 )
 
 

@@ -20,7 +20,7 @@ from ..diagnostics.discrepancy import discrepancy_words
 from ..diagnostics.faults import Fault, Hypothesis
 from ..diagnostics.hints import MISFITS, MOVED, beyond_tolerance, explain_misfit, free_directions
 from ..diagnostics.summary import summarise
-from ..errors import argument
+from ..errors import Remark, Step, argument
 from ..estimation.budget import NOISE, widened
 from ..estimation.case import Case
 from ..estimation.gauss_newton import GAUSS_NEWTON
@@ -94,20 +94,26 @@ def search(case: Case, monitor: Monitor, resume: Progress | None = None) -> Outc
     if selection.obstacle is not None:
         monitor.hints.insert(0, selection.obstacle)
         monitor.log.append(
-            "The search was given up after one attempt, and tried no damping that was not stated. "
-            f"It goes on if {argument('effort')} is thorough."
+            Remark(
+                "The search was given up after one attempt, and tried no damping that was not "
+                f"stated. It goes on if {argument('effort')} is thorough.",
+                "The search was given up after one attempt.",
+                Step("To search all the same, add", "effort", "thorough"),
+            )
         )
         return outcome
     if restarts == 0 or not int(outcome.estimate.flags) & MISFITS:
         return outcome
     if case.options.effort == "quick":
-        monitor.log.append("A quick search tries no faults.")
+        monitor.log.append(Remark("A quick search tries no faults."))
         return outcome
     try:
         remedies = [x for suspicion in suspicions for x in suspicion.remedies(outcome.case)]
         return _after_isolation(selection, outcome, faults, remedies)
     except KeyboardInterrupt:
-        monitor.log.append("The trial of faults was cut short. The result stands without it.")
+        monitor.log.append(
+            Remark("The trial of faults was cut short. The result stands without it.")
+        )
         return outcome
 
 
@@ -187,8 +193,11 @@ def _discrepancy_of(found: Candidate) -> list[str]:
     )
     if found.systematic > 0 and found.estimate.is_sound:
         words.append(
-            f"A part of the misfit, about {found.systematic:.2g}, is systematic and no noise. The "
-            "error bars were widened for it."
+            Remark(
+                f"A part of the misfit, about {found.systematic:.2g}, is systematic and no noise. "
+                "The error bars were widened for it.",
+                "The error bars were widened for a systematic misfit.",
+            )
         )
     return words
 

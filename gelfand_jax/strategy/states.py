@@ -11,7 +11,7 @@ from ..diagnostics.changes import are_checked, free_entries
 from ..diagnostics.hints import MISFITS
 from ..diagnostics.summary import RIVAL_ERRORS
 from ..diagnostics.twins import twins_of
-from ..errors import argument, listing
+from ..errors import Remark, Step, argument, listing
 from ..estimation.differences import FALSE_ALARM, Changes, SingleChange, by_kind
 from ..estimation.noise import QUIET
 from ..estimation.progress import Monitor
@@ -34,9 +34,11 @@ TOO_FEW = (
     "Its data are too few to test a change at every place, or to show their own noise. So no "
     "change is called significant."
 )
-NO_BASE = (
+NO_BASE = Remark(
     "Single changes could be ranked, if the weights of the base were known. Give them with "
-    f"{argument('fixed')}, or roughly with {argument('start')} and {argument('prior_std')}."
+    f"{argument('fixed')}, or roughly with {argument('start')} and {argument('prior_std')}.",
+    brief="",
+    step=Step("To have single changes ranked, give the weights of the base with", "fixed", "FILE"),
 )
 
 
@@ -56,9 +58,11 @@ def other_kind_of_change(outcome: Outcome, monitor: Monitor) -> str | None:
     if not (other.is_explained and lead(other, found, extra) > 0 and is_closer(other, found, 1.0)):
         return None
     kind = "springs" if case.states.what == "mu" else "weights"
-    return (
+    return Remark(
         f"The {kind} seem to have changed: with those free too, the misfit falls from "
-        f"{estimate.misfit:.2g} to {other.estimate.misfit:.2g}. Use what='both' (--what both)."
+        f"{estimate.misfit:.2g} to {other.estimate.misfit:.2g}. Use what='both' (--what both).",
+        f"The {kind} seem to have changed.",
+        Step("To let both weights and springs change, use", "what", "both"),
     )
 
 

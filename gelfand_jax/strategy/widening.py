@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..diagnostics.summary import error_budget
+from ..errors import Remark
 from ..estimation.budget import COMPETING, COVERED_WITHIN, MODEL, ErrorBudget, covering, widened
 from ..estimation.layout import transferred
 from ..estimation.reported import is_sought, reported, reported_change
@@ -39,9 +40,12 @@ def widened_budget(
         budget = widened(budget, MODEL, bias.T / COVERED_WITHIN)
         objection = "not explain it" if are_small(richer.variant.widths) else "not be small"
         log.append(
-            "Terms for the instruments, the damping and the modes above the band would take the "
-            f"misfit to {richer.estimate.misfit:.2g}, but would {objection}. They were left out, "
-            "and the error bars were widened towards their answer."
+            Remark(
+                "Terms for the instruments, the damping and the modes above the band would take "
+                f"the misfit to {richer.estimate.misfit:.2g}, but would {objection}. They were "
+                "left out, and the error bars were widened towards their answer.",
+                "The error bars were widened for terms that the model leaves out.",
+            )
         )
     for tie in selection.ties.values():
         budget = covering(budget, MODEL, _offset(tie, best), counts)

@@ -10,7 +10,7 @@ from ...core.arrays import detached, xp
 from ...core.checks import require_shape
 from ...core.tracing import is_hidden, on_host
 from ...data.kinds import channels_of
-from ...errors import InputError
+from ...errors import InputError, Remark
 from ...estimation.blocks import Parameters
 from ...estimation.case import Case
 from ...estimation.layout import Layout
@@ -28,9 +28,10 @@ from .table import tabulate
 # The bias of an H1 estimate is at its bound if all the incoherence is noise in the force. That
 # bound counts as this many standard errors, so that a 95% interval covers it with room for noise.
 BIAS_BOUND_IN_ERRORS = 1.5
-FORCE_ERRORS = (
+FORCE_ERRORS = Remark(
     "The errors look like forces on the structure, such as friction, and were weighted as such. "
-    "The misfit is their size over that of the drive's force."
+    "The misfit is their size over that of the drive's force.",
+    "The errors were taken for forces on the structure, such as friction.",
 )
 
 
@@ -55,7 +56,9 @@ class Band(NamedTuple):
         ends = f"{self.hertz[self.first]:.4g} to {self.hertz[self.stop - 1]:.4g} Hz"
         words = [f"Band: {ends}, all {len(self.hertz)} lines."]
         if left_out := len(self.hertz) - self.stop + self.first:
-            words = [f"Band: {ends}, around the modes. The other {left_out} lines do not fit."]
+            words = [
+                Remark(f"Band: {ends}, around the modes. The other {left_out} lines do not fit.")
+            ]
         return words + [FORCE_ERRORS] * (self.force_errors is not None)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...core.arrays import xp
 from ...core.checks import DENSE_LIMIT
+from ...errors import Remark, Step
 from ...estimation.case import Case
 from ...forward.modes import dense_modes
 from ...forward.spectrum import Spectrum, has_every_value
@@ -17,14 +18,18 @@ FREQUENCIES = (
     "The eigenvalues look like {}. An eigenvalue is (2 pi f)^2; for hertz, name the column "
     "frequency_hz."
 )
-UNNORMALISED = (
+UNNORMALISED = Remark(
     "The modes do not seem to be normalised to the masses (sum of mu phi^2 = 1), unless all the "
     "edge weights are off by one factor. Rescale them, or use ModalFit(normalised=False) "
-    "(--unknown-scale)."
+    "(--unknown-scale).",
+    "The modes do not seem to be normalised to the masses, or all the edges are off by one factor.",
+    Step("If the modes are not normalised to the masses, add", "unknown_scale"),
 )
-FLOATS = (
+FLOATS = Remark(
     "The graph has no grounding, and yet no mode is at zero. If the structure is held, give its "
-    "springs to the wall as ground (--ground)."
+    "springs to the wall as ground (--ground).",
+    "The graph has no grounding, and yet no mode is at zero.",
+    Step("If the structure is held, give its springs to the wall with", "ground", "FILE"),
 )
 # A lowest eigenvalue above this share of the next is too large to be a zero mode with noise.
 NO_ZERO_MODE = 0.02

@@ -9,6 +9,7 @@ from ...core.arrays import xp
 from ...core.tracing import frozen, on_host
 from ...data.clipping import clipping_words
 from ...data.trends import DRIFT_DEGREE, TONE_TERMS, polynomials, sinusoids, tone_name
+from ...errors import Remark
 from ...forward.lines import Clock
 from ...forward.recording import Recording
 from ...graph.edges import Label
@@ -86,7 +87,7 @@ class Sampling(NamedTuple):
             )
         if self.skipped is not None:
             words.append(f"The state at sample {self.skipped} was fitted, as it is not known.")
-        return words
+        return [Remark(x) for x in words]
 
 
 def is_rough(recording: Recording) -> bool:
