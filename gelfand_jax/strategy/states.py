@@ -87,7 +87,7 @@ def single_changes(
         hints += [f"{about}: {TOO_FEW}"] * (not are_checked(case.states, minimum)[state - 1])
         hints += [f"{about}: {words}" for words in _confounded(outcome, changes, state)]
         hints.append(f"{about}: {_ranking_in_words(ranked, explains)}")
-    return singles, hints
+    return singles, [Remark(x) for x in hints]
 
 
 def _ranking_in_words(ranked: list[SingleChange], explains: bool) -> str:

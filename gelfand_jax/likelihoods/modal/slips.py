@@ -22,7 +22,8 @@ UNNORMALISED = Remark(
     "The modes do not seem to be normalised to the masses (sum of mu phi^2 = 1), unless all the "
     "edge weights are off by one factor. Rescale them, or use ModalFit(normalised=False) "
     "(--unknown-scale).",
-    "The modes do not seem to be normalised to the masses, or all the edges are off by one factor.",
+    "The modes do not seem to be normalised to the masses (--unknown-scale), or all the edges are "
+    "off by one factor.",
     Step("If the modes are not normalised to the masses, add", "unknown_scale"),
 )
 FLOATS = Remark(
