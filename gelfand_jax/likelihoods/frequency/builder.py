@@ -59,7 +59,7 @@ class Band(NamedTuple):
             words = [
                 Remark(f"Band: {ends}, around the modes. The other {left_out} lines do not fit.")
             ]
-        return words + [FORCE_ERRORS] * (self.force_errors is not None)
+        return [*words, *[FORCE_ERRORS] * (self.force_errors is not None)]
 
 
 class ResponseBuilder(TermBuilder):
