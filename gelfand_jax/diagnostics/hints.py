@@ -36,6 +36,9 @@ LEAST_GAIN = 0.5
 AS_GOOD = 6.0
 # It must also leave less than this share of the misfit, unless the score test is beyond doubt.
 EXPLAINED_SHARE = 0.7
+# Many free springs take up a good part of mere noise. So if the size of a misfit is at fault, a
+# tolerance is the step to take only if it leaves less than this share of it.
+CONVINCING_SHARE = 0.5
 # Relative errors beyond this are a fault, and are not suggested as a tolerance.
 LARGEST_TOLERANCE = 0.5
 # The score test forms a square matrix over the errors that it tries, so beyond this many it tries
@@ -152,11 +155,15 @@ def _explanation(layout: Layout, named: NamedBlock, evidence: Evidence, minimum:
         step = Step(f"Raise the tolerance of the {what}: the misfit calls for {size:.2g}% more.")
     else:
         advice = f"If that can be so, state it with {argument(option)}."
-        cause = f"Errors of about {size:.2g}% in the {what} would explain the misfit."
+        cause = f"Errors of about {size:.2g}% in the {what} may explain the misfit."
         step = Step(f"{cause} If that can be so, add", option, f"{float(evidence.size):.2g}")
-    # To remove the structure from a misfit is no help if it then stays far too large.
-    is_futile = int(minimum.flags) & Flag.TOO_LARGE and evidence.remaining >= EXPLAINED_SHARE
-    return Remark(f"{effect} {advice}", brief="", step=None if is_futile else step)
+    is_step = _is_worth_a_step(int(minimum.flags), float(evidence.remaining))
+    return Remark(f"{effect} {advice}", brief="", step=step if is_step else None)
+
+
+def _is_worth_a_step(flags: int, remaining: float) -> bool:
+    """Whether a tolerance is the thing to try, if it would leave this share of the misfit."""
+    return remaining < CONVINCING_SHARE or not flags & (Flag.TOO_LARGE | Flag.ABOVE_NOISE)
 
 
 def beyond_tolerance(layout: Layout, unknowns: Unknowns, minimum: Minimum) -> list[str]:
