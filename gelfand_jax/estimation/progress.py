@@ -32,7 +32,8 @@ class Progress:
         misfit: The misfit after the latest step.
         mu: The weights after the latest step, of shape (n,).
         task: What the search is doing, in words.
-        seconds_left: About how long that task can still take, or None if its pace is not yet known.
+        seconds_left: A rough guess of how long that task can still take, or None if its pace is not
+            yet known. It is often off by more than a factor of two, either way.
         suspicions: The faults that the data show by themselves, in words, so that nobody need wait
             for the fit. The result's hints repeat those that it does not refute.
 
