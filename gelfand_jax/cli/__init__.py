@@ -66,7 +66,11 @@ def _root(
     """
 
 
-def _show_warning(said: set[str], message: Any, *_: Any, **__: Any) -> None:
+def _show_warning(said: set[str], message: Any, category: type, *_: Any, **__: Any) -> None:
+    # NumPy and SciPy warn of their arithmetic in this category. NaN and infinity are values here,
+    # and the checks of the input and the verdict say what they mean for the user.
+    if issubclass(category, RuntimeWarning):
+        return
     if (text := after_fault(str(message)) or str(message)) not in said:
         said.add(text)
         print(f"notice: {visible(text)}", file=sys.stderr)

@@ -12,10 +12,11 @@ import gelfand_jax as gj
 
 from ..errors import InputError
 from . import options as o
+from .brief import few_notices
 from .fitting import Fitting
 from .runtime import PICTURES, check_outputs, is_leader, outputs
 from .shared import Known, Reading
-from .telling import Forms, print_outcome, tell_about
+from .telling import Forms, answer
 
 
 def changes(
@@ -35,6 +36,7 @@ def changes(
     out: Annotated[Path | None, o.file_option("Write .csv or .json.")] = None,
     plot: o.Plot = None,
     json: o.Json = False,
+    verbose: o.Verbose = False,
     fitting: Fitting,
     known: Known,
     reading: Reading,
@@ -60,16 +62,19 @@ def changes(
 
     inputs = [graph_file, *data_files, added, *fitting.files, *reading.files, known.groups]
     check_outputs(inputs, (out, CHANGES_SUFFIXES), (plot, PICTURES), (fitting.checkpoint, [".npz"]))
-    graph, several = fitting.tests(reading.network(graph_file), data_files)
-    states, rows = dict(zip(names, several, strict=True)), added and read_added(added, graph, names)
+    with few_notices(verbose) as notices:
+        graph, several = fitting.tests(reading.network(graph_file), data_files)
+        rows = added and read_added(added, graph, names)
+    states = dict(zip(names, several, strict=True))
     fit = partial(gj.changes, graph, states, what=what.value, added=rows)
     found, said = fitting.run(fit, graph, several, known, devices)
     if is_leader():
         write = partial(write_changes, changes=found)
         forms = Forms(partial(changes_csv, found), partial(changes_json, found), display_of(found))
+        own = {"ground": reading.ground is None, "what": what == o.What.MU}
+        choices, said = fitting.choices(graph, several, known, **own), notices + said
         with outputs(plot, lambda: gj.plot.changes(found), out, write) as saved:
-            tell_about(found.base, found.status, found.hints, said)
-            print_outcome(forms, json, is_saved=saved)
+            answer(found, forms, choices, as_json=json, is_saved=saved, verbose=verbose, said=said)
     raise typer.Exit(0 if found.status.ok else 3)
 
 

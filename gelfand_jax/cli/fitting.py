@@ -1,6 +1,5 @@
 """The flags that say how to read data and fit them, and the steps that they call for."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from pathlib import Path
@@ -17,6 +16,7 @@ from .shared import Known
 
 if TYPE_CHECKING:
     from ..inverse.reconstruct import Method
+    from .advice import Choices
 
 Found = TypeVar("Found")
 
@@ -122,6 +122,39 @@ class Fitting:
             resume = saver.load() if saver else None
             return fit(method, noise=self.noise, progress=progress, resume=resume, **stated), said
 
+    def choices(
+        self, graph: "gj.Graph", several: list[Any], known: Known, **own: bool
+    ) -> "Choices":
+        """What a step may ask for. `own` says whether each further flag is open."""
+        from ..explicit.method import ExplicitMethod
+        from ..inverse.reconstruct import METHODS
+        from .advice import Choices
+
+        given = {
+            field.name
+            for flags in (self, known)
+            for field in fields(flags)
+            if getattr(flags, field.name) != field.default
+        }
+        is_explicit = self.method != o.MethodName.AUTO and isinstance(
+            METHODS[self.method](), ExplicitMethod
+        )
+        suited = {"boundary": True, "noise": True, "edge_std": True, "gain_std": True}
+        if not is_explicit:
+            suited |= {
+                "effort": True,
+                "model_error": True,
+                "fixed": known.total_mu is None and known.smooth is None,
+                # One known weight has fixed the common factor already.
+                "total_mu": self.fixed is None,
+                "unknown_scale": self.method in (o.MethodName.AUTO, o.MethodName.MODAL_FIT),
+                "substeps": any(
+                    isinstance(x, gj.Recording) and x.substeps in (None, 1) for x in several
+                ),
+            }
+        keywords = {name for name, is_so in (suited | own).items() if is_so}
+        return Choices(keywords - given, given, graph.boundary, is_explicit)
+
     def _tell_idle(self, method: Any, settings: dict[str, Any], graph: "gj.Graph") -> None:
         from ..explicit.method import ExplicitMethod
 
@@ -139,12 +172,10 @@ class Fitting:
 
 
 def _progress_in_words(now: "gj.Progress") -> str:
+    """This leaves out `seconds_left`. A task ends once it has succeeded, and its descents differ in
+    length, so that figure is off by over a factor of two about half the time."""
     step = f"attempt {now.attempt + 1}, step {now.steps}, misfit {now.misfit:.2e}"
-    words = f"{now.method}: {now.task}; {step}"
-    if (left := now.seconds_left) is None:
-        return words
-    time = f"{math.ceil(left)} s" if left < 100 else f"{left / 60:.0f} min"
-    return f"{words}; up to about {time} more of this"
+    return f"{now.method}: {now.task}; {step}"
 
 
 def _in_bands(

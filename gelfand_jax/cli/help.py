@@ -11,7 +11,7 @@ from .shared import Reading
 # By the names of the parameters. A flag goes into the first group that lists it.
 GROUPS = {
     "Arguments": ["graph_file", "data_file", "data_files"],
-    "What to write": ["out", "plot", "json", "checkpoint"],
+    "What to write": ["out", "plot", "json", "verbose", "checkpoint"],
     "What has changed": ["what", "added"],
     "What was measured": [
         *("boundary", "sensors", "modes", "quantity", "direction", "band", "exclude"),

@@ -63,6 +63,10 @@ Ground = Annotated[Path | None, file_option("Springs to a wall (vertex,ground)."
 Mu = Annotated[Path | None, file_option("The weights to assume (vertex,mu).")]
 Plot = Annotated[Path | None, file_option("Save a picture: .png, .pdf or .svg.")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
+Verbose = Annotated[
+    bool,
+    Option("--verbose", help="Say all that was tried, fitted and found, and not only the gist."),
+]
 Modes = Annotated[int | None, Option(metavar="K", min=1, help="Only the lowest K modes.")]
 Seed = Annotated[int, Option(metavar="N", min=0, max=2**63 - 1, help="The seed of the noise.")]
 NoiseKind = Annotated[Kind, Option(help="Noise in proportion to each value, or to their rms.")]

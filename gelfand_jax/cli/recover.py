@@ -1,6 +1,8 @@
 """The commands that recover weights."""
 
+import sys
 from collections import Counter
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,8 +12,9 @@ from typer import Argument
 
 import gelfand_jax as gj
 
-from ..errors import listing
+from ..errors import Remark, Step
 from . import options as o
+from .brief import few_notices
 from .fitting import Fitting
 from .runtime import (
     PICTURES,
@@ -24,7 +27,13 @@ from .runtime import (
     tell,
 )
 from .shared import Known, Reading
-from .telling import Forms, print_outcome, tell_about, tell_pairs
+from .telling import Forms, answer, tell_pairs, tell_sought
+
+NO_BOUNDARY = Remark(
+    "There is a mode for each vertex without a sensor. Is --boundary missing?",
+    "There is a mode for each vertex without a sensor.",
+    Step("If the measured vertices are a boundary, give them with", "boundary", "FILE"),
+)
 
 
 def demo(
@@ -74,6 +83,7 @@ def reconstruct(
     out: Annotated[Path | None, o.file_option("Write .csv, .json, .mat or .graphml.")] = None,
     plot: o.Plot = None,
     json: o.Json = False,
+    verbose: o.Verbose = False,
     fitting: Fitting,
     known: Known,
     reading: Reading,
@@ -93,15 +103,21 @@ def reconstruct(
 
     inputs = [graph_file, *data_files, *fitting.files, *reading.files, known.groups]
     check_outputs(inputs, (out, RESULT_SUFFIXES), (plot, PICTURES), (fitting.checkpoint, [".npz"]))
-    graph, several = fitting.tests(reading.network(graph_file), data_files, distinct=True)
+    with few_notices(verbose) as notices:
+        graph, several = fitting.tests(reading.network(graph_file), data_files, distinct=True)
     data = several if len(several) > 1 else several[0]
     result, said = fitting.run(partial(gj.reconstruct, graph, data), graph, several, known, devices)
     if is_leader():
         write = partial(gj.io.write_result, graph=graph, result=result)
         forms = Forms(partial(result_csv, result), partial(result_json, result), display_of(result))
+        choices = fitting.choices(graph, several, known, ground=reading.ground is None)
         with outputs(plot, lambda: gj.plot.result(graph, result, data=data), out, write) as saved:
-            _explain(graph, data, result, said)
-            print_outcome(forms, json, is_saved=saved)
+            found, said = _with_hint_on_boundary(graph, data, result), notices + said
+            if verbose:
+                tell_pairs(data, result.predicted)
+            elif not json and (saved or not sys.stdout.isatty()):
+                said += tell_sought(result)
+            answer(found, forms, choices, as_json=json, is_saved=saved, verbose=verbose, said=said)
     raise typer.Exit(0 if result.status.ok else 3)
 
 
@@ -110,17 +126,10 @@ def _are_leaves(graph: "gj.Graph") -> bool:
     return all(degrees[z] == 1 for z in graph.boundary)
 
 
-def _explain(graph: "gj.Graph", data: Any, result: "gj.Result", said: list[str]) -> None:
-    """Tell what was done and what is wrong, unless that has been `said`."""
-    tell_about(result, result.status, result.hints, said)
-    missing = [
-        x for x, known in zip(result.labels, result.determined.tolist(), strict=True) if not known
-    ]
-    if missing:
-        tell(f"warning: Not determined: {listing(missing, 20)}.")
+def _with_hint_on_boundary(graph: "gj.Graph", data: Any, result: "gj.Result") -> "gj.Result":
+    """Only the command takes the labels in the data for sensors, so only it can suspect that."""
     n = len(graph.interior)
     short = isinstance(data, gj.Spectrum) and len(data.eigenvalues) == n - len(graph.boundary)
     if result.status == "doubtful" and short and graph.has_sensors and _are_leaves(graph):
-        tell("warning: There is a mode for each vertex without a sensor. Is --boundary missing?")
-    if isinstance(data, gj.Spectrum) and isinstance(result.predicted, gj.Spectrum):
-        tell_pairs(data, result.predicted)
+        return replace(result, hints=(NO_BOUNDARY, *result.hints))
+    return result

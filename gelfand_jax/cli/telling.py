@@ -1,16 +1,18 @@
 """What the commands that fit say and print."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import gelfand_jax as gj
 
 from ..errors import listing, plus_minus
+from .brief import folded, outlook, short_answer, undetermined
 from .runtime import tell
 
 if TYPE_CHECKING:
     from ..estimation.display import Display
+    from .advice import Choices
 
 
 class Forms(NamedTuple):
@@ -21,21 +23,59 @@ class Forms(NamedTuple):
     display: "Display"
 
 
-def print_outcome(forms: Forms, as_json: bool, is_saved: bool) -> None:
+def answer(
+    found: "gj.Result | gj.Changes",
+    forms: Forms,
+    choices: "Choices",
+    *,
+    as_json: bool,
+    is_saved: bool,
+    verbose: bool,
+    said: Sequence[str] = (),
+) -> None:
+    """Prints the outcome with its short answer, or if `verbose` with every detail. Nothing is
+    repeated that was `said` on the way."""
+    from .advice import base_of
+
+    if verbose:
+        tell_about(base_of(found), found.status, found.hints, said)
+        if isinstance(found, gj.Result) and (missing := undetermined(found)):
+            tell(f"warning: Not determined: {listing(missing, 20)}.")
+        remarks = outlook(found, choices)
+    else:
+        *before_verdict, _ = forms.display.title.split("\n")
+        remarks = short_answer(found, choices, [*said, *before_verdict])
+    print_outcome(forms, as_json, is_saved, remarks)
+
+
+def print_outcome(forms: Forms, as_json: bool, is_saved: bool, remarks: Sequence[str] = ()) -> None:
     """A terminal gets a rounded table, and a pipe all the digits. If those were saved in a file,
-    the verdict is all that is printed."""
+    the verdict is all that is printed. The remarks follow the verdict, on standard error."""
     if as_json or not (is_saved or sys.stdout.isatty()):
-        tell(forms.display.title)
+        tell("\n".join([forms.display.title, *remarks]))
         print(forms.json() if as_json else forms.csv(), end="")
     else:
-        print(*[] if is_saved else [forms.display.table()], forms.display.title, sep="\n")
+        table = [] if is_saved else [forms.display.table()]
+        try:
+            print(*table, forms.display.title, sep="\n", flush=True)
+        finally:  # A warning must not be lost with the reader of the output.
+            for line in remarks:
+                tell(line)
 
 
-def tell_pairs(data: "gj.Spectrum", predicted: "gj.Spectrum") -> None:
-    """The table of paired modes, if a person is watching."""
+def tell_sought(result: "gj.Result") -> list[str]:
+    """Tells what else was sought, for an output that has only the weights. Gives what it said."""
+    sought = [_each_entry(name, x) for name, x in result.fitted.items() if x._is_sought]
+    for line in (lines := folded(sought, 1)):
+        tell(line)
+    return lines
+
+
+def tell_pairs(data: object, predicted: object) -> None:
+    """The table of paired modes, if the data are modes and a person is watching."""
     from ..likelihoods.modal.mode_pairs import ModePairs
 
-    if sys.stderr.isatty():
+    if sys.stderr.isatty() and isinstance(data, gj.Spectrum) and isinstance(predicted, gj.Spectrum):
         tell(ModePairs.of(data, predicted).display().shortened().text() + "\n")
 
 
@@ -83,7 +123,7 @@ def _movement(name: str, found: "gj.Fitted") -> str:
 
 
 def tell_about(
-    result: "gj.Result", status: "gj.Status", hints: tuple[str, ...], said: list[str]
+    result: "gj.Result", status: "gj.Status", hints: tuple[str, ...], said: Sequence[str]
 ) -> None:
     """What was done and what is wrong, unless that has been `said`."""
     for line in result.log:

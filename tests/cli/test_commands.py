@@ -58,7 +58,9 @@ def truth(gelfand, rng):
 def test_a_terminal_gets_tables(gelfand, truth, monkeypatch):
     for stream in ("stdout", "stderr"):
         monkeypatch.setattr(f"sys.{stream}.isatty", lambda: True)
-    code, out, err = gelfand("reconstruct g.csv d.csv --boundary b.csv --method modal-fit")
+    code, out, err = gelfand(
+        "reconstruct g.csv d.csv --boundary b.csv --method modal-fit --verbose"
+    )
     header, first, *_ = (line.split() for line in out.splitlines())
     assert code == 0 and header[:2] == ["vertex", "mu"] and "MAC" in err
     assert float(first[1]) == pytest.approx(truth[0], 1e-3)

@@ -118,7 +118,9 @@ def test_progress_says_what_is_running_and_what_is_left(rng, clock):
     assert {"first descent", "choosing the model"} <= {now.task for now in seen}
     first = [now for now in seen if now.task == "first descent"]
     assert first[0].seconds_left is None and 0 < first[-1].seconds_left < len(first) / 2
-    assert "first descent" in (words := _progress_in_words(first[-1])) and " s more" in words
+    assert "first descent" in (words := _progress_in_words(first[-1])) and words.endswith(
+        f"{first[-1].misfit:.2e}"
+    )
     monitor = progress.Monitor(callback=seen.append)
     monitor.report(0, np.nan, np.zeros(3), 0.0)
     assert monitor.latest is None and all(np.isfinite(now.misfit) for now in seen)
