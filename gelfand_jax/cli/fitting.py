@@ -12,6 +12,7 @@ import gelfand_jax as gj
 
 from ..errors import InputError, listing
 from . import options as o
+from .bands import in_bands, with_clock
 from .runtime import activity, is_leader, start, tell, tell_idle, tell_read
 from .shared import Known
 
@@ -81,8 +82,8 @@ class Fitting:
         graph, several = read_tests(network, paths, self.boundary, stated)
         several = without_copies(paths, several) if distinct else several
         tell_read(network, graph, *several)
-        several = _with_clock(several, self.continuous, self.substeps)
-        return graph, _in_bands(graph, several, self.band, self.exclude)
+        several = with_clock(several, self.continuous, self.substeps)
+        return graph, in_bands(graph, several, self.band, self.exclude)
 
     def run(
         self,
@@ -145,53 +146,6 @@ def _progress_in_words(now: "gj.Progress") -> str:
         return words
     time = f"{math.ceil(left)} s" if left < 100 else f"{left / 60:.0f} min"
     return f"{words}; up to about {time} more of this"
-
-
-def _in_bands(
-    graph: "gj.Graph", several: list[Any], band: tuple[float, float] | None, exclude: Any
-) -> list[Any]:
-    """The flags apply to every response. If there is none, or a band is to be excluded, they apply
-    to the responses that the records average to."""
-    from ..data.averaging import response_of
-
-    def response(data: Any) -> Any:
-        if not isinstance(data, gj.Recording) or data.continuous is False:
-            return data
-        found, words = response_of(data, graph.boundary, band)
-        tell("\n".join(words))
-        return found
-
-    def cut(data: "gj.FrequencyResponse") -> "gj.FrequencyResponse":
-        for low, high in o.excluded(exclude):
-            data = data.without(low, high)
-        return data if band is None else data.band(*band)
-
-    if band is None and not exclude:
-        return several
-    if exclude or not any(isinstance(data, gj.FrequencyResponse) for data in several):
-        several = list(map(response, several))
-    if not any(isinstance(data, gj.FrequencyResponse) for data in several):
-        raise InputError(
-            f"{'--band' if band else '--exclude'} applies to a frequency response only, or to a "
-            "record of real time. Leave it out."
-        )
-    return [cut(x) if isinstance(x, gj.FrequencyResponse) else x for x in several]
-
-
-def _with_clock(several: list[Any], continuous: bool | None, substeps: int | None) -> list[Any]:
-    """The flags apply to every record, and there must be some."""
-    from ..forward.recording import arguments_of
-
-    def with_clock(data: "gj.Recording") -> "gj.Recording":
-        steps = substeps or (None if continuous else data.substeps)
-        return gj.Recording(**arguments_of(data) | {"substeps": steps, "continuous": continuous})
-
-    if substeps is None and continuous is None:
-        return several
-    if not any(isinstance(data, gj.Recording) for data in several):
-        flag = "--substeps" if substeps else "--continuous" if continuous else "--discrete"
-        raise InputError(f"{flag} applies to a recording only. Leave it out.")
-    return [with_clock(data) if isinstance(data, gj.Recording) else data for data in several]
 
 
 def _method(
