@@ -17,7 +17,7 @@ from ..estimation.unknowns import Unknowns, Vector
 from ..estimation.variables import require_arguments
 from ..forward.damping import Damping, rates_of
 from ..forward.nd import NDMap, nd_map
-from ..forward.recording import Recording, record
+from ..forward.recording import Recording, excitation_of, record
 from ..forward.response import FrequencyResponse, frequency_response
 from ..forward.spectrum import boundary_spectrum
 from ..graph.graph import Graph
@@ -58,14 +58,15 @@ def planned_data(
         return with_measured(
             like, (to_device(xp.where(xp.isnan(to_host(like.values)), np.nan, values)),)
         )
-    if not isinstance(like, Recording) or like.source is None:
+    if not isinstance(like, Recording) or excitation_of(like) is None:
         raise InputError(
             "like must be a FrequencyResponse, an NDMap, a Measurement, or a Recording that has a "
-            "source."
+            "source or a shaken base."
         )
     options = {
         "substeps": like.substeps or 1,
         "continuous": like.continuous is True or (like.continuous is None and like.forced),
+        "ground": like.ground,
     }
     whole = record(
         graph, mu, like.source, like.dt, damping=damping, quantity=like.quantity, **options

@@ -15,11 +15,12 @@ def in_bands(
     """The flags apply to every response. If there is none, or a band is to be excluded, they apply
     to the responses that the records average to."""
     from ..data.averaging import response_of
+    from ..forward.base import base_of
 
     def response(data: Any) -> Any:
         if not isinstance(data, gj.Recording) or data.continuous is False:
             return data
-        found, words = response_of(data, graph.boundary, band)
+        found, words = response_of(data, graph.boundary, band, base=base_of(graph))
         tell("\n".join(words))
         return found
 

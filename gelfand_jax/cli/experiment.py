@@ -40,6 +40,9 @@ class Experiment:
     continuous: Annotated[
         bool, Option("--continuous", help="A recording of real time, with smooth blows.")
     ] = False
+    shaken: Annotated[
+        bool, Option("--shaken", help="Drive a recording or a response by moving the base.")
+    ] = False
     lines: Annotated[
         int | None, count_option("A frequency response on N lines; 200 by default.")
     ] = None
@@ -73,6 +76,8 @@ class Experiment:
             raise InputError("--dt needs --T, --shots or --steps.")
         if self.quantity and not (self.is_recording or self.is_response):
             raise InputError("--quantity needs --lines, --band, --shots or --steps.")
+        if self.shaken and not (self.is_recording or self.is_response):
+            raise InputError("--shaken needs --lines, --band, --shots or --steps.")
         if self.damping_ratio is not None and self.rayleigh is not None:
             raise InputError("--damping-ratio and --rayleigh both set Rayleigh damping. Give one.")
 
@@ -126,13 +131,16 @@ class Experiment:
     def _frequency_response(self, graph: "gj.Graph", mu: Any, options: dict[str, Any]) -> Any:
         import numpy as np
 
+        from ..forward.base import base_of
         from ..forward.transfer import require_room
         from ..io.graphs.vertices import read_vertex_table
 
         vertices, lines = graph._topology.vertices, self.lines or LINES
-        drives = graph.boundary
+        base = base_of(graph)
+        drives = [base] if self.shaken else graph.boundary
         if self.drives:
-            drives = list(read_vertex_table(self.drives, vertices, held=graph._topology.held))
+            listed = read_vertex_table(self.drives, (*vertices, base), held=graph._topology.held)
+            drives = list(dict.fromkeys([*listed, base] if self.shaken else listed))
         require_room(
             len(vertices), lines, len(drives), "The frequency response", "Use fewer lines."
         )
@@ -143,13 +151,13 @@ class Experiment:
         return gj.frequency_response(graph, mu, hertz, drives=drives, **options)
 
     def _recording(self, graph: "gj.Graph", mu: Any, options: dict[str, Any]) -> Any:
-        """One blow in each shot, at evenly spread places."""
+        """One blow in each shot, at evenly spread places; or a jolt of the base."""
         import numpy as np
 
         from ..forward.wave import require_samples
 
         b, steps = len(graph.boundary), STEPS_PER_LEVEL * graph.depth
-        shots = self.shots or min(SHOTS, b)
+        shots = self.shots or (1 if self.shaken else min(SHOTS, b))
         steps = self.steps or max(steps, self.continuous * LEAST_REAL_STEPS)
         require_samples(shots * steps * b, self.substeps)
         blow, dt = np.arange(steps) == 1, self.dt
@@ -160,6 +168,8 @@ class Experiment:
             dt = self.substeps * gj.stable_step(graph, mu, damping=options["damping"])
         source = np.zeros((shots, steps, b))
         source[np.arange(shots), :, ((np.arange(shots) + 0.5) * b / shots).astype(int)] = blow
+        if self.shaken:
+            source, options = None, options | {"ground": source.sum(axis=2)}
         return gj.record(
             graph, mu, source, dt, substeps=self.substeps, continuous=self.continuous, **options
         )

@@ -11,7 +11,7 @@ from .runtime import PICTURES, check_outputs, outputs, start, tell
 
 def response(
     data_file: Annotated[
-        Path, Argument(metavar="RECORD", help="A time record of forces and motion.")
+        Path, Argument(metavar="RECORD", help="A time record of motion, and of forces or a base.")
     ],
     *,
     out: Annotated[Path, o.file_option("Write .csv, .npz or .mat.")],

@@ -6,6 +6,7 @@ With the spectra F of the forces and Y of the motion, summed over segments of th
 
 and the coherence is the share of the motion's power that H F accounts for. What is not linear in
 the force, such as friction, differs from one segment to the next, and so averages out as noise.
+The motion of a shaken base is one more force.
 """
 
 import warnings
@@ -20,7 +21,8 @@ from ..core.checks import as_count, require_shape
 from ..core.linalg import solve_each
 from ..core.tracing import is_hidden
 from ..errors import InputError, Notice
-from ..forward.recording import Recording
+from ..forward.base import base_label, base_of
+from ..forward.recording import Recording, drives_of, excitation_of
 from ..forward.response import FrequencyResponse
 from ..forward.transfer import QUANTITIES
 from ..graph.edges import Label
@@ -64,7 +66,7 @@ class Averaging(NamedTuple):
     """All that is chosen about an estimate, which is then a smooth function of the record.
 
     Attributes:
-        drives: The columns that have a force.
+        drives: The columns of the excitation that have a signal.
         tones: The frequencies of the hum that is removed, in hertz.
         bins: The bins of a segment's spectrum that are kept.
     """
@@ -109,11 +111,11 @@ def estimate_response(
     overlapping segments under Hann's window. Drift and mains hum are removed first.
 
     Args:
-        recording: A record of real time, with a force. Forces that act together must not be in
-            proportion.
+        recording: A record of real time, with a force or a shaken base. Those that act together
+            must not be in proportion.
         graph: The network, whose sensors are the columns of the record. With it, the response names
             the vertices that were driven. Without it, every column is a drive, and those without a
-            force have NaN.
+            force have NaN. A shaken base is the drive "ground"; beside forces it needs the graph.
         band: The lowest and the highest frequency, in hertz. By default, where there is force and
             the motion follows it.
         segment: The length of Hann's segments, in samples, from 64 up. By default the shortest that
@@ -136,7 +138,8 @@ def estimate_response(
     if graph is not None and isinstance(recording, Recording):
         shape = None, None, len(graph.boundary)
         require_shape(recording.response, shape, "The recording", "a column for each sensor")
-    return response_of(recording, graph and graph.boundary, band, segment)[0]
+    base = None if graph is None else base_of(graph)
+    return response_of(recording, graph and graph.boundary, band, segment, base)[0]
 
 
 def response_of(
@@ -144,6 +147,7 @@ def response_of(
     labels: Sequence[Label] | None,
     band: tuple[float, float] | None = None,
     segment: int | None = None,
+    base: Label | None = None,
 ) -> tuple[FrequencyResponse, list[str]]:
     """As `estimate_response`, with words for what was done."""
     plan = plan_averaging(recording, band, segment)
@@ -151,30 +155,38 @@ def response_of(
     for column in (z for z, own in enumerate(traces) if has_flat_tops(own)):
         sensor = f"in column {column}" if labels is None else labels[column]
         warnings.warn(f"{clipping_words(sensor)} Its response will be too low.", Notice, 3)
-    response = averaged(recording, plan, labels)
+    response = averaged(recording, plan, labels, base)
     return response if band is None else response.band(*band), plan.words(
         float(detached(recording.dt))
     )
 
 
 def averaged(
-    recording: Recording, plan: Averaging, labels: Sequence[Label] | None
+    recording: Recording, plan: Averaging, labels: Sequence[Label] | None, base: Label | None
 ) -> FrequencyResponse:
-    """`labels` are those of the record's columns."""
+    """`labels` are those of the record's columns, and `base` that of its base, if it is known."""
+    base = base_label(labels or ()) if base is None else base
+    names = drives_of(
+        recording, range(recording.response.shape[2]) if labels is None else labels, base
+    )
+    drives = [names[column] for column in plan.drives]
     values, coherence = _estimate(_spectra(recording, plan), plan.segments)
     omega = 2 * np.pi * np.arange(len(values)) / len(plan.segments.window)
     # An exponential window gives the response at s + decay. For a displacement that is just more
-    # damping. A velocity has the factor s + decay too, which is turned back into s.
+    # damping. A velocity has the factor s + decay too, which is turned back into s. In the
+    # response to a base, that factor has cancelled.
     shift = 1j * omega / (1j * omega + plan.segments.decay + 1e-300)
-    values = (values * shift[:, None, None] ** QUANTITIES.index(recording.quantity))[plan.bins]
-    coherence, drives = np.clip(detached(coherence)[plan.bins], 0, 1), None
-    if labels is None:
+    orders = np.array([(x != base) * QUANTITIES.index(recording.quantity) for x in drives])
+    values = (values * shift[:, None, None] ** orders[None, None])[plan.bins]
+    coherence = np.clip(detached(coherence)[plan.bins], 0, 1)
+    if labels is None and drives != [base]:
+        if base in drives:
+            raise InputError("The record has both forces and a base. Give the graph, to name them.")
+        drives = None
         columns = np.arange(values.shape[1])
         nearest = np.minimum(np.searchsorted(plan.drives, columns), len(plan.drives) - 1)
         values = xp.where(np.isin(columns, plan.drives)[None, None], values[..., nearest], np.nan)
         coherence = coherence[..., nearest]
-    else:
-        drives = [labels[column] for column in plan.drives]
     hertz = omega[plan.bins] / (2 * np.pi * to_host(recording.dt))
     return FrequencyResponse(
         hertz, values, drives, quantity=recording.quantity, coherence=coherence
@@ -186,7 +198,7 @@ def plan_averaging(
 ) -> Averaging:
     """Raises an `InputError` if the record cannot be averaged."""
     recording = _checked(recording)
-    force, response = np.asarray(recording.source), np.nan_to_num(recording.response)
+    force, response = _levelled(recording), np.nan_to_num(recording.response)
     if not (is_driven := acting(force)).any():
         raise InputError("The record has no force: every force is constant. Check that channel.")
     drives, force = np.flatnonzero(is_driven.any(axis=0)), force * is_driven[:, None]
@@ -204,14 +216,27 @@ def plan_averaging(
 def _checked(recording: Recording) -> Recording:
     if not isinstance(recording, Recording):
         raise InputError(f"The data are a {type(recording).__name__}. Give a time record.")
-    if recording.source is None or not recording.forced:
+    if excitation_of(recording) is None or not recording.forced:
         raise InputError(
-            "A response needs a record of forces and motion, and this one has no force. A free "
-            "decay, or Neumann data, can be fitted as they are."
+            "A response needs a record of forces and motion, and this one has no force and no "
+            "shaken base. A free decay, or Neumann data, can be fitted as they are."
         )
     if is_hidden(recording):
         raise InputError("A response cannot be estimated under jit or vmap. Do it beforehand.")
     return detached(recording)
+
+
+def _levelled(recording: Recording) -> Float[np.ndarray, "shots steps drives"]:
+    """The excitation, with columns whose sizes can be compared. A base that moves as much as the
+    sensors counts as much as the largest force."""
+    excitation = np.array(excitation_of(recording))
+    if recording.source is not None and recording.ground is not None:
+        force, motion = (
+            np.nanmax(np.ptp(x, axis=1))
+            for x in (excitation[..., :-1], np.asarray(recording.response))
+        )
+        excitation[..., -1] *= force / motion if force and motion else 1
+    return excitation
 
 
 def _segmentations(
@@ -260,7 +285,7 @@ def _spectra(recording: Recording, plan: Averaging) -> _Spectra:
     length, held = len(segments.window), detached(recording)
     trends = [polynomials(length, 1), *(sinusoids(length, x * held.dt)[:2] for x in plan.tones)]
     weights = segments.window[None] if segments.is_quiet is None else _softened(segments.is_quiet)
-    acted = acting(np.asarray(held.source))[segments.shots][:, plan.drives]
+    acted = acting(_levelled(held))[segments.shots][:, plan.drives]
     heard = np.ptp(np.asarray(held.response), axis=1)[segments.shots] > 0
 
     def transformed(signals: Any, kept: Any) -> Complex[Array, "bins segments columns"]:
@@ -272,7 +297,7 @@ def _spectra(recording: Recording, plan: Averaging) -> _Spectra:
     is_forced = acted[:, None] & (
         True if segments.is_forced is None else segments.is_forced[..., None]
     )
-    force = transformed(xp.take(to_host(recording.source), plan.drives, axis=2), is_forced)
+    force = transformed(xp.take(excitation_of(recording), plan.drives, axis=2), is_forced)
     return _Spectra(force, transformed(to_host(recording.response), True), 1.0 * acted, 1.0 * heard)
 
 

@@ -9,8 +9,9 @@ from jaxtyping import Array
 
 from ..core.tracing import Tree, on_host
 from ..errors import InputError
+from ..forward.base import base_of
 from ..forward.nd import NDMap
-from ..forward.recording import Recording
+from ..forward.recording import Recording, drives_of, excitation_of
 from ..forward.response import FrequencyResponse
 from ..forward.spectrum import Spectrum
 from ..graph.edges import Label
@@ -51,13 +52,20 @@ def with_measured(data: Tree, arrays: tuple[Array, ...]) -> Tree:
     return eqx.tree_at(measured, data, arrays)
 
 
+def drives_in(graph: Graph, data: Data) -> tuple[Label, ...]:
+    """The labels of the channels that may have driven it, among which may be the base."""
+    if isinstance(data, Recording):
+        return drives_of(data, graph.boundary, base_of(graph)) or graph.boundary
+    return (isinstance(data, FrequencyResponse) and data.drives) or graph.boundary
+
+
 def channels_of(graph: Graph, data: Data) -> tuple[set[Label], set[Label]]:
     """The sensors that were heard, and the vertices that were driven; all, where `jit` hides it.
     A user's physics may use any of the sensors or none, so it gets no credit for them."""
     if isinstance(data, Measurement):
         return set(), set()
     sensors, values = graph.boundary, on_host(measured(data)[-1])
-    drives = (isinstance(data, FrequencyResponse) and data.drives) or sensors
+    drives = drives_in(graph, data)
     if values is None or isinstance(data, NDMap):
         return set(sensors), set(drives)
     present: Any = ~np.isnan(values)
@@ -65,8 +73,8 @@ def channels_of(graph: Graph, data: Data) -> tuple[set[Label], set[Label]]:
     if isinstance(data, FrequencyResponse):
         present &= values != 0
         present, driven = present.any(axis=2), present.any(axis=(0, 1))
-    elif isinstance(data, Recording) and data.source is not None:
-        source = on_host(data.source)
+    elif isinstance(data, Recording) and (excitation := excitation_of(data)) is not None:
+        source = on_host(excitation)
         driven = driven + 1 if source is None else source.any(axis=(0, 1))
     heard: Any = present.any(axis=tuple(range(present.ndim - 1)))
     return set(itertools.compress(sensors, heard)), set(itertools.compress(drives, driven))

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 from ..core.arrays import xp
 from ..core.checks import require
 from ..errors import InputError
+from ..forward.base import base_of
 from ..graph.condensation import springs_in
 from ..graph.edges import Label
 from ..graph.graph import Graph
@@ -156,6 +157,13 @@ class Layout:
         std = xp.take(xp.append(of_sensors, of_sensors.max()), beside)
         return gain_block("drive_gains", self.drives, std)
 
+    def _log_drives(self, count: int) -> Float[Array, " count"]:
+        """Where the gains of the drives start. A base beside forces is not in their volts."""
+        is_apart, base = np.zeros(count, bool), base_of(self.graph)
+        if base in self.drives and len(self.drives) > 1:
+            is_apart[self.drives.index(base)] = True
+        return xp.where(is_apart, 0.0, self.priors.log_drive)
+
     def _stated(self) -> list[NamedBlock]:
         """What the user allows for, or asks for."""
         priors, blocks, ones = self.priors, self._uncertain_springs(), xp.ones(len(self.drives))
@@ -165,7 +173,9 @@ class Layout:
             blocks.append(self._sensor_gains(priors.gain_std))
         if priors.is_drive_unknown:
             drives = gain_block("drive_gains", self.drives, WEAK_LOG_STD * ones)
-            blocks.append(_sought(replace(drives, unit=xp.exp(priors.log_drive) * ones), ones > 0))
+            blocks.append(
+                _sought(replace(drives, unit=xp.exp(self._log_drives(len(ones)))), ones > 0)
+            )
         elif priors.drive_std is not None:
             blocks.append(gain_block("drive_gains", self.drives, priors.drive_std * ones))
         elif priors.gain_std is not None:
@@ -247,7 +257,7 @@ class Layout:
             "log_mu": self.priors.log_fixed,
             "springs": springs_in(self.graph),
             "sensor_gains": xp.zeros(sensors),
-            "drive_gains": self.priors.log_drive + xp.zeros(max(len(self.drives), sensors)),
+            "drive_gains": self._log_drives(max(len(self.drives), sensors)),
         }
         count, state = (1, None) if self.states is None else (len(self.states.names), xp.asarray(0))
         alone = Unknowns(nominal | self._nominal, self._weights(), (), xp.arange(0), count, state)

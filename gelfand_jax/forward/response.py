@@ -1,7 +1,6 @@
 """Frequency responses: the motion at each sensor for a unit force at each drive."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -23,9 +22,10 @@ from ..core.checks import (
 from ..core.conventions import conventional
 from ..core.tracing import on_host
 from ..errors import InputError
-from ..graph.condensation import Wiring, springs_in, wiring_of
-from ..graph.edges import Label, plain_labels, positions_of, require_distinct
+from ..graph.condensation import Wiring, springs_in
+from ..graph.edges import Label, plain_labels, require_distinct
 from ..graph.graph import Graph, checked_mu
+from .base import driven_wiring
 from .damping import UNDAMPED, Damping, Rates, rates_of
 from .transfer import QUANTITIES, Quantity, Symbols, motion, require_room
 
@@ -36,13 +36,14 @@ class FrequencyResponse(eqx.Module):
     """A frequency response function (FRF): the complex motion for each unit of force.
 
     Time goes as exp(+i omega t). A "line" is one frequency, and a "drive" is a vertex at which a
-    force was applied.
+    force was applied. The drive "ground" is a shaken base, unless a vertex has that name. Its
+    values are transmissibilities: the absolute motion of each sensor over that of the base.
 
     Args:
         frequencies: The lines in hertz, of shape (lines,), evenly spaced or not.
         values: The response, of shape (lines, b, drives); NaN where it was not measured.
-        drives: The labels of the driven vertices, which need no sensor. By default they are the
-            sensors.
+        drives: The labels of the driven vertices, which need no sensor, or "ground". By default
+            they are the sensors.
         quantity: What the sensors read: "displacement", "velocity" or "acceleration".
         std: The standard error of each complex value, which is the root of its mean squared error:
             one number, or an array of the shape of `values`. By default it is not known.
@@ -188,15 +189,18 @@ def frequency_response(
         H(f) = C (K + s D + s^2 M)^-1 B,   s = 2 pi i f
 
     A velocity is s H, and an acceleration s^2 H. A boundary vertex counts as a massless vertex with
-    a sensor.
+    a sensor. For the drive "ground", the wall moves with all its springs and dashpots, and the
+    response is the absolute motion over that of the wall, which is the same in every quantity:
+
+        T(f) = C (K + s D + s^2 M)^-1 (K + s D) 1
 
     Args:
         graph: The network, with its sensors or its boundary.
         mu: The positive vertex weights: an array of shape (n,) in the order of `graph.interior`, or
             a mapping from labels.
         frequencies: The frequencies f in hertz, of shape (lines,).
-        drives: The labels of the driven vertices, which may be any. By default they are the
-            sensors.
+        drives: The labels of the driven vertices, which may be any, or "ground". By default they
+            are the sensors.
         damping: The viscous damping, as a `Damping`. By default there is none.
         quantity: What the sensors read: "displacement", "velocity" or "acceleration".
 
@@ -239,13 +243,6 @@ def frequency_response(
     return FrequencyResponse(hertz, values, drives, quantity=quantity)
 
 
-def driven_wiring(graph: Graph, drives: tuple[Label, ...]) -> Wiring:
-    """It observes the sensors, and then the drives."""
-    wiring = wiring_of(graph._topology)
-    driven = positions_of(drives, graph._topology.vertices, "drives")
-    return replace(wiring, observed=np.concatenate([wiring.observed, driven]))
-
-
 @jax.jit(static_argnames=("drives", "quantity"))
 def _response(
     wiring: Wiring,
@@ -260,4 +257,5 @@ def _response(
     b = len(wiring.observed) - drives
     unit_loads = jnp.eye(b + drives, drives, -b, symbols.velocity.dtype)[:, None]
     moved = motion(wiring, springs, mu, rates, symbols, unit_loads)[wiring.observed[:b]]
-    return symbols.factor(quantity)[:, None, None] * moved.transpose(1, 0, 2)
+    is_base = (wiring.observed[b:] == wiring.size)[None, None]
+    return jnp.where(is_base, 1, symbols.factor(quantity)[:, None, None]) * moved.transpose(1, 0, 2)

@@ -4,6 +4,10 @@
 
 With Rayleigh damping one eigendecomposition serves every line. Other damping takes a solve
 for each.
+
+If the wall moves by g, so does all that is fastened to it. That pulls on a grounded vertex through
+its spring and its dashpot. It is the same as a load -s^2 M g on the motion u - g against the wall,
+which is the form that is solved, since it holds for any damping.
 """
 
 from collections.abc import Callable
@@ -66,10 +70,19 @@ class Symbols(NamedTuple):
 
 class Corrections(NamedTuple):
     """What a real structure adds to the model: a relative change of each weight with frequency, and
-    a symmetric matrix of further damping. Either may be None."""
+    a symmetric matrix of further damping. Either may be None. With `drag`, the dashpots of the
+    weights hold on to something that stands still, such as the air, and not to a shaken wall."""
 
     weights: Complex[Array, "n lines"] | None = None
     damping: Float[Array, "n n"] | None = None
+    drag: bool = False
+
+    def carrying(self, symbols: Symbols, rates: Rates) -> Complex[Array, "n_or_1 lines"]:
+        """The force, for each unit of weight and of displacement, to move along with the wall."""
+        plain = symbols.of_weights(rates) if self.drag else symbols.acceleration[None, :]
+        if self.weights is None:
+            return plain
+        return plain + symbols.acceleration[None, :] * self.weights
 
 
 def require_room(vertices: int, lines: int, loads: int, what: str, remedy: str) -> None:
@@ -81,6 +94,19 @@ def require_room(vertices: int, lines: int, loads: int, what: str, remedy: str) 
         )
 
 
+def as_loads(
+    wiring: Wiring,
+    symbols: Symbols,
+    quantity: Quantity,
+    signals: Complex[Array, "observed lines_or_1 k"],
+) -> Complex[Array, "observed lines_or_1 k"]:
+    """The signal of a shaken wall is in this quantity, and is turned into its displacement."""
+    if wiring.shaken is None:
+        return signals
+    is_wall = (np.arange(len(signals)) == wiring.shaken)[:, None, None]
+    return signals / xp.where(is_wall, symbols.factor(quantity)[None, :, None], 1)
+
+
 def motion(
     wiring: Wiring,
     springs: Float[Array, " springs"],
@@ -90,18 +116,40 @@ def motion(
     loads: Complex[Array, "observed lines_or_1 k"],
     corrections: Corrections | None = None,
 ) -> Motion:
-    """The displacement of every vertex, and last of the wall, under loads at `wiring.observed`."""
+    """The displacement of every vertex, and last of the wall, under loads at `wiring.observed`.
+    The load at the wall is its displacement."""
+    corrections = corrections or Corrections()
+    if wiring.shaken is None:
+        return _against_wall(wiring, springs, mu, rates, symbols, loads, corrections, None)
+    base = loads[wiring.shaken][None]
+    forces = loads * (np.arange(len(loads)) != wiring.shaken)[:, None, None]
+    pushes = -(mu[:, None] * corrections.carrying(symbols, rates))[..., None] * base
+    return base + _against_wall(wiring, springs, mu, rates, symbols, forces, corrections, pushes)
+
+
+def _against_wall(
+    wiring: Wiring,
+    springs: Float[Array, " springs"],
+    mu: Float[Array, " n"],
+    rates: Rates,
+    symbols: Symbols,
+    loads: Complex[Array, "observed lines_or_1 k"],
+    corrections: Corrections,
+    pushes: Complex[Array, "n lines k"] | None,
+) -> Motion:
+    """With the wall held still. `pushes` are further loads on the weighted vertices."""
     rates = Rates(_shared(rates.weights, mu), _shared(rates.springs, springs))
     inertia = mu[:, None] * symbols.of_weights(rates)
-    stiffening, (changes, damping) = symbols.of_springs(rates), corrections or Corrections()
+    stiffening, (changes, damping, _) = symbols.of_springs(rates), corrections
     if changes is not None:
         inertia = inertia + xp.outer(mu, symbols.acceleration) * changes
     if len(rates.springs) > 1:
         springs = springs[:, None] * stiffening
-        return _uncondensed(wiring, springs, inertia, loads, damping, symbols.velocity)
+        return _uncondensed(wiring, springs, inertia, loads, pushes, damping, symbols.velocity)
     network = condense(wiring, springs)
     stiffness, inertia, stiffening = network.stiffness, inertia / stiffening, stiffening[..., None]
     felt = mix(network.trace.T, loads)
+    felt = felt if pushes is None else felt + pushes
     if rates.is_rayleigh and changes is None and damping is None:
         inside = _by_modes(stiffness, mu, inertia[0] / mu[0], felt, 1 / stiffening)
     else:
@@ -178,6 +226,7 @@ def _uncondensed(
     springs: Complex[Array, "springs lines"],
     inertia: Array,
     loads: Motion,
+    pushes: Complex[Array, "n lines k"] | None,
     damping: Float[Array, "n n"] | None,
     speeds: Lines,
 ) -> Motion:
@@ -194,5 +243,7 @@ def _uncondensed(
 
     places = (np.arange(size)[:, None] == wiring.observed[None, :]).astype(float)
     felt = mix(places, loads) + xp.zeros_like(inertia[:1, :, None])
+    if pushes is not None:
+        felt = felt + xp.pad(pushes, ((0, size - n), (0, 0), (0, 0)))
     moved = _solved(lambda rows: xp.take(rows, entries, axis=1), table, felt, damping, speeds)
     return xp.concatenate([moved, xp.zeros_like(moved[:1])])

@@ -22,7 +22,8 @@ from .topology import Topology
 class Wiring:
     """Where each spring is fastened: the edges, then a grounding for each interior vertex.
 
-    The wall is vertex number `size`. A sensor is observed at its own vertex.
+    The wall is vertex number `size`. A sensor is observed at its own vertex. If the wall is
+    moved, `shaken` is its place in `observed`.
     """
 
     ends: Int[np.ndarray, "2 springs"]
@@ -31,6 +32,7 @@ class Wiring:
     size: int = static()
     has_massless: bool = static()
     has_sensors: bool = static()
+    shaken: int | None = static(default=None)
 
 
 class Condensed(NamedTuple):

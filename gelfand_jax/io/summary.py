@@ -40,6 +40,7 @@ def data_in_words(data: Data) -> str:
     if isinstance(data, Recording):
         (shots, steps, _), dt = data.response.shape, float(data.dt)
         kind = "a recording" if data.source is not None else "a free decay"
+        kind = kind if data.ground is None else "a recording on a shaken base,"
         reads = data.quantity if data.forced else "Dirichlet data"
         return f"{kind} of {counted(shots, 'shot')} and {steps} steps of {dt:.4g} ({reads})"
     if isinstance(data, FrequencyResponse):

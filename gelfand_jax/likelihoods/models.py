@@ -20,6 +20,7 @@ from ..estimation.layout import Layout, extended
 from ..estimation.objective import Model, compiled, on_device
 from ..estimation.penalty import Penalty, penalty_at, penalty_expansion
 from ..estimation.solvers import Plan, plan_for
+from ..forward.base import base_of
 from ..forward.response import FrequencyResponse
 from ..forward.spectrum import Spectrum
 from ..graph.edges import Label
@@ -91,9 +92,11 @@ class ModelBuilder:
         if variant.damping != "none":
             omegas = (term.typical_omega() for term in self.terms)
             damping = DampingPlan(variant.damping, next(x for x in omegas if x is not None))
-        # Waves are driven at every sensor, and expect those drives first and in order.
+        # Waves are driven at every sensor, and expect those drives first and in order. So the base
+        # comes last.
         pairs.sort(key=lambda pair: not isinstance(pair[0], WaveBuilder))
         drives = tuple(dict.fromkeys(x for term, setting in pairs for x in term.drives(setting)))
+        drives = tuple(sorted(drives, key=lambda label: label == base_of(self.case.graph)))
         return Layout(
             self.case.graph,
             self.case.priors,

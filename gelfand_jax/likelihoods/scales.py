@@ -16,6 +16,7 @@ from ..estimation.case import Case
 from ..estimation.density import relative_weights
 from ..estimation.likelihood import Point, Term
 from ..estimation.objective import Model, total
+from ..forward.base import base_of
 from ..graph.condensation import springs_in
 from .models import ModelBuilder
 
@@ -98,9 +99,9 @@ def _log_stiffness(case: Case) -> Float[Array, ""]:
 
 def _log_drive(case: Case) -> Float[Array, ""]:
     builder, model = _first_model(case)
-    places = builder.by_size()
+    places, base = builder.by_size(), {base_of(case.graph)}
     likelihood = model.likelihoods[
-        next((k for k in places if builder.terms[k].driven()), places[0])
+        next((k for k in places if builder.terms[k].driven() - base), places[0])
     ]
     log_mu = case.priors.start
     if log_mu is None:

@@ -13,6 +13,7 @@ from ..data.kinds import Data, DataSets, as_tuple
 from ..data.measurement import Measurement
 from ..errors import InputError, visible
 from ..estimation.result import Result
+from ..forward.base import base_of
 from ..forward.nd import NDMap, nd_map
 from ..forward.response import FrequencyResponse
 from ..forward.spectrum import Spectrum
@@ -91,7 +92,7 @@ def draw_fit(place: SubplotSpec, graph: Graph, data: Data, predicted: Any) -> No
     elif isinstance(data, Spectrum) and isinstance(predicted, Spectrum):
         draw_modes(place, graph, data, predicted)
     elif isinstance(data, FrequencyResponse) and isinstance(predicted, FrequencyResponse):
-        draw_responses(place, graph.boundary, data, predicted)
+        draw_responses(place, graph.boundary, data, predicted, base_of(graph))
     else:
         _draw_waves(place, graph, data, predicted)
 

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.gridspec import SubplotSpec
 
 from ..errors import visible
+from ..forward.base import base_label
 from ..forward.response import FrequencyResponse
 from ..graph.edges import Label
 from .drawing import MEASURED, MODEL, PANEL_COLUMNS, spread_out
@@ -20,7 +21,7 @@ HEIGHTS = {"magnitude": 2, "phase": 1, "residual": 1, "coherence": 1}
 def response_picture(sensors: Sequence[Label], response: FrequencyResponse) -> Figure:
     """A measured response by itself."""
     figure = Figure(figsize=(13, 7), layout="constrained")
-    draw_responses(figure.add_gridspec(1, 1)[0], sensors, response, None)
+    draw_responses(figure.add_gridspec(1, 1)[0], sensors, response, None, base_label(sensors))
     return figure
 
 
@@ -34,6 +35,7 @@ def draw_responses(
     sensors: Sequence[Label],
     data: FrequencyResponse,
     predicted: FrequencyResponse | None,
+    base: Label,
 ) -> None:
     """A column for each of a few pairs, with the worst among them. Bins that the fit left out are
     grey."""
@@ -69,7 +71,8 @@ def draw_responses(
         sensor, drive = divmod(int(pair), len(drives))
         title = f"From {visible(drives[drive])[:16]} to {visible(sensors[sensor])[:16]}"
         column[0].set_title(title + worst * int(k == flaws.argmax()), fontsize=10, parse_math=False)
-        axes["magnitude"].set(yscale="log", ylabel=f"{data.quantity} / force")
+        ratio = "transmissibility" if drives[drive] == base else f"{data.quantity} / force"
+        axes["magnitude"].set(yscale="log", ylabel=ratio)
         axes["phase"].set(ylabel="phase (degrees)", yticks=[-90, 0, 90, 180])
         if predicted is not None:
             _draw_residual(axes["residual"], hertz, residual[:, pair])

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError, Notice, listing
+from ...forward.base import GROUND
 from ...forward.transfer import QUANTITIES
 from ..arrays import as_texts
 from ..files import PathLike
@@ -16,7 +17,7 @@ from .traces import Channel, response_factors
 _LABELS = ("labels", "drives", "quantity", "format_version")
 _OF_MODES = ("eigenvalue", "eigenvalues", "eigenvalue_std", "frequency_hz_std", "modal_mass")
 _OTHERS = ("frequency_hz", "dt", "kernel", "substeps", "continuous")
-_NUMBERS = (*SIGNALS, *BY_SENSOR, *_OF_MODES, *_OTHERS)
+_NUMBERS = (*SIGNALS, *BY_SENSOR, *_OF_MODES, *_OTHERS, "ground")
 _UNITS = ("unit", "units", "force_unit")
 
 
@@ -31,6 +32,8 @@ def in_si(
     }
     has_channels = not arrays.keys().isdisjoint(("response", *QUANTITIES))
     known = (*_LABELS, *_NUMBERS, *_UNITS * has_channels)
+    if arrays.keys().isdisjoint(SIGNALS):
+        known = tuple(name for name in known if name != "ground")
     # A field of a struct is there under its own name too.
     if unused := [name for name in arrays if name not in known and "." not in name]:
         warnings.warn(f"Arrays of {path} were not used: {listing(unused)}.", Notice, 5)
@@ -72,6 +75,14 @@ def _record_in_si(arrays: dict[str, Any], labels: list[str], stated: Stated) -> 
         texts = _units(arrays, _UNITS[2:] if name == "force" else _UNITS[:2], len(labels))
         channels = (Channel(x, name, signal_unit(y)) for x, y in zip(labels, texts, strict=True))
         scaled[name] = _times(arrays[name], np.array([x.settled(stated).factor for x in channels]))
+        if name != "force" and "ground" in arrays:
+            if len(set(texts)) > 1:
+                raise InputError(
+                    "The sensors differ in their units, so that of ground is not known. Give the "
+                    "base as one more column, with the label ground and its unit."
+                )
+            base = Channel(GROUND, name, signal_unit(texts[0]))
+            scaled["ground"] = arrays["ground"] * base.settled(stated).factor
     return scaled
 
 

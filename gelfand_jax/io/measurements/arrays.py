@@ -151,6 +151,8 @@ def assemble(arrays: dict[str, Any], order: list[int], width: int) -> Data:
         count = float(scalar("substeps")) if "substeps" in arrays else None  # MATLAB has floats
         substeps: Any = count and (int(count) if count.is_integer() else count)
         signals: dict[str, Any] = {name: columns(name, 3) for name in names}
+        if "ground" in arrays:
+            signals["ground"] = _of_each_shot(arrays["ground"], len(signals[names[0]]))
         return Recording(
             **signals, dt=scalar("dt"), substeps=substeps, continuous=_is_continuous(arrays)
         )
@@ -169,6 +171,13 @@ def assemble(arrays: dict[str, Any], order: list[int], width: int) -> Data:
         roots = np.sqrt(_modal_masses(arrays["modal_mass"], len(shapes)))[:, None]
         shapes, errors = shapes / roots, None if errors is None else errors / roots
     return Spectrum(np.atleast_1d(eigenvalues), shapes, eigenvalue_std=std, boundary_std=errors)
+
+
+def _of_each_shot(ground: Any, shots: int) -> np.ndarray:
+    """The signal of a single shot may be a plain list, or a column as MATLAB has it."""
+    ground = np.asarray(ground)
+    is_list = shots == 1 and ground.size == max(ground.shape, default=0)
+    return ground.reshape(1, -1) if is_list else ground
 
 
 def _modal_masses(given: Any, modes: int) -> np.ndarray:

@@ -38,6 +38,7 @@ class Stated:
     """What the user has said about data files. See `read_problem`.
 
     `used` gathers the statements that some channel has taken, so that a slip in one is caught.
+    `base` is the label of a shaken base in the graph that the files are read for.
     """
 
     quantity: Quantity | None = None
@@ -45,6 +46,7 @@ class Stated:
     drive: str | None = None
     statements: tuple[Statement, ...] = ()
     used: set[str] = field(default_factory=set)
+    base: str | None = None
 
     @classmethod
     def of(

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 from ...data.copies import originals_of
 from ...data.kinds import Data, measured
 from ...errors import InputError, Notice, listing
+from ...forward.base import GROUND, base_label, base_of
 from ...forward.recording import Recording
 from ...forward.response import FrequencyResponse
 from ...forward.spectrum import Spectrum
@@ -28,6 +30,7 @@ from ..text.headers import frequency_in
 from ..text.table import no_header, parse_table
 from .array_units import in_si
 from .arrays import SIGNALS, assemble, at_sensors, data_arrays, label_array, need
+from .base import with_base
 from .channels import Stated
 from .instruments import (
     HEADERS,
@@ -112,7 +115,7 @@ def _read_test(
         return graph, _read_at_boundary(data, graph, stated)
     lookup = Lookup(network.vertices + network.held)
     with reading(data, "data"):
-        texts, arrays = _load(data, lookup, stated)
+        texts, arrays = _load(data, lookup, stated, base_label(network.vertices))
         if unknown := [repr(text) for text in texts if lookup.get(text) is None]:
             raise InputError(
                 f"Unknown label {listing(unknown)}: the graph has {listing(network.vertices, 5)}. "
@@ -218,7 +221,7 @@ def _read_at_boundary(path: PathLike, graph: Graph, stated: Stated) -> Data:
     supports = graph._topology.held
     lookup = Lookup(graph._topology.vertices + supports)
     with reading(path, "data"):
-        texts, arrays = _load(path, lookup, stated)
+        texts, arrays = _load(path, lookup, stated, base_of(graph))
         if not texts:
             return assemble(arrays, [], 0)
         labels = [text if (label := lookup.get(text)) is None else label for text in texts]
@@ -252,6 +255,14 @@ def read_recording(path: PathLike, stated: Stated) -> tuple[list[Label], Recordi
     with reading(path, "data"):
         labels = _labels_in(path)
         texts, arrays = ([], {}) if labels == [] else _load(path, Lookup(labels or ()), stated)
+        if "force" not in arrays:
+            texts, arrays = with_base(texts, arrays, GROUND)
+        elif GROUND in map(str.casefold, texts):
+            message = (
+                f"With no graph and beside a force, {GROUND} in {path} was taken for a vertex. If "
+                "it is a shaken base, use estimate_response with the graph."
+            )
+            warnings.warn(message, Notice, 2)
         require_distinct(texts, "the columns")
         if "dt" not in arrays or "kernel" in arrays:
             raise InputError(
@@ -316,7 +327,11 @@ def write_labelled(path: PathLike, labels: Sequence[Label], data: Data) -> None:
     return write_arrays(path, arrays)
 
 
-def _load(path: PathLike, lookup: Lookup, stated: Stated) -> Loaded:
+def _load(path: PathLike, lookup: Lookup, stated: Stated, base: str | None = None) -> Loaded:
+    """Each reader takes the `base` for one more vertex, which is then set apart."""
+    stated = replace(stated, base=base)
+    if base is not None and lookup.get(base) is None:
+        lookup = Lookup([*lookup.exact.values(), base])
     raw, quantity = None if suffix_of(path) in ARRAY_SUFFIXES else read_bytes(path), stated.quantity
     has_directions = raw is not None and is_universal(path, raw)
     if raw is None:
@@ -339,6 +354,8 @@ def _load(path: PathLike, lookup: Lookup, stated: Stated) -> Loaded:
                 f"This is a time series, and does not say what its sensors read. {GIVE_QUANTITY}"
             )
         arrays[quantity] = arrays.pop("motion")
+    if base is not None:
+        texts, arrays = with_base(texts, arrays, base)
     if "response" in arrays:
         drives = as_texts(arrays.get("drives", texts))
         if unknown := [repr(text) for text in drives if lookup.get(text) is None]:
@@ -347,6 +364,8 @@ def _load(path: PathLike, lookup: Lookup, stated: Stated) -> Loaded:
     if stated.drive is not None and arrays.get("drives") != [lookup.get(stated.drive)]:
         holds = f"names {listing(arrays['drives'])}" if "response" in arrays else "has no responses"
         raise InputError(f"--drive is {stated.drive}, but the file {holds}. Leave the flag out.")
+    if "response" in arrays and arrays["drives"] == [base] and "quantity" not in arrays:
+        quantity = quantity or "acceleration"  # a ratio of two motions is the same in any
     return texts, arrays | {"quantity": _quantity(arrays, quantity)}
 
 

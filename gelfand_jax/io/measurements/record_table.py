@@ -3,8 +3,9 @@
 import re
 
 import numpy as np
+from jaxtyping import Float
 
-from ...data.stamps import bridged
+from ...data.stamps import Places, bridged
 from ..labels import Lookup, from_cell
 from ..text.cells import key, unit_in, without_unit
 from ..text.headers import at_row, time_unit_in
@@ -60,15 +61,30 @@ def read_record_table(table: Table, header: Row, lookup: Lookup, stated: Stated)
         raise table.error(header, "there are times, but no values. Add the channels.")
     samplings = samplings_in(table, header, list(shots.values()), clock, counters.get("date"))
     records = [
-        bridged(np.array([[table.number(row, k) for k in columns] for row in rows]), x.places)
+        _shot(table, rows, columns, x.places)
         for rows, x in zip(shots.values(), samplings, strict=True)
     ]
     # A logger that counts its rows runs on for as many samples as it has dropped.
     if len(set(map(len, records))) > 1 and len(set(map(len, shots.values()))) > 1:
         raise table.error(header, "the shots differ in length. Cut them to the shortest.")
     values = np.array([record[: min(map(len, records))] for record in records])
+    if (idle := np.flatnonzero(np.isnan(values).all(axis=(0, 1)))).size:
+        name = header.cells[columns[idle[0]]]
+        raise table.error(header, f"the column {name!r} has no value. Fill it, or remove it.")
     traces = [(channel, values[..., k]) for k, channel in enumerate(channels)]
     return record_arrays(traces, samplings[0].dt, stated)
+
+
+def _shot(
+    table: Table, rows: list[Row], columns: list[int], places: Places
+) -> Float[np.ndarray, "steps channels"]:
+    """A channel that is empty throughout was elsewhere during this shot, and is NaN. Its cells must
+    still be there, since a row that is short may have lost any of them."""
+    used = [k for k in columns if not all(x.width > k and table.is_unmeasured(x, k) for x in rows)]
+    values = bridged(np.array([[table.number(row, k) for k in used] for row in rows]), places)
+    whole = np.full((len(values), len(columns)), np.nan)
+    whole[:, np.isin(columns, used)] = values
+    return whole
 
 
 def _channel_columns(

@@ -80,7 +80,7 @@ def response_factors(
     pairs: Sequence[tuple[Channel, Channel]], stated: Stated
 ) -> tuple[str, list[float]]:
     """What the sensors read, and the factor to SI for each pair of a sensor and a drive."""
-    units = [(sensor.settled(stated), drive.settled(stated)) for sensor, drive in pairs]
+    units = [_units_of_pair(sensor, drive, stated) for sensor, drive in pairs]
     for motion, force in units:
         known, other = (motion, force) if motion.text else (force, motion)
         if known.text and not other.text and known.factor != 1 == other.factor:
@@ -92,6 +92,18 @@ def response_factors(
             break
     quantity = _one_quantity([motion.kind for motion, _ in units], stated)
     return quantity, [motion.factor / force.factor for motion, force in units]
+
+
+def _units_of_pair(sensor: Channel, drive: Channel, stated: Stated) -> tuple[Unit, Unit]:
+    """The response to a base is a ratio of two motions, which no unit may scale."""
+    if drive.label.casefold() != stated.base:
+        return sensor.settled(stated), drive.settled(stated)
+    if unit := sensor.unit or drive.unit:
+        raise InputError(
+            f"The response to {drive.label} is a ratio of two motions, and has the unit "
+            f"{unit.text!r} here. Give it as a plain number, with no unit."
+        )
+    return Unit(MOTION if sensor.kind == UNKNOWN else sensor.kind, 1.0, ""), Unit("force", 1.0, "")
 
 
 def record_arrays(
@@ -118,7 +130,21 @@ def record_arrays(
         if kind not in arrays:
             arrays[kind] = np.full((*values.shape, len(labels)), 0.0 if kind == "force" else np.nan)
         arrays[kind][..., labels[label]] = values
+    if "force" in arrays:
+        arrays["force"] = _with_idle_forces(arrays["force"])
     return list(labels), arrays | {"dt": dt}
+
+
+def _with_idle_forces(force: Float[np.ndarray, "shots steps b"]) -> np.ndarray:
+    """A force that is missing from a shot did not act, as long as another one did."""
+    is_missing, force = np.isnan(force).all(axis=1, keepdims=True), force.copy()
+    force[np.broadcast_to(is_missing, force.shape)] = 0
+    if (lacking := np.flatnonzero(is_missing.any(axis=(1, 2)) & ~force.any(axis=(1, 2)))).size:
+        raise InputError(
+            f"Shot {lacking[0] + 1} of {len(force)} has no force. Fill it in, with zeros if none "
+            "acted."
+        )
+    return force
 
 
 def _places(labels: list[str]) -> dict[str, int]:
@@ -133,6 +159,7 @@ def _one_quantity(kinds: list[str], stated: Stated) -> str:
         seen = listing(x.replace(MOTION, "something that is not stated") for x in found)
         raise InputError(
             f"The sensors must all read one of {', '.join(QUANTITIES)}, and they read "
-            f"{seen or 'none'}. A unit, in the file or in --unit, says what a channel reads."
+            f"{seen or 'none'}. The base (ground) must read the same quantity. A unit, in the file "
+            "or in --unit, says what a channel reads."
         )
     return found[0]

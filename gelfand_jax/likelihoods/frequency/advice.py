@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 from ...data.kinds import channels_of
 from ...diagnostics.faults import Hypothesis, Suspicion
 from ...estimation.priors import DAMPINGS
+from ...forward.base import base_of
 from ...graph.marching import marching_plan
 from ..advice import (
     FEW_PROBES,
@@ -22,7 +23,7 @@ from ..advice import (
 from ..variants import Setup
 from .faults import misreadings, reversals
 from .first_checks import first_checks
-from .questions import which_band, which_errors
+from .questions import whether_drag, which_band, which_errors
 
 # With no more sensors than this, other weights may give the very same response.
 FEW_SENSORS = 3
@@ -66,7 +67,11 @@ class ResponseAdviser(Adviser):
             questions.append(partial(which_band, self.index))
         if self.term.table.bias_bounds is not None:
             questions.append(partial(which_errors, self.index))
-        return Questions(before_search=questions)
+        return Questions(questions, self._of_base())
+
+    def _of_base(self) -> list[Question]:
+        is_shaken = base_of(self.case.graph) in self.term.driven()
+        return [partial(whether_drag, self.index)] if is_shaken else []
 
     def dampings(self) -> tuple[str, ...] | None:
         return DAMPINGS

@@ -11,8 +11,9 @@ from ...estimation.blocks import Parameters
 from ...estimation.case import Case
 from ...estimation.layout import Layout
 from ...estimation.likelihood import Comparison
+from ...forward.base import base_of
 from ...forward.lines import Clock, window_for
-from ...forward.recording import Recording
+from ...forward.recording import Recording, excitation_of
 from .builder import Band, ResponseBuilder
 from .jacobian import Table
 from .likelihood import ResponseLikelihood
@@ -20,7 +21,7 @@ from .likelihood import ResponseLikelihood
 
 @pytree
 class AveragedLikelihood(ResponseLikelihood):
-    """`columns` are those of the record that have a force."""
+    """`columns` are those of the record's excitation that have a signal."""
 
     columns: np.ndarray
 
@@ -28,11 +29,10 @@ class AveragedLikelihood(ResponseLikelihood):
         self, data: Data, parameters: Parameters, comparison: Comparison, weights: Table
     ) -> Data:
         """The motion that the recorded force gives from rest."""
-        assert isinstance(data, Recording) and data.source is not None
-        window = window_for(Clock("smooth"), data.source.shape[1])
-        forces = window.to_lines(
-            xp.take(to_host(data.source), self.columns, axis=2).transpose(2, 0, 1)
-        )
+        assert isinstance(data, Recording)
+        excitation = xp.take(excitation_of(data), self.columns, axis=2)
+        window = window_for(Clock("smooth"), excitation.shape[1])
+        forces = window.to_lines(excitation.transpose(2, 0, 1))
         symbols, rig = window.symbols(to_host(data.dt)), self.rig
         loads = rig.driven(parameters, symbols, forces.transpose(0, 2, 1))
         read = rig.read(parameters, symbols, rig.motion(parameters, symbols, loads))
@@ -46,7 +46,7 @@ class AveragedBuilder(ResponseBuilder):
         assert isinstance(recording, Recording)
         self.plan = dict(case.options.averaged)[index]
         self.how = self.plan.words(float(detached(recording.dt)))
-        response = averaged(recording, self.plan, case.graph.boundary)
+        response = averaged(recording, self.plan, case.graph.boundary, base_of(case.graph))
         # A level of noise that is stated is that of the samples, and not of their averages.
         noise = (*case.noise[:index], np.float64(np.nan), *case.noise[index + 1 :])
         super().__init__(replace(case.with_data(index, response), noise=noise), index, has_trials)

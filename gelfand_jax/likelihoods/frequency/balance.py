@@ -31,6 +31,8 @@ def balancing_weights(
         (rig, table, nominal)
     ):
         return None
+    if rig.is_base.any():
+        return None
     rig, table, nominal = detached((rig, table, nominal))
     sensors, drives = np.split(np.asarray(rig.wiring.observed), [n])
     if not np.any(table.measured, axis=(0, 2)).all():

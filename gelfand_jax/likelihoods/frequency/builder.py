@@ -15,7 +15,8 @@ from ...estimation.blocks import Parameters
 from ...estimation.case import Case
 from ...estimation.layout import Layout
 from ...estimation.noise import on_ladder
-from ...forward.response import FrequencyResponse, driven_wiring
+from ...forward.base import base_of, driven_wiring
+from ...forward.response import FrequencyResponse
 from ...forward.transfer import require_room
 from ...graph.condensation import springs_in
 from ...graph.edges import Label
@@ -32,17 +33,19 @@ FORCE_ERRORS = (
     "The errors look like forces on the structure, such as friction, and were weighted as such. "
     "The misfit is their size over that of the drive's force."
 )
+DRAG = "Any damping of the weights acts on their absolute motion, as still air would."
 
 
 class Band(NamedTuple):
     """The sorted frequency bins from `first` up to `stop`. `hertz` has the frequencies of them all,
     unless `jit` hides those. `force_errors` are the parameters from which the covariance of errors
-    is made, if those are taken for unknown forces."""
+    is made, if those are taken for unknown forces. `drag` is as in `Corrections`."""
 
     first: int
     stop: int
     hertz: Float[np.ndarray, " lines"] | None
     force_errors: Parameters | None = None
+    drag: bool = False
 
     @property
     def unknowns(self) -> int:
@@ -56,7 +59,7 @@ class Band(NamedTuple):
         words = [f"Band: {ends}, all {len(self.hertz)} lines."]
         if left_out := len(self.hertz) - self.stop + self.first:
             words = [f"Band: {ends}, around the modes. The other {left_out} lines do not fit."]
-        return words + [FORCE_ERRORS] * (self.force_errors is not None)
+        return words + [FORCE_ERRORS] * (self.force_errors is not None) + [DRAG] * self.drag
 
 
 class ResponseBuilder(TermBuilder):
@@ -72,7 +75,8 @@ class ResponseBuilder(TermBuilder):
             "Choose a band (--band), or fewer lines.",
         )
         require_room(size, len(data.values), len(drives), "This fit", remedy)
-        self.table, self.stated = tabulate(data, self.noise)
+        is_base = np.array([label == base_of(self.graph) for label in drives])
+        self.table, self.stated = tabulate(data, self.noise, is_base)
         if not is_hidden(self.table.measured) and not self.table.measured.any():
             raise InputError(
                 "The response has no value above 0 Hz. Check that the right data were loaded."
@@ -106,7 +110,7 @@ class ResponseBuilder(TermBuilder):
         drives = self.drives(setting)
         gain_rows: Any = np.array([layout.drives.index(label) for label in drives])
         wiring, b = driven_wiring(layout.graph, drives), len(self.graph.boundary)
-        rig = Rig(wiring, gain_rows, b, self.data.quantity, layout.series)
+        rig = Rig(wiring, gain_rows, b, self.data.quantity, layout.series, setting.drag)
         table, whitening = self.table.lines(slice(setting.first, setting.stop)), None
         if (parameters := setting.force_errors) is not None:
             # A layout may have further edges, of weight zero, before the grounding.

@@ -7,9 +7,10 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from ...data.kinds import Data, channels_of, measured, with_measured
+from ...data.kinds import Data, channels_of, drives_in, measured, with_measured
 from ...diagnostics.faults import SENSORS_TRIED, Hypothesis, corrected
 from ...estimation.case import Case
+from ...forward.base import base_of
 from ...forward.recording import Recording, arguments_of
 from ...forward.response import FrequencyResponse
 from ...forward.transfer import QUANTITIES
@@ -18,16 +19,13 @@ from ...graph.edges import Label
 # A reversed sensor or drive leaves at least this share of some channel unexplained.
 REVERSED_ERROR = 0.01
 REVERSED_TIME = "The response has the opposite sign of time: negate its imaginary parts."
-
-
-def _drives(case: Case, data: Data) -> tuple[Label, ...]:
-    return (isinstance(data, FrequencyResponse) and data.drives) or case.graph.boundary
+RELATIVE = "The sensors read motion relative to the base. Add that of the base to them."
 
 
 def reversals(case: Case, index: int, predicted: Data) -> Iterator[Hypothesis]:
     """Hypotheses that reverse a sensor, its drive or both, for the worst fitted channels."""
     data, sensors = case.data[index], case.graph.boundary
-    drives = _drives(case, data)
+    drives = drives_in(case.graph, data)
     signals, model = (np.asarray(measured(x)[-1]) for x in (data, predicted))
     others = (0, 1) if isinstance(data, Recording) else (0, 2)
     errors = np.abs(signals - model) ** 2
@@ -46,7 +44,7 @@ def sign_hypotheses(
 ) -> list[Hypothesis]:
     """Hypotheses that reverse the sensor at this vertex, its drive, or both."""
     data, sensors, found = case.data[index], case.graph.boundary, []
-    drives = _drives(case, data)
+    drives = drives_in(case.graph, data)
     is_driven = label in channels_of(case.graph, data)[1]
     for name, sensor, drive in (
         ("Sensor", True, False),
@@ -69,19 +67,27 @@ def _with_signs(data: Data, sensors: np.ndarray, drives: np.ndarray) -> Data:
     if not isinstance(data, Recording):
         return with_measured(data, (signals * np.outer(sensors, drives),))
     data = with_measured(data, (signals * sensors,))
+    if data.ground is not None:
+        data = eqx.tree_at(lambda x: x.ground, data, np.asarray(data.ground) * drives[-1])
     if data.source is None:
         return data
-    return eqx.tree_at(lambda x: x.source, data, np.asarray(data.source) * drives)
+    return eqx.tree_at(lambda x: x.source, data, np.asarray(data.source) * drives[: len(sensors)])
 
 
 def misreadings(case: Case, index: int) -> Iterator[Hypothesis]:
     """Hypotheses that a whole response was misread: it holds another quantity, has the other sign
-    of time, or has the force reversed."""
+    of time, has the force reversed, or is relative to a shaken base."""
     data = case.data[index]
     if not (isinstance(data, FrequencyResponse) or (isinstance(data, Recording) and data.forced)):
         return
     others = [quantity for quantity in QUANTITIES[::-1] if quantity != data.quantity]
     values: Any = np.asarray(measured(data)[-1])
+    is_base = np.array([x == base_of(case.graph) for x in drives_in(case.graph, data)])
+    if is_base.any():
+        base = np.asarray(data.ground)[..., None] if isinstance(data, Recording) else is_base
+        yield corrected(case, index, with_measured(data, (values + base,)), RELATIVE, is_gross=True)
+    if is_base.all():
+        others = []  # the ratio of two motions is the same in every quantity
     if isinstance(data, Recording):
         arguments: dict[str, Any] = arguments_of(data) | {data.quantity: None}
         for quantity in others:

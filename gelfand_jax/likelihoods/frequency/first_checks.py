@@ -8,12 +8,13 @@ from jaxtyping import Complex, Float
 
 from ...data.averaging import Averaging, averaged
 from ...data.clipping import has_flat_tops
-from ...data.kinds import Data, measured, with_measured
+from ...data.kinds import Data, drives_in, measured, with_measured
 from ...data.segments import acting
 from ...diagnostics.faults import Suspicion, corrected
 from ...estimation.case import Case
 from ...estimation.nuisance import vertex_totals
-from ...forward.recording import Recording
+from ...forward.base import base_of
+from ...forward.recording import Recording, excitation_of
 from ...forward.response import FrequencyResponse
 from ...forward.transfer import QUANTITIES
 from ...graph.edges import Label
@@ -70,23 +71,28 @@ def first_checks(case: Case, index: int, plan: Averaging | None) -> list[Suspici
 
 
 def _receptance(case: Case, data: Data, plan: Averaging | None) -> _Receptance | None:
+    """That of the forces alone, since a shaken base has none."""
+    base = base_of(case.graph)
     if isinstance(data, Recording):
         if plan is None:
             return _of_transients(case, data)
-        data = averaged(data, plan, case.graph.boundary)
+        data = averaged(data, plan, case.graph.boundary, base)
     assert isinstance(data, FrequencyResponse)
+    drives = drives_in(case.graph, data)
+    if not (forced := [d for d, label in enumerate(drives) if label != base]):
+        return None
     order = np.argsort(data.frequencies)[np.sort(data.frequencies) > 0]
     s, values = 2j * np.pi * np.asarray(data.frequencies)[order], np.asarray(data.values)[order]
     values = np.where(values == 0, np.nan, values) / s[:, None, None] ** QUANTITIES.index(
         data.quantity
     )
-    return _Receptance(s, values, data.drives or case.graph.boundary)
+    return _Receptance(s, values[..., forced], tuple(drives[d] for d in forced))
 
 
 def _of_transients(case: Case, data: Recording) -> _Receptance | None:
     """The ratio of the transforms, over the shots that have a single drive. That holds only from
     rest, so the force must be quiet at first."""
-    if data.source is None:
+    if data.source is None or data.ground is not None:
         return None
     force, motion = (np.asarray(x) - np.asarray(x)[:, :1] for x in (data.source, data.response))
     is_driven, steps = acting(force), force.shape[1]
@@ -219,16 +225,17 @@ def _dead_channels(case: Case, index: int) -> Iterator[Suspicion]:
 
 def _clipped_forces(case: Case, data: Data) -> Iterator[Suspicion]:
     """A force that is switched between a few levels has flat tops too, but no flanks."""
-    if not isinstance(data, Recording) or data.source is None:
+    if not isinstance(data, Recording) or (excitation := excitation_of(data)) is None:
         return
-    for label, force in zip(
-        case.graph.boundary, np.asarray(data.source).transpose(2, 0, 1), strict=False
-    ):
+    forces = np.asarray(excitation).transpose(2, 0, 1)
+    for label, force in zip(drives_in(case.graph, data), forces, strict=True):
         shares = np.abs(force) / (np.abs(force).max() + 1e-300)
         on_flanks, on_top = ((shares > 0.2) & (shares < 0.8)).sum(), (shares > 0.95).sum()
         if on_flanks >= max(2, on_top / 4) and has_flat_tops(force, least=3):
-            yield Suspicion(
+            words = (
                 f"The force at {label} is clipped: its peaks are flat. The true force was larger, "
-                "so the weights would come out too light. Repeat the test with a wider range.",
-                can_hide=True,
+                "so the weights would come out too light."
             )
+            if label == base_of(case.graph):
+                words = "The motion of the base is clipped: its peaks are flat."
+            yield Suspicion(f"{words} Repeat the test with a wider range.", can_hide=True)

@@ -3,13 +3,14 @@
 A change dA of s^2 M + s D + K changes the response by -G' dA u. Here u is the motion under the
 loads, and G that under a unit load at each sensor. For a weight, a spring or a dashpot, dA has
 rank one, so a column of the Jacobian is a factor over the sensors times one over the loads.
+On a shaken base, springs and dashpots feel u against the wall, and inertia feels all of it.
 In the shapes of arrays, `lines` counts the frequency bins.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ...core.arrays import pytree, static, xp
 from ...estimation.blocks import Parameters
@@ -18,7 +19,7 @@ from ...estimation.discrepancy import OF_CHANNELS, POWERS, Series
 from ...estimation.likelihood import Linear
 from ...estimation.unknowns import Unknowns, Vector
 from ...forward.damping import UNDAMPED, Rates
-from ...forward.transfer import Corrections, Motion, Quantity, Symbols, mix, motion
+from ...forward.transfer import Corrections, Motion, Quantity, Symbols, as_loads, mix, motion
 from ...graph.condensation import Wiring, condense
 
 Loads = Complex[Array, "observed lines_or_1 k"]
@@ -43,17 +44,24 @@ class FactoredJacobian(NamedTuple):
 class Rig:
     """A network with its instruments. `wiring.observed` lists the sensors, the drives, and then
     any other vertices that may be loaded. `gain_rows` says which of the drive gains, which all
-    data sets share, belongs to each drive. Without a `series` there is no model discrepancy."""
+    data sets share, belongs to each drive. Without a `series` there is no model discrepancy.
+    `drag` is as in `Corrections`."""
 
     wiring: Wiring
     gain_rows: Int[Array, " drives"]
     sensors: int = static()
     quantity: Quantity = static()
     series: Series | None = None
+    drag: bool = static(default=False)
 
     @property
     def drives(self) -> int:
         return len(self.gain_rows)
+
+    @property
+    def is_base(self) -> Bool[np.ndarray, " drives"]:
+        """Which of the drives is a shaken base."""
+        return self.sensors + np.arange(self.drives) == self.wiring.shaken
 
     def log_stiffness(self, parameters: Parameters) -> Float[Array, " n"]:
         return xp.log(xp.diag(condense(self.wiring, parameters["springs"]).stiffness) + 1e-300)
@@ -70,7 +78,12 @@ class Rig:
         if series is not None and "dashpots" in parameters:
             stretches = series.stretches(xp.eye(len(parameters["log_mu"])))
             damping = stretches.T @ (parameters["dashpots"][:, None] * stretches)
-        return Corrections(changes, damping)
+        return Corrections(changes, damping, self.drag)
+
+    def carrying(self, parameters: Parameters, symbols: Symbols) -> Complex[Array, "n lines"]:
+        """The force that moves each weight along with a unit displacement of the wall."""
+        rates, mu = rates_in(parameters) or UNDAMPED, xp.exp(parameters["log_mu"])
+        return mu[:, None] * self._corrections(parameters, symbols).carrying(symbols, rates)
 
     def _gains(self, parameters: Parameters, symbols: Symbols) -> tuple[Gains, Gains]:
         """What each sensor, and each drive, multiplies its signal by."""
@@ -92,7 +105,8 @@ class Rig:
         """The loads on the observed vertices: these nominal forces times the drives' gains."""
         others = len(self.wiring.observed) - self.sensors - self.drives
         loads = self._gains(parameters, symbols)[1][..., None] * forces
-        return xp.pad(loads, ((self.sensors, others), (0, 0), (0, 0)))
+        loads = xp.pad(loads, ((self.sensors, others), (0, 0), (0, 0)))
+        return as_loads(self.wiring, symbols, self.quantity, loads)
 
     def read(
         self, parameters: Parameters, symbols: Symbols, moved: Motion
@@ -116,14 +130,16 @@ class Rig:
         at, n, series = unknowns.parameters(x), self.wiring.weighted, self.series
         moved, mu = self.motion(at, symbols, loads), xp.exp(at["log_mu"])
         rates: Rates = rates_in(at) or UNDAMPED
+        is_shaken = self.wiring.shaken is not None
+        relative = moved - moved[-1:] if is_shaken else moved
         field_jacobian, parts, whole = unknowns.jacobian(x), [], []
 
         def across(field: Motion, springs: Int[Array, " some"]) -> Motion:
             first, second = xp.take(self.wiring.ends, springs, axis=1)
             return xp.take(field, first, axis=0) - xp.take(field, second, axis=0)
 
-        def of_weights(forces: Array) -> tuple[Motion, Motion]:
-            return echoes[:n], -(mu[:, None] * forces)[..., None] * moved[:n]
+        def of_weights(forces: Array, field: Motion) -> tuple[Motion, Motion]:
+            return echoes[:n], -(mu[:, None] * forces)[..., None] * field[:n]
 
         def of_springs(forces: Array, springs: Int[Array, " some"]) -> tuple[Motion, Motion]:
             return across(echoes, springs), -forces[..., None] * across(moved, springs)
@@ -138,14 +154,18 @@ class Rig:
         inertia, changes = symbols.of_weights(rates), self._corrections(at, symbols).weights
         if changes is not None:
             inertia = inertia + symbols.acceleration[None, :] * changes
-        parts.append((*of_weights(inertia), field_jacobian["log_mu"]))
+        felt, pushes = of_weights(inertia, relative)
+        if is_shaken:
+            pushes = pushes - self.carrying(at, symbols)[..., None] * moved[-1:]
+        parts.append((felt, pushes, field_jacobian["log_mu"]))
         if len(springs := unknowns.moving):
             forces = xp.take(symbols.of_springs(rates), springs % len(rates.springs), axis=0)
             parts.append(
                 (*of_springs(forces, springs), xp.take(field_jacobian["springs"], springs, axis=0))
             )
         if rates_in(at) is not None:
-            add_rate(of_weights(symbols.velocity[None, :]), field_jacobian["weight_rates"])
+            dragged = moved if self.drag else relative
+            add_rate(of_weights(symbols.velocity[None, :], dragged), field_jacobian["weight_rates"])
             every = xp.arange(len(at["springs"]))
             forces = xp.outer(at["springs"], symbols.strain_rate)
             if len(at["spring_rates"]) > 1:
@@ -165,7 +185,13 @@ class Rig:
         def of_drives() -> tuple[Motion, Motion]:
             drives = slice(self.sensors, self.sensors + self.drives)
             forces = xp.broadcast_to(loads[drives], (self.drives, *moved.shape[1:]))
-            return xp.take(echoes, self.wiring.observed[drives], axis=0), forces
+            heard = xp.take(echoes, self.wiring.observed[drives], axis=0)
+            if is_shaken:
+                # The sensors move along with the wall, and with the forces that this takes.
+                along = self.read(at, symbols, xp.ones_like(moved[..., :1]))[..., 0].T
+                carried = (self.carrying(at, symbols)[..., None] * echoes[:n]).sum(axis=0)
+                heard = xp.where(self.is_base[:, None, None], (along - carried)[None], heard)
+            return heard, forces
 
         if unknowns.frees("sensor_gains"):
             parts.append((*of_sensors(), field_jacobian["sensor_gains"]))
@@ -179,14 +205,15 @@ class Rig:
             terms = series.terms(field, symbols.velocity)
             by_owner = field_jacobian[field].reshape(-1, len(terms), len(x))
             if field not in OF_CHANNELS:
-                parts.append(_by_term(of_weights(symbols.acceleration[None, :]), terms, by_owner))
+                factors = of_weights(symbols.acceleration[None, :], moved)
+                parts.append(_by_term(factors, terms, by_owner))
                 continue
             parts.append(_by_term(of_sensors(), terms, by_owner[: self.sensors]))
             if series.has_drives:
                 by_drive = xp.take(by_owner, self.sensors + self.gain_rows, axis=0)
                 parts.append(_by_term(of_drives(), terms, by_drive))
         if series and unknowns.frees("dashpots"):
-            forces = -symbols.velocity[None, :, None] * series.stretches(moved[:n])
+            forces = -symbols.velocity[None, :, None] * series.stretches(relative[:n])
             parts.append((series.stretches(echoes[:n]), forces, field_jacobian["dashpots"]))
 
         left, right, chain = (xp.concatenate(list(part)) for part in zip(*parts, strict=True))

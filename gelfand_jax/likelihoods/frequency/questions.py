@@ -50,6 +50,12 @@ def which_band(index: int, now: Selecting) -> Iterator[Alternative]:
         )
 
 
+def whether_drag(index: int, now: Selecting) -> Iterator[Alternative]:
+    """On a shaken base, whether the dashpots of the weights move with it or stand still."""
+    if now.best.variant.damping != "none":
+        yield Alternative(changed(now, index, drag=not now.best.variant.settings[index].drag))
+
+
 def which_errors(index: int, now: Selecting) -> Iterator[Alternative]:
     """Whether the errors of an averaged response are noise in its sensors, or unknown forces."""
     best = now.best

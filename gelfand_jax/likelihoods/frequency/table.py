@@ -67,12 +67,17 @@ class ResponseTable:
         return xp.median(self.omega)
 
 
-def tabulate(response: FrequencyResponse, noise: Any) -> tuple[ResponseTable, Float[Array, " 1"]]:
+def tabulate(
+    response: FrequencyResponse, noise: Any, is_base: Bool[np.ndarray, " drives"]
+) -> tuple[ResponseTable, Float[Array, " 1"]]:
     """The table, and its stated level of noise, or NaN."""
     response = to_host(response)
     omega, values = 2 * np.pi * response.frequencies, response.values
     sizes = xp.nan_to_num(xp.abs(values))
-    is_audible = sizes > FAINTEST * sizes.max(axis=(1, 2), keepdims=True)
+    # The response to a base has another unit than that to a force, so each has its own largest.
+    is_base = is_base[None, None]
+    largest = ((x * sizes).max(axis=(1, 2), keepdims=True) for x in (is_base, ~is_base))
+    is_audible = sizes > FAINTEST * xp.where(is_base, *largest)
     measured = is_audible & (omega > 0)[:, None, None]
     values, variances, noise_ratios, bounds = xp.where(measured, values, 0), None, None, None
     rows, lowest = xp.argsort(omega), xp.where(omega > 0, omega, np.inf).min()

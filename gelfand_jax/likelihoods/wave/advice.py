@@ -11,7 +11,7 @@ from ...diagnostics.faults import Suspicion
 from ...errors import InputError
 from ...estimation.priors import DAMPINGS
 from ...forward.lines import Clock
-from ...forward.recording import Recording
+from ...forward.recording import Recording, excitation_of
 from ...forward.wave import takes_dashpots
 from ..advice import Question, Questions, Record
 from ..frequency.advice import ResponseAdviser
@@ -70,7 +70,8 @@ class WaveAdviser(ResponseAdviser):
 
     @property
     def onset(self) -> int:
-        sizes = [1] if self.data.source is None else np.abs(self.data.source).max(axis=(0, 2))
+        excitation = excitation_of(self.data)
+        sizes = [1] if excitation is None else np.abs(excitation).max(axis=(0, 2))
         return int(np.argmax(np.greater(sizes, np.max(sizes) / 2)))
 
     @property
@@ -91,7 +92,7 @@ class WaveAdviser(ResponseAdviser):
             return Questions()
         k = self.index
         before: list[Question] = [partial(which_clock, k)]
-        after: list[Question] = [partial(whether_offsets, k)]
+        after: list[Question] = [partial(whether_offsets, k), *self._of_base()]
         last: list[Question] = [partial(how_many_substeps, k)]
         if self._is_measured:
             before += [partial(whether_drift, k), partial(which_tones, k, True)]

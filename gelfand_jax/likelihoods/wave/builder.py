@@ -12,15 +12,15 @@ from ...core.arrays import detached, to_host, xp
 from ...core.checks import require, require_shape
 from ...core.tracing import is_traced, on_host
 from ...data.clipping import at_the_rails, clipped_sensors
-from ...data.kinds import channels_of
+from ...data.kinds import channels_of, drives_in
 from ...data.noise import additive_gain, rms
 from ...errors import InputError, Unsupported
 from ...estimation.case import Case
 from ...estimation.layout import Layout
+from ...forward.base import driven_wiring
 from ...forward.lines import Clock
 from ...forward.nd import NDMap, checked_horizon, impulses, scale_free_step, spectral_kernel
-from ...forward.recording import Recording, as_neumann
-from ...forward.response import driven_wiring
+from ...forward.recording import Recording, as_neumann, excitation_of
 from ...forward.spectrum import Spectrum, checked_modes
 from ...forward.transfer import MOTION_ENTRIES
 from ...forward.wave import Signals, require_samples, takes_dashpots
@@ -78,6 +78,7 @@ class WaveBuilder(TermBuilder):
             clock = Clock("scheme", data.substeps) if data.substeps else Clock("smooth")
             is_default = options.optimiser in (None, "gauss-newton") and self.mesh is None
             self.is_small = has_trials and is_default and self._jacobian_entries(clock) <= SMALL
+        self.is_shaken = isinstance(data, Recording) and data.ground is not None
 
     def _jacobian_entries(self, clock: Clock) -> float:
         """The size of the Jacobian in the frequency domain; infinite if a solve is too large."""
@@ -92,7 +93,7 @@ class WaveBuilder(TermBuilder):
     def _suits_frequency_domain(self, sampling: Sampling, damping: str) -> bool:
         if not isinstance(self.data, Recording):
             return False
-        is_wanted = self.is_small or not sampling.is_plain(damping)
+        is_wanted = self.is_small or self.is_shaken or not sampling.is_plain(damping)
         return is_wanted and self._jacobian_entries(sampling.clock) <= AFFORDABLE
 
     @cached_property
@@ -118,7 +119,7 @@ class WaveBuilder(TermBuilder):
 
     def drives(self, setting: Sampling) -> tuple[Label, ...]:
         is_driven = isinstance(self.data, NDMap | Recording) and not setting.unforced
-        return self.graph.boundary * is_driven
+        return drives_in(self.graph, self.data) * is_driven
 
     def typical_omega(self) -> Float[Array, ""] | None:
         if not isinstance(self.data, Recording | NDMap):
@@ -204,9 +205,8 @@ class WaveBuilder(TermBuilder):
         return response if self._heard is None else xp.where(self._heard, response, 0)
 
     def _source(self, recording: Recording, setting: Sampling) -> Signals:
-        if recording.source is None or setting.unforced:
+        if (source := excitation_of(recording)) is None or setting.unforced:
             return xp.zeros(recording.response.shape)
-        source = to_host(recording.source)
         # A long record is not copied just to clear a first sample that is zero already.
         if not setting.hit and (is_traced(source) or source[:, 0].any()):
             source = source * (np.arange(source.shape[1]) > 0)[None, :, None]
@@ -221,14 +221,20 @@ class WaveBuilder(TermBuilder):
     ) -> FrequencyDomainLikelihood:
         graph, data = layout.graph, self.data
         assert isinstance(data, Recording)
-        loaded = graph.boundary + graph.interior * (setting.skipped is not None)
+        # A free decay has no drives, and is given silent ones at its sensors.
+        drives = self.drives(setting)
+        gain_rows = [layout.drives.index(x) for x in drives] or range(len(graph.boundary))
+        loaded = (drives or graph.boundary) + graph.interior * (setting.skipped is not None)
         b, force = len(graph.boundary), self._source(data, setting)
         series = layout.series if self._takes_discrepancy(setting) else None
+        wiring = driven_wiring(graph, loaded)
         return FrequencyDomainLikelihood(
             source=force if data.forced else -to_host(graph.boundary_mu)[None, None] * force,
             observed=self._observed(data),
             dt=to_host(data.dt),
-            rig=Rig(driven_wiring(graph, loaded), xp.arange(b), b, data.quantity, series),
+            rig=Rig(
+                wiring, xp.asarray(np.array(gain_rows)), b, data.quantity, series, setting.drag
+            ),
             content=self._content,
             clock=setting.clock,
             pendant=graph.has_sensors and not data.forced,
@@ -238,9 +244,10 @@ class WaveBuilder(TermBuilder):
     def _by_time_stepping(
         self, data: Recording, setting: Sampling, fields: dict[str, Any]
     ) -> TimeSteppingLikelihood:
-        if setting.skipped is not None:
+        if setting.skipped is not None or self.is_shaken:
+            what = "A shaken base" if self.is_shaken else "A free decay"
             raise Unsupported(
-                f"A free decay is fitted line by line, which needs more than {AFFORDABLE:.0e} "
+                f"{what} is fitted line by line, which needs more than {AFFORDABLE:.0e} "
                 f"numbers here, or over {MOST_LINE_VERTICES} vertices. Use fewer steps, or "
                 "fit its modes."
             )

@@ -6,6 +6,7 @@ import numpy as np
 
 from ...core.arrays import to_host
 from ...forward.lines import REACH, Clock
+from ...forward.recording import excitation_of
 from ..advice import Alternative, Selecting, changed
 from .builder import record_of
 from .sampling import ENDED, is_only_a_hit, starts_with_force
@@ -30,7 +31,7 @@ def which_clock(index: int, now: Selecting) -> Iterator[Alternative]:
         may_hit = recording.continuous is None or is_only_a_hit(recording)
         choices += [(scheme, True)] * (may_hit and starts_with_force(recording))
     if recording.continuous is not False:
-        is_forced = term.takes_real_time and recording.source is not None
+        is_forced = term.takes_real_time and excitation_of(recording) is not None
         choices += [(Clock("smooth"), True), *[(Clock("linear"), True)] * is_forced]
     choices = [choice for choice in choices if choice != (first.clock, first.hit)]
     for clock, hit in choices:
@@ -74,7 +75,8 @@ def whether_at_rest(index: int, now: Selecting) -> Iterator[Alternative]:
     )
     if now.best.estimate.is_sound or is_fitted or recording.continuous is False:
         return
-    energy_left = np.cumsum((np.asarray(recording.source) ** 2).sum(axis=(0, 2))[::-1])[::-1]
+    energy = (np.asarray(excitation_of(recording)) ** 2).sum(axis=(0, 2))
+    energy_left = np.cumsum(energy[::-1])[::-1]
     end, steps = int((energy_left > ENDED * energy_left[0]).sum()), len(energy_left)
     is_short = end < steps // 3
     skipped = end + 1 if is_short else min(REACH, steps // 4)

@@ -48,8 +48,9 @@ class _Bins(NamedTuple):
 
 @pytree
 class FrequencyDomainLikelihood(WaveLikelihood):
-    """`source` is the force. `pendant` adds the stretch of each sensor's own edge, which Dirichlet
-    data have. If the initial state is unknown, the rig can load every weighted vertex too."""
+    """`source` has a column for each drive of the rig: a force, or the motion of the base.
+    `pendant` adds the stretch of each sensor's own edge, which Dirichlet data have. If the initial
+    state is unknown, the rig can load every weighted vertex too."""
 
     rig: Rig
     content: Content
@@ -158,7 +159,7 @@ class FrequencyDomainLikelihood(WaveLikelihood):
         return step**2 * self._top_eigenvalue(springs, parameters["log_mu"])
 
     def schedules(self) -> Schedules:
-        least = 0 if self.skipped is None else VALUES_PER_STATE * 2 * self.n / self.source.shape[2]
+        least = 0 if self.skipped is None else VALUES_PER_STATE * 2 * self.n / self.rig.sensors
         schedules = by_content(self.content, self.n, least)
         if self.clock.kind != "scheme" or self.skipped is not None:
             return schedules
@@ -185,5 +186,5 @@ class FrequencyDomainLikelihood(WaveLikelihood):
 
     def jacobian_work(self, unknowns: Unknowns) -> tuple[float, float]:
         """It is in closed form, and so is always worth forming if it fits."""
-        _, steps, b = self.source.shape
+        _, steps, b = self.observed.shape
         return 0.0, (unknowns.size + self.n) * steps * b

@@ -181,7 +181,7 @@ class WaveLikelihood(Likelihood):
         return with_measured(data, (to_device(predicted),))
 
     def stage(self, schedule: Float[Array, "stages 3"], index: Any) -> WaveStage:
-        (shots, steps, b), final = self.source.shape, index >= len(schedule)
+        (shots, steps, b), final = self.observed.shape, index >= len(schedule)
         kept = np.ones((shots, 1, 1)) * (np.arange(steps) >= (self.skipped or 0))[None, :, None]
         trends = np.ones((1, steps, 1)) if self.trends is None else self.trends
         raw: Any = self.source, self.observed, kept, trends
@@ -263,7 +263,7 @@ class WaveLikelihood(Likelihood):
         return Scales(relative, additive, FLOOR * additive, used, effective_share=share, gain=gain)
 
     def leverage(self, term: Term, point: Point, inverse: Any) -> Leverage:
-        (each, rest), (shots, _, b) = super().leverage(term, point, inverse), self.source.shape
+        (each, rest), (shots, _, b) = super().leverage(term, point, inverse), self.observed.shape
         trends = 0 if self.trends is None else len(self.trends)
         nuisances = trends * b + (self.skipped is not None) * 2 * self.n
         return Leverage(each, rest + shots * nuisances)

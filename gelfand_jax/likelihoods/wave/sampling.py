@@ -6,12 +6,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...core.arrays import xp
-from ...core.tracing import frozen, on_host
+from ...core.tracing import on_host
 from ...data.clipping import clipping_words
 from ...data.trends import DRIFT_DEGREE, TONE_TERMS, polynomials, sinusoids, tone_name
 from ...forward.lines import Clock
-from ...forward.recording import Recording
+from ...forward.recording import Recording, excitation_of
 from ...graph.edges import Label
+from ..frequency.builder import DRAG
 
 # A force is rough if its second differences have this share of the energy that an impulse's have.
 ROUGH = 0.3
@@ -30,6 +31,7 @@ class Sampling(NamedTuple):
         hit: Whether the scheme feels a force at the first sample, as real time does.
         skipped: None if the network starts at rest. Otherwise its state after this many samples is
             unknown, and with `unforced` the force is ignored from there on.
+        drag: As in `Corrections`.
     """
 
     traces: int
@@ -41,6 +43,7 @@ class Sampling(NamedTuple):
     drift: bool = False
     tones: tuple[float, ...] = ()
     clipped: tuple[Label, ...] = ()
+    drag: bool = False
 
     @property
     def unknowns(self) -> int:
@@ -86,26 +89,32 @@ class Sampling(NamedTuple):
             )
         if self.skipped is not None:
             words.append(f"The state at sample {self.skipped} was fitted, as it is not known.")
-        return words
+        return words + [DRAG] * self.drag
+
+
+def _known_excitation(recording: Recording) -> Float[np.ndarray, "shots steps drives"] | None:
+    """None for a free decay, and where `jit` hides it."""
+    excitation = excitation_of(recording)
+    return None if excitation is None else on_host(excitation)
 
 
 def is_rough(recording: Recording) -> bool:
     """Whether it matters what the force does between its samples."""
-    force = on_host(recording.source) if recording.source is not None else None
-    if force is None:
+    if (force := _known_excitation(recording)) is None:
         return False
     bends = np.diff(np.pad(force, ((0, 0), (2, 0), (0, 0))), 2, axis=1)
     return bool((bends**2).sum() > ROUGH * 6 * (force**2).sum())
 
 
 def starts_with_force(recording: Recording) -> bool:
-    force = on_host(recording.source) if recording.source is not None else None
+    force = _known_excitation(recording)
     return force is not None and bool((force[:, 0] ** 2).sum() > ENDED * (force**2).sum())
 
 
 def is_only_a_hit(recording: Recording) -> bool:
     """Whether the force is at the first sample alone. The last is too late to matter."""
-    return starts_with_force(recording) and not np.asarray(frozen(recording.source))[:, 1:-1].any()
+    force = _known_excitation(recording)
+    return force is not None and starts_with_force(recording) and not force[:, 1:-1].any()
 
 
 def likeliest_sampling(recording: Recording, has_trials: bool) -> tuple[Sampling, str]:
@@ -117,12 +126,14 @@ def likeliest_sampling(recording: Recording, has_trials: bool) -> tuple[Sampling
     is_real = recording.continuous or (
         has_trials and recording.continuous is None and not is_rough(recording)
     )
+    # The motion of a base is all but always a measured one, however rough it is.
+    is_real = is_real or (recording.ground is not None and recording.continuous is None)
     is_rich = bool(is_real or (has_trials and recording.continuous is not False))
     shots, _, b = recording.response.shape
     sampling = Sampling(shots * b, Clock("smooth"), offsets=is_rich, hit=True)
     if not is_real:
         scheme = Clock("scheme", recording.substeps or 1)
         sampling = sampling._replace(clock=scheme, hit=is_only_a_hit(recording))
-    if recording.source is None:
+    if excitation_of(recording) is None:
         sampling = sampling._replace(skipped=0, unforced=True)
     return sampling, "rayleigh" if is_rich else "none"
