@@ -1,7 +1,7 @@
 """All that is known: edges, their weights, grounding, and where we measure."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sized
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -83,7 +83,8 @@ class Graph(eqx.Module):
 
         Args:
             edges: Pairs of labels, or an integer array of shape (edges, 2). Parallel edges are
-                summed, and an edge that is listed in both directions is one edge.
+                summed, and an edge that is listed in both directions is one edge. With none, the
+                vertices are the sensors, as for a single mass on a spring to the wall.
             weights: The edge weights: one positive number, or one for each edge.
             boundary: The labels of the boundary vertices, in the order of the data's columns. Their
                 weights are known, and all other vertices form the interior.
@@ -104,6 +105,8 @@ class Graph(eqx.Module):
         Returns:
             The graph.
         """
+        if vertices is None and sensors is not None and isinstance(edges, Sized) and not len(edges):
+            vertices = sensors = plain_labels(sensors, "sensors")
         network = Network.from_edges(
             edges, weights, vertices=vertices, positions=positions, massless=massless
         )

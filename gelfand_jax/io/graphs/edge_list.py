@@ -15,7 +15,16 @@ from ..files import PathLike, suffix_of
 from ..labels import from_cell, is_whole, typed
 from ..text.cells import as_number, key, looks_numeric
 from ..text.headers import factor_of_name, factors_of_column
-from ..text.table import Row, Table, no_header, parse_table, without_title
+from ..text.table import (
+    Row,
+    Table,
+    content_lines,
+    delimiter_of,
+    no_header,
+    parse_table,
+    split_lines,
+    without_title,
+)
 from .choices import REACTANCE, WEIGHT, Choices, Weight, choose_weight
 from .edges import Listed, listed_by_attribute, network_from, with_taps
 from .matrices import matrix_in, network_of_matrix
@@ -54,6 +63,16 @@ def read_edge_list(path: PathLike, text: str, choices: Choices) -> Network:
     if choices.columns is None and not is_listed and (found := matrix_in(table)) is not None:
         return network_of_matrix(path, *found, choices, "the matrix")
     return _edges_or_triplets(path, _positional(table, choices), choices)
+
+
+def lists_no_edge(text: str, choices: Choices) -> bool:
+    """Whether it is the header of a list of edges, and nothing else."""
+    lines = content_lines(text[:LONG_FILE])[0]
+    if len(lines) != 1:
+        return False
+    return (
+        _end_columns(split_lines(lines, delimiter_of(lines))[0].cells, choices.columns) is not None
+    )
 
 
 def _as_triplets(text: str) -> str:

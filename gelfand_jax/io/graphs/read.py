@@ -21,12 +21,12 @@ from ..labels import require_writable, to_cell
 from ..sources import read_text
 from ..text.table import notice_units_in, write_table
 from .choices import Choices
-from .edge_list import read_edge_list
+from .edge_list import lists_no_edge, read_edge_list
 from .elements import element_matrix
 from .matpower import holds_case, network_of_case, read_case
 from .matrices import is_matrix_market, network_of_matrix, network_of_variables, read_matrix_market
 from .triplets import abaqus_matrix
-from .vertices import GROUND, MU, read_vertex_table, write_vertex_table
+from .vertices import GROUND, MU, lone_vertex, read_vertex_table, write_vertex_table
 
 PICKLES = (".pkl", ".pickle", ".gpickle")
 CONVERT = (
@@ -58,7 +58,7 @@ def read_network(
         path: A .graphml, .gml, .mtx or .mat file, or a MATPOWER case. Any other ending is read as a
             table, such as a list of edges with the header `u,v,w`.
         ground: The path of a `vertex,ground` table. It is added to any grounding in a stiffness
-            matrix.
+            matrix. If the list of edges is only a header, its one vertex is the whole network.
         weight: The column, edge attribute or MATLAB variable that holds the edge weights; "1/x" for
             the reciprocals of x; "none" for weights of 1. By default a usual name is looked for,
             such as "w", "weight" or "stiffness".
@@ -102,7 +102,7 @@ def read_network(
         choices = Choices(
             weight, columns, label, reversed, index_base, massless_loads, massless, matrix, supports
         )
-        network = _read(path, choices)
+        network = _read(path, choices, ground)
     if ground is not None:
         springs = read_vertex_table(ground, network.vertices, GROUND, held=network.held)
         network = replace(
@@ -221,7 +221,7 @@ def _write_entries(path: PathLike, graph: Graph) -> None:
     write_table(path, ["row", "column", "value"], entries)
 
 
-def _read(path: PathLike, choices: Choices) -> Network:
+def _read(path: PathLike, choices: Choices, ground: PathLike | None) -> Network:
     suffix = suffix_of(path)
     if suffix in PICKLES:
         raise InputError("A pickle is never loaded. Save the graph as GraphML or CSV.")
@@ -259,4 +259,7 @@ def _read(path: PathLike, choices: Choices) -> Network:
             "line 1: give a banner such as %%MatrixMarket matrix coordinate real symmetric, or "
             "lines of row, column, value, or Abaqus's lines of node, freedom, node, freedom, value."
         )
+    if ground is not None and lists_no_edge(text, choices):
+        alone = Network.from_edges([], vertices=[lone_vertex(ground)])
+        return replace(alone, origin="a single mass")
     return read_edge_list(path, text, choices)

@@ -13,7 +13,7 @@ from ...graph.graph import Graph, checked_mu
 from ...graph.network import Network
 from .. import units
 from ..files import PathLike, reading
-from ..labels import Lookup, from_cell, notice_alike, require_writable, to_cell
+from ..labels import Lookup, from_cell, notice_alike, require_writable, to_cell, typed
 from ..text.cells import as_number, key
 from ..text.headers import factors_of_column
 from ..text.table import Row, Table, read_table, without_title, write_table
@@ -146,6 +146,19 @@ def read_vertex_table(
             if value < 0 or (value == 0 and values not in (GROUND, DAMPING)):
                 raise table.error(row, f"vertex {label} has {value:g}. It must be positive.")
     return found
+
+
+def lone_vertex(path: PathLike) -> Label:
+    """The label in a table of grounding that has a single row."""
+    with reading(path, "a table"):
+        table = read_table(path, lambda cells: all(as_number(cell) is None for cell in cells))
+        if len(table.rows) != 1:
+            raise InputError(
+                "The graph has no edges, so it must be a single mass, and this table has "
+                f"{len(table.rows)} rows. Add the edges."
+            )
+        column = table.header and _vertex_column(table, table.header, Lookup(()))
+        return typed([table.label(table.rows[0], column or 0)])[0]
 
 
 def read_groups(path: PathLike, graph: Graph) -> dict[Label, str]:

@@ -22,15 +22,9 @@ SENSOR_SHARE = 0.1
 
 def whitening_for(rig: Rig, table: ResponseTable, parameters: Parameters) -> Whitening:
     """The inverse Cholesky factor of that covariance, for unknown forces as large as the drive's.
-    Those of a shaken base are the forces of inertia that it causes. A value that was not measured
-    is left as it is."""
-    symbols = Symbols.of_real_time(1j * table.omega)
-    echoes = rig.echoes(parameters, symbols)[: rig.wiring.weighted]
+    A value that was not measured is left as it is."""
+    echoes = rig.echoes(parameters, Symbols.of_real_time(1j * table.omega))[: rig.wiring.weighted]
     of_forces = np.einsum("xlz,xly->lzy", echoes, np.conj(echoes))[:, None]
-    if rig.is_base.any():
-        inertia = np.abs(rig.carrying(parameters, symbols) / symbols.factor(rig.quantity)[None, :])
-        sizes = np.where(rig.is_base[None, :], (inertia**2).sum(axis=0)[:, None], 1)
-        of_forces = sizes[..., None, None] * of_forces
     squares = np.abs(predict(rig, parameters, table.omega)).transpose(0, 2, 1) ** 2
     identity, measured = np.eye(rig.sensors), np.transpose(table.measured, (0, 2, 1))
     covariance = of_forces + SENSOR_SHARE * squares[..., None] * identity
