@@ -21,14 +21,15 @@ LEAST_FLAT = 5
 
 
 def at_the_rails(signals: Float[np.ndarray, "shots steps b"]) -> Bool[np.ndarray, "shots steps b"]:
-    signals = np.nan_to_num(signals)
-    low, high = (f(signals, axis=(0, 1), keepdims=True) for f in (np.min, np.max))
+    low, high = (f.reduce(signals, axis=(0, 1), keepdims=True) for f in (np.fmin, np.fmax))
     margin = NEAR_RAIL * (high - low)
     return (signals > high - margin) | (signals < low + margin)
 
 
 def has_flat_tops(traces: Float[np.ndarray, "shots steps"], least: int = LEAST_FLAT) -> bool:
-    """Whether one channel has at least so many samples on flat tops."""
+    """Whether one channel has at least so many samples on flat tops. A shot that it was absent from
+    is NaN."""
+    traces = traces[~np.isnan(traces).any(axis=1)]
     jumps = np.abs(np.diff(traces))
     if not (jumps > 0).any():
         return False
@@ -41,7 +42,10 @@ def has_flat_tops(traces: Float[np.ndarray, "shots steps"], least: int = LEAST_F
             if len(top) < LEAST_RUN or first < reach or stop + reach > len(trace):
                 continue
             level = np.median(top)
-            # A signal that rests at its usual value may be lowest there, and is not clipped.
+            # A signal that rests at its usual value may be lowest there, as a hammer's force is
+            # between two hits. That is no rail.
+            if abs(level - usual) <= NEAR_RAIL * np.ptp(traces):
+                continue
             falls = np.sign(level - usual) * (level - trace[[first - reach, stop + reach - 1]])
             # The tip of a lower peak may just reach into the margin of the rail, and is flat there.
             short_of_rail = min(traces.max() - level, level - traces.min())
@@ -53,7 +57,7 @@ def has_flat_tops(traces: Float[np.ndarray, "shots steps"], least: int = LEAST_F
 def clipped_sensors(graph: Graph, recording: Recording) -> tuple[Label, ...]:
     if (response := on_host(recording.response)) is None:
         return ()
-    traces = np.nan_to_num(response).transpose(2, 0, 1)
+    traces = response.transpose(2, 0, 1)
     return tuple(x for x, own in zip(graph.boundary, traces, strict=True) if has_flat_tops(own))
 
 
