@@ -19,6 +19,7 @@ from ..frequency.first_checks import first_checks
 from ..modal.slips import slips_in
 from .builder import WaveBuilder
 from .clock_questions import how_many_substeps, whether_at_rest, which_clock
+from .hidden_drive import hidden_drive
 from .sampling import Sampling
 from .trace_questions import whether_clipped, whether_drift, whether_offsets, which_tones
 from .trapping import trapped_modes
@@ -54,6 +55,9 @@ class WaveAdviser(ResponseAdviser):
         return first_checks(self.case, self.index, self._plan)
 
     def obstacle(self) -> str | None:
+        n = len(self.case.graph.interior)
+        if isinstance(self.data, Recording) and (words := hidden_drive(self.data, n)):
+            return words
         if not self.term.is_costly or self.term.takes_real_time:
             return None
         return trapped_modes(self.data)
