@@ -65,13 +65,18 @@ class ResponseAdviser(Adviser):
         questions: list[Question] = []
         if not self.term.data._is_band:
             questions.append(partial(which_band, self.index))
-        if self.term.table.bias_bounds is not None:
+        # Errors that are forces lead to a fit of the balance of forces. With no measured force in
+        # that balance, the noise of the sensors would bias it towards soft springs.
+        if self.term.table.bias_bounds is not None and not self._is_shaken:
             questions.append(partial(which_errors, self.index))
         return Questions(questions, self._of_base())
 
+    @property
+    def _is_shaken(self) -> bool:
+        return base_of(self.case.graph) in self.term.driven()
+
     def _of_base(self) -> list[Question]:
-        is_shaken = base_of(self.case.graph) in self.term.driven()
-        return [partial(whether_drag, self.index)] if is_shaken else []
+        return [partial(whether_drag, self.index)] if self._is_shaken else []
 
     def dampings(self) -> tuple[str, ...] | None:
         return DAMPINGS
