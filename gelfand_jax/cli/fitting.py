@@ -83,7 +83,7 @@ class Fitting:
         several = without_copies(paths, several) if distinct else several
         tell_read(network, graph, *several)
         several = with_clock(several, self.continuous, self.substeps)
-        return graph, in_bands(graph, several, self.band, self.exclude)
+        return graph, in_bands(graph, several, self.band, self.exclude, may_drop=distinct)
 
     def run(
         self,

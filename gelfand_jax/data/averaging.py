@@ -28,6 +28,7 @@ from ..forward.transfer import QUANTITIES
 from ..graph.edges import Label
 from ..graph.graph import Graph
 from .clipping import clipping_words, has_flat_tops
+from .dwells import SteppedSine, stepped_sine_in
 from .segments import (
     SHORTEST,
     Segments,
@@ -62,19 +63,27 @@ BLUR = 1.1
 DISTINCT = 1e-3
 
 
-class Averaging(NamedTuple):
+class Segmented(NamedTuple):
     """All that is chosen about an estimate, which is then a smooth function of the record.
 
     Attributes:
         drives: The columns of the excitation that have a signal.
         tones: The frequencies of the hum that is removed, in hertz.
         bins: The bins of a segment's spectrum that are kept.
+        sound: The stretch of those in which there is force, and the motion follows it. A band that
+            the user gives may reach beyond it.
     """
 
     segments: Segments
     drives: Int[np.ndarray, " drives"]
     tones: tuple[float, ...]
-    bins: slice
+    bins: slice = slice(None)
+    sound: slice = slice(None)
+
+    @property
+    def pitches(self) -> Float[np.ndarray, " lines"]:
+        """The frequencies of the lines, in cycles for each step."""
+        return np.fft.rfftfreq(len(self.segments.window))[self.bins]
 
     def words(self, dt: float) -> list[str]:
         count, length, decay = (
@@ -89,7 +98,16 @@ class Averaging(NamedTuple):
                 "The motion had not died away, so an exponential window was applied. It adds "
                 f"{decay / dt:.3g} per second to the decay rate of every mode."
             )
+        if self.sound != self.bins:
+            low, high = np.fft.rfftfreq(length, dt)[self.sound][[0, -1]]
+            words.append(
+                f"The band was kept as it was given, but outside {low:.4g} to {high:.4g} Hz the "
+                "force is weak or the coherence is low. A line counts as its coherence allows."
+            )
         return words + [f"The traces hold {tone_name(x)}, which was removed." for x in self.tones]
+
+
+Averaging = Segmented | SteppedSine
 
 
 def estimate_response(
@@ -108,7 +126,8 @@ def estimate_response(
 
     Several blows, in one shot or in many, are transformed whole, with a force window, and with an
     exponential window if their motion has not died away. A random or swept force is cut into
-    overlapping segments under Hann's window. Drift and mains hum are removed first.
+    overlapping segments under Hann's window. Drift and mains hum are removed first. A stepped sine
+    gives one line for each of its frequencies, from the latter half of the dwell.
 
     Args:
         recording: A record of real time, with a force or a shaken base. Those that act together
@@ -116,8 +135,9 @@ def estimate_response(
         graph: The network, whose sensors are the columns of the record. With it, the response names
             the vertices that were driven. Without it, every column is a drive, and those without a
             force have NaN. A shaken base is the drive "ground"; beside forces it needs the graph.
-        band: The lowest and the highest frequency, in hertz. By default, where there is force and
-            the motion follows it.
+        band: The lowest and the highest frequency, in hertz. Every line in it is kept, and a notice
+            says if the record cannot reach its ends. By default, where there is force and the
+            motion follows it.
         segment: The length of Hann's segments, in samples, from 64 up. By default the shortest that
             does not blur the resonances, and at most about a third of the record.
 
@@ -151,46 +171,64 @@ def response_of(
 ) -> tuple[FrequencyResponse, list[str]]:
     """As `estimate_response`, with words for what was done."""
     plan = plan_averaging(recording, band, segment)
-    traces = np.nan_to_num(detached(recording.response)).transpose(2, 0, 1)
+    traces = np.asarray(detached(recording.response)).transpose(2, 0, 1)
     for column in (z for z, own in enumerate(traces) if has_flat_tops(own)):
         sensor = f"in column {column}" if labels is None else labels[column]
         warnings.warn(f"{clipping_words(sensor)} Its response will be too low.", Notice, 3)
     response = averaged(recording, plan, labels, base)
-    return response if band is None else response.band(*band), plan.words(
-        float(detached(recording.dt))
-    )
+    if band is not None:
+        response = response.band(*band)
+        _notice_beyond(band, np.asarray(detached(response.frequencies)))
+    return response, plan.words(float(detached(recording.dt)))
+
+
+def _notice_beyond(band: tuple[float, float], hertz: Float[np.ndarray, " lines"]) -> None:
+    """Says so if the lines end short of the band, by more than they lie apart."""
+    spacing = np.diff(hertz).max(initial=0)
+    if hertz[0] - band[0] > spacing or band[1] - hertz[-1] > spacing:
+        message = (
+            f"Of the band from {band[0]:g} to {band[1]:g} Hz, the record gives only "
+            f"{hertz[0]:.4g} to {hertz[-1]:.4g} Hz. A line needs a force that reaches it, two "
+            "cycles in a segment, and two samples in a cycle."
+        )
+        warnings.warn(message, Notice, 4)
 
 
 def averaged(
     recording: Recording, plan: Averaging, labels: Sequence[Label] | None, base: Label | None
 ) -> FrequencyResponse:
     """`labels` are those of the record's columns, and `base` that of its base, if it is known."""
-    base = base_label(labels or ()) if base is None else base
-    names = drives_of(
-        recording, range(recording.response.shape[2]) if labels is None else labels, base
-    )
+    base, columns = base or base_label(labels or ()), np.arange(recording.response.shape[2])
+    names = drives_of(recording, columns.tolist() if labels is None else labels, base)
     drives = [names[column] for column in plan.drives]
-    values, coherence = _estimate(_spectra(recording, plan), plan.segments)
-    omega = 2 * np.pi * np.arange(len(values)) / len(plan.segments.window)
-    # An exponential window gives the response at s + decay. For a displacement that is just more
-    # damping. A velocity has the factor s + decay too, which is turned back into s. In the
-    # response to a base, that factor has cancelled.
-    shift = 1j * omega / (1j * omega + plan.segments.decay + 1e-300)
-    orders = np.array([(x != base) * QUANTITIES.index(recording.quantity) for x in drives])
-    values = (values * shift[:, None, None] ** orders[None, None])[plan.bins]
-    coherence = np.clip(detached(coherence)[plan.bins], 0, 1)
+    if isinstance(plan, SteppedSine):
+        excitation: Any = excitation_of(recording)
+        values, coherence = plan.estimate(excitation, to_host(recording.response))
+    else:
+        values, coherence = _of_segments(recording, plan, [label == base for label in drives])
     if labels is None and drives != [base]:
         if base in drives:
             raise InputError("The record has both forces and a base. Give the graph, to name them.")
-        drives = None
-        columns = np.arange(values.shape[1])
         nearest = np.minimum(np.searchsorted(plan.drives, columns), len(plan.drives) - 1)
         values = xp.where(np.isin(columns, plan.drives)[None, None], values[..., nearest], np.nan)
-        coherence = coherence[..., nearest]
-    hertz = omega[plan.bins] / (2 * np.pi * to_host(recording.dt))
+        coherence, drives = coherence[..., nearest], None
+    hertz = plan.pitches / to_host(recording.dt)
     return FrequencyResponse(
         hertz, values, drives, quantity=recording.quantity, coherence=coherence
     )
+
+
+def _of_segments(
+    recording: Recording, plan: Segmented, is_base: list[bool]
+) -> tuple[Complex[Array, "lines b drives"], Float[np.ndarray, "lines b drives"]]:
+    values, coherence = _estimate(_spectra(recording, plan), plan.segments)
+    # An exponential window gives the response at s + decay. For a displacement that is just more
+    # damping. A velocity has the factor s + decay too, which is turned back into s. In the response
+    # to a base, that factor has cancelled.
+    s = 2j * np.pi * plan.pitches[:, None, None]
+    orders = np.where(is_base, 0, QUANTITIES.index(recording.quantity))[None, None]
+    values = values[plan.bins] * (s / (s + plan.segments.decay + 1e-300)) ** orders
+    return values, np.clip(detached(coherence)[plan.bins], 0, 1)
 
 
 def plan_averaging(
@@ -202,15 +240,31 @@ def plan_averaging(
     if not (is_driven := acting(force)).any():
         raise InputError("The record has no force: every force is constant. Check that channel.")
     drives, force = np.flatnonzero(is_driven.any(axis=0)), force * is_driven[:, None]
+    if segment is None and (stepped := stepped_sine_in(force, is_driven)) is not None:
+        return stepped
     choices = _segmentations(force, response, is_driven[:, drives].sum(axis=0), segment)
-    tones = _hum(recording, Averaging(choices[0], drives, (), slice(None)))
-    plans = [Averaging(segments, drives, tones, slice(None)) for segments in choices]
+    if band is not None and band[0] > 0:
+        # Shorter segments would not reach down to the band.
+        shortest = SPOILT_BINS / (band[0] * float(recording.dt))
+        choices = [x for x in choices if x is choices[0] or len(x.window) >= shortest]
+    tones = _hum(recording, Segmented(choices[0], drives, ()))
+    plans = [Segmented(segments, drives, tones) for segments in choices]
     chosen, incoherent = plans[0], _incoherent_share(recording, plans[0])
     for plan in plans[1:]:
         if _incoherent_share(recording, plan) > BLUR * incoherent:
             break
         chosen = plan
-    return chosen._replace(bins=_usable_bins(recording, chosen, band))
+    sound = _usable_bins(recording, chosen, band)
+    return chosen._replace(
+        bins=sound if band is None else _bins_in(band, chosen, recording.dt), sound=sound
+    )
+
+
+def _bins_in(band: tuple[float, float], plan: Segmented, dt: Any) -> slice:
+    """All but those that the removal of drift has spoilt, and that at Nyquist's frequency."""
+    hertz = np.fft.rfftfreq(len(plan.segments.window), float(dt))[:-1]
+    first = max(int(np.searchsorted(hertz, band[0])), SPOILT_BINS)
+    return slice(first, int(np.searchsorted(hertz, band[1], side="right")))
 
 
 def _checked(recording: Recording) -> Recording:
@@ -279,7 +333,7 @@ class _Spectra(NamedTuple):
     heard: Float[np.ndarray, "segments b"]
 
 
-def _spectra(recording: Recording, plan: Averaging) -> _Spectra:
+def _spectra(recording: Recording, plan: Segmented) -> _Spectra:
     """Without drift and hum."""
     segments, (shots, steps) = plan.segments, plan.segments.places()
     length, held = len(segments.window), detached(recording)
@@ -346,13 +400,13 @@ def _sharpened(values: Complex[Array, "bins b drives"]) -> Complex[Array, "bins 
     return values - xp.pad(bends, ((SPOILT_BINS + 1, 1), (0, 0), (0, 0))) / 6
 
 
-def _chance_coherence(plan: Averaging, spectra: _Spectra) -> float:
+def _chance_coherence(plan: Segmented, spectra: _Spectra) -> float:
     """What a motion that has nothing to do with the force shows: 1 over the number of averages."""
     averages = spectra.acted.sum(axis=0).min() / (1 if plan.segments.are_blows else 2)
     return min(spectra.acted.sum(axis=1).max() / averages, 0.5)
 
 
-def _incoherent_share(recording: Recording, plan: Averaging) -> float:
+def _incoherent_share(recording: Recording, plan: Segmented) -> float:
     """The share of the motion's power that the estimate does not explain, corrected for chance."""
     spectra = _spectra(recording, plan)
     coherence = np.asarray(_estimate(spectra, plan.segments)[1])[SPOILT_BINS:]
@@ -361,7 +415,7 @@ def _incoherent_share(recording: Recording, plan: Averaging) -> float:
     return float(share / (1 - _chance_coherence(plan, spectra)))
 
 
-def _hum(recording: Recording, plan: Averaging) -> tuple[float, ...]:
+def _hum(recording: Recording, plan: Segmented) -> tuple[float, ...]:
     """After a blow, hum is what does not die away. Under a lasting force it is a peak that does not
     follow the force, as a mode at the frequency of the mains would."""
     segments, dt, quiet = plan.segments, float(recording.dt), np.nan_to_num(recording.response)
@@ -375,7 +429,7 @@ def _hum(recording: Recording, plan: Averaging) -> tuple[float, ...]:
     return tuple(x for x, k in zip(tones, bins, strict=True) if best[int(k)] < LEAST_COHERENCE)
 
 
-def _usable_bins(recording: Recording, plan: Averaging, band: tuple[float, float] | None) -> slice:
+def _usable_bins(recording: Recording, plan: Segmented, band: tuple[float, float] | None) -> slice:
     """The stretch in which the bins with force and coherence most outnumber the others."""
     from scipy.ndimage import median_filter
 
