@@ -7,6 +7,7 @@ import jax
 import laboratory
 import networkx as nx
 import numpy as np
+from earthquakes import earthquake
 from problems import (
     as_built,
     chain,
@@ -248,6 +249,7 @@ RIGHT = {
     "scheme: near-twins": (scheme(near_twins), 1),
     "real time: grid 12": (real_time(lambda rng: grid(3, 4, rng, 4)), 1),
     "free decay: tower 6": (free_decay, 1),
+    "earthquake: tower of 3 to 8": (earthquake, 5),
     "responses: tree 16, 5 sensors": (responses(random_tree(16, 5)), 1),
     "responses: near-twins": (responses(near_twins), 1),
     "responses: mesh 16, uncertain edges": (responses(small_mesh, 0.05), 2),
