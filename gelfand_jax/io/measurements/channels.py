@@ -88,9 +88,10 @@ class Stated:
             return Unit(MOTION if kind == UNKNOWN else kind, 1.0, "")
         if unit.kind == "voltage":
             example = "2.25 mV/N" if kind == "force" else "100 mV/g"
+            unknown = f" If that is not known, give --unit '{label}=1 V/N' and --drive-std inf."
             raise InputError(
                 f"The channel at {label} is in {unit.text}. Give its sensitivity, as in --unit "
-                f"'{label}={example}'."
+                f"'{label}={example}'.{unknown if kind == 'force' else ''}"
             )
         if kind in QUANTITIES and unit.kind != kind:
             raise _contradiction(sensitivity or said, label, kind)
