@@ -6,6 +6,7 @@ With the spectra F of the forces and Y of the motion, summed over segments of th
 
 and the coherence is the share of the motion's power that H F accounts for. What is not linear in
 the force, such as friction, differs from one segment to the next, and so averages out as noise.
+The motion of a shaken base is one more force.
 """
 
 import warnings
@@ -20,12 +21,14 @@ from ..core.checks import as_count, require_shape
 from ..core.linalg import solve_each
 from ..core.tracing import is_hidden
 from ..errors import InputError, Notice, Remark
-from ..forward.recording import Recording
+from ..forward.base import base_label, base_of
+from ..forward.recording import Recording, drives_of, excitation_of
 from ..forward.response import FrequencyResponse
 from ..forward.transfer import QUANTITIES
 from ..graph.edges import Label
 from ..graph.graph import Graph
 from .clipping import clipping_words, has_flat_tops
+from .dwells import SteppedSine, stepped_sine_in
 from .segments import (
     SHORTEST,
     Segments,
@@ -60,19 +63,27 @@ BLUR = 1.1
 DISTINCT = 1e-3
 
 
-class Averaging(NamedTuple):
+class Segmented(NamedTuple):
     """All that is chosen about an estimate, which is then a smooth function of the record.
 
     Attributes:
-        drives: The columns that have a force.
+        drives: The columns of the excitation that have a signal.
         tones: The frequencies of the hum that is removed, in hertz.
         bins: The bins of a segment's spectrum that are kept.
+        sound: The stretch of those in which there is force, and the motion follows it. A band that
+            the user gives may reach beyond it.
     """
 
     segments: Segments
     drives: Int[np.ndarray, " drives"]
     tones: tuple[float, ...]
-    bins: slice
+    bins: slice = slice(None)
+    sound: slice = slice(None)
+
+    @property
+    def pitches(self) -> Float[np.ndarray, " lines"]:
+        """The frequencies of the lines, in cycles for each step."""
+        return np.fft.rfftfreq(len(self.segments.window))[self.bins]
 
     def words(self, dt: float) -> list[str]:
         count, length, decay = (
@@ -90,9 +101,18 @@ class Averaging(NamedTuple):
                     "An exponential window was applied.",
                 )
             )
+        if self.sound != self.bins:
+            low, high = np.fft.rfftfreq(length, dt)[self.sound][[0, -1]]
+            words.append(
+                f"The band was kept as it was given, but outside {low:.4g} to {high:.4g} Hz the "
+                "force is weak or the coherence is low. A line counts as its coherence allows."
+            )
         return words + [
             Remark(f"The traces hold {tone_name(x)}, which was removed.") for x in self.tones
         ]
+
+
+Averaging = Segmented | SteppedSine
 
 
 def estimate_response(
@@ -111,16 +131,18 @@ def estimate_response(
 
     Several blows, in one shot or in many, are transformed whole, with a force window, and with an
     exponential window if their motion has not died away. A random or swept force is cut into
-    overlapping segments under Hann's window. Drift and mains hum are removed first.
+    overlapping segments under Hann's window. Drift and mains hum are removed first. A stepped sine
+    gives one line for each of its frequencies, from the latter half of the dwell.
 
     Args:
-        recording: A record of real time, with a force. Forces that act together must not be in
-            proportion.
+        recording: A record of real time, with a force or a shaken base. Those that act together
+            must not be in proportion.
         graph: The network, whose sensors are the columns of the record. With it, the response names
             the vertices that were driven. Without it, every column is a drive, and those without a
-            force have NaN.
-        band: The lowest and the highest frequency, in hertz. By default, where there is force and
-            the motion follows it.
+            force have NaN. A shaken base is the drive "ground"; beside forces it needs the graph.
+        band: The lowest and the highest frequency, in hertz. Every line in it is kept, and a notice
+            says if the record cannot reach its ends. By default, where there is force and the
+            motion follows it.
         segment: The length of Hann's segments, in samples, from 64 up. By default the shortest that
             does not blur the resonances, and at most about a third of the record.
 
@@ -141,7 +163,8 @@ def estimate_response(
     if graph is not None and isinstance(recording, Recording):
         shape = None, None, len(graph.boundary)
         require_shape(recording.response, shape, "The recording", "a column for each sensor")
-    return response_of(recording, graph and graph.boundary, band, segment)[0]
+    base = None if graph is None else base_of(graph)
+    return response_of(recording, graph and graph.boundary, band, segment, base)[0]
 
 
 def response_of(
@@ -149,41 +172,68 @@ def response_of(
     labels: Sequence[Label] | None,
     band: tuple[float, float] | None = None,
     segment: int | None = None,
+    base: Label | None = None,
 ) -> tuple[FrequencyResponse, list[str]]:
     """As `estimate_response`, with words for what was done."""
     plan = plan_averaging(recording, band, segment)
-    traces = np.nan_to_num(detached(recording.response)).transpose(2, 0, 1)
+    traces = np.asarray(detached(recording.response)).transpose(2, 0, 1)
     for column in (z for z, own in enumerate(traces) if has_flat_tops(own)):
         sensor = f"in column {column}" if labels is None else labels[column]
         warnings.warn(f"{clipping_words(sensor)} Its response will be too low.", Notice, 3)
-    response = averaged(recording, plan, labels)
-    return response if band is None else response.band(*band), plan.words(
-        float(detached(recording.dt))
-    )
+    response = averaged(recording, plan, labels, base)
+    if band is not None:
+        response = response.band(*band)
+        _notice_beyond(band, np.asarray(detached(response.frequencies)))
+    return response, plan.words(float(detached(recording.dt)))
+
+
+def _notice_beyond(band: tuple[float, float], hertz: Float[np.ndarray, " lines"]) -> None:
+    """Says so if the lines end short of the band, by more than they lie apart."""
+    spacing = np.diff(hertz).max(initial=0)
+    if hertz[0] - band[0] > spacing or band[1] - hertz[-1] > spacing:
+        message = (
+            f"Of the band from {band[0]:g} to {band[1]:g} Hz, the record gives only "
+            f"{hertz[0]:.4g} to {hertz[-1]:.4g} Hz. A line needs a force that reaches it, two "
+            "cycles in a segment, and two samples in a cycle."
+        )
+        warnings.warn(message, Notice, 4)
 
 
 def averaged(
-    recording: Recording, plan: Averaging, labels: Sequence[Label] | None
+    recording: Recording, plan: Averaging, labels: Sequence[Label] | None, base: Label | None
 ) -> FrequencyResponse:
-    """`labels` are those of the record's columns."""
-    values, coherence = _estimate(_spectra(recording, plan), plan.segments)
-    omega = 2 * np.pi * np.arange(len(values)) / len(plan.segments.window)
-    # An exponential window gives the response at s + decay. For a displacement that is just more
-    # damping. A velocity has the factor s + decay too, which is turned back into s.
-    shift = 1j * omega / (1j * omega + plan.segments.decay + 1e-300)
-    values = (values * shift[:, None, None] ** QUANTITIES.index(recording.quantity))[plan.bins]
-    coherence, drives = np.clip(detached(coherence)[plan.bins], 0, 1), None
-    if labels is None:
-        columns = np.arange(values.shape[1])
+    """`labels` are those of the record's columns, and `base` that of its base, if it is known."""
+    base, columns = base or base_label(labels or ()), np.arange(recording.response.shape[2])
+    names = drives_of(recording, columns.tolist() if labels is None else labels, base)
+    drives = [names[column] for column in plan.drives]
+    if isinstance(plan, SteppedSine):
+        excitation: Any = excitation_of(recording)
+        values, coherence = plan.estimate(excitation, to_host(recording.response))
+    else:
+        values, coherence = _of_segments(recording, plan, [label == base for label in drives])
+    if labels is None and drives != [base]:
+        if base in drives:
+            raise InputError("The record has both forces and a base. Give the graph, to name them.")
         nearest = np.minimum(np.searchsorted(plan.drives, columns), len(plan.drives) - 1)
         values = xp.where(np.isin(columns, plan.drives)[None, None], values[..., nearest], np.nan)
-        coherence = coherence[..., nearest]
-    else:
-        drives = [labels[column] for column in plan.drives]
-    hertz = omega[plan.bins] / (2 * np.pi * to_host(recording.dt))
+        coherence, drives = coherence[..., nearest], None
+    hertz = plan.pitches / to_host(recording.dt)
     return FrequencyResponse(
         hertz, values, drives, quantity=recording.quantity, coherence=coherence
     )
+
+
+def _of_segments(
+    recording: Recording, plan: Segmented, is_base: list[bool]
+) -> tuple[Complex[Array, "lines b drives"], Float[np.ndarray, "lines b drives"]]:
+    values, coherence = _estimate(_spectra(recording, plan), plan.segments)
+    # An exponential window gives the response at s + decay. For a displacement that is just more
+    # damping. A velocity has the factor s + decay too, which is turned back into s. In the response
+    # to a base, that factor has cancelled.
+    s = 2j * np.pi * plan.pitches[:, None, None]
+    orders = np.where(is_base, 0, QUANTITIES.index(recording.quantity))[None, None]
+    values = values[plan.bins] * (s / (s + plan.segments.decay + 1e-300)) ** orders
+    return values, np.clip(detached(coherence)[plan.bins], 0, 1)
 
 
 def plan_averaging(
@@ -191,32 +241,61 @@ def plan_averaging(
 ) -> Averaging:
     """Raises an `InputError` if the record cannot be averaged."""
     recording = _checked(recording)
-    force, response = np.asarray(recording.source), np.nan_to_num(recording.response)
+    force, response = _levelled(recording), np.nan_to_num(recording.response)
     if not (is_driven := acting(force)).any():
         raise InputError("The record has no force: every force is constant. Check that channel.")
     drives, force = np.flatnonzero(is_driven.any(axis=0)), force * is_driven[:, None]
+    if segment is None and (stepped := stepped_sine_in(force, is_driven)) is not None:
+        return stepped
     choices = _segmentations(force, response, is_driven[:, drives].sum(axis=0), segment)
-    tones = _hum(recording, Averaging(choices[0], drives, (), slice(None)))
-    plans = [Averaging(segments, drives, tones, slice(None)) for segments in choices]
+    if band is not None and band[0] > 0:
+        # Shorter segments would not reach down to the band.
+        shortest = SPOILT_BINS / (band[0] * float(recording.dt))
+        choices = [x for x in choices if x is choices[0] or len(x.window) >= shortest]
+    tones = _hum(recording, Segmented(choices[0], drives, ()))
+    plans = [Segmented(segments, drives, tones) for segments in choices]
     chosen, incoherent = plans[0], _incoherent_share(recording, plans[0])
     for plan in plans[1:]:
         if _incoherent_share(recording, plan) > BLUR * incoherent:
             break
         chosen = plan
-    return chosen._replace(bins=_usable_bins(recording, chosen, band))
+    sound = _usable_bins(recording, chosen, band)
+    return chosen._replace(
+        bins=sound if band is None else _bins_in(band, chosen, recording.dt), sound=sound
+    )
+
+
+def _bins_in(band: tuple[float, float], plan: Segmented, dt: Any) -> slice:
+    """All but those that the removal of drift has spoilt, and that at Nyquist's frequency."""
+    hertz = np.fft.rfftfreq(len(plan.segments.window), float(dt))[:-1]
+    first = max(int(np.searchsorted(hertz, band[0])), SPOILT_BINS)
+    return slice(first, int(np.searchsorted(hertz, band[1], side="right")))
 
 
 def _checked(recording: Recording) -> Recording:
     if not isinstance(recording, Recording):
         raise InputError(f"The data are a {type(recording).__name__}. Give a time record.")
-    if recording.source is None or not recording.forced:
+    if excitation_of(recording) is None or not recording.forced:
         raise InputError(
-            "A response needs a record of forces and motion, and this one has no force. A free "
-            "decay, or Neumann data, can be fitted as they are."
+            "A response needs a record of forces and motion, and this one has no force and no "
+            "shaken base. A free decay, or Neumann data, can be fitted as they are."
         )
     if is_hidden(recording):
         raise InputError("A response cannot be estimated under jit or vmap. Do it beforehand.")
     return detached(recording)
+
+
+def _levelled(recording: Recording) -> Float[np.ndarray, "shots steps drives"]:
+    """The excitation, with columns whose sizes can be compared. A base that moves as much as the
+    sensors counts as much as the largest force."""
+    excitation = np.array(excitation_of(recording))
+    if recording.source is not None and recording.ground is not None:
+        force, motion = (
+            np.nanmax(np.ptp(x, axis=1))
+            for x in (excitation[..., :-1], np.asarray(recording.response))
+        )
+        excitation[..., -1] *= force / motion if force and motion else 1
+    return excitation
 
 
 def _segmentations(
@@ -259,13 +338,13 @@ class _Spectra(NamedTuple):
     heard: Float[np.ndarray, "segments b"]
 
 
-def _spectra(recording: Recording, plan: Averaging) -> _Spectra:
+def _spectra(recording: Recording, plan: Segmented) -> _Spectra:
     """Without drift and hum."""
     segments, (shots, steps) = plan.segments, plan.segments.places()
     length, held = len(segments.window), detached(recording)
     trends = [polynomials(length, 1), *(sinusoids(length, x * held.dt)[:2] for x in plan.tones)]
     weights = segments.window[None] if segments.is_quiet is None else _softened(segments.is_quiet)
-    acted = acting(np.asarray(held.source))[segments.shots][:, plan.drives]
+    acted = acting(_levelled(held))[segments.shots][:, plan.drives]
     heard = np.ptp(np.asarray(held.response), axis=1)[segments.shots] > 0
 
     def transformed(signals: Any, kept: Any) -> Complex[Array, "bins segments columns"]:
@@ -277,7 +356,7 @@ def _spectra(recording: Recording, plan: Averaging) -> _Spectra:
     is_forced = acted[:, None] & (
         True if segments.is_forced is None else segments.is_forced[..., None]
     )
-    force = transformed(xp.take(to_host(recording.source), plan.drives, axis=2), is_forced)
+    force = transformed(xp.take(excitation_of(recording), plan.drives, axis=2), is_forced)
     return _Spectra(force, transformed(to_host(recording.response), True), 1.0 * acted, 1.0 * heard)
 
 
@@ -326,13 +405,13 @@ def _sharpened(values: Complex[Array, "bins b drives"]) -> Complex[Array, "bins 
     return values - xp.pad(bends, ((SPOILT_BINS + 1, 1), (0, 0), (0, 0))) / 6
 
 
-def _chance_coherence(plan: Averaging, spectra: _Spectra) -> float:
+def _chance_coherence(plan: Segmented, spectra: _Spectra) -> float:
     """What a motion that has nothing to do with the force shows: 1 over the number of averages."""
     averages = spectra.acted.sum(axis=0).min() / (1 if plan.segments.are_blows else 2)
     return min(spectra.acted.sum(axis=1).max() / averages, 0.5)
 
 
-def _incoherent_share(recording: Recording, plan: Averaging) -> float:
+def _incoherent_share(recording: Recording, plan: Segmented) -> float:
     """The share of the motion's power that the estimate does not explain, corrected for chance."""
     spectra = _spectra(recording, plan)
     coherence = np.asarray(_estimate(spectra, plan.segments)[1])[SPOILT_BINS:]
@@ -341,7 +420,7 @@ def _incoherent_share(recording: Recording, plan: Averaging) -> float:
     return float(share / (1 - _chance_coherence(plan, spectra)))
 
 
-def _hum(recording: Recording, plan: Averaging) -> tuple[float, ...]:
+def _hum(recording: Recording, plan: Segmented) -> tuple[float, ...]:
     """After a blow, hum is what does not die away. Under a lasting force it is a peak that does not
     follow the force, as a mode at the frequency of the mains would."""
     segments, dt, quiet = plan.segments, float(recording.dt), np.nan_to_num(recording.response)
@@ -355,7 +434,7 @@ def _hum(recording: Recording, plan: Averaging) -> tuple[float, ...]:
     return tuple(x for x, k in zip(tones, bins, strict=True) if best[int(k)] < LEAST_COHERENCE)
 
 
-def _usable_bins(recording: Recording, plan: Averaging, band: tuple[float, float] | None) -> slice:
+def _usable_bins(recording: Recording, plan: Segmented, band: tuple[float, float] | None) -> slice:
     """The stretch in which the bins with force and coherence most outnumber the others."""
     from scipy.ndimage import median_filter
 

@@ -38,6 +38,7 @@ class Stated:
     """What the user has said about data files. See `read_problem`.
 
     `used` gathers the statements that some channel has taken, so that a slip in one is caught.
+    `base` is the label of a shaken base in the graph that the files are read for.
     """
 
     quantity: Quantity | None = None
@@ -45,6 +46,7 @@ class Stated:
     drive: str | None = None
     statements: tuple[Statement, ...] = ()
     used: set[str] = field(default_factory=set)
+    base: str | None = None
 
     @classmethod
     def of(
@@ -86,9 +88,10 @@ class Stated:
             return Unit(MOTION if kind == UNKNOWN else kind, 1.0, "")
         if unit.kind == "voltage":
             example = "2.25 mV/N" if kind == "force" else "100 mV/g"
+            unknown = f" If that is not known, give --unit '{label}=1 V/N' and --drive-std inf."
             raise InputError(
                 f"The channel at {label} is in {unit.text}. Give its sensitivity, as in --unit "
-                f"'{label}={example}'."
+                f"'{label}={example}'.{unknown if kind == 'force' else ''}"
             )
         if kind in QUANTITIES and unit.kind != kind:
             raise _contradiction(sensitivity or said, label, kind)
