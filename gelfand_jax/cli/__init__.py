@@ -12,6 +12,7 @@ from .. import __version__
 from ..errors import InputError, visible
 from .cache import after_fault
 from .changes import changes
+from .discover import discover
 from .help import GroupedHelp
 from .plan import check, place_sensors
 from .recover import demo, reconstruct
@@ -32,6 +33,7 @@ COMMANDS = (
     response,
     reconstruct,
     changes,
+    discover,
     check,
     place_sensors,
     compare,

@@ -25,9 +25,7 @@ Found = TypeVar("Found")
 @dataclass(frozen=True)
 class Fitting:
     boundary: o.Boundary = None
-    noise: Annotated[
-        float | None, Option(metavar="S", help="Such as 0.001; estimated by default.")
-    ] = None
+    noise: o.Noise = None
     method: Annotated[o.MethodName, Option(help="The method.")] = o.MethodName.AUTO
     guess: Annotated[
         Path | None, Option("--start", metavar="FILE", help="A first guess for a fit (vertex,mu).")

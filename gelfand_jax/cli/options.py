@@ -69,6 +69,7 @@ Verbose = Annotated[
 ]
 Modes = Annotated[int | None, Option(metavar="K", min=1, help="Only the lowest K modes.")]
 Seed = Annotated[int, Option(metavar="N", min=0, max=2**63 - 1, help="The seed of the noise.")]
+Noise = Annotated[float | None, Option(metavar="S", help="Such as 0.001; estimated by default.")]
 NoiseKind = Annotated[Kind, Option(help="Noise in proportion to each value, or to their rms.")]
 Weight = Annotated[
     str | None,

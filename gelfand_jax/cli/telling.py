@@ -133,7 +133,7 @@ def tell_about(
     if result.rough and any(std >= 0 for std in result.std.tolist()):
         tell("warning: The standard errors are rough, because the result is doubtful.")
     for name, found in result.fitted.items():
-        if not name.startswith("relative_"):
+        if not name.startswith(("relative_", "doubtful_")):
             tell(_each_entry(name, found) if found._is_sought else _movement(name, found))
     for group in result.twins[:10]:
         tell(f"warning: Twins: {listing(group)}.")

@@ -12,11 +12,11 @@ from ..core.precision import in_double
 from ..core.tracing import frozen, is_hidden
 from ..diagnostics.assessment import assess
 from ..diagnostics.summary import summarise
-from ..errors import InputError, listing
+from ..errors import InputError, Remark, Step, listing
 from ..estimation.case import Case
 from ..estimation.priors import checked_level
 from ..estimation.progress import Monitor
-from ..estimation.result import Flag, Result
+from ..estimation.result import Fitted, Flag, Result
 from ..explicit.network_guess import watched_vertices
 from ..forward.spectrum import Spectrum
 from ..graph.edges import Label
@@ -39,9 +39,10 @@ from .sensors import (
 )
 
 METHOD = "discover"
-UNEXPLAINED = (
+UNEXPLAINED = Remark(
     "No network was found that explains the data. Its sensors may be too few for this noise; or "
-    + INCOMPLETE
+    + INCOMPLETE,
+    step=Step("Check that every mode is there and is normalised. If so, add sensors."),
 )
 OF_DOUBTS = "The springs in doubt have no derivative: they are no part of the fit."
 
@@ -103,7 +104,8 @@ def discover(
         names = (*(group[0] for group in groups), *hidden_labels(columns, n - len(groups)))
         monitor = Monitor(METHOD)
         if equal := [" = ".join(map(str, group)) for group in groups if len(group) > 1]:
-            monitor.log.append(f"Equal columns count as one sensor, the first: {listing(equal)}.")
+            words = f"Equal columns count as one sensor, the first: {listing(equal)}."
+            monitor.log.append(Remark(words))
         return _concluded(case_of(trial.found.start, names, modes, noise), trial, monitor)
 
 
@@ -133,11 +135,25 @@ def _judged(case: Case, trial: Trial) -> Outcome:
         rivals=minimum.position + np.hstack([offsets[:, :n], offsets]),
     )
     estimate = summarise(setup.model, setup.layout.legend(), minimum, case.data)
+    trusted = estimate.trusted & ~doubts.unsure_vertices()
+    hidden = zip(case.graph.interior, trusted, strict=True)
+    unsure = {label for label, is_sure in hidden if not is_sure} - set(case.graph.boundary)
     estimate = estimate._replace(
         flags=estimate.flags | Flag.DOUBTFUL_EDGES.where(doubts.in_doubt.any()),
-        trusted=estimate.trusted & ~doubts.unsure_vertices(),
+        trusted=trusted,
+        fitted=_unsure_at(unsure, estimate.fitted or {}),
     )
     return Outcome(case, setup, minimum, estimate)
+
+
+def _unsure_at(vertices: set[Label], fitted: dict[str, Fitted]) -> dict[str, Fitted]:
+    """A spring is not determined if it is in doubt which hidden vertex it is fastened to."""
+    fitted = dict(fitted)
+    for name in fitted.keys() & {"edges", "ground"}:
+        ends = (x if name == "edges" else [x] for x in fitted[name].labels)
+        is_sure = np.array([vertices.isdisjoint(x) for x in ends])
+        fitted[name] = replace(fitted[name], determined=fitted[name].determined & is_sure)
+    return fitted
 
 
 def _with_found_springs(graph: Graph, result: Result) -> Graph:

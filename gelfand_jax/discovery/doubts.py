@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float
 
 from ..core.arrays import to_device
 from ..diagnostics.assessment import alarm_level
-from ..errors import listing, plus_minus
+from ..errors import Remark, listing, plus_minus
 from ..estimation.result import LOOSEST, Fitted
 from ..graph.conditions import two_points_condition
 from ..graph.edges import Label
@@ -20,6 +20,7 @@ UNIQUE = (
     "A spectrum fixes a network only among graphs that meet the two-points condition; others may "
     "have the same one. The graph that was found "
 )
+BRIEFLY_UNIQUE = "The answer is unique only among graphs that meet the two-points condition."
 MEMBERSHIP = {
     "holds": "meets that condition.",
     "fails": "does not meet it, so it is only the sparsest that was found to explain the data.",
@@ -106,8 +107,9 @@ def doubts_in_words(doubtful: dict[str, Fitted]) -> list[str]:
             f"The data cannot tell whether these vertices are grounded: {listing(ground.labels)}. "
             "The weights that depend on it stay free, and a sensor on each would fix them."
         )
-    return hints
+    return [Remark(hint) for hint in hints]
 
 
-def uniqueness_in_words(graph: Graph) -> str:
-    return UNIQUE + MEMBERSHIP[two_points_condition(graph)]
+def uniqueness_in_words(graph: Graph) -> Remark:
+    membership = MEMBERSHIP[two_points_condition(graph)]
+    return Remark(UNIQUE + membership, f"{BRIEFLY_UNIQUE} This one {membership}")

@@ -24,6 +24,8 @@ Ends = Int[np.ndarray, "springs 2"]
 FAINT = 0.01
 # The right network is reached in far fewer steps than this, and a wrong one creeps on for long.
 MOST_STEPS = 25
+# Two modes in each other's places leave at least about this misfit.
+OUT_OF_ORDER = 0.15
 
 
 class Draft(NamedTuple):
@@ -91,12 +93,17 @@ class DraftFit(NamedTuple):
 
 
 def fitted_draft(draft: Draft, modes: Spectrum, noise: object) -> DraftFit:
-    """One descent of all the weights and springs."""
+    """One descent of all the weights and springs. Noise may have put two close modes out of order,
+    which leaves that descent lost. A second then takes the modes in one by one."""
     case = case_of(draft, tuple(range(len(draft.mu))), modes, noise)
     builder = ModelBuilder(case)
     setup = builder.build(builder.first_variant())
-    attempt = named_starts(case, setup)[0]
-    fit = to_host(follow(setup.resident, setup.plan, attempt.x(), attempt.schedules))
+    first, *others = named_starts(case, setup, to_compile=True)
+    fit = to_host(follow(setup.resident, setup.plan, first.x(), first.schedules))
+    if fit.noise.misfit > OUT_OF_ORDER:
+        in_stages = next(start.schedules for start in others if start.from_afar)
+        second = to_host(follow(setup.resident, setup.plan, first.x(), in_stages))
+        fit = second if second.noise.misfit < fit.noise.misfit else fit
     at = setup.model.unknowns.parameters(fit.x)
     springs = np.asarray(at["springs"])[setup.model.unknowns.moving]
     return DraftFit(draft._replace(mu=np.exp(at["log_mu"]), springs=springs), draft, setup, fit)

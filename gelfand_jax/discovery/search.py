@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..estimation.noise import variance_table
+from ..estimation.noise import LOST, variance_table
 from ..explicit.network_guess import ROUNDING, evident_noise, guess_network
 from ..forward.spectrum import Spectrum
 from .doubts import Doubts
@@ -36,6 +36,8 @@ class Trial(NamedTuple):
         price = TO_ENTER**2 * (len(self.found.draft.ends) - len(other.found.draft.ends))
         if all(term.noise.misfit < LEAST_NOISE for term in terms):
             return price < 0
+        if not all(term.noise.misfit < LOST for term in terms):
+            return bool(terms[0].noise.misfit < terms[1].noise.misfit)  # this is no noise
         own, others = (
             np.log([((judge.weights * x.point.comparison.error) ** 2).sum() for judge in terms])
             for x in terms

@@ -1,7 +1,8 @@
 """Pictures. Each function returns a Matplotlib `Figure`; call its `savefig`."""
 
 from .differences import changes
+from .networks import network
 from .results import coverage, result
 from .studies import comparison, sensitivity
 
-__all__ = ["changes", "comparison", "coverage", "result", "sensitivity"]
+__all__ = ["changes", "comparison", "coverage", "network", "result", "sensitivity"]

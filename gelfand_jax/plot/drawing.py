@@ -118,9 +118,10 @@ def draw_values(
     norm: Normalize,
     cmap: str = "viridis",
     crossed: Bool[np.ndarray, " n"] | None = None,
+    edge_style: dict[str, Any] | None = None,
 ) -> Any:
     """Interior values as colours; grey where there is none. Returns them, for a colour bar."""
-    draw_frame(axes, graph, title)
+    draw_frame(axes, graph, title, edge_style)
     points = layout(graph._topology)[: len(graph.interior)]
     area = marker_area(graph)
     values = np.asarray(values, float)

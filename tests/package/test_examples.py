@@ -22,6 +22,7 @@ CLAIMS = {
     "unique_continuation": lambda x: (
         x["counts"][-1] == 0 < x["counts"][-2] and x["sizes"][x["in_cone"]].max() < 1e-10
     ),
+    "discovery": lambda x: x["result"].status.ok and x["error"] < 1e-7,
     "optax_loop": lambda x: (
         covers(x["result"], x["mu"]) and np.allclose(np.exp(x["log_mu"]), x["mu"], rtol=0.01)
     ),

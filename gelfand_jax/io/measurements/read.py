@@ -46,6 +46,7 @@ from .response_columns import is_response_header
 from .response_table import read_response_table, write_response_table
 from .spectrum_table import (
     is_spectrum_header,
+    labels_in,
     read_spectrum_table,
     transposed,
     write_spectrum_table,
@@ -272,6 +273,26 @@ def read_recording(path: PathLike, stated: Stated) -> tuple[list[Label], Recordi
         found = assemble(arrays, list(range(len(texts))), len(texts))
     stated.require_all_used()
     assert isinstance(found, Recording)
+    return typed(texts), found
+
+
+def read_modes(path: PathLike, stated: Stated) -> tuple[list[Label], Spectrum]:
+    """A spectrum and the labels of its columns, where there is no graph to match them to."""
+    with reading(path, "data"):
+        labels, lacking = [], InputError(f"These are no modes. {headers_in_words(['modes'])}")
+        if suffix_of(path) not in ARRAY_SUFFIXES and not is_universal(
+            path, raw := read_bytes(path)
+        ):
+            with naming_format(path, CONVERT):
+                table = parse_table(path, read_text(path, raw), no_header)
+            if not any(is_spectrum_header(row.cells) for row in table.rows):
+                raise lacking
+            labels = labels_in(table)
+        texts, arrays = _load(path, Lookup(labels), stated)
+        require_distinct(texts, "the columns")
+        found = assemble(arrays, list(range(len(texts))), len(texts))
+        if not isinstance(found, Spectrum):
+            raise lacking
     return typed(texts), found
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from ...errors import Notice, listing
 from ...graph.edges import Label
 from ..files import PathLike
-from ..labels import Lookup, from_cell, to_cell
+from ..labels import Lookup, from_cell, is_whole, to_cell
 from ..text.cells import as_number, key, unit_in, without_unit
 from ..text.headers import UNIT_COLUMNS, factors_of_column, frequency_in
 from ..text.table import Row, Table, write_table
@@ -27,6 +27,27 @@ REMARKS = re.compile(
 
 def is_spectrum_header(cells: list[str]) -> bool:
     return any(frequency_in(cell) is not None for cell in cells)
+
+
+def labels_in(table: Table) -> list[str]:
+    """The sensors that a headless table of modes names, where no graph says which there are.
+
+    They stand beside the name of the frequencies. But if those follow it, and are not all whole
+    numbers as labels would be, the table is transposed and the labels run down its first column.
+    """
+    header = next(row for row in table.rows if is_spectrum_header(row.cells))
+    names = [from_cell(cell) for cell in header.cells]
+    if all(as_number(x) is not None for x in names[1:]) and not all(map(is_whole, names[1:])):
+        down = [from_cell(row.at(0)) for row in table.rows]
+        names = down if all(is_whole(x) or as_number(x) is None for x in down) else names
+    # Among sensors that are lettered, f and j are no frequency and no index.
+    is_lettered = sum(len(x) == 1 and x.isalpha() for x in names) > 2
+    return [x for x in names if (is_lettered and len(x) == 1) or _names_a_sensor(x)]
+
+
+def _names_a_sensor(text: str) -> bool:
+    is_known = REMARKS.fullmatch(key(text)) or STD.fullmatch(without_unit(text))
+    return not (is_known or frequency_in(text) or key(text) in (*MODAL_MASS, *UNIT_COLUMNS))
 
 
 def transposed(table: Table, lookup: Lookup) -> Table | None:

@@ -154,7 +154,7 @@ def summary_of(result: Result) -> dict[str, Any]:
     }
 
 
-def result_json(result: Result) -> str:
+def result_json(result: Result, **more: Any) -> str:
     columns = dict(zip(COLUMNS, zip(*_rows(result), strict=True), strict=True))
     extras: dict[str, Any] = {
         "resolution": np.asarray(result.resolution),
@@ -163,7 +163,7 @@ def result_json(result: Result) -> str:
     }
     predicted = [_split_complex(arrays) for arrays in _predicted(result, MOST_PREDICTED_IN_JSON)]
     extras["predicted"] = predicted if isinstance(result.predicted, list) else predicted[0]
-    return to_json(summary_of(result) | columns | extras)
+    return to_json(summary_of(result) | columns | more | extras)
 
 
 def _split_complex(arrays: dict[str, Any] | None) -> dict[str, Any] | None:
@@ -228,12 +228,13 @@ def to_json(document: dict[str, Any]) -> str:
     return json.dumps(plain({"format_version": FORMAT_VERSION} | document), default=str) + "\n"
 
 
-def _found(result: Result, name: str) -> dict[Any, float]:
+def _found(result: Result, name: str) -> dict[Any, tuple[float, float, bool]]:
     """The springs that were sought, whose values in the graph were only placeholders."""
     found = result.fitted.get(name)
     if found is None or not found._is_sought:
         return {}
-    return dict(zip(found.labels, found.value.tolist(), strict=True))
+    columns = (np.asarray(x).tolist() for x in (found.value, found.std, found.determined))
+    return dict(zip(found.labels, zip(*columns, strict=True), strict=True))
 
 
 def _write_graphml(path: Path, graph: Graph, result: Result) -> None:
@@ -245,7 +246,7 @@ def _write_graphml(path: Path, graph: Graph, result: Result) -> None:
         numbers = {k: x for k, x in (("mu", mu), ("std", std)) if math.isfinite(x)}
         out.add_node(visible(label), **numbers, determined=determined)
     for label, ground in zip(graph._topology.interior, graph.ground.tolist(), strict=True):
-        out.add_node(visible(label), ground=grounds.get(label, ground))
+        out.add_node(visible(label), ground=grounds[label][0] if label in grounds else ground)
     out.add_nodes_from(map(visible, graph.massless), massless=True)
     for label, mu in zip(graph.boundary, graph.boundary_mu.tolist(), strict=True):
         out.add_node(
@@ -256,5 +257,9 @@ def _write_graphml(path: Path, graph: Graph, result: Result) -> None:
         for label, (x, y) in zip(graph._topology.vertices, graph.positions.tolist(), strict=True):
             out.add_node(visible(label), x=x, y=y)
     for (u, v), weight in zip(graph.edges, graph.weights.tolist(), strict=True):
-        out.add_edge(visible(u), visible(v), weight=edges.get((u, v), weight))
+        attributes: dict[str, Any] = {"weight": weight}
+        if (u, v) in edges:
+            found = zip(("weight", "std", "determined"), edges[u, v], strict=True)
+            attributes |= {name: x for name, x in found if math.isfinite(x)}
+        out.add_edge(visible(u), visible(v), **attributes)
     nx.write_graphml(out, path)
