@@ -1,13 +1,13 @@
 """The flags that change data once they are read: their band, and their clock."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import gelfand_jax as gj
 
-from ..errors import InputError
+from ..errors import InputError, Notice, Remark
 from . import options as o
-from .runtime import tell
 
 
 def in_bands(
@@ -21,37 +21,38 @@ def in_bands(
     averages to. A data set with no line left is dropped, if it `may_drop`."""
     if band is None and not exclude:
         return several
-    results = [_attempt(_averaged, graph, data, band) for data in several]
-    responses = [x for x in results if isinstance(x, gj.FrequencyResponse)]
-    if not responses:
-        flag = "--band" if band else "--exclude"
+    flag, gaps = "--band" if band else "--exclude", o.excluded(exclude)
+    names = [f"Data set {k + 1}" if len(several) > 1 else "The record" for k in range(len(several))]
+    whole = [_attempt(_averaged, graph, *x, band) for x in zip(several, names, strict=True)]
+    if not (responses := [x for x in whole if isinstance(x, gj.FrequencyResponse)]):
         raise next(
-            (x for x in results if isinstance(x, InputError)),
+            (x for x in whole if isinstance(x, InputError)),
             InputError(
                 f"{flag} applies to a frequency response only, or to a record of real time. Leave "
                 "it out."
             ),
         )
-    gaps = o.excluded(exclude)
     for gap in gaps:
         if not any(_reaches(x, gap) for x in responses):
             responses[0].without(*gap)  # its error says where the lines are
-    results = [
-        _attempt(_cut, x, band, gaps) if isinstance(x, gj.FrequencyResponse) else x for x in results
+    cuts = [
+        _attempt(_cut, x, band, gaps) if isinstance(x, gj.FrequencyResponse) else None
+        for x in whole
     ]
-    if not any(isinstance(x, gj.FrequencyResponse) for x in results):
-        raise next(x for x in results if isinstance(x, InputError))
+    if not any(isinstance(x, gj.FrequencyResponse) for x in cuts):
+        raise next(x for x in cuts if x is not None)
     kept = []
-    for number, (data, found) in enumerate(zip(several, results, strict=True), 1):
-        if not isinstance(found, InputError):
-            kept.append(found)
-        elif isinstance(data, gj.Recording):
-            tell(f"notice: Data set {number} is fitted whole, with no band. {found}")
+    for name, data, response, cut in zip(names, several, whole, cuts, strict=True):
+        if cut is None:
+            why = response if isinstance(response, InputError) else "It has no lines to choose."
+            warnings.warn(f"{name} is fitted whole, without {flag}. {why}", Notice, 2)
             kept.append(data)
+        elif not isinstance(cut, InputError):
+            kept.append(cut)
         elif may_drop:
-            tell(f"notice: Data set {number} was left out. {found}")
+            warnings.warn(f"{name} was left out. {cut}", Notice, 2)
         else:
-            raise InputError(f"Data set {number}: {found}")
+            raise InputError(f"{name}: {cut}")
     return kept
 
 
@@ -63,14 +64,17 @@ def _attempt(function: Callable[..., Any], *arguments: Any) -> Any:
         return error
 
 
-def _averaged(graph: "gj.Graph", data: Any, band: tuple[float, float] | None) -> Any:
+def _averaged(graph: "gj.Graph", data: Any, name: str, band: tuple[float, float] | None) -> Any:
     from ..data.averaging import response_of
     from ..forward.base import base_of
 
     if not isinstance(data, gj.Recording) or data.continuous is False:
         return data
-    found, words = response_of(data, graph.boundary, band, base=base_of(graph))
-    tell("\n".join(words))
+    found, (how, *caveats) = response_of(data, graph.boundary, band, base=base_of(graph))
+    low, high = found.frequencies[0], found.frequencies[-1]
+    words = [f"{name} was averaged, from {low:.4g} to {high:.4g} Hz.", how]
+    words += [x.brief if isinstance(x, Remark) else x for x in caveats]
+    warnings.warn(" ".join(words), Notice, 2)
     return found
 
 

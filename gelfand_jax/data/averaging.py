@@ -72,6 +72,7 @@ class Segmented(NamedTuple):
         bins: The bins of a segment's spectrum that are kept.
         sound: The stretch of those in which there is force, and the motion follows it. A band that
             the user gives may reach beyond it.
+        lost: How many pairs of a sensor and a drive were measured, but too seldom to average.
     """
 
     segments: Segments
@@ -79,6 +80,7 @@ class Segmented(NamedTuple):
     tones: tuple[float, ...]
     bins: slice = slice(None)
     sound: slice = slice(None)
+    lost: int = 0
 
     @property
     def pitches(self) -> Float[np.ndarray, " lines"]:
@@ -103,9 +105,20 @@ class Segmented(NamedTuple):
             )
         if self.sound != self.bins:
             low, high = np.fft.rfftfreq(length, dt)[self.sound][[0, -1]]
+            ends = f"{low:.4g} to {high:.4g} Hz"
             words.append(
-                f"The band was kept as it was given, but outside {low:.4g} to {high:.4g} Hz the "
-                "force is weak or the coherence is low. A line counts as its coherence allows."
+                Remark(
+                    f"The band was kept as it was given, but outside {ends} the force is weak or "
+                    "the coherence is low. A line counts as its coherence allows.",
+                    f"Lines outside {ends} are weak, and count for little.",
+                )
+            )
+        if self.lost:
+            pairs = "1 pair" if self.lost == 1 else f"{self.lost} pairs"
+            words.append(
+                Remark(
+                    f"The average leaves out {pairs} of a sensor and a drive, with too few blows."
+                )
             )
         return words + [
             Remark(f"The traces hold {tone_name(x)}, which was removed.") for x in self.tones
@@ -259,10 +272,11 @@ def plan_averaging(
         if _incoherent_share(recording, plan) > BLUR * incoherent:
             break
         chosen = plan
-    sound = _usable_bins(recording, chosen, band)
-    return chosen._replace(
-        bins=sound if band is None else _bins_in(band, chosen, recording.dt), sound=sound
-    )
+    spectra = _spectra(recording, chosen)
+    sound = _usable_bins(spectra, chosen, float(recording.dt), band)
+    bins = sound if band is None else _bins_in(band, chosen, recording.dt)
+    is_lost = (spectra.heard.T @ spectra.acted > 0) & ~spectra.is_averaged
+    return chosen._replace(bins=bins, sound=sound, lost=int(is_lost.sum()))
 
 
 def _bins_in(band: tuple[float, float], plan: Segmented, dt: Any) -> slice:
@@ -337,6 +351,11 @@ class _Spectra(NamedTuple):
     acted: Float[np.ndarray, "segments drives"]
     heard: Float[np.ndarray, "segments b"]
 
+    @property
+    def is_averaged(self) -> Bool[np.ndarray, "b drives"]:
+        """With no more segments than forces, any motion is explained, and has no coherence."""
+        return self.heard.T @ self.acted > self.acted.sum(axis=1).max()
+
 
 def _spectra(recording: Recording, plan: Segmented) -> _Spectra:
     """Without drift and hum."""
@@ -392,7 +411,7 @@ def _estimate(
     values = values.reshape(bins, -1, drives)
     left = heard[None] * (motion - force @ values.transpose(0, 2, 1))
     left, whole = ((xp.abs(x) ** 2).transpose(0, 2, 1) @ acted for x in (left, motion))
-    is_averaged = (heard.T @ acted > acted.sum(axis=1).max())[None]
+    is_averaged = spectra.is_averaged[None]
     values = xp.where(is_averaged, values if segments.are_blows else _sharpened(values), np.nan)
     return values, is_averaged * (1 - left / (whole + 1e-300))
 
@@ -434,12 +453,13 @@ def _hum(recording: Recording, plan: Segmented) -> tuple[float, ...]:
     return tuple(x for x, k in zip(tones, bins, strict=True) if best[int(k)] < LEAST_COHERENCE)
 
 
-def _usable_bins(recording: Recording, plan: Segmented, band: tuple[float, float] | None) -> slice:
+def _usable_bins(
+    spectra: _Spectra, plan: Segmented, dt: float, band: tuple[float, float] | None
+) -> slice:
     """The stretch in which the bins with force and coherence most outnumber the others."""
     from scipy.ndimage import median_filter
 
-    spectra = _spectra(recording, plan)
-    hertz = np.fft.rfftfreq(len(plan.segments.window), float(recording.dt))
+    hertz = np.fft.rfftfreq(len(plan.segments.window), dt)
     is_inside = (np.arange(len(hertz)) >= SPOILT_BINS) & (hertz < hertz[-1])
     powers = np.asarray(spectra.force.conj().transpose(0, 2, 1) @ spectra.force)
     sizes = np.sqrt(np.abs(np.diagonal(powers, axis1=1, axis2=2))) + 1e-150

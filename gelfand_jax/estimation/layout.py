@@ -1,5 +1,6 @@
 """From labels to arrays and back: which unknowns a graph and its priors make."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -52,6 +53,7 @@ class Layout:
             edges up so that graphs share compiled code.
         edges: The number of edges before those loops.
         drives: The vertices that have gains as drives, apart from the sensors' gains.
+        silent: Those of the drives that never had a force, so that no gain of theirs is sought.
         force_noise: For each drive, the standard deviation of the bias that noise in its force
             gives a response, if the coherence says anything of that.
         states: Those of the structure, if it has several.
@@ -65,6 +67,7 @@ class Layout:
         priors: Priors,
         *,
         drives: tuple[Label, ...] = (),
+        silent: Collection[Label] = (),
         damping: DampingPlan = NO_DAMPING,
         discrepancy: DiscrepancyPlan | None = None,
         force_noise: Float[Array, " drives"] | None = None,
@@ -73,7 +76,7 @@ class Layout:
         padded: bool = False,
     ) -> None:
         self.given, self.priors, self.drives, self.damping = graph, priors, drives, damping
-        self.graph, self.pairs = graph, None
+        self.graph, self.pairs, self.silent = graph, None, silent
         if idle_edges or priors.model_error is not None:
             self.pairs = near_pairs(graph._topology)
             self.graph = with_idle_edges(graph, self.pairs)
@@ -164,6 +167,14 @@ class Layout:
             is_apart[self.drives.index(base)] = True
         return xp.where(is_apart, 0.0, self.priors.log_drive)
 
+    def _unknown_drives(self) -> NamedBlock:
+        rows = np.flatnonzero([label not in self.silent for label in self.drives])
+        labels, ones = tuple(self.drives[k] for k in rows), xp.ones(len(rows))
+        named = gain_block("drive_gains", labels, WEAK_LOG_STD * ones)
+        block = replace(named.block, rows=xp.asarray(rows))
+        unit = xp.exp(self._log_drives(len(self.drives)))[rows]
+        return _sought(replace(named, block=block, unit=unit), ones > 0)
+
     def _stated(self) -> list[NamedBlock]:
         """What the user allows for, or asks for."""
         priors, blocks, ones = self.priors, self._uncertain_springs(), xp.ones(len(self.drives))
@@ -172,10 +183,7 @@ class Layout:
         if priors.gain_std is not None:
             blocks.append(self._sensor_gains(priors.gain_std))
         if priors.is_drive_unknown:
-            drives = gain_block("drive_gains", self.drives, WEAK_LOG_STD * ones)
-            blocks.append(
-                _sought(replace(drives, unit=xp.exp(self._log_drives(len(ones)))), ones > 0)
-            )
+            blocks.append(self._unknown_drives())
         elif priors.drive_std is not None:
             blocks.append(gain_block("drive_gains", self.drives, priors.drive_std * ones))
         elif priors.gain_std is not None:

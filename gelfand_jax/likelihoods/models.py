@@ -97,10 +97,12 @@ class ModelBuilder:
         pairs.sort(key=lambda pair: not isinstance(pair[0], WaveBuilder))
         drives = tuple(dict.fromkeys(x for term, setting in pairs for x in term.drives(setting)))
         drives = tuple(sorted(drives, key=lambda label: label == base_of(self.case.graph)))
+        driven = {x for term, setting in pairs for x in term.driven() or term.drives(setting)}
         return Layout(
             self.case.graph,
             self.case.priors,
             drives=drives,
+            silent=set(drives) - driven,
             damping=damping,
             discrepancy=self._discrepancy(variant, drives),
             force_noise=self._force_noise(variant, drives),

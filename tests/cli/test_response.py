@@ -54,6 +54,7 @@ def test_a_record_is_averaged_and_then_fitted(gelfand, tmp_path):
     assert (tmp_path / "h.png").exists() and (tmp_path / "fit.png").exists()
 
 
+@pytest.mark.filterwarnings("always::gelfand_jax.Notice")
 def test_bands_of_a_record(gelfand):
     flags = "--band 4 32 --exclude 9 11 --exclude 21 22 --out mu.csv"
     code, _, err = gelfand(f"reconstruct g.csv record.csv {FIT} {flags}")

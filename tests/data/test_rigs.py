@@ -108,7 +108,11 @@ def test_a_force_in_volts(is_long, rng):
     volts = gj.Recording(force=data.source / 730, acceleration=data.response, dt=data.dt)
     result = gj.reconstruct(GRAPH, volts, drive_std=np.inf)
     assert_solved(result, "H1 estimate" if is_long else "real time")
-    assert_allclose(result.fitted["drive_gains"].value, [730], rtol=0.02)
+    # Noise in the force, of up to 20%, lowers an H1 estimate by up to 4%.
+    gain = result.fitted["drive_gains"]
+    assert gain.labels == (0,)
+    assert_allclose(gain.value, [730], rtol=0.04 if is_long else 0.005)
+    assert abs(gain.value[0] - 730) < 3 * gain.std[0]
 
 
 def test_a_single_mass_on_a_spring(rng):
@@ -124,7 +128,7 @@ def test_a_single_mass_on_a_spring(rng):
 
     force, motion = integrated(graph, [2.0], hit, 0.02, 200, damping, 2, fine=10)
     motion = motion + 0.01 * motion.std() * rng.normal(size=motion.shape)
-    result = gj.reconstruct(
-        graph, gj.Recording(force=force[None], acceleration=motion[None], dt=0.02)
-    )
+    # One mode cannot tell real time from the wave scheme, so the record has to say.
+    data = gj.Recording(force=force[None], acceleration=motion[None], dt=0.02, continuous=True)
+    result = gj.reconstruct(graph, data)
     assert result.status.ok and abs(result.mu[0] - 2) < 4 * result.std[0] < 0.01

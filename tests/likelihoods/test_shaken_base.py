@@ -9,6 +9,9 @@ from problems import full_matrices, integrated, numpy_response
 from towers import GRAPH, MU, assert_solved, scores
 
 import gelfand_jax as gj
+from gelfand_jax.cli.advice import Choices, next_step
+from gelfand_jax.data.averaging import plan_averaging
+from gelfand_jax.errors import Unsupported
 from gelfand_jax.estimation.case import checked_case
 from gelfand_jax.forward.lines import Clock
 from gelfand_jax.likelihoods.frequency.faults import misreadings, sign_hypotheses
@@ -155,10 +158,13 @@ def test_jolts_that_still_ring_need_no_graph(rng):
     ground = sizes * jolt[:: earthquakes.FINE]
     data = gj.Recording(acceleration=sizes[..., None] * motion, ground=ground, dt=DT)
     found = gj.estimate_response(data, band=(2, 30))
-    # The window adds damping, and leaves the floors moving with the base below their modes.
-    assert found.drives == ("ground",)
-    exact = transmissibility(GRAPH, MU, np.asarray(found.frequencies[:1]), DAMPING)
-    assert_allclose(found.values[:1], exact, rtol=0.08)
+    # An exponential window gives the response at s + decay, which is a complex frequency.
+    decay = plan_averaging(data).segments.decay / DT
+    assert found.drives == ("ground",) and decay > 0
+    hertz = np.asarray(found.frequencies) + decay / (2j * np.pi)
+    errors = np.abs(found.values / transmissibility(GRAPH, MU, hertz, DAMPING) - 1)
+    # The lowest lines lose most to the removal of drift from so short a record.
+    assert np.median(errors) < 0.02 and errors.max() < 0.1
 
 
 def test_a_vertex_named_ground_keeps_its_meaning():
@@ -185,7 +191,7 @@ def test_what_cannot_be_shaken(rng, monkeypatch):
         with pytest.raises(gj.InputError, match=message):
             call()
     monkeypatch.setattr(wave_builder, "AFFORDABLE", Clock("smooth").line_count(300))
-    with pytest.raises(gj.Unsupported, match="A shaken base is fitted line by line"):
+    with pytest.raises(Unsupported, match="A shaken base is fitted line by line"):
         gj.Problem(GRAPH, data)
 
 
@@ -208,6 +214,7 @@ def test_floors_that_are_shaken_by_nothing_get_a_hint_at_once(rng):
     data = gj.Recording(acceleration=quake(rng).response, dt=DT, continuous=True)
     result = gj.reconstruct(GRAPH, data)
     assert result.status == "doubtful" and "acceleration_ground" in result.hints[0]
+    assert "acceleration_ground" in next_step(result, Choices(open={"effort"}))
     assert any("after one attempt" in line for line in result.log)
     fine = np.repeat(rng.normal(size=900), earthquakes.FINE)
     steady = earthquakes.shaken(GRAPH, MU, DAMPING, fine, DT)[None, 300:]

@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from ...core.arrays import detached, pytree, to_device, to_host, xp
-from ...data.averaging import averaged
+from ...data.averaging import Segmented, averaged
 from ...data.kinds import Data, with_measured
+from ...errors import Remark
 from ...estimation.blocks import Parameters
 from ...estimation.case import Case
 from ...estimation.layout import Layout
@@ -52,7 +53,11 @@ class AveragedBuilder(ResponseBuilder):
         super().__init__(replace(case.with_data(index, response), noise=noise), index, has_trials)
 
     def words(self, setting: Band) -> list[str]:
-        return [*self.how, *super().words(setting)]
+        words = super().words(setting)
+        if isinstance(self.plan, Segmented) and words and not isinstance(words[0], Remark):
+            # All the lines were fitted, but it was the averaging that chose them.
+            words[0] = Remark(f"Band: {setting.ends}, where the motion follows the force.")
+        return [*self.how, *words]
 
     def likelihood(self, layout: Layout, setting: Band) -> AveragedLikelihood:
         plain = super().likelihood(layout, setting)

@@ -53,10 +53,15 @@ class Band(NamedTuple):
         return 0
 
     @property
+    def ends(self) -> str:
+        assert self.hertz is not None
+        return f"{self.hertz[self.first]:.4g} to {self.hertz[self.stop - 1]:.4g} Hz"
+
+    @property
     def words(self) -> list[str]:
         if self.hertz is None:
             return []
-        ends = f"{self.hertz[self.first]:.4g} to {self.hertz[self.stop - 1]:.4g} Hz"
+        ends = self.ends
         words: list[str] = [f"Band: {ends}, all {len(self.hertz)} lines."]
         if left_out := len(self.hertz) - self.stop + self.first:
             words = [

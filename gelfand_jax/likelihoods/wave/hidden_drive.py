@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ...data.trends import DRIFT_DEGREE
+from ...errors import Remark, Step
 from ...forward.recording import Recording, excitation_of
 
 Traces = Float[np.ndarray, "traces steps"]
@@ -25,9 +26,12 @@ ROUNDING = 1e-7
 GROWTH, PARTS = 4.0, 20
 # or have this share of its power outside.
 LARGE_SHARE = 0.05
-WORDS = (
+FINDING = (
     "The motion is no free decay: something drives it, and the record has neither a force nor a "
-    "base. If the base is shaken, give its motion in a column {quantity}_ground, or as "
+    "base."
+)
+REMEDY = (
+    "If the base is shaken, give its motion in a column {quantity}_ground, or as "
     "Recording(ground=). Otherwise add the force, or cut the record to where it has ended."
 )
 
@@ -41,7 +45,8 @@ def hidden_drive(data: Recording, weights: int) -> str | None:
     traces = traces - traces.mean(axis=1, keepdims=True)
     outside = _share_outside(traces, 2 * weights + DRIFT_DEGREE + 1)
     if outside > LARGE_SHARE or (outside > 0 and _grows(traces)):
-        return WORDS.format(quantity=data.quantity)
+        remedy = REMEDY.format(quantity=data.quantity)
+        return Remark(f"{FINDING} {remedy}", FINDING, Step(remedy))
     return None
 
 
