@@ -70,11 +70,12 @@ def _averaged(graph: "gj.Graph", data: Any, name: str, band: tuple[float, float]
 
     if not isinstance(data, gj.Recording) or data.continuous is False:
         return data
-    found, (how, *caveats) = response_of(data, graph.boundary, band, base=base_of(graph))
+    found, words = response_of(data, graph.boundary, band, base=base_of(graph))
     low, high = found.frequencies[0], found.frequencies[-1]
-    words = [f"{name} was averaged, from {low:.4g} to {high:.4g} Hz.", how]
-    words += [x.brief if isinstance(x, Remark) else x for x in caveats]
-    warnings.warn(" ".join(words), Notice, 2)
+    # Words that several records share are told once, since equal notices are.
+    warnings.warn(f"{name} was averaged, from {low:.4g} to {high:.4g} Hz.", Notice, 2)
+    for line in words:
+        warnings.warn(line.brief if isinstance(line, Remark) else line, Notice, 2)
     return found
 
 

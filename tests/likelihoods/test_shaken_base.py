@@ -218,7 +218,8 @@ def test_floors_that_are_shaken_by_nothing_get_a_hint_at_once(rng):
     assert any("after one attempt" in line for line in result.log)
     fine = np.repeat(rng.normal(size=900), earthquakes.FINE)
     steady = earthquakes.shaken(GRAPH, MU, DAMPING, fine, DT)[None, 300:]
-    assert hidden_drive(gj.Recording(acceleration=steady), 3)
+    assert "vertex named ground" not in hidden_drive(gj.Recording(acceleration=steady), 3)
+    assert "vertex named ground" in hidden_drive(gj.Recording(acceleration=steady), 3, "(ground)")
     assert not hidden_drive(gj.Recording(acceleration=steady[:, :50]), 3)
 
 

@@ -259,7 +259,12 @@ def _read(path: PathLike, choices: Choices, ground: PathLike | None) -> Network:
             "line 1: give a banner such as %%MatrixMarket matrix coordinate real symmetric, or "
             "lines of row, column, value, or Abaqus's lines of node, freedom, node, freedom, value."
         )
-    if ground is not None and lists_no_edge(text, choices):
+    if lists_no_edge(text, choices):
+        if ground is None:
+            raise InputError(
+                f"{path} has a header but no rows. Add the data; or for a single mass, give its "
+                "spring as ground= (--ground FILE)."
+            )
         alone = Network.from_edges([], vertices=[lone_vertex(ground)])
         return replace(alone, origin="a single mass")
     return read_edge_list(path, text, choices)

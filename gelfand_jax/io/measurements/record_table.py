@@ -107,6 +107,9 @@ def _channel(table: Table, header: Row, cell: str, lookup: Lookup) -> Channel:
     if lookup.get(from_cell(cell)) is not None:
         return Channel(from_cell(cell))
     if (named := kind_and_label(without_unit(cell), lookup)) is None:
+        # The brackets may be those of a label, such as (ground).
+        if (named := kind_and_label(cell, lookup)) is not None:
+            return Channel(named[1], named[0] or UNKNOWN)
         raise table.error(
             header,
             f"in a time record, {cell!r} names no vertex. The header is "

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from ...errors import InputError, Notice, listing
+from ...forward.base import GROUND
 from ...forward.transfer import QUANTITIES
 from ..units import Unit
 from .channels import MOTION, UNKNOWN, Stated
@@ -117,6 +118,7 @@ def record_arrays(
         for x, _ in traces
     ]
     quantity = _one_quantity([unit.kind for unit in units if unit.kind != "force"], stated)
+    _notice_bare_units([x.label for x, _ in traces], units, stated.base or GROUND)
     rows = [
         ("force" if unit.kind == "force" else quantity, channel.label, unit.factor * values)
         for unit, (channel, values) in zip(units, traces, strict=True)
@@ -133,6 +135,19 @@ def record_arrays(
     if "force" in arrays:
         arrays["force"] = _with_idle_forces(arrays["force"])
     return list(labels), arrays | {"dt": dt}
+
+
+def _notice_bare_units(labels: list[str], units: list[Unit], base: str) -> None:
+    """Only the ratio of the sensors to a base counts, and a unit on one side would scale it."""
+    motions = {x: unit for x, unit in zip(labels, units, strict=True) if unit.kind != "force"}
+    bare = [x for x, unit in motions.items() if not unit.text and unit.factor == 1]
+    scaled = [x for x, unit in motions.items() if unit.text and unit.factor != 1]
+    if bare and scaled and base in map(str.casefold, bare + scaled):
+        message = (
+            f"The motion at {scaled[0]} is in {motions[scaled[0]].text}, and that at "
+            f"{listing(bare)} states no unit. That was taken as SI; if it is not, give --unit."
+        )
+        warnings.warn(message, Notice, 6)
 
 
 def _with_idle_forces(force: Float[np.ndarray, "shots steps b"]) -> np.ndarray:

@@ -10,6 +10,7 @@ from ...data.clipping import clipped_sensors
 from ...diagnostics.faults import Suspicion
 from ...errors import InputError
 from ...estimation.priors import DAMPINGS
+from ...forward.base import base_of
 from ...forward.lines import Clock
 from ...forward.recording import Recording, excitation_of
 from ...forward.wave import takes_dashpots
@@ -55,8 +56,8 @@ class WaveAdviser(ResponseAdviser):
         return first_checks(self.case, self.index, self._plan)
 
     def obstacle(self) -> str | None:
-        n = len(self.case.graph.interior)
-        if isinstance(self.data, Recording) and (words := hidden_drive(self.data, n)):
+        n, base = len(self.case.graph.interior), base_of(self.case.graph)
+        if isinstance(self.data, Recording) and (words := hidden_drive(self.data, n, base)):
             return words
         if not self.term.is_costly or self.term.takes_real_time:
             return None

@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 
 from ...data.trends import DRIFT_DEGREE
 from ...errors import Remark, Step
+from ...forward.base import GROUND
 from ...forward.recording import Recording, excitation_of
 
 Traces = Float[np.ndarray, "traces steps"]
@@ -31,13 +32,18 @@ FINDING = (
     "base."
 )
 REMEDY = (
-    "If the base is shaken, give its motion in a column {quantity}_ground, or as "
+    "If the base is shaken, give its motion in a column {quantity}_{base}, or as "
     "Recording(ground=). Otherwise add the force, or cut the record to where it has ended."
+)
+NAMED_GROUND = (
+    "The vertex named ground was taken for a weight. If it is the base, take it out of the graph, "
+    "and give its springs as ground= (--ground FILE)."
 )
 
 
-def hidden_drive(data: Recording, weights: int) -> str | None:
-    """A hint, if no network of so many weights could move like this by itself."""
+def hidden_drive(data: Recording, weights: int, base: str = GROUND) -> str | None:
+    """A hint, if no network of so many weights could move like this by itself. `base` is what the
+    base is called in this graph."""
     if excitation_of(data) is not None:
         return None
     traces = np.asarray(data.response).transpose(0, 2, 1).reshape(-1, data.response.shape[1])
@@ -45,7 +51,8 @@ def hidden_drive(data: Recording, weights: int) -> str | None:
     traces = traces - traces.mean(axis=1, keepdims=True)
     outside = _share_outside(traces, 2 * weights + DRIFT_DEGREE + 1)
     if outside > LARGE_SHARE or (outside > 0 and _grows(traces)):
-        remedy = REMEDY.format(quantity=data.quantity)
+        remedy = REMEDY.format(quantity=data.quantity, base=base)
+        remedy = remedy if base == GROUND else f"{remedy} {NAMED_GROUND}"
         return Remark(f"{FINDING} {remedy}", FINDING, Step(remedy))
     return None
 
