@@ -96,7 +96,7 @@ def _root_of_hann(steps: int) -> Float[np.ndarray, " steps"]:
     return np.sin(np.pi * (np.arange(steps) + 0.5) / steps)
 
 
-def _sine_in(signals: Float[Array, "steps columns"], pitch: float) -> _Sine:
+def _sine_in(signals: Float[Array | np.ndarray, "steps columns"], pitch: float) -> _Sine:
     """By least squares beside a drift, under Hann's window. That keeps other frequencies out."""
     root = _root_of_hann(len(signals))[:, None]
     basis = root * np.vstack([sinusoids(len(root), pitch)[:2], polynomials(len(root), 1)]).T

@@ -242,6 +242,7 @@ def record(
             raise InputError(ONLY_AT_SENSORS)
         ground = _checked_ground(ground, (None, None) if force is None else force.shape[:2])
     if force is None:
+        assert ground is not None
         force = jnp.zeros_like(ground, shape=(*ground.shape, b))
     if not continuous:
         response = _by_scheme(graph, mu, force, dt, substeps, devices, damping, quantity)

@@ -107,7 +107,8 @@ def test_a_force_in_volts(is_long, rng):
     data = driven(bench(rng, lab.force_noise), rng.normal(size=8000), rng) if is_long else blow(rng)
     volts = gj.Recording(force=data.source / 730, acceleration=data.response, dt=data.dt)
     result = gj.reconstruct(GRAPH, volts, drive_std=np.inf)
-    assert_solved(result, "H1 estimate" if is_long else "real time")
+    assert_solved(result, "where the motion follows the force" if is_long else "real time")
+    assert any("H1 estimate" in line for line in result.log) == is_long
     # Noise in the force, of up to 20%, lowers an H1 estimate by up to 4%.
     gain = result.fitted["drive_gains"]
     assert gain.labels == (0,)

@@ -174,6 +174,13 @@ def test_a_checkpoint_knows_its_base():
             checkpoint(other)
 
 
+def test_a_force_in_volts_is_read_as_its_error_advises():
+    text = table("acc_1,acc_2,force_2 (mV)", ROWS[:, [0, 1, 3]])
+    with pytest.raises(gj.InputError, match="--unit '2=1 V/N' and --drive-std inf"):
+        read(text)
+    assert_allclose(read(text, units="2=1 V/N").source, FORCE / 1000)
+
+
 def shots(names, *cells):
     """Four steps of each shot, in which a cell that is not empty is multiplied by the step."""
     lines = [

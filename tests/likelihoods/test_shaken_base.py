@@ -247,7 +247,7 @@ def test_a_problem_under_jit_has_the_gradient_in_the_base_and_the_grounding(rng)
         graph = GRAPH.replace(ground=scales[0] * GRAPH.ground)
         signals = {"acceleration": data.response, "ground": scales[1] * data.ground}
         shaken = gj.Recording(**signals, dt=DT, continuous=True)
-        problem = gj.Problem(graph, shaken, gj.NDFit(start=MU), noise=0.01)
+        problem = gj.Problem(graph, shaken, start=MU, noise=0.01)
         return (problem.residual(problem.initial) ** 2).sum()
 
     at = np.array([1.02, 0.97])

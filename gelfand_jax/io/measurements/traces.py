@@ -150,10 +150,12 @@ def _notice_bare_units(labels: list[str], units: list[Unit], base: str) -> None:
         warnings.warn(message, Notice, 6)
 
 
-def _with_idle_forces(force: Float[np.ndarray, "shots steps b"]) -> np.ndarray:
+def _with_idle_forces(
+    force: Float[np.ndarray, "shots steps b"],
+) -> Float[np.ndarray, "shots steps b"]:
     """A force that is missing from a shot did not act, as long as another one did."""
-    is_missing, force = np.isnan(force).all(axis=1, keepdims=True), force.copy()
-    force[np.broadcast_to(is_missing, force.shape)] = 0
+    is_missing: Any = np.isnan(force).all(axis=1, keepdims=True)
+    force = np.where(is_missing, 0.0, force)
     if (lacking := np.flatnonzero(is_missing.any(axis=(1, 2)) & ~force.any(axis=(1, 2)))).size:
         raise InputError(
             f"Shot {lacking[0] + 1} of {len(force)} has no force. Fill it in, with zeros if none "

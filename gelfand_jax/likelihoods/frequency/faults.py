@@ -66,12 +66,12 @@ def _with_signs(data: Data, sensors: np.ndarray, drives: np.ndarray) -> Data:
     signals: Any = np.asarray(measured(data)[-1])
     if not isinstance(data, Recording):
         return with_measured(data, (signals * np.outer(sensors, drives),))
-    data = with_measured(data, (signals * sensors,))
+    found = with_measured(data, (signals * sensors,))
     if data.ground is not None:
-        data = eqx.tree_at(lambda x: x.ground, data, np.asarray(data.ground) * drives[-1])
+        found = eqx.tree_at(lambda x: x.ground, found, np.asarray(data.ground) * drives[-1])
     if data.source is None:
-        return data
-    return eqx.tree_at(lambda x: x.source, data, np.asarray(data.source) * drives[: len(sensors)])
+        return found
+    return eqx.tree_at(lambda x: x.source, found, np.asarray(data.source) * drives[: len(sensors)])
 
 
 def misreadings(case: Case, index: int) -> Iterator[Hypothesis]:
