@@ -11,6 +11,7 @@ import zlib
 from typing import Any, NamedTuple
 
 import laboratory
+import nonlinear
 import numpy as np
 from common import arguments, save_table
 from problems import as_built, chain, mesh, natural_hertz, scipy_modes
@@ -98,6 +99,18 @@ def from_damage(what):
     return make
 
 
+def from_nonlinear_tower(rng):
+    """A tenth is added to one floor of a tower with friction or a cubic spring. The force of the
+    second test is up to a tenth stronger or weaker."""
+    tower = nonlinear.tower(rng)
+    change, again = one_change(tower.mu, 0.1, rng), rng.uniform(0.9, 1.1) * tower.force
+    states = [
+        tower.record(tower.mu, rng),
+        tower._replace(force=again).record(tower.mu + change, rng),
+    ]
+    return Trial(tower.graph, tower.mu, change, states, tower.stated)
+
+
 def modes_of(built, mu, gains):
     """The eigenvalues, and then the shapes as the sensors read them, in one table."""
     eigenvalues, shapes = scipy_modes(built, mu)
@@ -163,6 +176,7 @@ FAMILIES = {
     "blemishes, no change": (from_responses("either", [0.0], blemishes=2), 0.6),
     "blemishes, 1 to 20%": (from_responses("either", [0.01, 0.05, 0.2], blemishes=2), 0.6),
     "blows with a blemish": (from_responses("either", [0, 0.01, 0.2], "blow", 1), 0.3),
+    "friction or a cubic spring, 10%": (from_nonlinear_tower, 2),
     "damage": (from_damage("edges"), 0.8),
     "damage, weights free too": (from_damage("both"), 0.4),
     "unscaled modes": (from_unscaled_modes, 2),

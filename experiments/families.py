@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import laboratory
 import networkx as nx
+import nonlinear
 import numpy as np
 from earthquakes import earthquake
 from problems import (
@@ -345,6 +346,18 @@ LABORATORY = {
     for count, name in ((1, "one blemish"), (2, "two blemishes"))
     for flags, stated in FLAGS.items()
 }
+
+
+def not_linear(rng, kind):
+    """Its noise is always additive."""
+    tower = nonlinear.tower(rng)
+    data = tower.record(tower.mu, rng)
+    return Problem(
+        tower.graph, tower.mu, data, nonlinear.NOISE, None, tower.stated, None, tower.remark
+    )
+
+
+LABORATORY["lab: friction or a cubic spring"] = (not_linear, 5)
 HELD_OUT = {
     f"held out: {blemish.__name__}{flags}": (in_laboratory("response", 1, stated, [blemish]), 0.5)
     for blemish in laboratory.HELD_OUT

@@ -65,6 +65,8 @@ def trial(case):
         "noise": noise,
         "status": str(result.status),
         "codes": " ".join(result.status.codes),
+        "misfit": float(result.misfit),
+        "approximate": any("only approximate" in line for line in result.log),
         "identifiable": not (unreached or (bound > IDENTIFIABLE * mu).any()),
         "efficient": not is_explicit and method != gj.NDFit(),
         "ratio": error(result.mu, mu) / error(mu + bound, mu),
@@ -99,6 +101,7 @@ def wrong_summary(name, trials):
 
 def laboratory_summary(name, trials):
     counts = {"problems": len(trials), "solved": total(trials, "all determined")}
+    counts["doubtful"] = sum(t["status"] == "doubtful" for t in trials)
     rest = {"worst error %": max(t["worst error"] for t in trials)}
     rest["median seconds"] = np.median([t["seconds"] for t in trials])
     return {"family": name} | counts | of_determined(trials) | rest

@@ -153,20 +153,6 @@ def carts(folder, test):
     return graph, gj.Recording(force=force[None], displacement=metres[None], dt=time[1] - time[0])
 
 
-def measured_carts(folder):
-    for test in CART_TESTS:
-        started = time.perf_counter()
-        result = gj.reconstruct(*carts(folder, test), edge_std=0.1, gain_std=0.15)
-        yield {
-            "force": test,
-            "kg": ", ".join(f"{x:.2f}" for x in result.mu),
-            "standard error %": 100 * float((result.std / result.mu).max()),
-            "misfit %": 100 * float(result.misfit),
-            "status": str(result.status),
-            "seconds": time.perf_counter() - started,
-        }
-
-
 def measured(folder):
     for drives in ([1, 2, 3], [1]):
         whole = frame_response(folder, drives)
@@ -190,8 +176,6 @@ if __name__ == "__main__":
     options = arguments(__doc__, problems=20, seed=0, networks=None, only=None)
     if options.networks and options.only in (None, "frame"):
         save_table(options.out / "frame_responses.csv", list(measured(options.networks)))
-    if options.networks and options.only in (None, "carts"):
-        save_table(options.out / "carts.csv", list(measured_carts(options.networks)))
     if options.only in (None, "responses"):
         save_table(options.out / "responses.csv", simulated(response_trial, OF_40, options))
     if options.only in (None, "records"):

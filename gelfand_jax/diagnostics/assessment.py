@@ -31,6 +31,8 @@ AMPLE_FREEDOM = 200
 SPARSE_SHARE = 0.45
 # With fewer degrees of freedom than this, not even a stated level of noise can be tested.
 FREEDOM_TO_TEST = 0.5
+# The checks that a model may fail, and still be only approximate.
+OF_APPROXIMATE_MODELS = Flag.TOO_LARGE | Flag.STRUCTURED
 
 
 class Minimum(NamedTuple):
@@ -97,6 +99,7 @@ def assess(
         flags |= Flag.STRUCTURED.where(_is_structured(model, noise, evidences) & is_noisy(noise))
     if has_single_precision():
         flags &= ~Flag.STRUCTURED.where(uncertainty.misfit < SINGLE_ROUNDING)
+    flags &= ~OF_APPROXIMATE_MODELS.where(uncertainty.misfit < model.approximation)
 
     z_scores, is_beyond_prior = _z_scores(unknowns, fit.x, uncertainty.decided)
     flags |= Flag.BEYOND_PRIOR.where(is_beyond_prior)

@@ -1,6 +1,7 @@
 """The sentences of `Result.hints`: what would explain a misfit, and what the data leave free."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -83,16 +84,23 @@ def describe(named: NamedBlock, index: int) -> str:
     return f"the grounding of {label[0] if is_pair else label}"
 
 
-def explain_misfit(
-    layout: Layout, model: Model, minimum: Minimum
-) -> tuple[list[str], list[Fault], Float[Array, "p k"]]:
-    """Applies the score test to a fit that has failed its checks.
-
-    Returns:
-        Hints on the tolerances that would explain the residual; the single faults that it points
-        to, the likeliest first; and the columns that the best tolerance adds to the covariance
-        factor of x.
+class Explanation(NamedTuple):
     """
+    Attributes:
+        hints: On the tolerances that would explain the residual.
+        faults: The single ones that it points to, the likeliest first.
+        factor: The columns that the best tolerance adds to the covariance factor of x.
+        remaining: The least share of the misfit that a tolerance would leave that is not stated.
+    """
+
+    hints: Sequence[str] = ()
+    faults: Sequence[Fault] = ()
+    factor: Float[Array, "p k"] | None = None
+    remaining: float = 1.0
+
+
+def explain_misfit(layout: Layout, model: Model, minimum: Minimum) -> Explanation:
+    """Applies the score test to a fit that has failed its checks."""
     uncertainty, springs = minimum.uncertainty, not model.needs_host
     errors = layout.model_errors(thorough=True, springs=springs)
     if sum(len(named.labels) for named in errors) > MOST_TESTED_UNKNOWNS:
@@ -117,7 +125,11 @@ def explain_misfit(
         for named, evidence in ranked
         if evidence.gain > ranked[0][1].gain - AS_GOOD and evidence.size < LARGEST_TOLERANCE
     ]
-    return hints, faults, ranked[0][1].factor if ranked else xp.zeros((model.unknowns.size, 0))
+    unstated = (
+        x for named, x in ranked if _keyword_of(named, layout) not in layout.priors.stated()
+    )
+    remaining = min((float(evidence.remaining) for evidence in unstated), default=1.0)
+    return Explanation(hints, faults, ranked[0][1].factor if ranked else None, remaining)
 
 
 @compiled
@@ -141,15 +153,21 @@ def _fault(named: NamedBlock, evidence: Evidence) -> Fault:
     return Fault(kind, named.labels[index], describe(named, index), size)
 
 
+def _keyword_of(named: NamedBlock, layout: Layout) -> str:
+    """The argument that states its tolerance."""
+    if named.block.name == "drive_gains" and "drive_std" in layout.priors.stated():
+        return "drive_std"
+    return MEANINGS[named.block.name][1]
+
+
 def _explanation(layout: Layout, named: NamedBlock, evidence: Evidence, minimum: Minimum) -> str:
-    (what, option), misfit = MEANINGS[named.block.name], float(minimum.uncertainty.misfit)
+    what, option = MEANINGS[named.block.name][0], _keyword_of(named, layout)
+    misfit = float(minimum.uncertainty.misfit)
     size, left = 100 * float(evidence.size), misfit * float(evidence.remaining)
     effect = (
         f"Errors of about {size:.2g}% in the {what} would take the misfit from {misfit:.2g} to "
         f"about {left:.1g}."
     )
-    if named.block.name == "drive_gains" and "drive_std" in layout.priors.stated():
-        option = "drive_std"
     if option in layout.priors.stated():
         advice = "That is on top of their stated tolerance, which may be too low."
         step = Step(f"Raise the tolerance of the {what}: the misfit calls for {size:.2g}% more.")

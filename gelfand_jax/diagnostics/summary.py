@@ -31,12 +31,16 @@ RIVAL_ERRORS = 5.0
 SAME_MINIMUM = 1e-6
 
 
-def error_budget(model: Model, minimum: Minimum) -> ErrorBudget:
-    """That of all that is `reported`, as far as this minimum and its rivals show it."""
+def error_budget(model: Model, minimum: Minimum, unshared: Any = None) -> ErrorBudget:
+    """That of all that is `reported`, as far as this minimum and its rivals show it. Only the
+    `unshared` part of the variance from the residual counts, as `sharing` finds it."""
     unknowns, uncertainty, budget = model.unknowns, minimum.uncertainty, {}
     for source, factor in uncertainty.sources.items():
         budget = widened(budget, source, reported_change(unknowns, minimum.fit.x, factor))
-    of_residual = budget.pop(NOISE).factor
+    of_residual, linear = budget.pop(NOISE).factor, uncertainty.linear_std**2
+    if unshared is not None:
+        linear = linear - (1 - unshared) * row_norms(of_residual) ** 2
+        of_residual = of_residual * np.sqrt(unshared)[:, None]
     if uncertainty.inverse is None:
         # A few draws give the correlations, and the variances were steadied afterwards.
         drawn = row_norms(of_residual)
@@ -46,7 +50,7 @@ def error_budget(model: Model, minimum: Minimum) -> ErrorBudget:
     if any(found is not None for found in uncertainty.correlations):
         budget = widened(budget, MODEL, of_residual * safe_sqrt(1 - uncertainty.noise_share))
         # An error of the model may be common to all the weights or not, so each gets half of it.
-        half = safe_sqrt((uncertainty.least_std**2 - uncertainty.linear_std**2) / 2)
+        half = safe_sqrt((uncertainty.least_std**2 - linear) / 2)
         budget = widened(budget, MODEL, half[:, None], half)
     budget = widened(budget, PRIOR, None, is_weight(unknowns) * unknowns.weights.unfitted_std())
     offsets = ~minimum.is_doubtful * minimum.rival_offsets

@@ -29,13 +29,15 @@ class Model:
     """The posterior of x: a likelihood for each data set, the priors, and the user's penalty.
 
     A systematic misfit below `truncation` is put down to the terms that the series of a model
-    discrepancy lack. If the structure has several `states`, they give that of each data set.
+    discrepancy lack. Any misfit below `approximation` is put down to the model as a whole. If the
+    structure has several `states`, they give that of each data set.
     """
 
     likelihoods: tuple[Any, ...]
     unknowns: Unknowns
     penalty: Penalty | None = None
     truncation: Any = 0.0
+    approximation: Any = 0.0
     states: tuple[int, ...] = static(default=())
 
     def views(self) -> list[tuple[Any, Unknowns]]:

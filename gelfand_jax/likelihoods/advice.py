@@ -38,11 +38,14 @@ class Attempts(NamedTuple):
         restarts: While the data are not explained.
         probes: The same kinds of start once they are, in case a second minimum fits as well.
         perturbations: Small moves of a sound minimum, if some weight is loosely held.
+        trusts_agreement: Whether wrong minima are so few that the restarts can end as soon as
+            the named starts agree.
     """
 
     restarts: int
     probes: int
     perturbations: int
+    trusts_agreement: bool = False
 
 
 class Alternative(NamedTuple):
@@ -153,6 +156,12 @@ class Adviser:
     @property
     def is_large(self) -> bool:
         """Whether every trial takes so long that most must wait until the fit has failed."""
+        return False
+
+    @property
+    def may_be_approximate(self) -> bool:
+        """Whether it may be a test of a real structure, with so many values that its residual
+        shows how much the model leaves out."""
         return False
 
     def questions(self) -> Questions:

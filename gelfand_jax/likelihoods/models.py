@@ -138,7 +138,8 @@ class ModelBuilder:
         penalty = self.case.priors.penalty
         penalty = penalty and Penalty(penalty)
         states = () if self.case.states is None else self.case.states.of_data
-        return to_host(Model(likelihoods, layout.unknowns(), penalty, variant.truncation, states))
+        excuses = variant.truncation, variant.approximation
+        return to_host(Model(likelihoods, layout.unknowns(), penalty, *excuses, states))
 
     def build(
         self, variant: Variant, start: Float[Array, " n"] | None = None, idle_edges: bool = False

@@ -28,13 +28,14 @@ class Variant(NamedTuple):
         damping: Its kind.
         settings: One for each data set.
         widths: The blocks of model discrepancy that were chosen from the data, with their widths.
-        truncation: As in `Model`.
+        truncation, approximation: As in `Model`.
     """
 
     damping: str
     settings: tuple[Any, ...]
     widths: tuple[tuple[str, float], ...] = ()
     truncation: float = 0.0
+    approximation: float = 0.0
 
     def with_setting(self, index: int, setting: Any) -> "Variant":
         return self._replace(

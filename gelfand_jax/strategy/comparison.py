@@ -102,9 +102,9 @@ def is_better(
         return passes_more(new, old) or (is_indicated and is_closer(new, old, 1.0))
     if is_closer(new, old) and (is_indicated or (new.is_explained and not old.leaves_only_noise)):
         return True  # a strongly correlated residual has too few independent values for a test
-    return lead(new, old, extra) > 0 and (
-        new.estimate.is_sound or is_closer(new, old) or extra <= 0
-    )
+    # The ratio can prefer one failed fit to another for its priors alone, so it must be closer too.
+    is_closer_enough = extra < 0 or is_closer(new, old, CLEAR_SHARE if extra else 1.0)
+    return lead(new, old, extra) > 0 and (new.estimate.is_sound or is_closer_enough)
 
 
 class Challenge(NamedTuple):

@@ -24,7 +24,7 @@ THOROUGH = 4
 class Effort(NamedTuple):
     """
     Attributes:
-        restarts, probes, perturbations: As in `Attempts`.
+        restarts, probes, perturbations, trusts_agreement: As in `Attempts`.
         swaps: Permutations of the vertices that exchange look-alike parts of the graph.
         is_quick: Whether the probes and perturbations are left out, though the data call for them.
         later_swaps: The same as `swaps` for each later state, whose sensors may be fewer.
@@ -40,6 +40,7 @@ class Effort(NamedTuple):
     later_swaps: tuple[Int[np.ndarray, "swaps n"], ...] = ()
     is_thorough: bool = False
     has_independent_values: bool = False
+    trusts_agreement: bool = False
 
 
 def effort_for(
@@ -50,7 +51,8 @@ def effort_for(
     none = np.zeros((0, len(case.graph.interior)), int)
     if restarts == 0:
         return Effort(0, 0, 0, none)
-    default, probes, perturbations = _called_for(builder, setup, restarts is None, has_failed)
+    called_for = _called_for(builder, setup, restarts is None, has_failed)
+    default, probes, perturbations, trusts_agreement = called_for
     if options.is_thorough:
         default, probes = THOROUGH * default, THOROUGH * max(probes, FEW_PROBES)
     is_quick = options.effort == "quick"
@@ -67,6 +69,7 @@ def effort_for(
         tuple(swaps(case.graph._topology, marks_of(case.of_state(k))) for k in states),
         options.is_thorough,
         all(adviser.has_independent_values for adviser in builder.advisers),
+        trusts_agreement and not options.is_thorough,
     )
 
 
@@ -84,5 +87,5 @@ def _called_for(
         advisers = [x for x in advisers if x.knows_its_data] or advisers
         each = [x.attempts(setup, is_default, has_failed) for x in advisers]
         by_state.append(np.min(each, axis=0))
-    restarts, probes, perturbations = np.transpose(by_state).tolist()
-    return Attempts(min(restarts), max(probes), max(perturbations))
+    restarts, probes, perturbations, trusts = np.transpose(by_state).tolist()
+    return Attempts(min(restarts), max(probes), max(perturbations), all(trusts))

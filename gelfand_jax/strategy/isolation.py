@@ -5,13 +5,14 @@ every check, and only if the problem as given still fails from the weights that 
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
 
 from ..data.kinds import measured
+from ..diagnostics.approximation import is_moderate
 from ..diagnostics.faults import Fault, Hypothesis, freeing
 from ..diagnostics.hints import MOST_LISTED
 from ..diagnostics.summary import predictions
@@ -41,27 +42,33 @@ ALL_FREED = 0.3
 GROSS_MISFIT = 0.1
 # Of so many hypotheses, one may gain a little by chance. So it must leave this share of the misfit.
 PROVING_SHARE = 0.5
+# A hypothesis is given up if its first descent leaves more than this share.
+PROMISING_SHARE = 0.9
 
 
 class Finding(NamedTuple):
     """Either the `words` that name a fault; or, if the data are sound and the search had only
-    missed their minimum, the log weights that lead `to_minimum`."""
+    missed their minimum, the log weights that lead `to_minimum`. Failing both, `remaining` is the
+    least share of the misfit that any hypothesis left."""
 
     words: str | None = None
     to_minimum: Float[Array, " n"] | None = None
+    remaining: float = 1.0
 
 
 def isolate_fault(
     builder: ModelBuilder,
     failed: Candidate,
-    faults: list[Fault],
+    faults: Sequence[Fault],
     suspected: list[Hypothesis],
     run: Run,
 ) -> Finding:
     """`faults` are those that the score test points to. The `suspected` hypotheses come from the
     data alone, and are tried first."""
     trials, case, n = _Trials(builder, failed, run), builder.case, len(failed.setup.start)
+    remaining = 1.0
     for hypothesis, found in trials.outcomes(faults, suspected):
+        remaining = min(remaining, float(found.estimate.misfit / failed.estimate.misfit))
         if not _explains(found, failed, hypothesis.is_gross):
             continue
         if not hypothesis.is_gross:
@@ -76,14 +83,16 @@ def isolate_fault(
         weights = listing((f"{x}: {mu:.5g} +- {std:.2g}" for x, mu, std in rows), MOST_LISTED)
         outcome = f"the misfit is {found.misfit:.2g}, and the weights are {weights}."
         return Finding(f"{hypothesis.words(found)} Without that fault {outcome}")
-    return Finding()
+    return Finding(remaining=remaining)
 
 
 def _explains(found: Candidate, failed: Candidate, is_gross: bool = False) -> bool:
     """The hypotheses change the data, so they are compared by their checks and their misfits."""
     if found.estimate.is_sound:
         return is_gross or is_closer(found, failed, PROVING_SHARE)
-    # Without a gross fault, a measurement may still fail a check.
+    # Without its fault, a measurement may still fail a check.
+    if is_moderate(found.minimum) and is_closer(found, failed, PROVING_SHARE**2):
+        return True
     is_growing = int(found.estimate.flags) & Flag.GROWING
     return is_gross and not is_growing and is_closer(found, failed, PROVING_SHARE**2)
 
@@ -109,7 +118,7 @@ class _Trials:
         self.warm = failed if self.case.priors.start is None else None
         self.is_cheap = False  # whether there is room for restarts, as `outcomes` finds
 
-    def _local(self, faults: list[Fault]) -> list[Hypothesis]:
+    def _local(self, faults: Sequence[Fault]) -> list[Hypothesis]:
         """Faults of one sensor, mode or edge, the likeliest first."""
         model, fit = self.failed.setup.model, self.failed.minimum.fit
         pairs = zip(self.advisers, predictions(model, self.case.data, fit), strict=True)
@@ -120,7 +129,7 @@ class _Trials:
         ]
 
     def outcomes(
-        self, faults: list[Fault], suspected: list[Hypothesis]
+        self, faults: Sequence[Fault], suspected: list[Hypothesis]
     ) -> Iterator[tuple[Hypothesis, Candidate]]:
         case, failed = self.case, self.failed.estimate
         values = sum(measured(data)[-1].size for data in case.data)
@@ -153,7 +162,7 @@ class _Trials:
         starts = () if near is None else (near.minimum.position[: len(start)], start)
         builder = ModelBuilder(case, has_trials=True)
         selection = Selection(builder, self.run.aside(), restarts, *starts)
-        best = selection.select(ceiling=float(self.failed.estimate.misfit))
+        best = selection.select(ceiling=PROMISING_SHARE * float(self.failed.estimate.misfit))
         predicted = predictions(best.setup.model, case.data, best.minimum.fit)
         return best._replace(estimate=best.estimate._replace(predicted=predicted))
 

@@ -7,11 +7,13 @@ jumps. Once they are, it tests that minimum for competitors, and goes round agai
 import itertools
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ..core.arrays import to_host
 from ..core.derivatives import row_norms
+from ..diagnostics.approximation import is_moderate
 from ..diagnostics.assessment import Minimum, assess
 from ..estimation.irls import BEFORE_FINAL, descend
 from ..estimation.objective import Fit, cost_at
@@ -28,6 +30,8 @@ from .starts import Attempt, informed
 # The jumps end once this many fresh starts have returned to the best minimum, good or bad. Twice as
 # many must, if they also scatter other unknowns than the weights.
 RETURNS = 4
+# Starts agree on a minimum if at least this many have reached it, and owe nothing to it.
+AGREEING = 3
 # A new minimum is tested for competitors in its turn, up to this many times in all.
 PASSES = 3
 # An attempt that settles at this many times the best misfit is not worth finishing.
@@ -68,11 +72,23 @@ class Run:
             self.reached = setup, best
 
 
+class Searched(NamedTuple):
+    """
+    Attributes:
+        is_cut_short: Whether attempts that were due have been left out.
+        starts_agree: Whether enough of the independent ones, and most, ended at the minimum.
+    """
+
+    minimum: Minimum
+    log: list[str]
+    is_cut_short: bool
+    starts_agree: bool
+
+
 def multistart(
     setup: Setup, starts: list[Attempt], effort: Effort, run: Run, first: Minimum | None = None
-) -> tuple[Minimum, list[str], bool]:
-    """The best minimum, the log of the search, and whether it left out attempts that were due.
-    `first` is the minimum of the first start, if that is known already."""
+) -> Searched:
+    """`first` is the minimum of the first start, if that is known already."""
     search, is_cut_short = _Search(setup, starts, effort, run, first), False
     perturb, listed = search.perturbations, min(len(starts) - 1, effort.restarts)
     further = itertools.chain(starts[1:], perturb.jumps())
@@ -81,9 +97,15 @@ def multistart(
         perturb.swaps(effort.swaps),
         itertools.islice(further, effort.restarts - listed),
     )
+
+    def may_be_mended() -> bool:
+        if effort.trusts_agreement and search.starts_agree() and is_moderate(search.best):
+            return False
+        return bool(search.best.is_doubtful) and search.is_unconfirmed()
+
     for _ in range(PASSES):
         run.monitor.begin("looking for a better minimum", effort.restarts + len(effort.swaps))
-        search.try_each(retries, lambda: search.best.is_doubtful and search.is_unconfirmed())
+        search.try_each(retries, may_be_mended)
         discoveries, tests = (
             search.discoveries,
             effort.probes + len(effort.swaps) + effort.perturbations,
@@ -123,7 +145,7 @@ def multistart(
             break
     if search.attempts > 1:
         search.log.append(f"Kept the best of {search.attempts} attempts.")
-    return search.best, search.log, is_cut_short
+    return Searched(search.best, search.log, is_cut_short, search.starts_agree())
 
 
 def _is_beyond_chance(setup: Setup, minimum: Minimum, effort: Effort) -> bool:
@@ -163,14 +185,16 @@ class _CameBack(Exception):
 
 class _Search:
     """Makes the first attempt at once. `discoveries` counts the times that the best minimum has
-    moved elsewhere, and `returns` the fresh starts that have led to it since."""
+    moved elsewhere, and `returns` the fresh starts that have led to it since. `arrivals` says of
+    each named or fresh start whether it did."""
 
     def __init__(
         self, setup: Setup, starts: list[Attempt], effort: Effort, run: Run, first: Minimum | None
     ) -> None:
-        self.setup, self.run = setup, run
+        self.setup, self.run, self.trusts_agreement = setup, run, effort.trusts_agreement
         self.attempts, self.discoveries, self.returns = 1, 0, 0
         self.log: list[str] = []
+        self.arrivals: list[bool] = []
         first = first or self._assessed(self._descended(starts[0], None))
         self.perturbations = Perturbations(setup, starts, first, len(starts) + len(effort.swaps))
         self._write(starts[0], first)
@@ -182,6 +206,10 @@ class _Search:
 
     def is_unconfirmed(self) -> bool:
         return self.returns < (2 * RETURNS if self.setup.model.unknowns.has_free_scale else RETURNS)
+
+    def starts_agree(self) -> bool:
+        is_most = sum(self.arrivals) >= max(AGREEING, len(self.arrivals) / 2)
+        return is_most and (self.trusts_agreement or self.returns > 0)
 
     def try_each(self, attempts: Iterable[Attempt], is_wanted: Callable[[], object]) -> None:
         """An attempt that is not wanted is left in its iterator."""
@@ -200,9 +228,12 @@ class _Search:
         schedules = informed(self.setup.model, attempt.schedules, self.best.fit)
         try:
             fit = self._descended(attempt._replace(schedules=schedules), self.best)
+            is_as_close = fit.noise.misfit < AS_CLOSE * self.best.fit.noise.misfit
             has_returned = self._contest(attempt, fit)
         except _CameBack:
-            has_returned = True
+            has_returned = is_as_close = True
+        if attempt.is_named or attempt.is_fresh:
+            self.arrivals.append(bool(has_returned and is_as_close))
         self.returns += has_returned and attempt.is_fresh
         self.attempts += 1
         self.run.note(self.setup, self.best)
@@ -218,6 +249,7 @@ class _Search:
                 self._write(attempt, self.best)
             if wins and not has_returned:
                 self.returns = self.perturbations.repairs = 0
+                self.arrivals = [False] * len(self.arrivals)
                 self.discoveries += not outcome.is_tie
         return bool(has_returned)
 

@@ -11,6 +11,7 @@ from ..estimation.progress import Progress
 from ..likelihoods.advice import Record
 from ..likelihoods.models import ModelBuilder
 from ..likelihoods.variants import Candidate
+from .comparison import is_closer
 from .multistart import Run
 from .selection import Selection
 
@@ -21,6 +22,8 @@ LONG_RECORD = 3000
 VERY_LONG_RECORD, SEARCHED_STEPS = 10_000, 4000
 # From a minimum that is near, Gauss-Newton needs no more steps than this to reach the noise.
 FEW_STEPS = 6
+# An average that leaves less than this share of the samples' misfit is the better approximation.
+FAR_CLOSER = 0.5
 LONG = Remark("The record is long, so its averaged frequency response was fitted.")
 ONLY_BEGINNING = Remark(
     f"The record is long, and no fit to all of it passed the checks. Only {SEARCHED_STEPS} samples "
@@ -52,8 +55,16 @@ def selected(
     is_long = any(x.shape[0] * x.shape[1] >= LONG_RECORD for x in records.values())
     if is_long and (by_averages := of_averages(LONG)):
         found = by_averages.select(resume)
-        if found.estimate.is_sound and not _samples_do_better(direct, by_averages):
+        holds = found.estimate.is_sound or by_averages.may_be_approximate
+        if holds and not _samples_do_better(direct, by_averages):
             return by_averages
+    elif not is_long and records and not direct.begin(resume).estimate.is_sound:
+        by_averages = of_averages(NOT_LINEAR)
+        if by_averages:
+            by_averages.select()
+            first = direct.compare_with(by_averages)
+            if by_averages.may_be_approximate and is_closer(by_averages.best, first, FAR_CLOSER):
+                return by_averages
     is_very_long = any(x.shape[1] >= VERY_LONG_RECORD for x in records.values())
     try:
         if is_very_long and not (by_averages and by_averages.best.estimate.is_sound):
@@ -67,7 +78,7 @@ def selected(
         if by_averages is None:
             raise
         return by_averages  # there are too many samples to fit as they are
-    if not is_long and (by_averages := of_averages(NOT_LINEAR)):
+    if not (is_long or by_averages) and (by_averages := of_averages(NOT_LINEAR)):
         by_averages.select()
     # A residual of the samples and one of their average are no measure of each other.
     are_comparable = by_averages and (
@@ -75,7 +86,8 @@ def selected(
     )
     if by_averages and are_comparable and by_averages.best.estimate.is_sound:
         return by_averages
-    return direct
+    stands = direct.best.estimate.is_sound or direct.may_be_approximate
+    return by_averages if by_averages and by_averages.may_be_approximate and not stands else direct
 
 
 def _samples_do_better(direct: Selection, by_averages: Selection) -> bool:

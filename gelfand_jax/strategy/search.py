@@ -5,7 +5,7 @@
    record may be fitted as it is, or averaged first (`records`).
 3. Add up the errors, with every other plausible answer that the search has met (`widening`).
 4. If the fit has failed, say which tolerance would explain it, and try to isolate a fault
-   (`isolation`).
+   (`isolation`). If neither does, the model may be only approximate (`diagnostics.approximation`).
 
 Under `jit` and `vmap` only a fixed list of starts is tried (`fixed_starts`).
 """
@@ -15,10 +15,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import to_host, xp
+from ..diagnostics.approximation import approximation_in_words, is_accounted_for
 from ..diagnostics.assessment import Minimum
 from ..diagnostics.discrepancy import discrepancy_words
-from ..diagnostics.faults import Fault, Hypothesis
-from ..diagnostics.hints import MISFITS, MOVED, beyond_tolerance, explain_misfit, free_directions
+from ..diagnostics.faults import Hypothesis
+from ..diagnostics.hints import (
+    MISFITS,
+    MOVED,
+    Explanation,
+    beyond_tolerance,
+    explain_misfit,
+    free_directions,
+)
 from ..diagnostics.summary import summarise
 from ..errors import Remark, Step, argument
 from ..estimation.budget import NOISE, widened
@@ -73,7 +81,7 @@ def search(case: Case, monitor: Monitor, resume: Progress | None = None) -> Outc
         selection = selected(builder, run, 0 if suspicions else restarts, resume)
         if suspicions and restarts != 0 and selection.best.estimate.is_sound:
             selection = selected(builder, run, restarts, resume)
-        outcome, faults = _concluded(selection)
+        outcome, explanation = _concluded(selection)
     except KeyboardInterrupt as cause:
         if monitor.latest is None:
             raise
@@ -109,7 +117,7 @@ def search(case: Case, monitor: Monitor, resume: Progress | None = None) -> Outc
         return outcome
     try:
         remedies = [x for suspicion in suspicions for x in suspicion.remedies(outcome.case)]
-        return _after_isolation(selection, outcome, faults, remedies)
+        return _after_isolation(selection, outcome, explanation, remedies)
     except KeyboardInterrupt:
         monitor.log.append(
             Remark("The trial of faults was cut short. The result stands without it.")
@@ -118,19 +126,25 @@ def search(case: Case, monitor: Monitor, resume: Progress | None = None) -> Outc
 
 
 def _after_isolation(
-    selection: Selection, failed: Outcome, faults: list[Fault], remedies: list[Hypothesis]
+    selection: Selection, failed: Outcome, explanation: Explanation, remedies: list[Hypothesis]
 ) -> Outcome:
     run, monitor, start = selection.run, selection.run.monitor, failed.setup.start
-    finding = isolate_fault(selection.builder, selection.best, faults, remedies, run)
+    finding = isolate_fault(selection.builder, selection.best, explanation.faults, remedies, run)
     if finding.to_minimum is not None:
-        monitor.log.append("A trial of faults found none, but led to a better minimum.")
         again = Selection(selection.builder, run, selection.restarts, finding.to_minimum, start)
+        again.log += [*monitor.log, "A trial of faults found none, but led to a better minimum."]
         again.select()
         return _concluded(again)[0]
     if finding.words is not None:
         # A single fault that is proved makes the general advice wrong.
         monitor.hints[:] = [finding.words, *(x for x in monitor.hints if x.startswith(MOVED))]
-    return failed
+        return failed
+    best, remaining = selection.best, min(finding.remaining, explanation.remaining)
+    has_cause = is_accounted_for(best.minimum, best.systematic, remaining)
+    if has_cause or not selection.may_be_approximate:
+        return failed
+    selection.take_as_approximate()
+    return _concluded(selection)[0]
 
 
 def flag_of_stop(cause: KeyboardInterrupt) -> Flag:
@@ -158,25 +172,24 @@ def search_traced(case: Case, monitor: Monitor) -> Outcome:
     return Outcome(case, setup, minimum, estimate)
 
 
-def _concluded(selection: Selection) -> tuple[Outcome, list[Fault]]:
-    """The best variant with its final error bars, and the faults that its residual points to."""
+def _concluded(selection: Selection) -> tuple[Outcome, Explanation]:
+    """The best variant with its final error bars, and what would explain a failed one."""
     selection.run.monitor.begin("error bars")
     selection.polish()
     best, builder, monitor = selection.best, selection.builder, selection.run.monitor
-    setup, minimum, hints, faults, unstated = best.setup, best.minimum, [], [], None
+    setup, minimum, hints, explanation = best.setup, best.minimum, [], Explanation()
     if minimum.has_converged:
         hints = beyond_tolerance(setup.layout, setup.model.unknowns, minimum)
         hints += free_directions(setup.layout, setup.model.unknowns, minimum, best.estimate)
     if setup.plan.dense and minimum.has_converged and int(minimum.flags) & MISFITS:
         wider = _with_room_for_missing_springs(builder, setup)
-        explanations, faults, unstated = explain_misfit(wider.layout, wider.resident, minimum)
-        hints += explanations
-    budget, widenings = widened_budget(selection, unstated)
+        explanation = explain_misfit(wider.layout, wider.resident, minimum)
+    budget, widenings = widened_budget(selection, explanation.factor)
     estimate = summarise(setup.model, setup.layout.legend(), minimum, builder.case.data, budget)
-    monitor.hints[:] = hints
-    monitor.log += [*selection.log, *best.log, *builder.words(best.variant)]
+    monitor.hints[:] = [*hints, *explanation.hints]
+    monitor.log[:] = [*selection.log, *best.log, *builder.words(best.variant)]
     monitor.log += [*_discrepancy_of(best), *widenings]
-    return Outcome(builder.case, setup, minimum, estimate), faults
+    return Outcome(builder.case, setup, minimum, estimate), explanation
 
 
 def _with_room_for_missing_springs(builder: ModelBuilder, setup: Setup) -> Setup:
@@ -191,7 +204,9 @@ def _discrepancy_of(found: Candidate) -> list[str]:
     words = discrepancy_words(
         setup.layout, setup.model.unknowns, minimum.fit.x, minimum.uncertainty.factor
     )
-    if found.systematic > 0 and found.estimate.is_sound:
+    if found.variant.approximation:
+        words.append(approximation_in_words(float(found.estimate.misfit)))
+    elif found.systematic > 0 and found.estimate.is_sound:
         words.append(
             Remark(
                 f"A part of the misfit, about {found.systematic:.2g}, is systematic and no noise. "

@@ -6,10 +6,12 @@ them. One with as many that fits about as well stays on as a tie, and widens the
 
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..diagnostics.approximation import MODERATE, is_moderate
 from ..diagnostics.summary import summarise
 from ..errors import Unsupported
 from ..estimation.layout import transferred
@@ -21,7 +23,7 @@ from .agenda import plainest_for_discrepancy, questions_for
 from .comparison import TIE, is_better, is_closer, lead, passes_more, price_of
 from .discrepancy import BEYOND_CORRECTION, LARGE_LAG, are_small, may_lag_far, with_discrepancy
 from .effort import effort_for
-from .multistart import Run, multistart, polished
+from .multistart import AS_CLOSE, Run, multistart, polished
 from .promise import is_hopeless
 from .starts import Attempt, direct, informed, named_starts
 
@@ -43,6 +45,7 @@ class Selection:
         obstacle: Why the search was given up after its first attempt, if it was.
         is_cut_short: Whether the latest multistart was a quick one, and left out attempts that
             could have changed its answer.
+        starts_agree: Whether those of the latest multistart did.
     """
 
     def __init__(
@@ -58,9 +61,30 @@ class Selection:
         self.ties: dict[tuple[str, ...], Candidate] = {}
         self.richer: Candidate | None = None
         self._first: Candidate | None = None
+        self._enriched: tuple[Candidate, dict[tuple[str, ...], Candidate]] | None = None
         self.log: list[str] = []
         self.obstacle: str | None = None
-        self.is_cut_short = False
+        self.is_cut_short = self.starts_agree = False
+
+    def begin(self, resume: Progress | None) -> Candidate:
+        """The first fit alone. `select` then goes on from there."""
+        early, late, _ = questions_for(self.builder)
+        searches_first = not (early or late) or any(x.is_large for x in self.builder.advisers)
+        searches = searches_first and self._foreseen_obstacle is None
+        variant = self.builder.first_variant()
+        self._first = self._first or self._fitted(variant, None, searches, resume)
+        return self._first
+
+    def compare_with(self, other: "Selection") -> Candidate:
+        """Takes the answer to another view of the same data as a further start. If that view
+        needed no other start, or its starts agreed, that speaks for this minimum too."""
+        first = self.begin(None)
+        if first.was_searched or not (other.best.estimate.is_sound or other.may_be_approximate):
+            return first
+        second = self.refit(first.variant, other.best)
+        self._first = second if is_closer(second, first, 1.0) else first
+        self.starts_agree = not is_closer(first, second, 1 / AS_CLOSE)
+        return self._first
 
     def begin_near(self, near: Candidate) -> Candidate:
         """One descent from the minimum of another model of the network, with its damping and its
@@ -76,10 +100,7 @@ class Selection:
         `Questions`. Every other gets it at the end, unless it has no questions, or slow ones.
         """
         early, late, last = questions_for(self.builder)
-        searches_first = not (early or late) or any(x.is_large for x in self.builder.advisers)
-        variant, obstacle = self.builder.first_variant(), self._foreseen_obstacle()
-        searches = searches_first and obstacle is None
-        self.best = self._first or self._fitted(variant, None, searches, resume)
+        self.best, obstacle = self.begin(resume), self._foreseen_obstacle
         if not self.best.estimate.misfit < ceiling:
             return self.best
         self._settle(early)
@@ -88,7 +109,10 @@ class Selection:
             return self.best
         if not self._mends_in_place(early, late):
             has_moved = not self.best.estimate.is_sound and self._search()
-            self._enrich(early, late, has_moved)
+            if has_moved or self._enriched is None or not self.may_be_approximate:
+                self._enrich(early, late, has_moved)
+            else:
+                self.best, self.ties = self._enriched
         self._settle(last)
         if self._search():
             self._enrich(early, late, has_moved=True)
@@ -96,6 +120,21 @@ class Selection:
             self._search()
         return self.best
 
+    @property
+    def may_be_approximate(self) -> bool:
+        """Whether the best fit has failed only by a moderate misfit, which no start can mend. Deep
+        inside a graph, all the starts may share one wrong minimum."""
+        is_real = all(adviser.may_be_approximate for adviser in self.builder.advisers)
+        is_shallow = self.builder.case.graph.depth <= SHALLOW
+        return self.starts_agree and is_real and is_shallow and is_moderate(self.best.minimum)
+
+    def take_as_approximate(self) -> None:
+        """The same minimum, of a model that is allowed its misfit."""
+        variant = self.best.variant._replace(approximation=MODERATE)
+        self.best = self.best._replace(setup=self.builder.build(variant, self.best.setup.start))
+        self.polish(always=True)
+
+    @cached_property
     def _foreseen_obstacle(self) -> str | None:
         """On a large record each attempt takes minutes. If the data show why the first may fail,
         then the others would fail too, and are made only on request."""
@@ -107,9 +146,9 @@ class Selection:
                 return case.about(adviser.index, words)
         return None
 
-    def polish(self) -> None:
+    def polish(self, always: bool = False) -> None:
         """Takes the best candidate the rest of the way, if its descent was only a rough one."""
-        if (best := self.best).minimum.fit.is_rough:
+        if (best := self.best).minimum.fit.is_rough or always:
             minimum = polished(best.setup, best.minimum)
             estimate = summarise(best.setup.model, best.setup.layout.legend(), minimum)
             self.best = best._replace(minimum=minimum, estimate=estimate)
@@ -118,7 +157,7 @@ class Selection:
         """The questions that follow a search, and then the model discrepancy."""
         before = self.best
         self._settle([*early, *late] if has_moved else late)
-        if not self.best.estimate.is_sound and self.best is not before:
+        if not self.best.estimate.is_sound and is_closer(self.best, before):
             self._settle(early)
         self._allow_for_discrepancy([*early, *late])
 
@@ -139,7 +178,7 @@ class Selection:
             return False
         self._enrich(early, late, has_moved=False)
         if not self.best.is_explained:
-            self.best, self.ties = failed, {}
+            self._enriched, self.best, self.ties = (self.best, self.ties), failed, {}
         return self.best is not failed
 
     def _allow_for_discrepancy(self, questions: Sequence[Question]) -> None:
@@ -195,7 +234,7 @@ class Selection:
     def _search(self) -> bool:
         """Gives the best variant its multistart, and says if that found a far better minimum."""
         old = self.best
-        if old.was_searched or self.restarts == 0:
+        if old.was_searched or self.restarts == 0 or self.may_be_approximate:
             return False
         self.best = new = self._fitted(old.variant, old, True)
         has_gained = is_closer(new, old) and not old.is_exact
@@ -250,8 +289,9 @@ class Selection:
         effort = effort_for(self.builder, setup, self.restarts if searches else 0, has_failed)
         is_first = near is None and self.run.reached is None
         self.run.monitor.begin("first descent" if is_first else "choosing the model")
-        minimum, log, is_cut_short = multistart(setup, starts, effort, self.run, first)
-        self.is_cut_short = is_cut_short if searches else self.is_cut_short
+        minimum, log, *ending = multistart(setup, starts, effort, self.run, first)
+        if searches:
+            self.is_cut_short, self.starts_agree = ending
         estimate = summarise(setup.model, setup.layout.legend(), minimum)
         return Candidate(setup, minimum, estimate, log, searches)
 

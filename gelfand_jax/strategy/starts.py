@@ -19,7 +19,8 @@ class Attempt(NamedTuple):
     """One hypothesis of where the minimum lies: a point, and a schedule for each data set.
 
     `x` computes the point. `from_afar` and `patient` are as in `Start`. An attempt `is_fresh` if it
-    owes nothing to the best minimum so far, so that returning there confirms it.
+    owes nothing to the best minimum so far, so that returning there confirms it. Nor does one
+    that `is_named`, but those all begin at much the same weights.
     """
 
     name: str
@@ -28,6 +29,7 @@ class Attempt(NamedTuple):
     from_afar: bool = False
     patient: bool = False
     is_fresh: bool = False
+    is_named: bool = False
 
 
 def named_starts(
@@ -58,6 +60,7 @@ def named_starts(
             schedules,
             start.from_afar,
             start.patient,
+            is_named=True,
         )
 
     turns = itertools.zip_longest(*lists)

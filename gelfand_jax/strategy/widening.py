@@ -7,6 +7,7 @@ be a competing minimum, the far end of a curved valley, or the answer of another
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..diagnostics.sharing import unshared
 from ..diagnostics.summary import error_budget
 from ..errors import Remark
 from ..estimation.budget import COMPETING, COVERED_WITHIN, MODEL, ErrorBudget, covering, widened
@@ -25,7 +26,13 @@ def widened_budget(
     which would explain a failed fit gives x."""
     best, builder, log = selection.best, selection.builder, []
     setup, minimum, unknowns = best.setup, best.minimum, best.setup.model.unknowns
-    budget, counts = error_budget(setup.model, minimum), is_sought(unknowns)
+    counted = unshared(setup.model, minimum)
+    budget, counts = error_budget(setup.model, minimum, counted), is_sought(unknowns)
+    if counted.min() < 1:
+        log.append(
+            f"The states share about {1 - counted.min():.0%} of their systematic misfit, and that "
+            "does not count against a change."
+        )
     if unstated is not None:
         budget = widened(budget, MODEL, reported_change(unknowns, minimum.fit.x, unstated))
     if best.variant.widths and minimum.has_converged:

@@ -56,10 +56,14 @@ class ResponseAdviser(Adviser):
             probes = 0
         probes = max(probes, FEW_PROBES) if has_failed else probes
         perturbations = 0 if is_all_watched else MOST_PERTURBATIONS
-        return Attempts(max(self.restarts, probes), probes, perturbations)
+        return Attempts(max(self.restarts, probes), probes, perturbations, is_all_watched)
 
     def suspicions(self) -> list[Suspicion]:
         return first_checks(self.case, self.index, None)
+
+    @property
+    def may_be_approximate(self) -> bool:
+        return True
 
     def questions(self) -> Questions:
         questions: list[Question] = []

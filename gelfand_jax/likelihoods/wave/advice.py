@@ -92,6 +92,10 @@ class WaveAdviser(ResponseAdviser):
     def is_large(self) -> bool:
         return not (self.term.is_small or self.case.options.as_waves)
 
+    @property
+    def may_be_approximate(self) -> bool:
+        return self._is_measured
+
     def questions(self) -> Questions:
         if not isinstance(self.data, Recording):
             return Questions()

@@ -9,7 +9,7 @@ from ...forward.lines import REACH, Clock
 from ...forward.recording import excitation_of
 from ..advice import Alternative, Selecting, changed
 from .builder import record_of
-from .sampling import ENDED, is_only_a_hit, starts_with_force
+from .sampling import ENDED, is_of_real_time, is_only_a_hit, starts_with_force
 
 # A fit with this misfit has not even the size or the sign of the data, so substeps cannot help.
 BEYOND_SUBSTEPS = 1.0
@@ -26,7 +26,7 @@ def which_clock(index: int, now: Selecting) -> Iterator[Alternative]:
     (term, recording), first = record_of(now.builder.terms[index]), now.best.variant.settings[index]
     scheme = Clock("scheme", recording.substeps or 1)
     choices: list[tuple[Clock, bool]] = []
-    if recording.continuous is not True:
+    if not is_of_real_time(recording):
         choices += [(scheme, False)] * (not is_only_a_hit(recording))
         may_hit = recording.continuous is None or is_only_a_hit(recording)
         choices += [(scheme, True)] * (may_hit and starts_with_force(recording))
@@ -44,7 +44,7 @@ def which_clock(index: int, now: Selecting) -> Iterator[Alternative]:
 def how_many_substeps(index: int, now: Selecting) -> Iterator[Alternative]:
     """A fit that fails at the edge of stability points to coarsely sampled data."""
     (term, recording), estimate = record_of(now.builder.terms[index]), now.best.estimate
-    is_stated = recording.substeps or recording.continuous
+    is_stated = recording.substeps or is_of_real_time(recording)
     if is_stated or estimate.is_sound or estimate.misfit > BEYOND_SUBSTEPS:
         return
     plain = changed(now, index, clock=Clock("scheme"))._replace(damping="none")

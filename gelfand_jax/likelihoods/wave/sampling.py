@@ -120,17 +120,20 @@ def is_only_a_hit(recording: Recording) -> bool:
     return force is not None and starts_with_force(recording) and not force[:, 1:-1].any()
 
 
+def is_of_real_time(recording: Recording) -> bool:
+    """Whether that is beyond question. The motion of a base is all but always a measured one."""
+    return recording.ground is not None if recording.continuous is None else recording.continuous
+
+
 def likeliest_sampling(recording: Recording, has_trials: bool) -> tuple[Sampling, str]:
     """The sampling model and the damping to try first.
 
     With `has_trials`, they allow for damping and offsets wherever the record may be a measurement,
     since model selection can drop those again.
     """
-    is_real = recording.continuous or (
+    is_real = is_of_real_time(recording) or (
         has_trials and recording.continuous is None and not is_rough(recording)
     )
-    # The motion of a base is all but always a measured one, however rough it is.
-    is_real = is_real or (recording.ground is not None and recording.continuous is None)
     is_rich = bool(is_real or (has_trials and recording.continuous is not False))
     shots, _, b = recording.response.shape
     sampling = Sampling(shots * b, Clock("smooth"), offsets=is_rich, hit=True)
