@@ -4,6 +4,7 @@ import jax
 import matplotlib.pyplot as plt
 import networkx as nx
 import numpy as np
+from scipy.linalg import orthogonal_procrustes
 
 jax.config.update("jax_enable_x64", True)
 import gelfand_jax as gj
@@ -23,11 +24,15 @@ weights = dict(zip(lattice.interior, np.asarray(mu), strict=True))
 error = np.abs(result.mu / np.array([weights[match[x]] for x in graph.interior]) - 1).max()
 print(f"Every edge is right, and the largest error of a weight is {error:.1e}.")
 
-# A spectrum has no coordinates, so the found network gets a layout from its own distances.
+# A spectrum has no coordinates. So the found network is laid out by its own distances, and turned.
 places = dict(zip(lattice.interior, np.asarray(lattice.positions), strict=False))
-own_places = nx.kamada_kawai_layout(found, pos=nx.spectral_layout(found))
+hops = nx.floyd_warshall_numpy(found, graph.interior) ** 2
+points = np.linalg.svd(hops - hops.mean(0) - hops.mean(1)[:, None] + hops.mean())[0][:, :2]
+layout = nx.kamada_kawai_layout(found, pos=dict(zip(graph.interior, points, strict=True)))
+turn = orthogonal_procrustes([layout[x] for x in match], [places[x] for x in match.values()])[0]
+own_places = {x: point @ turn for x, point in layout.items()}
 style = {"vmin": mu.min(), "vmax": mu.max(), "zorder": 2}
-figure, panels = plt.subplots(1, 2, figsize=(9, 4), layout="constrained")
+figure, panels = plt.subplots(1, 2, figsize=(10, 3.2), layout="constrained")
 for axes, title, shown, at, labels, values in (
     (panels[0], "The truth", true, places, lattice.interior, mu),
     (panels[1], "Found from the spectrum alone", found, own_places, graph.interior, result.mu),

@@ -112,7 +112,9 @@ class Selection:
             if has_moved or self._enriched is None or not self.may_be_approximate:
                 self._enrich(early, late, has_moved)
             else:
-                self.best, self.ties = self._enriched
+                # The same questions, at the same minimum, would get the same answers.
+                enriched, self.ties = self._enriched
+                self.best = enriched._replace(log=self.best.log)
         self._settle(last)
         if self._search():
             self._enrich(early, late, has_moved=True)

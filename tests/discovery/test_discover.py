@@ -89,13 +89,20 @@ def test_grounding_that_the_data_cannot_place_leaves_weights_free():
     assert any("grounded" in hint for hint in result.hints)
 
 
-def test_an_edge_that_the_noise_could_hide_is_listed(rng):
-    """The noise also puts the two highest modes out of order."""
+def with_further_edge(ends, weight, rng):
     network = networks.grid(rng, (3, 4))
-    weights = -network.stiffness[tuple(network.edges.T)]
-    edges, weights = np.vstack([network.edges, [0, 5]]), np.append(weights, 0.2)
-    network = networks.from_edges(edges, weights, *network[1:])
-    graph, result = found_from(network, rng, 0.03, noise=0.03)
+    weights = np.append(-network.stiffness[tuple(network.edges.T)], weight)
+    return networks.from_edges(np.vstack([network.edges, ends]), weights, *network[1:])
+
+
+def test_two_modes_that_noise_has_put_out_of_order(rng):
+    values, shapes = networks.spectrum(network := with_further_edge([0, 5], 0.1, rng), rng, 0.03)
+    graph, result = gj.discover(gj.Spectrum(values, shapes), noise=0.03)
+    assert values[-1] < values[-2] and errors_of(network, graph, result)[1].max() < 4
+
+
+def test_an_edge_that_the_noise_could_hide_is_listed(rng):
+    graph, result = found_from(with_further_edge([0, 7], 0.06, rng), rng, 0.03, noise=0.03)
     doubtful = result.fitted["doubtful_edges"]
     assert result.status == "partial" and "doubtful_edges" in result.status.codes
     assert not doubtful.determined.any() and any("doubt" in hint for hint in result.hints)
