@@ -64,14 +64,14 @@ nav:
       - Gallery: gallery.md
       - Laboratory tests: laboratory.md
       - What changed?: changes.md
+      - Finding the network: discovery.md
       - Building on it: problems.md
       - Other unknowns: unknowns.md
       - Working with JAX: jax.md
   - How it works:
-      - Methods: methods.md
+      - The model: model.md
       - The paper, result by result: paper.md
-      - Boundary control: boundary-control.md
-      - Layer stripping: layer-stripping.md
+      - Explicit methods: explicit.md
       - The fits: fits.md
       - Checks and error bars: checks.md
       - Derivatives: derivatives.md

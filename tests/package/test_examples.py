@@ -80,3 +80,14 @@ def test_the_code_in_the_manual(page):
         assert names["slope"] > 0 and (names["spread"] < 0.05).all()
     else:
         assert abs(names["offset"].value - 0.002) < 3 * names["offset"].std
+
+
+@pytest.mark.slow
+def test_the_code_in_the_manual_finds_its_tree(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    manual, names = (EXAMPLES.parent / "docs/discovery.md").read_text(encoding="utf-8"), {}
+    for block in re.findall(r"```python\n(.*?)```", manual, re.DOTALL):
+        exec(block, names)
+    assert names["result"].status.ok and len(names["graph"].edges) == len(names["edges"])
+    # The hidden vertices come in any order.
+    assert np.allclose(np.sort(names["result"].mu), np.sort(names["mu"]), rtol=0.01)
