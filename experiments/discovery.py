@@ -55,8 +55,8 @@ def power_grid(rng):
     return networks.from_graph(graph, problems.rough(graph, rng)), rng.choice([0, 1e-3])
 
 
-FAMILIES = {f"{name}, exact": (at_level(f, 0), 0.2) for name, f in networks.FAMILIES.items()}
-FAMILIES |= {f"{name}, 0.1%": (at_level(f, 1e-3), 1) for name, f in networks.FAMILIES.items()}
+FAMILIES = {f"{name}, exact": (at_level(f, 0), 0.1) for name, f in networks.FAMILIES.items()}
+FAMILIES |= {f"{name}, 0.1%": (at_level(f, 1e-3), 0.3) for name, f in networks.FAMILIES.items()}
 FAMILIES |= {
     "two-points condition, up to 3%": (within_class, 3),
     "random_mesh, 1%": (at_level(networks.random_mesh, 1e-2), 0.3),
