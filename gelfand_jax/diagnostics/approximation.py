@@ -15,8 +15,8 @@ from ..errors import Remark
 from ..estimation.result import Flag
 from .assessment import OF_APPROXIMATE_MODELS, Minimum
 
-# Beyond this misfit a model no longer follows the resonances of its data. No weight is determined
-# from half of it on, since a systematic misfit sets a floor to the error bars.
+# Beyond this misfit a model no longer follows the resonances of its data. Well before that, the
+# floor which it sets to the error bars leaves no weight determined.
 MODERATE = 0.4
 # A tolerance or a fault accounts for a misfit if it removes this share of what is systematic in it.
 # A smooth residual has few independent values, so many free springs take up half of any.

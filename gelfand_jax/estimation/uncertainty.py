@@ -20,7 +20,6 @@ from .irls import read_noise
 from .likelihood import KnownNoise, Likelihood, TermFit
 from .matrix_free import most_refit_steps, refitted_draws
 from .noise import (
-    LARGEST_NOISE,
     PRIOR_RESIDUALS,
     Noise,
     Scales,
@@ -139,8 +138,8 @@ def uncertainty_at(
         np.arange(unknowns.size) < unknowns.groups, (log_count(unknowns), 0)
     )
     sizes = xp.where(is_ratio(unknowns), xp.abs(reported(unknowns, fit.x)), is_floored)
-    triples = zip(correlations, noises, model.likelihoods, strict=True)
-    least = xp.stack([0.0, *(_least_std(*x) for x in triples if x[0] is not None)]).max()
+    pairs = [pair for pair in zip(correlations, noises, strict=True) if pair[0] is not None]
+    least = xp.stack([0.0, *(_least_std(*pair, model.approximation > 0) for pair in pairs)]).max()
     # Each data set counts by the number of unknowns that it decides.
     counts = xp.stack([term.leverage.rest.sum() + 1e-300 for term in fit.terms])
     return Uncertainty(
@@ -185,18 +184,14 @@ def _term_noise(
     return noise, shown, correlation, believed * to_rms, variance, price
 
 
-def _least_std(correlation: Correlation, noise: Noise, likelihood: Likelihood) -> Float[Array, ""]:
+def _least_std(correlation: Correlation, noise: Noise, is_approximate: Any) -> Float[Array, ""]:
     """Data that the model misses by some share cannot pin a weight to much less than that share,
-    however sharp their resonances are.
-
-    Averaging makes friction and leakage look like noise, but leaves a bias of second order. So a
-    large misfit that no one has stated counts by its square, even if it is white.
-    """
+    however sharp their resonances are. Averaging can make the error of an approximate model look
+    white, so all of its misfit then counts."""
     misfit = frozen(noise.misfit)
-    is_unaccounted = (misfit > LARGEST_NOISE) & xp.isnan(likelihood.stated).all()
-    of_systematic = LEAST_OF_SYSTEMATIC * frozen(correlation).systematic(misfit)
-    least = xp.maximum(of_systematic, is_unaccounted * misfit**2)
-    return xp.where(least > 0, on_ladder(least + 1e-300, 8), 0)
+    systematic = frozen(correlation).systematic(misfit)
+    systematic = xp.where(is_approximate & (systematic == 0), misfit, systematic)
+    return xp.where(systematic > 0, on_ladder(LEAST_OF_SYSTEMATIC * systematic + 1e-300, 8), 0)
 
 
 def _price_of(correlation: Correlation, noise: Noise, fit: TermFit) -> Float[Array, ""]:

@@ -53,6 +53,8 @@ LARGEST_RIVAL = 0.125
 # A series of its own for each channel or vertex can mimic almost anything, once its terms are not
 # small. No sound sensor or floor needs a width beyond this.
 LARGEST_WIDTHS = {"channel_filters": 0.25, "vertex_dynamic_masses": 0.25}
+# A dynamic mass that all the vertices share can stand in for wrong weights at much less.
+LARGEST_WIDTHS["dynamic_mass"] = 0.125
 # The blocks are listed from the smallest, and are tried up to this many coefficients in all.
 MOST_COEFFICIENTS = 1500
 # This much curvature keeps an unknown that nothing sees in its place.

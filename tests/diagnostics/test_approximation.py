@@ -63,7 +63,7 @@ def test_a_fault_does_not_hide_behind_friction(fault, hint, rng):
 
 
 def test_a_misfit_that_the_states_share_does_not_count_against_a_change(rng, monkeypatch):
-    added = np.array([0, 0.2, 0])
+    added = np.array([0, 0.4, 0])
     states = [rubbing(MU, rng), rubbing(MU + added, rng)]
     found = gj.changes(GRAPH, states, **PLAIN)
     assert found.status.ok and found.significant[0].tolist() == [False, True, False]

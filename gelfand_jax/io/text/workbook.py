@@ -23,7 +23,9 @@ def sheet_as_csv(path: PathLike, raw: bytes) -> str:
         raise InputError(
             "This is a binary file, but no whole workbook. Export it as CSV."
         ) from None
-    sheets = {name: book.get_sheet_by_name(name) for name in book.sheet_names}
+    sheets = {
+        name: book.get_sheet_by_name(name, load_merged_cells=False) for name in book.sheet_names
+    }
     filled = [name for name, sheet in sheets.items() if sheet.height]
     if wanted not in sheets and (wanted or len(filled) > 1):
         raise InputError(
