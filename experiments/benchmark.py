@@ -16,6 +16,7 @@ from pathlib import Path
 import baselines
 import jax
 import jax.numpy as jnp
+import networks
 import numpy as np
 import wave_speed
 from common import arguments
@@ -252,6 +253,25 @@ def verdicts():
     show("from Ctrl-C to the result, on that last problem", max(delays), 0, remark)
 
 
+def discovery():
+    rng = np.random.default_rng(0)
+    cases = {f"the paper's Experiment {k}": networks.paper(k) for k in (1, 2, 3)}
+    for name, network in (cases | {"a rough 16x16 grid": networks.grid(rng, (16, 16))}).items():
+        modes, started = gj.Spectrum(*networks.spectrum(network)), time.perf_counter()
+        graph, result = gj.discover(modes)
+        seconds = time.perf_counter() - started
+        first = np.sort(np.unique(network.sensors, return_index=True)[1])
+        place = {label: k for k, label in enumerate(graph.interior)}
+        ends, sensors = (np.vectorize(place.get)(x) for x in (graph.edges, graph.boundary))
+        order = networks.match(network._replace(sensors=network.sensors[first]), ends, sensors)
+        remark = "a wrong graph"
+        if order is not None:
+            remark = (
+                f"every edge right, weights to {abs(result.mu / network.mu[order] - 1).max():.1g}"
+            )
+        show(f"`discover`, {name}; cold", seconds, 0, f"{remark}; {result.status}")
+
+
 def compiling():
     from compile_times import comparisons
 
@@ -423,6 +443,7 @@ PARTS = [
     first_answer,
     comparison,
     verdicts,
+    discovery,
     recording,
     sweep,
 ]

@@ -17,6 +17,7 @@ from ..graph.network import Network, by_label
 from ..inverse.setting import in_own_setting
 from .fisher import Tolerances, design
 
+# The digits that layer stripping may lose. Noisy data, or weights that differ widely, allow fewer.
 DIGITS = 6.0
 # The design is averaged over weights scattered about the guess, so that it fits no one case.
 SCENARIOS, SCATTER = 3, 0.25

@@ -5,6 +5,7 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
+# The cache of compiled programs is kept below this size.
 MOST_BYTES = 256_000_000
 _FAULT = re.compile(r"Error (reading|writing) persistent compilation cache")
 

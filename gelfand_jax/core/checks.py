@@ -20,6 +20,7 @@ from .arrays import is_compiling_all, to_host, xp
 from .conventions import conventional
 from .tracing import frozen, is_traced, on_host
 
+# A dense matrix of this size takes 200 MB, and an eigensolver holds several.
 DENSE_LIMIT = 5000
 USE_A_RECORDING = (
     "On a graph this large, fit a recording with NDFit (--method nd-fit); to simulate, ask for "

@@ -332,7 +332,7 @@ def _segmentations(
         if is_struck.sum(axis=0)[is_struck.any(axis=0)].min() <= is_struck.sum(axis=1).max():
             raise InputError(
                 "The record is too short to average: a drive was struck only once. Give several "
-                "blows at each, or fit the record as it is."
+                "blows at each, or jolts of a base, or fit the record as it is."
             )
         return [blows]
     if not (lengths := hann_lengths(int(shots.min()), steps)):

@@ -104,8 +104,8 @@ def doubts_in_words(doubtful: dict[str, Fitted]) -> list[str]:
             hints.append(f"These edges were not needed, but may be there: {listing(absent)}.")
     if (ground := doubtful.get("doubtful_ground")) is not None:
         hints.append(
-            f"The data leave in doubt how far these vertices are grounded: {listing(ground.labels)}. "
-            "Any hidden weight that depends on it stays free."
+            f"The data leave in doubt how far these vertices are grounded: "
+            f"{listing(ground.labels)}. Any hidden weight that depends on it stays free."
         )
     return [Remark(hint) for hint in hints]
 

@@ -73,7 +73,7 @@ def hidden_labels(taken: list[Label], count: int) -> list[Label]:
     if all(type(label) is int for label in taken):
         first: Any = max(taken) + 1  # pyright: ignore
         return list(range(first, first + count))
-    names = (f"h{k + 1}" for k in range(count + len(taken)))
+    names: list[Label] = [f"h{k + 1}" for k in range(count + len(taken))]
     return [name for name in names if name not in taken][:count]
 
 

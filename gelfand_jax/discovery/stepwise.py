@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.sparse import csgraph
 
-from ..core.arrays import to_host
+from ..core.arrays import to_host, xp
 from ..diagnostics.score_test import CANCELLED
 from ..estimation.noise import level_of
 from ..estimation.uncertainty import student_factor
@@ -72,10 +72,11 @@ class Regression:
         )
         self.springs = np.pad(draft.springs, (0, len(self.ends) - len(draft.ends))) / self.unit
 
-        none: Any = np.zeros((0, n)), np.zeros((len(self.ends), draft.watched))
-        springs, comparison = Springs(self.ends.T, *none), term.point.comparison
-        at = Linearisation(comparison, term.weights, np.log(draft.mu), springs, False, True)
-        gradient, normal, _ = to_host(normal_equations(at, np.ones_like(term.weights)))
+        # These take NumPy's arrays as well as JAX's.
+        arrays: Any = self.ends.T, np.zeros((0, n)), np.zeros((len(self.ends), draft.watched))
+        log_mu, comparison = xp.log(draft.mu), term.point.comparison
+        at = Linearisation(comparison, term.weights, log_mu, Springs(*arrays), False, True)
+        gradient, normal, _ = to_host(normal_equations(at, xp.ones_like(term.weights)))
         units = np.append(np.ones(n), self.unit)
         self.gradient, self.normal = units * gradient, normal * np.outer(units, units)
         self.chi_squared = float(((term.weights * comparison.error) ** 2).sum())

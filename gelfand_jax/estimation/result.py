@@ -283,6 +283,7 @@ class Result(eqx.Module):
             "damping" (Rayleigh's coefficients), "vertex_damping", "edge_damping", and the
             "damping_ratios" of the modes. If the edges are unknown and no weight is known,
             "relative_mu", "relative_edges" and "relative_ground" hold each over the total weight.
+            `discover` may add "doubtful_edges" and "doubtful_ground".
         error_budget: The part of `std` that comes from each source, as a dictionary of arrays of
             shape (n,) whose squares add up to `std**2`. The sources are "noise", and as they apply
             "edges", "gains", "model", "prior", "competing minima", "regularisation", and the

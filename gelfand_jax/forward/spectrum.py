@@ -28,6 +28,7 @@ from ..graph.graph import Graph, checked_mu
 from ..graph.operators import matrices_of
 from .modes import Modes, dense_modes, honest_derivatives, in_generic_basis, sparse_modes
 
+# From this many vertices on, a sparse solver finds a few modes sooner than a dense one finds all.
 SPARSE_FROM = 1000
 SPARSE_ENTRIES = 200_000_000
 

@@ -12,6 +12,7 @@ from .operators import host_matrices
 from .topology import Topology
 
 Colours = Int[np.ndarray, " vertices"]
+# Each swap costs a search one descent, so no more than this many are offered.
 MOST_SWAPS = 24
 # Springs that differ by less than this share count as equal.
 ROUNDING = 1e-9

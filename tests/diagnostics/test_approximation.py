@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gelfand_jax as gj
-from gelfand_jax.strategy import multistart
+from gelfand_jax.strategy import isolation, multistart
 
 GRAPH = gj.Graph.from_edges([(0, 1), (1, 2)], [5e4, 4e4], sensors=[2, 1, 0], ground={0: 6e4})
 MU, HERTZ = np.array([5.0, 6.0, 4.0]), np.linspace(3, 32, 90)
@@ -48,6 +48,7 @@ def test_friction_goes_into_the_error_budget(rng):
 
 def test_what_stays_doubtful(rng, monkeypatch):
     data = rubbing(MU, rng)
+    monkeypatch.setattr(isolation._Trials, "outcomes", lambda *_: ())  # there is no fault to find
     assert "above_noise" in gj.reconstruct(GRAPH, data, noise=0.005, **PLAIN).status.codes
     assert gj.reconstruct(GRAPH, data, gj.FrequencyFit(restarts=0)).status == "doubtful"
     monkeypatch.setattr(multistart._Search, "starts_agree", lambda _: False)
@@ -62,6 +63,7 @@ def test_a_fault_does_not_hide_behind_friction(fault, hint, rng):
     assert result.status == "doubtful" and hint in result.hints[0]
 
 
+@pytest.mark.slow
 def test_a_misfit_that_the_states_share_does_not_count_against_a_change(rng, monkeypatch):
     added = np.array([0, 0.4, 0])
     states = [rubbing(MU, rng), rubbing(MU + added, rng)]

@@ -88,7 +88,8 @@ ANY_GAP = 2.0
 OUTLIER = 1.5
 # A misfit below this share of a stated noise is within the error bars, whatever its cause.
 NEGLIGIBLE_SHARE = 0.1
-# Beforehand, the relative noise of an eigenvalue is taken to be this share of that of a shape.
+# Beforehand, the relative noise of an eigenvalue is taken to be this share of that of a shape,
+# since a test measures frequencies far better than shapes.
 FREQUENCY_TRUST = 0.1
 # With this many residuals, that belief counts for as much as they do.
 FEW_RESIDUALS = 15.0
