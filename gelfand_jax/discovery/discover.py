@@ -19,6 +19,7 @@ from ..estimation.progress import Monitor
 from ..estimation.result import Fitted, Flag, Result
 from ..explicit.network_guess import watched_vertices
 from ..forward.spectrum import Spectrum
+from ..graph.conditions import two_points_condition
 from ..graph.edges import Label
 from ..graph.graph import Graph
 from ..inverse.fitting import result_of
@@ -111,20 +112,21 @@ def discover(
 
 def _concluded(case: Case, trial: Trial, monitor: Monitor) -> tuple[Graph, Result]:
     """The case is that of the trial, with the user's labels and with the derivatives."""
-    outcome, doubtful = _judged(frozen(case), trial), trial.doubts.fitted(case.graph.interior)
+    condition, doubtful = two_points_condition(case.graph), trial.doubts.fitted(case.graph.interior)
+    outcome = _judged(frozen(case), trial, is_unique=condition == "holds")
     if int(outcome.estimate.flags) & (Flag.STRUCTURED | Flag.ABOVE_NOISE):
         monitor.hints.append(UNEXPLAINED)
     else:
         monitor.hints += doubts_in_words(doubtful)
         if faintest := trial.doubts.faintest_seen():
             monitor.log.append(f"Any other edge of weight {faintest:.2g} or more would have shown.")
-    monitor.hints.append(uniqueness_in_words(case.graph))
+    monitor.hints.append(uniqueness_in_words(condition))
     result = result_of(case, outcome, monitor, covariance=False)
     doubtful = without_derivative(doubtful, case, OF_DOUBTS)
     return _with_found_springs(case.graph, result), replace(result, fitted=result.fitted | doubtful)
 
 
-def _judged(case: Case, trial: Trial) -> Outcome:
+def _judged(case: Case, trial: Trial, is_unique: bool) -> Outcome:
     """Each absent spring that is in doubt makes a competing minimum."""
     builder, doubts = ModelBuilder(case), trial.doubts
     setup, n = builder.build(builder.first_variant()), len(case.graph.interior)
@@ -135,7 +137,7 @@ def _judged(case: Case, trial: Trial) -> Outcome:
         rivals=minimum.position + np.hstack([offsets[:, :n], offsets]),
     )
     estimate = summarise(setup.model, setup.layout.legend(), minimum, case.data)
-    trusted = estimate.trusted & ~doubts.unsure_vertices()
+    trusted = estimate.trusted & ~doubts.unsure_vertices(is_unique)
     hidden = zip(case.graph.interior, trusted, strict=True)
     unsure = {label for label, is_sure in hidden if not is_sure} - set(case.graph.boundary)
     estimate = estimate._replace(

@@ -9,9 +9,7 @@ from ..core.arrays import to_device
 from ..diagnostics.assessment import alarm_level
 from ..errors import Remark, listing, plus_minus
 from ..estimation.result import LOOSEST, Fitted
-from ..graph.conditions import two_points_condition
 from ..graph.edges import Label
-from ..graph.graph import Graph
 from .stepwise import TO_STAY, Estimates, Regression
 
 # If no edge is beyond doubt, an absent one must be seen to be below this many of its units.
@@ -64,11 +62,16 @@ class Doubts(NamedTuple):
         strongest = (found.springs + TO_STAY * found.std)[wanted]
         return slopes * np.minimum(strongest, 1 / np.abs(slopes).max(axis=1))[:, None]
 
-    def unsure_vertices(self) -> Bool[np.ndarray, " n"]:
-        """The hidden ones at a spring in doubt. A sensor's weight needs no graph."""
+    def unsure_vertices(self, is_unique: bool) -> Bool[np.ndarray, " n"]:
+        """The hidden ones at a spring in doubt. A sensor's weight needs no graph.
+
+        Unless the theorem says that the graph `is_unique`, one doubt may be the edge of a whole
+        family of networks, in which vertices far from it are mixed. No hidden one is then sure.
+        """
         draft = self.regression.draft
         vertices = np.arange(len(draft.mu))
-        return np.isin(vertices, self.regression.ends[self.in_doubt]) & (vertices >= draft.watched)
+        is_at_doubt = np.isin(vertices, self.regression.ends[self.in_doubt])
+        return (is_at_doubt if is_unique else self.in_doubt.any()) & (vertices >= draft.watched)
 
     def fitted(self, labels: tuple[Label, ...]) -> dict[str, Fitted]:
         """The entries "doubtful_edges" and "doubtful_ground" of a result, if they have any."""
@@ -110,6 +113,7 @@ def doubts_in_words(doubtful: dict[str, Fitted]) -> list[str]:
     return [Remark(hint) for hint in hints]
 
 
-def uniqueness_in_words(graph: Graph) -> Remark:
-    membership = MEMBERSHIP[two_points_condition(graph)]
+def uniqueness_in_words(condition: str) -> Remark:
+    """From what `two_points_condition` says of the graph."""
+    membership = MEMBERSHIP[condition]
     return Remark(UNIQUE + membership, f"{BRIEFLY_UNIQUE} This one {membership}")

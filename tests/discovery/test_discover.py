@@ -1,6 +1,7 @@
 """Networks found from SciPy's modes, and matched with the truth as graphs."""
 
 import pickle
+import zlib
 
 import jax
 import networks
@@ -123,6 +124,16 @@ def test_a_network_that_is_too_thinly_watched_is_not_ok(rng):
     network = networks.grid(rng, (4, 4))
     _, result = found_from(network._replace(sensors=network.sensors[::4]), rng, 0.01)
     assert not result.status.ok
+
+
+@pytest.mark.slow
+def test_a_wrong_mesh_that_fits_determines_no_hidden_weight():
+    """Four of its vertices are mixtures of the true ones, and only one edge is in doubt."""
+    rng = np.random.default_rng([307, zlib.crc32(b"random_mesh, 0.1%"), 2])
+    graph, result = found_from(network := networks.random_mesh(rng), rng, 1e-3)
+    if networks.match(network, np.array(graph.edges), graph.boundary) is None:
+        assert not result.status.ok and not result.determined[len(graph.boundary) :].any()
+    assert_allclose(result.mu[: len(graph.boundary)], network.mu[network.sensors], rtol=3e-3)
 
 
 def test_labels_and_what_goes_on_from_the_result():
