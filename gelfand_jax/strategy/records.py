@@ -54,9 +54,8 @@ def selected(
 
     is_long = any(x.shape[0] * x.shape[1] >= LONG_RECORD for x in records.values())
     if is_long and (by_averages := of_averages(LONG)):
-        found = by_averages.select(resume)
-        holds = found.estimate.is_sound or by_averages.may_be_approximate
-        if holds and not _samples_do_better(direct, by_averages):
+        by_averages.select(resume)
+        if _holds(by_averages) and not _samples_do_better(direct, by_averages):
             return by_averages
     elif not is_long and records and not direct.begin(resume).estimate.is_sound:
         by_averages = of_averages(NOT_LINEAR)
@@ -80,14 +79,20 @@ def selected(
         return by_averages  # there are too many samples to fit as they are
     if not (is_long or by_averages) and (by_averages := of_averages(NOT_LINEAR)):
         by_averages.select()
-    # A residual of the samples and one of their average are no measure of each other.
-    are_comparable = by_averages and (
-        by_averages.best.is_explained or not direct.best.estimate.is_sound
-    )
-    if by_averages and are_comparable and by_averages.best.estimate.is_sound:
-        return by_averages
-    stands = direct.best.estimate.is_sound or direct.may_be_approximate
-    return by_averages if by_averages and by_averages.may_be_approximate and not stands else direct
+    return by_averages if by_averages and _is_better_averaged(direct, by_averages) else direct
+
+
+def _holds(selection: Selection) -> bool:
+    return selection.best.estimate.is_sound or selection.may_be_approximate
+
+
+def _is_better_averaged(direct: Selection, by_averages: Selection) -> bool:
+    """A residual of the samples and one of their average are only a rough measure of each other.
+    If both are systematic, the average has hidden a part of its own, and so of the error bars."""
+    if not (_holds(by_averages) and _holds(direct)):
+        return _holds(by_averages)
+    is_far_closer = is_closer(by_averages.best, direct.best, FAR_CLOSER)
+    return by_averages.best.is_explained or (is_far_closer and direct.may_be_approximate)
 
 
 def _samples_do_better(direct: Selection, by_averages: Selection) -> bool:
