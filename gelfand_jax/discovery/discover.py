@@ -127,7 +127,11 @@ def _concluded(case: Case, trial: Trial, monitor: Monitor) -> tuple[Graph, Resul
 
 
 def _judged(case: Case, trial: Trial, is_unique: bool) -> Outcome:
-    """Each absent spring that is in doubt makes a competing minimum."""
+    """Each absent spring that is in doubt makes a competing minimum.
+
+    Unless the theorem says that the graph `is_unique`, a doubt or a rival may be one end of a whole
+    family of networks, in which any hidden vertices are mixed. A sensor's weight needs no graph.
+    """
     builder, doubts = ModelBuilder(case), trial.doubts
     setup, n = builder.build(builder.first_variant()), len(case.graph.interior)
     minimum = to_host(assess(setup.resident, setup.plan, trial.found.fit, None))
@@ -137,11 +141,15 @@ def _judged(case: Case, trial: Trial, is_unique: bool) -> Outcome:
         rivals=minimum.position + np.hstack([offsets[:, :n], offsets]),
     )
     estimate = summarise(setup.model, setup.layout.legend(), minimum, case.data)
-    trusted = estimate.trusted & ~doubts.unsure_vertices(is_unique)
+    is_ambiguous = not is_unique and (trial.has_rival or bool(doubts.in_doubt.any()))
+    is_hidden_vertex = np.arange(n) >= len(case.graph.boundary)
+    trusted = estimate.trusted & ~(is_hidden_vertex & (is_ambiguous | doubts.ends_in_doubt()))
     hidden = zip(case.graph.interior, trusted, strict=True)
     unsure = {label for label, is_sure in hidden if not is_sure} - set(case.graph.boundary)
     estimate = estimate._replace(
-        flags=estimate.flags | Flag.DOUBTFUL_EDGES.where(doubts.in_doubt.any()),
+        flags=estimate.flags
+        | Flag.DOUBTFUL_EDGES.where(doubts.in_doubt.any())
+        | Flag.AMBIGUOUS.where(is_ambiguous and trial.has_rival),
         trusted=trusted,
         fitted=_unsure_at(unsure, estimate.fitted or {}),
     )

@@ -62,16 +62,10 @@ class Doubts(NamedTuple):
         strongest = (found.springs + TO_STAY * found.std)[wanted]
         return slopes * np.minimum(strongest, 1 / np.abs(slopes).max(axis=1))[:, None]
 
-    def unsure_vertices(self, is_unique: bool) -> Bool[np.ndarray, " n"]:
-        """The hidden ones at a spring in doubt. A sensor's weight needs no graph.
-
-        Unless the theorem says that the graph `is_unique`, one doubt may be the edge of a whole
-        family of networks, in which vertices far from it are mixed. No hidden one is then sure.
-        """
-        draft = self.regression.draft
-        vertices = np.arange(len(draft.mu))
-        is_at_doubt = np.isin(vertices, self.regression.ends[self.in_doubt])
-        return (is_at_doubt if is_unique else self.in_doubt.any()) & (vertices >= draft.watched)
+    def ends_in_doubt(self) -> Bool[np.ndarray, " n"]:
+        return np.isin(
+            np.arange(len(self.regression.draft.mu)), self.regression.ends[self.in_doubt]
+        )
 
     def fitted(self, labels: tuple[Label, ...]) -> dict[str, Fitted]:
         """The entries "doubtful_edges" and "doubtful_ground" of a result, if they have any."""

@@ -23,11 +23,13 @@ MOST_FITS = 8
 
 
 class Trial(NamedTuple):
-    """A network that has been fitted. It `is_refuted` if its residual is more than noise."""
+    """A network that has been fitted. It `is_refuted` if its residual is more than noise. It
+    `has_rival` if the search has met another that is not, with another number of edges."""
 
     found: DraftFit
     doubts: Doubts
     is_refuted: bool
+    has_rival: bool = False
 
     def beats(self, other: "Trial") -> bool:
         """By the likelihood ratio at the best level of noise, with a price on each spring. Each
@@ -49,6 +51,7 @@ def sparsest_network(modes: Spectrum, noise: Any) -> Trial:
     """The modes have one column for each watched vertex."""
     eigenvalues, shapes = np.asarray(modes.eigenvalues), np.asarray(modes.boundary_values)
     level, best = max(noise or 0.0, evident_noise(shapes), ROUNDING), None
+    sizes = set()
     for factor, repairs in GUESSES:
         draft = first_draft(guess_network(eigenvalues, shapes, factor * level, repairs))
         trial = _stepwise_from(draft, modes, noise)
@@ -58,11 +61,13 @@ def sparsest_network(modes: Spectrum, noise: Any) -> Trial:
             regrounded = regression.stepwise(regression.in_draft & regression.is_edge)
             rival = _stepwise_from(regression.draft_at(regrounded), modes, noise)
             trial = rival if rival.beats(trial) else trial
+        if not trial.is_refuted:
+            sizes.add(trial.found.draft.is_edge.sum())
         best = trial if best is None or trial.beats(best) else best
         if not (best.is_refuted or best.doubts.in_doubt.any()):
             break
     assert best is not None
-    return best
+    return best._replace(has_rival=len(sizes) > 1)
 
 
 def _stepwise_from(draft: Draft, modes: Spectrum, noise: Any) -> Trial:

@@ -127,9 +127,11 @@ def test_a_network_that_is_too_thinly_watched_is_not_ok(rng):
 
 
 @pytest.mark.slow
-def test_a_wrong_mesh_that_fits_determines_no_hidden_weight():
-    """Four of its vertices are mixtures of the true ones, and only one edge is in doubt."""
-    rng = np.random.default_rng([307, zlib.crc32(b"random_mesh, 0.1%"), 2])
+@pytest.mark.parametrize("seed", [2, 27])
+def test_a_wrong_mesh_that_fits_determines_no_hidden_weight(seed):
+    """Four of its vertices are mixtures of the true ones. In the first only one edge is in doubt,
+    and in the second none is."""
+    rng = np.random.default_rng([307, zlib.crc32(b"random_mesh, 0.1%"), seed])
     graph, result = found_from(network := networks.random_mesh(rng), rng, 1e-3)
     if networks.match(network, np.array(graph.edges), graph.boundary) is None:
         assert not result.status.ok and not result.determined[len(graph.boundary) :].any()
