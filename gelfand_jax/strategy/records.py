@@ -62,7 +62,8 @@ def selected(
         if by_averages:
             by_averages.select()
             first = direct.compare_with(by_averages)
-            if by_averages.may_be_approximate and is_closer(by_averages.best, first, FAR_CLOSER):
+            is_approximate = _holds(by_averages) and not by_averages.best.is_explained
+            if is_approximate and is_closer(by_averages.best, first, FAR_CLOSER):
                 return by_averages
     is_very_long = any(x.shape[1] >= VERY_LONG_RECORD for x in records.values())
     try:

@@ -46,6 +46,7 @@ class Selection:
         is_cut_short: Whether the latest multistart was a quick one, and left out attempts that
             could have changed its answer.
         starts_agree: Whether those of the latest multistart did.
+        other_view: The best fit to another view of the same data, such as the average of a record.
     """
 
     def __init__(
@@ -60,6 +61,7 @@ class Selection:
         self.guess, self.start = guess, start
         self.ties: dict[tuple[str, ...], Candidate] = {}
         self.richer: Candidate | None = None
+        self.other_view: Candidate | None = None
         self._first: Candidate | None = None
         self._enriched: tuple[Candidate, dict[tuple[str, ...], Candidate]] | None = None
         self.log: list[str] = []
@@ -84,6 +86,7 @@ class Selection:
         second = self.refit(first.variant, other.best)
         self._first = second if is_closer(second, first, 1.0) else first
         self.starts_agree = not is_closer(first, second, 1 / AS_CLOSE)
+        self.other_view, other.other_view = other.best, self._first
         return self._first
 
     def begin_near(self, near: Candidate) -> Candidate:
@@ -107,7 +110,9 @@ class Selection:
         if obstacle is not None and not self.best.estimate.is_sound:
             self.obstacle = obstacle
             return self.best
-        if not self._mends_in_place(early, late):
+        # If no richer model has explained another view of the data, none will explain this one.
+        is_futile = self.other_view and not self.other_view.is_explained and self.may_be_approximate
+        if not (is_futile or self._mends_in_place(early, late)):
             has_moved = not self.best.estimate.is_sound and self._search()
             if has_moved or self._enriched is None or not self.may_be_approximate:
                 self._enrich(early, late, has_moved)

@@ -7,6 +7,7 @@ be a competing minimum, the far end of a curved valley, or the answer of another
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..diagnostics.approximation import is_moderate
 from ..diagnostics.sharing import unshared
 from ..diagnostics.summary import error_budget
 from ..errors import Remark
@@ -54,6 +55,9 @@ def widened_budget(
                 "The error bars were widened for terms that the model leaves out.",
             )
         )
+    if (other := selection.other_view) and not best.is_white and is_moderate(other.minimum):
+        # Each view is biased in its own way, so the gap between them is a sample of that bias.
+        budget = widened(budget, MODEL, _offset(other, best).T / COVERED_WITHIN)
     for tie in selection.ties.values():
         budget = covering(budget, MODEL, _offset(tie, best), counts)
         differences = [
