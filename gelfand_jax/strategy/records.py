@@ -73,6 +73,7 @@ def selected(
                 return by_averages or first
             return direct if _holds_throughout(direct, first.best) else first
         if direct.select(resume).is_explained:
+            direct.other_view = None  # the samples say all that their average does
             return direct
     except Unsupported:
         if by_averages is None:

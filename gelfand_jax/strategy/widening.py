@@ -55,7 +55,7 @@ def widened_budget(
                 "The error bars were widened for terms that the model leaves out.",
             )
         )
-    if (other := selection.other_view) and not best.is_white and is_moderate(other.minimum):
+    if (other := selection.other_view) and is_moderate(other.minimum):
         # Each view is biased in its own way, so the gap between them is a sample of that bias.
         budget = widened(budget, MODEL, _offset(other, best).T / COVERED_WITHIN)
     for tie in selection.ties.values():
