@@ -14,7 +14,7 @@ from ..explicit.network_guess import evident_noise
 from ..forward.spectrum import Spectrum, has_every_value
 from ..graph.edges import Label, plain_labels, require_distinct
 
-# The work grows as the fourth power of the number of modes, and is some minutes at this many.
+# The work grows as the fourth power of the number of modes, so much larger networks take too long.
 MOST_MODES = 400
 # A shape below this share of the largest is only rounding.
 SILENT = 1e-14
