@@ -1,7 +1,8 @@
 """Fault isolation: after a fit has failed, look for one fault without which the data are explained.
 
 The problem is fitted again under each fault hypothesis. A fault is named only if that fit passes
-every check, and only if the problem as given still fails from the weights that it found.
+every check, or is far closer than an approximate model. And it is named only if the problem as
+given still fails from the weights that it found.
 """
 
 import itertools
@@ -69,14 +70,14 @@ def isolate_fault(
     remaining = 1.0
     for hypothesis, found in trials.outcomes(faults, suspected):
         remaining = min(remaining, float(found.estimate.misfit / failed.estimate.misfit))
-        if not _explains(found, failed, hypothesis.is_gross):
+        if not trials.explains(found, failed, hypothesis.is_gross):
             continue
         if not hypothesis.is_gross:
             # Searched a little further, a needless hypothesis may lead to the data's own minimum.
             near = trials.fitted(hypothesis.case, RESTARTS, found) if trials.is_cheap else found
             as_given = trials.fitted(case, 0, near)
             found = near if near.estimate.is_sound and is_closer(near, found, 1.0) else found
-            if _explains(as_given, failed) and not _explains(found, as_given):
+            if trials.explains(as_given, failed) and not trials.explains(found, as_given):
                 return Finding(to_minimum=near.minimum.position[:n])
         found = found.estimate
         rows = zip(case.graph.interior, found.mu[:n], found.std[:n], strict=True)
@@ -84,17 +85,6 @@ def isolate_fault(
         outcome = f"the misfit is {found.misfit:.2g}, and the weights are {weights}."
         return Finding(f"{hypothesis.words(found)} Without that fault {outcome}")
     return Finding(remaining=remaining)
-
-
-def _explains(found: Candidate, failed: Candidate, is_gross: bool = False) -> bool:
-    """The hypotheses change the data, so they are compared by their checks and their misfits."""
-    if found.estimate.is_sound:
-        return is_gross or is_closer(found, failed, PROVING_SHARE)
-    # Without its fault, a measurement may still fail a check.
-    if is_moderate(found.minimum) and is_closer(found, failed, PROVING_SHARE**2):
-        return True
-    is_growing = int(found.estimate.flags) & Flag.GROWING
-    return is_gross and not is_growing and is_closer(found, failed, PROVING_SHARE**2)
 
 
 def _closest(tried: list[tuple[Hypothesis, Candidate]]) -> list[tuple[Hypothesis, Candidate]]:
@@ -117,6 +107,17 @@ class _Trials:
         # The failed fit is often right where the fault does not reach.
         self.warm = failed if self.case.priors.start is None else None
         self.is_cheap = False  # whether there is room for restarts, as `outcomes` finds
+
+    def explains(self, found: Candidate, failed: Candidate, is_gross: bool = False) -> bool:
+        """The hypotheses change the data, so they are compared by their checks and misfits."""
+        if found.estimate.is_sound:
+            return is_gross or is_closer(found, failed, PROVING_SHARE)
+        # Without its fault, a measurement may still fail a check. But where no model is taken as
+        # approximate, a fit that fails may as well be in another wrong minimum.
+        is_excused = all(x.may_be_approximate for x in self.advisers) and is_moderate(found.minimum)
+        is_growing = int(found.estimate.flags) & Flag.GROWING
+        may_fail = is_excused or (is_gross and not is_growing)
+        return may_fail and is_closer(found, failed, PROVING_SHARE**2)
 
     def _local(self, faults: Sequence[Fault]) -> list[Hypothesis]:
         """Faults of one sensor, mode or edge, the likeliest first."""
