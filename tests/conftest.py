@@ -1,6 +1,7 @@
 import os
 import tempfile
 from importlib.metadata import version
+from pathlib import Path
 
 # Set before JAX starts, and inherited by the commands that tests run.
 _cache = None
@@ -27,6 +28,15 @@ def pytest_addoption(parser):
 def pytest_unconfigure():
     if _cache is not None:
         _cache.cleanup()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def room_to_compile():
+    """Each compiled kernel takes memory maps, of which Linux allows a process 65,530. XLA aborts at
+    that limit. Compiling again is slow, so the caches are cleared only when it is near."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
 
 
 @pytest.fixture
