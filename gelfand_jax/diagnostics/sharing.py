@@ -7,7 +7,7 @@ time or in frequency, and the pulls J'r of those parts on the weights are compar
 """
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from ..core.arrays import to_host
 from ..estimation.likelihood import Point, Term
@@ -31,8 +31,13 @@ def unshared(model: Model, minimum: Minimum) -> Float[np.ndarray, " r"]:
     unknowns, fit, found = model.unknowns, minimum.fit, minimum.uncertainty.correlations
     shares, terms = np.ones(unknowns.states), model.objective(fit).terms
     systematic = [k for k, x in enumerate(found) if x is not None and x.share > 0]
-    if unknowns.states > 1 and unknowns.groups and minimum.uncertainty.inverse is not None:
-        pulls = {k: _pulls(terms[k], fit.points[k]) for k in systematic}
+    has_jacobian = unknowns.groups and minimum.uncertainty.inverse is not None
+    if unknowns.states > 1 and systematic and has_jacobian:
+        places = {k: terms[k].likelihood.places(terms[k].weights.shape) for k in systematic}
+        # The states may have different bands, so all are cut at the same places.
+        every = np.concatenate([x.ravel() for x in places.values()])
+        cuts = np.quantile(every, np.arange(1, PARTS) / PARTS)
+        pulls = {k: _pulls(terms[k], fit.points[k], np.digitize(places[k], cuts)) for k in places}
         of_base = [own for k, own in pulls.items() if model.states[k] == 0]
         for state in range(1, unknowns.states):
             # Each data set is paired with its likest in the base, and the least alike pair decides.
@@ -45,11 +50,10 @@ def unshared(model: Model, minimum: Minimum) -> Float[np.ndarray, " r"]:
     return np.pad(each, (0, unknowns.size), constant_values=1.0)
 
 
-def _pulls(term: Term, point: Point) -> Pulls:
-    """J'r for each part of the longest axis, and J'J for them all; both in the base's weights."""
-    shape, own = term.weights.shape, slice(term.unknowns.groups)
-    axis = int(np.argmax(shape))
-    parts = np.indices(shape, sparse=True)[axis] * PARTS // shape[axis]
+def _pulls(term: Term, point: Point, parts: Int[np.ndarray, "..."]) -> Pulls:
+    """J'r for each part, and J'J for them all; both in the base's weights. `parts` says which one
+    each value belongs to."""
+    own = slice(term.unknowns.groups)
     windowed = (term._replace(weights=term.weights * (parts == k)) for k in range(PARTS))
     found = [to_host(one.likelihood.linearise(one, point)) for one in windowed]
     return np.array([x.gradient[own] for x in found]), np.sum(

@@ -325,6 +325,11 @@ class Likelihood(Staged):
         """That of the residual, if the data run along an axis such as time or frequency."""
         return None
 
+    def places(self, shape: tuple[int, ...]) -> Float[np.ndarray, "..."]:
+        """Where each value of a table lies along that axis, in terms that two tests of one
+        structure share. By default that is its share of the way along the longest axis."""
+        return np.indices(shape, sparse=True)[np.argmax(shape)] / max(shape)
+
     def excused_misfit(self) -> Float[Array, ""]:
         """Below this misfit a correlated residual only costs precision, and fails no check."""
         return self.plausible

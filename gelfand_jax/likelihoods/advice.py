@@ -175,7 +175,7 @@ class Adviser:
         return False
 
     def plainest(self, setting: Any) -> Any:
-        """The setting from which blocks of model discrepancy should start."""
+        """The setting that suits a measurement, where no other one explains it."""
         return setting
 
     def slips(self, misfit: float) -> list[str]:

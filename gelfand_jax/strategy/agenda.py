@@ -37,6 +37,10 @@ def plainest_for_discrepancy(builder: ModelBuilder, variant: Variant) -> Variant
     a part of it. The blocks of discrepancy start from real time and Rayleigh's damping instead."""
     if builder.case.priors.damping == "auto" and variant.damping != "none":
         variant = variant._replace(damping="rayleigh")
+    return plainly_read(builder, variant)
+
+
+def plainly_read(builder: ModelBuilder, variant: Variant) -> Variant:
     pairs = zip(builder.advisers, variant.settings, strict=True)
     return variant._replace(settings=tuple(adviser.plainest(x) for adviser, x in pairs))
 

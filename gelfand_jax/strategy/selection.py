@@ -19,7 +19,7 @@ from ..estimation.progress import Progress
 from ..likelihoods.advice import SHALLOW, Alternative, Question
 from ..likelihoods.models import ModelBuilder
 from ..likelihoods.variants import Candidate, Setup, Variant
-from .agenda import plainest_for_discrepancy, questions_for
+from .agenda import plainest_for_discrepancy, plainly_read, questions_for
 from .comparison import TIE, is_better, is_closer, lead, passes_more, price_of
 from .discrepancy import BEYOND_CORRECTION, LARGE_LAG, are_small, may_lag_far, with_discrepancy
 from .effort import effort_for
@@ -125,6 +125,7 @@ class Selection:
             self._enrich(early, late, has_moved=True)
             self._settle(last)
             self._search()
+        self._keep_to_plain_reading()
         return self.best
 
     @property
@@ -187,6 +188,16 @@ class Selection:
         if not self.best.is_explained:
             self._enriched, self.best, self.ties = (self.best, self.ties), failed, {}
         return self.best is not failed
+
+    def _keep_to_plain_reading(self) -> None:
+        """Another clock may have won only by fitting a little of what the model leaves out. That
+        shifts the weights, and if it wins in just one state, the shift passes for a change."""
+        best, words = self.best, self.builder.words
+        plain = plainly_read(self.builder, best.variant)
+        if not best.is_explained and words(plain) != words(best.variant):
+            other = self.refit(plain, best)
+            if not (is_closer(best, other) or (best.estimate.is_sound > other.estimate.is_sound)):
+                self.best = other._replace(log=best.log, was_searched=best.was_searched)
 
     def _allow_for_discrepancy(self, questions: Sequence[Question]) -> None:
         """Blocks of discrepancy can fit much that they do not describe, and move the weights as

@@ -1,5 +1,6 @@
 """A model that is only approximate weighs well, and one that is wrong stays doubtful."""
 
+import changes
 import laboratory as lab
 import nonlinear
 import numpy as np
@@ -74,6 +75,14 @@ def test_a_misfit_that_the_states_share_does_not_count_against_a_change(rng, mon
     apart = gj.changes(GRAPH, states, **PLAIN)
     assert found.std[0, 0] < 0.6 * apart.std[0, 0]
     assert_allclose(found.base.std, apart.base.std)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("index", [12, 49])
+def test_states_that_would_be_read_in_different_ways(index):
+    """Two sweeps get different bands. Of two blows, one is a little closer to the wave scheme."""
+    found = changes.trial(("friction or a cubic spring, 10%", index, 401))
+    assert found["placed"] and found["worst"] < 3
 
 
 @pytest.mark.slow

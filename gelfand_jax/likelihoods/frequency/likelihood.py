@@ -210,6 +210,9 @@ class ResponseLikelihood(Likelihood):
             return deviance
         return deviance - 4 * xp.log(xp.abs(xp.diagonal(self.whitening, axis1=2, axis2=3))).sum()
 
+    def places(self, shape: tuple[int, ...]) -> Float[np.ndarray, "lines 1 1 1"]:
+        return np.reshape(self.table.omega, (-1, 1, 1, 1))
+
     def excused_misfit(self) -> Float[Array, ""]:
         return self.excused
 
