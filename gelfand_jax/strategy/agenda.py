@@ -33,11 +33,12 @@ def questions_for(builder: ModelBuilder) -> Questions:
 
 
 def plainest_for_discrepancy(builder: ModelBuilder, variant: Variant) -> Variant:
-    """A residual that is not explained may have led to any clock and any dashpots, since each fits
-    a part of it. The blocks of discrepancy start from real time and Rayleigh's damping instead."""
-    if builder.case.priors.damping == "auto" and variant.damping != "none":
-        variant = variant._replace(damping="rayleigh")
-    return plainly_read(builder, variant)
+    """A residual that is not explained may have led to any clock, and to any dashpots or none. The
+    blocks of discrepancy start from real time and Rayleigh's damping instead."""
+    variant = plainly_read(builder, variant)
+    is_damped = variant.damping != "none" or builder.bands(variant)
+    is_ours = builder.case.priors.damping == "auto"
+    return variant._replace(damping="rayleigh") if is_ours and is_damped else variant
 
 
 def plainly_read(builder: ModelBuilder, variant: Variant) -> Variant:

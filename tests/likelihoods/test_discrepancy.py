@@ -13,6 +13,8 @@ from towers import GRAPH, MU, assert_solved, bench, blow, response, scores
 import gelfand_jax as gj
 from gelfand_jax.estimation.discrepancy import BLOCKS
 from gelfand_jax.estimation.likelihood import Point, Staged, Term
+from gelfand_jax.strategy.discrepancy import with_discrepancy
+from gelfand_jax.strategy.selection import Selection
 
 ALL = dict.fromkeys(BLOCKS, 0.02)
 
@@ -50,6 +52,30 @@ def test_the_jacobian_of_every_block(kind, rng):
 def test_a_blemish_of_a_response_is_found_and_named(blemish, phrase, rng):
     data = response(rng, blemish, edge_std=0.1)
     assert_solved(gj.reconstruct(GRAPH, data, edge_std=0.1), phrase)
+
+
+def test_a_large_lag_is_found_after_it_has_hidden_the_damping(rng, monkeypatch):
+    """Beside a misfit of 40% the dashpots can seem needless. Here they are made to."""
+    contest, dampings = Selection._contest, []
+
+    def shedding(self, alternative):
+        contest(self, alternative)
+        if alternative.variant.damping == "none" and not self.best.estimate.is_sound:
+            self.best = self.refit(alternative.variant, self.best)
+
+    def noting(builder, found, refit):
+        dampings.append(found.variant.damping)
+        return with_discrepancy(builder, found, refit)
+
+    def sharp_filter(made, _):
+        made.filter(*lab.scipy.signal.butter(2, 2.5 * made.top, analog=True))
+
+    monkeypatch.setattr(Selection, "_contest", shedding)
+    monkeypatch.setattr("gelfand_jax.strategy.agenda.is_beyond_doubt", lambda _: False)
+    monkeypatch.setattr("gelfand_jax.strategy.selection.with_discrepancy", noting)
+    result = gj.reconstruct(GRAPH, response(rng, sharp_filter, edge_std=0.3), **lab.TUTORIAL)
+    assert dampings[0] == "rayleigh"
+    assert_solved(result, "every sensor lags by", within=0.1)
 
 
 def test_the_lag_of_one_sensor_is_measured(rng):
