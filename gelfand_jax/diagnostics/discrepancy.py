@@ -14,7 +14,7 @@ from ..estimation.unknowns import Unknowns, Vector
 from ..graph.edges import Label
 
 # An effect is reported if it is this many standard errors from zero.
-SIGNIFICANT = 3.0
+REPORTED_ERRORS = 3.0
 # A lag is the slope of the phase, as a line through this many frequencies of the band has it.
 SLOPE_POINTS = 16
 # A sentence names at most this many channels or vertices.
@@ -68,7 +68,7 @@ def _sums(series: Series, columns: Parameters, field: str, omega: np.ndarray) ->
 
 
 def _stands_out(values: Values) -> np.ndarray:
-    return np.abs(values[:, 0]) > SIGNIFICANT * np.linalg.norm(values[:, 1:], axis=1)
+    return np.abs(values[:, 0]) > REPORTED_ERRORS * np.linalg.norm(values[:, 1:], axis=1)
 
 
 def _sentences(

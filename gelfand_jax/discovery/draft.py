@@ -21,7 +21,7 @@ from ..strategy.starts import named_starts
 
 Ends = Int[np.ndarray, "springs 2"]
 # An edge that is there only to keep a vertex attached starts at this share of a typical one.
-FAINT = 0.01
+TETHER_SHARE = 0.01
 # The right network is reached in far fewer steps than this, and a wrong one creeps on for long.
 MOST_STEPS = 25
 # Two modes in each other's places leave at least about this misfit.
@@ -71,7 +71,7 @@ def first_draft(guess: NetworkGuess) -> Draft:
         across = np.where(np.outer(is_unseen, ~is_unseen), guess.matrix, np.inf)
         ends = np.vstack([ends, sorted(np.unravel_index(across.argmin(), across.shape))])
     springs = -stiffness[tuple(ends.T)]
-    springs = np.where(springs > 0, springs, FAINT * np.diag(stiffness).mean())
+    springs = np.where(springs > 0, springs, TETHER_SHARE * np.diag(stiffness).mean())
     held = np.flatnonzero(guess.ground)
     ends = np.vstack([ends, np.column_stack([held, np.full(len(held), n)])])
     return Draft.of(guess.mu, ends, np.append(springs, guess.ground[held]), watched)

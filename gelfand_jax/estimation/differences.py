@@ -12,7 +12,7 @@ from .display import Display, value_cells, yes_or_no
 from .result import Result, Status, is_single
 
 # With no change anywhere, some change is called significant this often.
-FALSE_ALARM = 0.01
+FALSE_CHANGE = 0.01
 # A change counts as detectable if it would be found this often.
 POWER = 0.95
 POWER_Z = float(ndtri(POWER))
@@ -20,7 +20,7 @@ POWER_Z = float(ndtri(POWER))
 
 def critical_z(count: int) -> float:
     """The z-score from which one of so many changes is significant, by Bonferroni's bound."""
-    return float(-ndtri(FALSE_ALARM / 2 / max(count, 1)))
+    return float(-ndtri(FALSE_CHANGE / 2 / max(count, 1)))
 
 
 def detectable_z(count: int) -> float:

@@ -378,7 +378,8 @@ def verdict_in_words(result: Result) -> str:
         if float(x) >= 0
     ]
     count = f"{np.count_nonzero(result.determined)} of {len(result.labels)}"
-    return f"{result.status}: {result.method} determined {count} weights; {', '.join(figures)}."
+    verdict = f"{result.status}: {result.method} determined {count} weights"
+    return f"{verdict}; {', '.join(figures)}." if figures else f"{verdict}."
 
 
 def _rows(labels: Any, *columns: Array) -> list[tuple[str, ...]]:

@@ -52,7 +52,7 @@ from .control import control_for, harmonic_adjoint
 from .evident_noise import evident_noise, probe, rescaled
 from .gram_errors import Workings, has_closed_form, spectral_factor
 from .method import ExplicitMethod
-from .verify import RESOLVED, as_projection, forward_check, growth_from_eigenvalues
+from .verify import UNREGULARISED, as_projection, forward_check, growth_from_eigenvalues
 from .weighted import method as weighted
 
 # W is badly conditioned at the smallest T, so the default is half as long again, and at least this
@@ -355,7 +355,7 @@ def _assess(
     budget = widened(budget, "regularisation", independent=solution.bias)
     misfit, flags = forward_check(matrices, data, mu, variances, given)
     flags = as_projection(flags, solution.spans)
-    trusted = solution.resolution > RESOLVED
+    trusted = solution.resolution > UNREGULARISED
     return Estimate(
         mu,
         budget,

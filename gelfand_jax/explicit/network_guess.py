@@ -31,7 +31,7 @@ LEAST_STD = 1e-11
 SAME_VERTEX = 0.9
 # An entry this many standard errors below zero may be an edge, and one twice as far is a clear one.
 # There are thousands of entries, so a narrower margin would let noise through.
-SIGNIFICANT = 4.0
+EDGE_ERRORS = 4.0
 
 
 class NetworkGuess(NamedTuple):
@@ -83,8 +83,8 @@ def guess_network(
     matrix = unit * (matrix + matrix.T) / 2 + offset * np.eye(len(matrix))
 
     std = _standard_errors(matrix, noise)
-    possible = np.triu(-matrix > SIGNIFICANT * std, 1)
-    clear = np.triu(-matrix > 2 * SIGNIFICANT * std, 1)
+    possible = np.triu(-matrix > EDGE_ERRORS * std, 1)
+    clear = np.triu(-matrix > 2 * EDGE_ERRORS * std, 1)
     mu, free, ground = _weights(matrix, std, possible | possible.T, roots)
     edges, doubtful = np.argwhere(clear), np.argwhere(possible & ~clear)
     return NetworkGuess(matrix, std, edges, doubtful, mu, free, ground, sensors, float(noise))
@@ -154,7 +154,7 @@ def _weights(
     coupling, hidden = matrix[watched:, :watched], matrix[watched:, watched:]
     roots = np.append(watched_roots, np.linalg.lstsq(hidden, -coupling @ watched_roots)[0])
     loads = matrix @ roots
-    grounded = (loads > SIGNIFICANT * np.sqrt(std**2 @ roots**2)) & (np.arange(n) < watched)
+    grounded = (loads > EDGE_ERRORS * np.sqrt(std**2 @ roots**2)) & (np.arange(n) < watched)
 
     _, groups = connected_components(joined[watched:, watched:])
     anchored = joined[watched:, :watched][:, ~grounded[:watched]].any(axis=1)

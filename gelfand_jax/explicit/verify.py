@@ -27,7 +27,7 @@ EIGENVALUE_SLACK = 10.0
 # Error bars grow until what a check finds is within this many of its standard errors.
 CREDIBLE = 2.0
 # A weight is trusted only if the data, and not the regularisation, decide this share of it.
-RESOLVED = 0.9
+UNREGULARISED = 0.9
 
 
 def as_projection(flags: Int[Array, ""], spans: Bool[Array, ""]) -> Int[Array, ""]:

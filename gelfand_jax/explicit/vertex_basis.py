@@ -52,7 +52,7 @@ STEPS = 30
 # A repair seeks so many of the most blurred vertices again, at each of these multiples of noise.
 REPAIRED, REPAIR_ERRORS = (2, 3, 4, 6, 9, 14, 21), (1.0, 3.0, 10.0)
 # An entry below this share of the largest in its row is more likely blur than an edge.
-FAINT = 0.1
+BLUR_SHARE = 0.1
 
 
 class Partial(NamedTuple):
@@ -105,7 +105,9 @@ def repaired(matrix: Matrix, sensors: int, noise: float) -> Matrix:
     density, counts = partial(_density, noise=level), {min(x, n - sensors) for x in REPAIRED}
     for _ in range(2 * ROUNDS):
         entries = np.abs(matrix - np.diag(np.diag(matrix)))[sensors:]
-        is_faint = 1 / (1 + (entries / (FAINT * entries.max(axis=1, keepdims=True) + level)) ** 2)
+        is_faint = 1 / (
+            1 + (entries / (BLUR_SHARE * entries.max(axis=1, keepdims=True) + level)) ** 2
+        )
         blur = (is_faint * np.log1p((entries / _noise_width(level, n)) ** 2)).sum(axis=1)
         order = np.append(np.arange(sensors), sensors + np.argsort(blur))
         starts = (

@@ -14,7 +14,7 @@ from .modes import Modes
 
 NODES = 24
 # Directions on the boundary with less than this share of a band's mean energy are not boosted.
-FAINT = 0.02
+UNBOOSTED_SHARE = 0.02
 
 
 class Bands(NamedTuple):
@@ -41,7 +41,10 @@ def bands_of(data: Modes, sharpness: Any, share: Any = 1.0) -> Bands:
     shifts = middle + 1j * (width + 1e-12 * xp.abs(data.eigenvalues).max() + 1e-100)
     energy = (_poles(data, shifts).imag[:, None] * data.values.T[None]) @ data.values[None]
     identity = xp.broadcast_to(xp.eye(energy.shape[1]), energy.shape)
-    floor = FAINT * xp.trace(energy, axis1=1, axis2=2)[:, None, None] / energy.shape[1] + 1e-300
+    floor = (
+        UNBOOSTED_SHARE * xp.trace(energy, axis1=1, axis2=2)[:, None, None] / energy.shape[1]
+        + 1e-300
+    )
     return Bands(shifts, inverse_roots(energy + floor * identity))
 
 

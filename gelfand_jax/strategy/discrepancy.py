@@ -35,7 +35,7 @@ DECISIVE = 4.0
 # The widths are learnt again after each fit, up to this many times.
 MOST_ROUNDS = 5
 # They stand once new ones would add no more than this to the evidence.
-SETTLED = 2.0
+SETTLED_EVIDENCE = 2.0
 # A fit with a misfit above this is too far from the data for small corrections.
 BEYOND_CORRECTION = 0.7
 # Only a lag can take a sound model that far. So such a fit starts afresh, with these widths.
@@ -252,7 +252,7 @@ class _Linearised:
         best = model.likeliest(best, self.own)
         if is_first and self._of_rivals_alone() > model.evidence(best):
             return None
-        if model.evidence(best) < model.evidence(self.widths) + SETTLED:
+        if model.evidence(best) < model.evidence(self.widths) + SETTLED_EVIDENCE:
             return None
         return tuple((name, w) for name, w in zip(self.names, best, strict=False) if w > 0)
 

@@ -12,7 +12,7 @@ from ..diagnostics.hints import MISFITS
 from ..diagnostics.summary import RIVAL_ERRORS
 from ..diagnostics.twins import twins_of
 from ..errors import Remark, Step, argument, listing
-from ..estimation.differences import FALSE_ALARM, Changes, SingleChange, by_kind
+from ..estimation.differences import FALSE_CHANGE, Changes, SingleChange, by_kind
 from ..estimation.noise import QUIET
 from ..estimation.progress import Monitor
 from ..estimation.reported import logarithms, logarithms_change
@@ -123,7 +123,7 @@ def _is_unplaced(outcome: Outcome, changes: Changes, state: int) -> bool:
     significant = np.concatenate([np.asarray(x.significant)[state - 1] for x in kinds])
     if not len(logs) or significant[is_free].any():
         return False
-    return bool(logs @ np.linalg.lstsq(covariance, logs)[0] > chdtri(len(logs), FALSE_ALARM))
+    return bool(logs @ np.linalg.lstsq(covariance, logs)[0] > chdtri(len(logs), FALSE_CHANGE))
 
 
 def _knows_base(outcome: Outcome) -> bool:

@@ -12,7 +12,7 @@ from ...forward.spectrum import Spectrum, checked_modes
 from ...graph.graph import Graph
 from ...graph.operators import matrices_of
 from ..evident_noise import Variances, evident_noise, rescaled
-from ..verify import RESOLVED, as_projection, forward_check, growth_from_eigenvalues
+from ..verify import UNREGULARISED, as_projection, forward_check, growth_from_eigenvalues
 from .equations import ROUNDING, Weighted
 from .of_nd_map import from_nd_map
 from .of_spectrum import from_spectrum
@@ -50,6 +50,6 @@ def estimate(graph: Graph, data: Data, T: int, given: Array) -> Estimate:
         widening = growth_from_eigenvalues(matrices, data, mu, variances, factor, 0 * mu)
         factor = factor * xp.where(found.spans & (level >= EXACT), widening, 1)
     misfit, flags = forward_check(matrices, data, mu, variances, given)
-    trusted, flags = found.resolution > RESOLVED, as_projection(flags, found.spans)
+    trusted, flags = found.resolution > UNREGULARISED, as_projection(flags, found.spans)
     budget, everywhere = widened({}, NOISE, factor), xp.full(len(mu), True)
     return Estimate(mu, budget, everywhere, trusted, found.resolution, misfit, level, flags)

@@ -33,13 +33,13 @@ UNEQUAL = 0.1
 # measure. A live one is smooth.
 AS_ROUGH_AS_NOISE, SMOOTH = 0.8, 0.4
 # It is also below this share of the typical channel, or it would only be a noisy one.
-FAINT = 0.2
+DEAD_SHARE = 0.2
 # Among its modes, a response times the stiffness is within this factor of 1.
 ORDERS_OFF = 150.0
 # A response shows a mode if its phase turns by this many radians.
 TURN = 2.0
 # Its steps in phase are no noise if their mean, as complex numbers of size 1, is this large.
-STEADY = 0.8
+STEADY_PHASE = 0.8
 # A record is multiplied by a window that falls by exp(-this), which stands in for its missing end.
 WINDOW_DECAY = 8.0
 # Bins in which the force has less than this share of its largest amplitude are not used.
@@ -178,7 +178,7 @@ def _scale(case: Case, index: int, response: _Receptance) -> Iterator[Suspicion]
     steps = values[1:] * values[:-1].conj()
     steps = np.nan_to_num(steps / np.abs(steps).sum(axis=1, keepdims=True)).sum(axis=1)
     steps = np.convolve(steps, np.ones(FEWEST_BINS) / FEWEST_BINS, "same")
-    turned = np.cumsum(np.where(np.abs(steps) > STEADY, np.maximum(-np.angle(steps), 0), 0))
+    turned = np.cumsum(np.where(np.abs(steps) > STEADY_PHASE, np.maximum(-np.angle(steps), 0), 0))
     if turned[-1] < TURN:
         return
     first, last = np.searchsorted(turned, turned[-1] * np.array([0.1, 0.9]))
@@ -211,7 +211,7 @@ def _dead_channels(case: Case, index: int) -> Iterator[Suspicion]:
     is_heard &= is_record | np.nan_to_num(series).any(axis=(1, 2))
     if not (is_live := is_heard & (roughness < SMOOTH)).any():
         return
-    is_faint = sizes < FAINT**2 * np.median(sizes[is_live])
+    is_faint = sizes < DEAD_SHARE**2 * np.median(sizes[is_live])
     for z in np.flatnonzero(is_heard & is_faint & ~(roughness < AS_ROUGH_AS_NOISE))[:1]:
         reads = "only noise" if sizes[z] > 0 else "a constant"
         words = f"Sensor {sensors[z]} is dead: it reads {reads}. Leave it out."

@@ -56,7 +56,7 @@ EARLY_SAMPLES = 20.0
 # In these stages, a prior holds log mu to within about this of where it began.
 EARLY_PRIOR_STD = 1.0
 # A stage starts from at least this share of the first damping, since none would hide the peaks.
-LEAST_DAMPING = 0.1
+LEAST_DAMPING_SHARE = 0.1
 
 
 class SmoothedStage(NamedTuple):
@@ -172,5 +172,5 @@ class SmoothedLikelihood(Staged):
         least = np.full(len(x), -np.inf)
         for block, place in unknowns.blocks():
             if block.field in RATES:
-                least[place] = (LEAST_DAMPING - 1) * FIRST_UNITS
+                least[place] = (LEAST_DAMPING_SHARE - 1) * FIRST_UNITS
         return xp.maximum(x, least)

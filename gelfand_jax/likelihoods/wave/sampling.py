@@ -16,7 +16,7 @@ from ...graph.edges import Label
 from ..frequency.builder import DRAG
 
 # A force is rough if its second differences have this share of the energy that an impulse's have.
-ROUGH = 0.3
+ROUGH_FORCE = 0.3
 # This share of a force's energy is negligible, in judging when the force starts and ends.
 ENDED = 1e-10
 
@@ -106,7 +106,7 @@ def is_rough(recording: Recording) -> bool:
     if (force := _known_excitation(recording)) is None:
         return False
     bends = np.diff(np.pad(force, ((0, 0), (2, 0), (0, 0))), 2, axis=1)
-    return bool((bends**2).sum() > ROUGH * 6 * (force**2).sum())
+    return bool((bends**2).sum() > ROUGH_FORCE * 6 * (force**2).sum())
 
 
 def starts_with_force(recording: Recording) -> bool:
