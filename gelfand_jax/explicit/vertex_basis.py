@@ -105,9 +105,8 @@ def repaired(matrix: Matrix, sensors: int, noise: float) -> Matrix:
     density, counts = partial(_density, noise=level), {min(x, n - sensors) for x in REPAIRED}
     for _ in range(2 * ROUNDS):
         entries = np.abs(matrix - np.diag(np.diag(matrix)))[sensors:]
-        is_faint = 1 / (
-            1 + (entries / (BLUR_SHARE * entries.max(axis=1, keepdims=True) + level)) ** 2
-        )
+        threshold = BLUR_SHARE * entries.max(axis=1, keepdims=True) + level
+        is_faint = 1 / (1 + (entries / threshold) ** 2)
         blur = (is_faint * np.log1p((entries / _noise_width(level, n)) ** 2)).sum(axis=1)
         order = np.append(np.arange(sensors), sensors + np.argsort(blur))
         starts = (

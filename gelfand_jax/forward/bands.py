@@ -41,10 +41,8 @@ def bands_of(data: Modes, sharpness: Any, share: Any = 1.0) -> Bands:
     shifts = middle + 1j * (width + 1e-12 * xp.abs(data.eigenvalues).max() + 1e-100)
     energy = (_poles(data, shifts).imag[:, None] * data.values.T[None]) @ data.values[None]
     identity = xp.broadcast_to(xp.eye(energy.shape[1]), energy.shape)
-    floor = (
-        UNBOOSTED_SHARE * xp.trace(energy, axis1=1, axis2=2)[:, None, None] / energy.shape[1]
-        + 1e-300
-    )
+    mean = xp.trace(energy, axis1=1, axis2=2)[:, None, None] / energy.shape[1]
+    floor = UNBOOSTED_SHARE * mean + 1e-300
     return Bands(shifts, inverse_roots(energy + floor * identity))
 
 
