@@ -34,7 +34,6 @@ RESTARTS = {
     "small_moves": "small move",
     "_exchanging": "jump: exchange or repair",
     "_kicking": "jump: kick",
-    "_nudging": "jump: along the weakest direction",
     "_afresh": "jump: fresh start",
 }
 

@@ -107,15 +107,12 @@ class Perturbations:
             )
 
     def jumps(self) -> Iterator[Attempt]:
-        """Without end, several kinds in turn. Two of them move only the weights."""
-        kinds = [self._exchanging, self._kicking, self._nudging, self._afresh]
+        """Without end, several kinds in turn. Only a fresh start moves more than the weights."""
+        kinds = [self._exchanging, self._kicking] if self.unknowns.groups else []
         if self.unknowns.is_further().any():
-            kinds = [
-                self._afresh,
-                self._nudging,
-                self._afresh,
-                *kinds[: 2 if self.unknowns.groups else 0],
-            ]
+            kinds = [self._afresh, self._afresh, *kinds]
+        else:
+            kinds.append(self._afresh)
         for number in self.numbers:
             cycle, kind = divmod(number, len(kinds))
             yield kinds[kind](number, cycle)
@@ -133,19 +130,6 @@ class Perturbations:
         log_mu[suspects] += KICKS[cycle % len(KICKS)] * random_signs(number, suspects.shape)
         schedules = self.afar[cycle % len(self.afar)].schedules if cycle % 2 else None
         return self._attempt("from a random jump", self._near(log_mu), schedules)  # pyright: ignore[reportArgumentType]
-
-    def _nudging(self, number: int, cycle: int) -> Attempt:
-        """Along what the data see least. That may find a competing minimum of a good one, but it
-        seldom mends a wrong one, which is better repaired."""
-        if (self.best.is_doubtful or cycle % 2) and (repair := self._repair()):
-            return repair
-        weak = self._weak_direction(number)
-        x = self.unknowns.clipped(self.best.fit.x + np.nan_to_num(weak / np.abs(weak).max()))
-        # Going through the stages again crosses ridges at which a straight descent stops.
-        is_restaged = cycle % 4 == 2 and not self.best.is_doubtful
-        return self._attempt(
-            "from a random jump", x, self.afar[0].schedules if is_restaged else None
-        )
 
     def _afresh(self, number: int, cycle: int) -> Attempt:
         start = self.afar[(cycle + 1) % len(self.afar)]
