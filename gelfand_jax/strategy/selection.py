@@ -190,14 +190,22 @@ class Selection:
         return self.best is not failed
 
     def _keep_to_plain_reading(self) -> None:
-        """Another clock may have won only by fitting a little of what the model leaves out. That
-        shifts the weights, and if it wins in just one state, the shift passes for a change."""
+        """Another clock may have won only by fitting a part of what the model leaves out, as a
+        filter would. That shifts the weights, and in just one state it passes for a change."""
         best, words = self.best, self.builder.words
         plain = plainly_read(self.builder, best.variant)
-        if not best.is_explained and words(plain) != words(best.variant):
-            other = self.refit(plain, best)
-            if not (is_closer(best, other) or (best.estimate.is_sound > other.estimate.is_sound)):
-                self.best = other._replace(log=best.log, was_searched=best.was_searched)
+        is_settled = best.is_explained and (best.is_exact or best.is_expensive)
+        if is_settled or words(plain) == words(best.variant):
+            return
+        if is_closer(best, other := self.refit(plain, best)):
+            return
+        wins = other.estimate.is_sound or not best.estimate.is_sound
+        if best.is_explained:
+            other = with_discrepancy(self.builder, other, self.refit)
+            is_plausible = other.is_explained and are_small(other.variant.widths)
+            wins = is_plausible and lead(other, best, 0) > TIE
+        if wins:
+            self.best, self.ties = other._replace(log=best.log, was_searched=best.was_searched), {}
 
     def _allow_for_discrepancy(self, questions: Sequence[Question]) -> None:
         """Blocks of discrepancy can fit much that they do not describe, and move the weights as

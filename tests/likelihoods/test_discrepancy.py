@@ -78,6 +78,13 @@ def test_a_large_lag_is_found_after_it_has_hidden_the_damping(rng, monkeypatch):
     assert_solved(result, "every sensor lags by", within=0.1)
 
 
+@pytest.mark.slow
+def test_modes_above_the_band_do_not_pass_for_a_force_that_is_linear_between_samples():
+    """That reading leaves a white residual too, with weights up to 19 standard errors off."""
+    found = reliability.trial(("lab: blow, two blemishes", 17, 409))
+    assert found["all determined"] and found["worst"] < 4
+
+
 def test_the_lag_of_one_sensor_is_measured(rng):
     made, lags = bench(rng), np.array([0, 0, 9e-4])
     made.stages.append(lambda s, values: np.exp(-s * lags) * values)
