@@ -58,6 +58,11 @@ class ModelBuilder:
     def advisers(self) -> list[Adviser]:
         return [_kind_of(self.case, k)[1](self.case, k, term) for k, term in enumerate(self.terms)]
 
+    @property
+    def may_be_approximate(self) -> bool:
+        """Whether every data set allows its model to be only approximate."""
+        return all(adviser.may_be_approximate for adviser in self.advisers)
+
     def first_variant(self) -> Variant:
         """What the user has stated, and otherwise the likeliest."""
         settings, dampings = zip(*(term.first_setting() for term in self.terms), strict=True)

@@ -42,6 +42,7 @@ def plainest_for_discrepancy(builder: ModelBuilder, variant: Variant) -> Variant
 
 
 def plainly_read(builder: ModelBuilder, variant: Variant) -> Variant:
+    """With each record that may be a measurement read as real time."""
     pairs = zip(builder.advisers, variant.settings, strict=True)
     return variant._replace(settings=tuple(adviser.plainest(x) for adviser, x in pairs))
 

@@ -104,6 +104,7 @@ class _Trials:
             failed,
             run,
         )
+        self.may_be_approximate = builder.may_be_approximate
         # The failed fit is often right where the fault does not reach.
         self.warm = failed if self.case.priors.start is None else None
         self.is_cheap = False  # whether there is room for restarts, as `outcomes` finds
@@ -114,7 +115,7 @@ class _Trials:
             return is_gross or is_closer(found, failed, PROVING_SHARE)
         # Without its fault, a measurement may still fail a check. But where no model is taken as
         # approximate, a fit that fails may as well be in another wrong minimum.
-        is_excused = all(x.may_be_approximate for x in self.advisers) and is_moderate(found.minimum)
+        is_excused = self.may_be_approximate and is_moderate(found.minimum)
         is_growing = int(found.estimate.flags) & Flag.GROWING
         may_fail = is_excused or (is_gross and not is_growing)
         return may_fail and is_closer(found, failed, PROVING_SHARE**2)

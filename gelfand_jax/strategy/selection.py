@@ -132,7 +132,7 @@ class Selection:
     def may_be_approximate(self) -> bool:
         """Whether the best fit has failed only by a moderate misfit, which no start can mend. Deep
         inside a graph, all the starts may share one wrong minimum."""
-        is_real = all(adviser.may_be_approximate for adviser in self.builder.advisers)
+        is_real = self.builder.may_be_approximate
         is_shallow = self.builder.case.graph.depth <= SHALLOW
         return self.starts_agree and is_real and is_shallow and is_moderate(self.best.minimum)
 
@@ -199,11 +199,12 @@ class Selection:
             return
         if is_closer(best, other := self.refit(plain, best)):
             return
-        wins = other.estimate.is_sound or not best.estimate.is_sound
         if best.is_explained:
             other = with_discrepancy(self.builder, other, self.refit)
             is_plausible = other.is_explained and are_small(other.variant.widths)
             wins = is_plausible and lead(other, best, 0) > TIE
+        else:
+            wins = other.estimate.is_sound or not best.estimate.is_sound
         if wins:
             self.best, self.ties = other._replace(log=best.log, was_searched=best.was_searched), {}
 
