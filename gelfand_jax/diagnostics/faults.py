@@ -40,11 +40,14 @@ class Hypothesis(NamedTuple):
         case: The problem without the fault.
         words: Describes the fault to the user, given the fit of `case`.
         is_gross: Whether the fault is so large that the failed fit is useless as a start.
+        drops_a_mode: Whether it leaves out a whole mode. A model that is slightly wrong also meets
+            fewer modes far better, so that proves less than a correction does.
     """
 
     case: Case
     words: Callable[[Estimate], str]
     is_gross: bool = False
+    drops_a_mode: bool = False
 
 
 class Suspicion(NamedTuple):

@@ -50,11 +50,13 @@ PROMISING_SHARE = 0.9
 class Finding(NamedTuple):
     """Either the `words` that name a fault; or, if the data are sound and the search had only
     missed their minimum, the log weights that lead `to_minimum`. Failing both, `remaining` is the
-    least share of the misfit that any hypothesis left."""
+    least share of the misfit that any hypothesis left. `drops_a_mode` is that of the `Hypothesis`
+    that is named."""
 
     words: str | None = None
     to_minimum: Float[Array, " n"] | None = None
     remaining: float = 1.0
+    drops_a_mode: bool = False
 
 
 def isolate_fault(
@@ -83,7 +85,8 @@ def isolate_fault(
         rows = zip(case.graph.interior, found.mu[:n], found.std[:n], strict=True)
         weights = listing((f"{x}: {mu:.5g} +- {std:.2g}" for x, mu, std in rows), MOST_LISTED)
         outcome = f"the misfit is {found.misfit:.2g}, and the weights are {weights}."
-        return Finding(f"{hypothesis.words(found)} Without that fault {outcome}")
+        words = f"{hypothesis.words(found)} Without that fault {outcome}"
+        return Finding(words, drops_a_mode=hypothesis.drops_a_mode)
     return Finding(remaining=remaining)
 
 

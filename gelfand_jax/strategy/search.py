@@ -34,6 +34,7 @@ from ..estimation.case import Case
 from ..estimation.gauss_newton import GAUSS_NEWTON
 from ..estimation.irls import BEFORE_FINAL, descend
 from ..estimation.likelihood import Budget
+from ..estimation.noise import LARGEST_NOISE
 from ..estimation.progress import Monitor, OutOfTime, Progress
 from ..estimation.reported import logarithms
 from ..estimation.result import Estimate, Flag
@@ -135,9 +136,12 @@ def _after_isolation(
         again.log += [*monitor.log, "A trial of faults found none, but led to a better minimum."]
         again.select()
         return _concluded(again)[0]
-    if finding.words is not None:
+    if (words := finding.words) is not None:
+        may_be_noise = explanation.remaining * failed.estimate.misfit < LARGEST_NOISE
+        if finding.drops_a_mode and explanation.hints and may_be_noise:
+            words = f"{explanation.hints[0]} Only if not, suspect this fault: {words}"
         # A single fault that is proved makes the general advice wrong.
-        monitor.hints[:] = [finding.words, *(x for x in monitor.hints if x.startswith(MOVED))]
+        monitor.hints[:] = [words, *(x for x in monitor.hints if x.startswith(MOVED))]
         return failed
     best, remaining = selection.best, min(finding.remaining, explanation.remaining)
     has_cause = is_accounted_for(best.minimum, best.systematic, remaining)

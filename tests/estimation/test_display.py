@@ -27,6 +27,14 @@ def test_a_result_prints_as_a_rounded_table(result):
     assert "<td>&lt;b&gt;</td><td>1234.5</td>" in result._repr_html_()
 
 
+def test_a_figure_that_is_not_known_is_left_out_of_the_verdict(result):
+    def title(misfit, noise):
+        return str(dataclasses.replace(result, misfit=misfit, noise=noise)).splitlines()[0]
+
+    assert title(np.nan, 0.01).endswith("weights; noise 0.01.")
+    assert title(np.nan, np.nan).endswith("1 of 2 weights.")
+
+
 def test_a_long_table_shows_its_ends(result):
     columns = {name: np.tile(getattr(result, name), 45) for name in ("mu", "std", "determined")}
     rows = repr(dataclasses.replace(result, labels=tuple(range(90)), **columns)).splitlines()

@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pytest
 from cases import HARD_MU, hard_to_find, noisy, tower, tower_modes, uneven
+from problems import frame
 
 import gelfand_jax as gj
 from gelfand_jax.strategy import isolation
@@ -47,8 +48,14 @@ def test_a_fault_in_the_graph_is_named(graph, words, rng):
 
 def assert_named(result, words, mu=MU):
     assert result.status == "doubtful" and re.search(words, result.hints[0])
+    assert "Only if not" not in result.hints[0]
     without = re.findall(r"\d: ([0-9.]+) \+-", result.hints[0])
     np.testing.assert_allclose(np.array(without, float), mu, rtol=0.02)
+
+
+def test_a_sound_mode_is_not_blamed_for_a_spring_that_the_graph_lacks():
+    (hint,) = gj.reconstruct(*frame(), edge_std=0.3, gain_std=0.03).hints
+    assert re.match("Errors of about .* springs that the graph lacks.* Only if not, .*Row 3", hint)
 
 
 def test_a_suspect_that_comes_close_gets_a_full_search(monkeypatch):

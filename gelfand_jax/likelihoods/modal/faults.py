@@ -79,8 +79,7 @@ def omissions(case: Case, index: int, spectrum: Spectrum, predicted: Spectrum) -
     sensors = np.argsort(-of_sensors)[: SENSORS_TRIED * (len(of_sensors) > 1)]
     modes = np.argsort(-of_modes)[: MODES_TRIED * (len(of_modes) > 1)]
     ranked = [(of_sensors[z], make(z)) for z in sensors for make in (reversing, without_sensor)]
-    ranked += [
-        (of_modes[j], _without_mode(case, index, spectrum, j, "is no mode of this network"))
-        for j in modes
-    ]
+    for j in modes:
+        spurious = _without_mode(case, index, spectrum, j, "is no mode of this network")
+        ranked.append((of_modes[j], spurious._replace(drops_a_mode=True)))
     return [hypothesis for _, hypothesis in sorted(ranked, key=lambda pair: -pair[0])]
