@@ -97,11 +97,15 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     return ", ".join(names[:most]) + rest
 
 
+def counted(number: int, one: str, many: str | None = None) -> str:
+    return f"{number} {one if number == 1 else many or f'{one}s'}"
+
+
 def rounded(value: float, error: float, sign: str = "-") -> tuple[str, str]:
     """Both as text, to two digits of the error; that is empty if there is no error. `sign` is "+"
     for a positive value to show one."""
     if not (0 < error < math.inf and math.isfinite(value)):
-        return f"{value:{sign}.6g}", "0" * bool(error == 0)
+        return f"{value:{sign}.6g}", "0" if error == 0 else ""
     places = 1 - math.floor(math.log10(error))
     if abs(places) > MOST_PLACES:
         digits = min(max(places + math.floor(math.log10(abs(value) or error)), 1), 15)

@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple, Unpack
 import numpy as np
 from jaxtyping import Float
 
+from ..core.arrays import TINY
 from ..core.checks import as_count, as_positive, require_choice
 from ..errors import InputError
 from ..forward.spectrum import boundary_spectrum
@@ -183,4 +184,4 @@ def _variance_with_each(scenario: _Scenario, sensors: list[int]) -> Float[np.nda
     factor = scenario.to_log_mu @ root
     effects = scaled @ factor.T
     solved = np.linalg.solve(np.eye(modes) + scaled @ scaled.transpose(0, 2, 1), effects)
-    return np.maximum((factor**2).sum() - (solved * effects).sum(axis=(1, 2)), 1e-300)
+    return np.maximum((factor**2).sum() - (solved * effects).sum(axis=(1, 2)), TINY)

@@ -10,6 +10,7 @@ from typer import Argument
 
 import gelfand_jax as gj
 
+from ..errors import counted
 from . import options as o
 from .brief import few_notices
 from .runtime import PICTURES, activity, check_outputs, outputs, start, tell
@@ -44,7 +45,7 @@ def discover(
     from ..io.measurements.channels import Stated
     from ..io.measurements.read import read_modes
     from ..io.results.network import NETWORK_SUFFIXES, network_csv, network_json, write_network
-    from ..io.summary import counted, data_in_words
+    from ..io.summary import data_in_words
     from .advice import Choices
 
     check_outputs([data_file], (out, NETWORK_SUFFIXES), (plot, PICTURES))
@@ -69,7 +70,6 @@ def discover(
 
 def _found_in_words(graph: "gj.Graph", shows_only_edges: bool) -> str:
     from ..errors import listing
-    from ..io.summary import counted
 
     n, springs = len(graph.interior), zip(graph.interior, graph.ground.tolist(), strict=True)
     words = f"Found {counted(n, 'vertex', 'vertices')} ({n - len(graph.boundary)} hidden)"

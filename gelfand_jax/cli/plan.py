@@ -7,7 +7,7 @@ from typer import Option
 
 import gelfand_jax as gj
 
-from ..errors import listing
+from ..errors import counted, listing
 from . import options as o
 from .runtime import PICTURES, activity, check_outputs, outputs, start, tell, tell_idle, tell_read
 from .shared import Known, Reading
@@ -80,7 +80,6 @@ def place_sensors(
 
     from ..analysis.check import stripping_reach
     from ..io.graphs.vertices import read_vertex_table, write_vertex_table
-    from ..io.summary import counted
 
     check_outputs(
         [graph_file, sensors, mu, known.groups, *reading.files], (out, ()), (plot, PICTURES)

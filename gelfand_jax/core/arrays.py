@@ -22,7 +22,11 @@ from .tracing import Output, Tree, frozen, is_traced
 
 Arguments = ParamSpec("Arguments")
 Class = TypeVar("Class", bound=type)
+# From matrices of this size on, BLAS may use all its threads. See `host_arithmetic`.
 THREADED_FROM = 600
+# Added to a size that may be zero, before dividing by it or taking its logarithm. It is far below
+# any real size in any units, and its reciprocal is still finite.
+TINY = 1e-300
 
 
 # Checked first, because a test for `jax.Array` is slow.

@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
 from . import linalg
-from .arrays import in_jax, xp
+from .arrays import TINY, in_jax, xp
 from .conventions import precise
 from .tracing import batched_with
 
@@ -136,7 +136,7 @@ def positive_part(matrix: Square) -> Square:
 def _positive_part_jvp(primals: tuple, tangents: tuple) -> tuple:
     values, vectors = linalg.eigh((primals[0] + primals[0].T) / 2)
     # Divided differences of max(x, 0). They are 1 or 0 on each side, whatever the gap.
-    kept, sizes = jnp.maximum(values, 0), jnp.abs(values) + 1e-300
+    kept, sizes = jnp.maximum(values, 0), jnp.abs(values) + TINY
     shares = (kept[:, None] + kept[None, :]) / (sizes[:, None] + sizes[None, :])
     change = vectors.T @ (tangents[0] + tangents[0].T) @ vectors / 2
     return positive_part(*primals), vectors @ (shares * change) @ vectors.T

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from ..core.arrays import detached, to_host, xp
+from ..core.arrays import TINY, detached, to_host, xp
 from ..core.checks import as_count, require_shape
 from ..core.linalg import solve_each
 from ..core.tracing import is_hidden
@@ -245,7 +245,7 @@ def _of_segments(
     # to a base, that factor has cancelled.
     s = 2j * np.pi * plan.pitches[:, None, None]
     orders = np.where(is_base, 0, QUANTITIES.index(recording.quantity))[None, None]
-    values = values[plan.bins] * (s / (s + plan.segments.decay + 1e-300)) ** orders
+    values = values[plan.bins] * (s / (s + plan.segments.decay + TINY)) ** orders
     return values, np.clip(detached(coherence)[plan.bins], 0, 1)
 
 
@@ -405,7 +405,7 @@ def _estimate(
     products = force.conj()[..., None] * force[..., None, :]
     powers = heard.T[None] @ products.reshape(bins, -1, drives**2)
     powers = powers.reshape(-1, drives, drives)
-    powers = powers + (1e-12 * xp.abs(powers) + 1e-300) * np.eye(drives)[None]
+    powers = powers + (1e-12 * xp.abs(powers) + TINY) * np.eye(drives)[None]
     crossed = (motion.transpose(0, 2, 1) @ force.conj()).reshape(-1, drives)
     values = solve_each(lambda rows: rows, powers, crossed.T[..., None])[..., 0].T
     values = values.reshape(bins, -1, drives)
@@ -413,7 +413,7 @@ def _estimate(
     left, whole = ((xp.abs(x) ** 2).transpose(0, 2, 1) @ acted for x in (left, motion))
     is_averaged = spectra.is_averaged[None]
     values = xp.where(is_averaged, values if segments.are_blows else _sharpened(values), np.nan)
-    return values, is_averaged * (1 - left / (whole + 1e-300))
+    return values, is_averaged * (1 - left / (whole + TINY))
 
 
 def _sharpened(values: Complex[Array, "bins b drives"]) -> Complex[Array, "bins b drives"]:
@@ -435,7 +435,7 @@ def _incoherent_share(recording: Recording, plan: Segmented) -> float:
     spectra = _spectra(recording, plan)
     coherence = np.asarray(_estimate(spectra, plan.segments)[1])[SPOILT_BINS:]
     power = (np.abs(spectra.motion[SPOILT_BINS:]) ** 2).transpose(0, 2, 1) @ spectra.acted
-    share = (power * (1 - coherence)).sum() / (power.sum() + 1e-300)
+    share = (power * (1 - coherence)).sum() / (power.sum() + TINY)
     return float(share / (1 - _chance_coherence(plan, spectra)))
 
 

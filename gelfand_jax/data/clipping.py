@@ -50,7 +50,8 @@ def has_flat_tops(traces: Float[np.ndarray, "shots steps"], least: int = LEAST_F
             # The tip of a lower peak may just reach into the margin of the rail, and is flat there.
             short_of_rail = min(traces.max() - level, level - traces.min())
             ripple = max(2 * np.abs(top - level).mean(), short_of_rail / 3, quantum)
-            flat += len(top) * bool(falls.min() > STEEPNESS * ripple)
+            if falls.min() > STEEPNESS * ripple:
+                flat += len(top)
     return flat >= least
 
 

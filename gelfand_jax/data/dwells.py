@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from ..core.arrays import detached, fft_length, xp
+from ..core.arrays import TINY, detached, fft_length, xp
 from .trends import polynomials, sinusoids
 
 Phase = Float[np.ndarray, " steps"]
@@ -103,7 +103,7 @@ def _sine_in(signals: Float[Array | np.ndarray, "steps columns"], pitch: float) 
     mix = np.linalg.pinv(basis) @ (root * signals)
     sine = ((basis[:, :2] @ detached(mix)[:2]) ** 2).sum(axis=0)
     rest = (detached(root * signals - basis @ mix) ** 2).sum(axis=0)
-    return _Sine(mix[0] - 1j * mix[1], sine / (sine + rest + 1e-300))
+    return _Sine(mix[0] - 1j * mix[1], sine / (sine + rest + TINY))
 
 
 def stepped_sine_in(

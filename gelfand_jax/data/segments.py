@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from ..core.arrays import TINY
+
 Signals = Float[np.ndarray, "shots steps b"]
 # No segment is shorter than this, or its spectrum would have too few bins to show a mode.
 SHORTEST = 64
@@ -132,4 +134,4 @@ def _share_left(motion: Float[np.ndarray, "segments length b"]) -> float:
     """The root mean square of the motion at the end, over that at its height."""
     parts = np.array_split(motion, round(1 / END_SHARE), axis=1)
     sizes = np.sqrt([part.var(axis=1).mean() for part in parts])
-    return float(sizes[-1] / (sizes.max() + 1e-300))
+    return float(sizes[-1] / (sizes.max() + TINY))

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import chdtri
 
-from ..core.arrays import fft_length, xp
+from ..core.arrays import TINY, fft_length, xp
 
 Traces = Float[np.ndarray, "traces steps"]
 # Drift is a polynomial of this degree.
@@ -85,7 +85,7 @@ def strongest_tone(
     count, length = count if are_independent else 1, fft_length(2 * steps)
     power = (np.abs(np.fft.rfft(traces, length)) ** 2).sum(axis=0)
     hertz = np.fft.rfftfreq(length, dt)
-    floor = median_filter(power, 4 * TONE_SURROUNDINGS + 1, mode="mirror") + 1e-300
+    floor = median_filter(power, 4 * TONE_SURROUNDINGS + 1, mode="mirror") + TINY
     # The bins of a short record are wider than the slack of the mains.
     half_bin = hertz[1] / 2
     allowed = is_allowed(hertz) | is_allowed(hertz - half_bin) | is_allowed(hertz + half_bin)

@@ -36,7 +36,8 @@ def discrepancy_words(
     }
     low, top = (f"{omega / (2 * np.pi):.3g} Hz" for omega in (series.low, series.top))
     channels = [f"sensor {label}" for label in layout.graph.boundary]
-    channels += [f"the drive at {label}" for label in layout.drives] * series.has_drives
+    if series.has_drives:
+        channels += [f"the drive at {label}" for label in layout.drives]
 
     omega = np.linspace(series.low, series.top, SLOPE_POINTS)
     lagging = sum(_sums(series, columns, field, omega) for field in OF_CHANNELS[:2])
@@ -81,12 +82,14 @@ def _sentences(
     common = values[is_of_kind].mean(axis=0, keepdims=True)
     gaps = values[is_of_kind] - common
     are_alike = not (_stands_out(gaps) & (np.abs(gaps[:, 0]) > 1e-9 * np.abs(common[0, 0]))).any()
-    clauses = [f"every {kind} {verb(common[0, 0])}"] * bool(are_alike and _stands_out(common)[0])
+    clauses = []
+    if are_alike and _stands_out(common)[0]:
+        clauses.append(f"every {kind} {verb(common[0, 0])}")
     is_listed = _stands_out(values) & ~(is_of_kind & are_alike)
     clauses += [f"{names[k]} {verb(values[k, 0])}" for k in np.flatnonzero(is_listed).tolist()]
-    return [Remark(f"Found and allowed for: {listing(clauses, MOST_CLAUSES)}{end}.")] * bool(
-        clauses
-    )
+    if not clauses:
+        return []
+    return [Remark(f"Found and allowed for: {listing(clauses, MOST_CLAUSES)}{end}.")]
 
 
 def _lag(seconds: float) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..core.arrays import to_host, xp
-from ..errors import Remark, Step, argument, listing, plus_minus
+from ..errors import Remark, Step, argument, counted, listing, plus_minus
 from ..estimation.blocks import Variable
 from ..estimation.damping import RATES
 from ..estimation.layout import Layout, extended
@@ -276,9 +276,10 @@ def _loose_weights(layout: Layout, unknowns: Unknowns, minimum: Minimum) -> list
         listing(labels[x] for x in np.flatnonzero(sign * first > TAKES_PART * first.max()))
         for sign in (1, -1)
     )
+    move = f"raising {up} while lowering {down}" if down else f"raising {up}"
     finding = (
-        f"The data leave about {count} combination{'s' * (count > 1)} of the weights free, most of "
-        f"all raising {up}{f' while lowering {down}' * bool(down)}."
+        f"The data leave about {counted(count, 'combination')} of the weights free, most of all "
+        f"{move}."
     )
     loosest = labels[int(np.argmax(np.where(loose, std, 0)))]
     advice = f"More data, a sensor at {loosest}, known weights or groups would fix that."

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..core.arrays import xp
+from ..core.arrays import TINY, xp
 from ..core.linalg import eigh
 from ..estimation.likelihood import Point
 from ..estimation.noise import level_of
@@ -111,7 +111,7 @@ def score_test(
         regression = inverse @ normal[:p, place]
         reduced = normal[place, place] - normal[place, :p] @ regression
         scores = gradient[place] - own_gradient @ regression
-        least = CANCELLED * xp.diag(normal)[place].max() + 1e-300
+        least = CANCELLED * xp.diag(normal)[place].max() + TINY
         values, vectors = eigh(reduced)
         values = xp.maximum(values, least)
         parts = xp.where(values > least, (scores @ vectors) ** 2 / values, 0)

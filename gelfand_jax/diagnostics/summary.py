@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import xp
+from ..core.arrays import TINY, xp
 from ..core.derivatives import row_norms, safe_sqrt
 from ..data.kinds import Data
 from ..estimation.budget import (
@@ -44,7 +44,7 @@ def error_budget(model: Model, minimum: Minimum, unshared: Any = None) -> ErrorB
     if uncertainty.inverse is None:
         # A few draws give the correlations, and the variances were steadied afterwards.
         drawn = row_norms(of_residual)
-        of_residual = of_residual * (uncertainty.linear_std / (drawn + 1e-300))[:, None]
+        of_residual = of_residual * (uncertainty.linear_std / (drawn + TINY))[:, None]
     budget = widened({}, NOISE, of_residual * xp.sqrt(uncertainty.noise_share)) | budget
     budget = widened(budget, MODEL, of_residual[:, :0])
     if any(found is not None for found in uncertainty.correlations):

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..core.arrays import xp
+from ..core.arrays import TINY, xp
 from ..core.derivatives import safe_sqrt
 from ..core.tracing import folded
 
@@ -65,14 +65,12 @@ def covering(
 
     def cover(state: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[Array, Array]:
         (variance, shares), (needed, is_here) = state, row
-        shortfall = xp.where(
-            counts & (needed > variance), 1 - variance / (needed + 1e-300), 0
-        ).max()
+        shortfall = xp.where(counts & (needed > variance), 1 - variance / (needed + TINY), 0).max()
         return variance + shortfall * needed, shares + shortfall * is_here
 
     variance, count = variance_of(budget), len(offsets)
     # The furthest goes first, as it may cover the nearer ones on its way.
-    distances = (counts[None, :] * offsets**2 / (variance[None, :] + 1e-300)).max(axis=1)
+    distances = (counts[None, :] * offsets**2 / (variance[None, :] + TINY)).max(axis=1)
     columns = xp.take(offsets, xp.argsort(-distances), axis=0) / COVERED_WITHIN
     start = variance, np.zeros(count)
     shares = folded(cover, start, (columns**2, np.eye(count)))[1]  # pyright: ignore[reportArgumentType]

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..core.arrays import fft_length, xp
+from ..core.arrays import TINY, fft_length, xp
 from .noise import FALSE_ALARM, on_ladder
 
 Series = Float[Array, "series length"]
@@ -92,7 +92,7 @@ def independent_share(residuals: Series) -> Float[Array, ""]:
         return xp.fft.irfft((xp.abs(xp.fft.rfft(values, size)) ** 2).sum(axis=0), size)[:length]
 
     sums, by_chance = lagged_sums(residuals), lagged_sums(residuals**2)
-    span = 1 + 2 * (sums[1:] ** 2 - by_chance[1:]).sum() / (sums[0] ** 2 + 1e-300)
+    span = 1 + 2 * (sums[1:] ** 2 - by_chance[1:]).sum() / (sums[0] ** 2 + TINY)
     return 1 / on_ladder(xp.clip(xp.nan_to_num(span), 1, np.inf), 1)
 
 
@@ -100,7 +100,7 @@ def windowed_share(residuals: Float[Array, "sensors others bins"]) -> Float[Arra
     """The same for the noise of a spectral estimate: 1 over the sum of the correlations with the
     neighbouring bins, times that with the other sensors, which share any noise in the force."""
     residuals = _despiked(residuals)
-    total = (residuals**2).sum() + 1e-300
+    total = (residuals**2).sum() + TINY
     lagged = sum((residuals[..., k:] * residuals[..., :-k]).sum() for k in range(1, WINDOW_REACH))
     spans = xp.stack([1 + 2 * lagged / total, (residuals.sum(axis=0) ** 2).sum() / total])
     return 1 / on_ladder(xp.maximum(spans, 1).prod())

@@ -11,7 +11,7 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
-from ..core.arrays import xp
+from ..core.arrays import TINY, xp
 from .likelihood import Comparison, Likelihood
 from .noise import ADDITIVE, EXACT, MOST_GAIN, Table, variance_at, variance_table
 from .objective import Model, total
@@ -42,7 +42,7 @@ def relative_weights(likelihood: Likelihood) -> Table:
     scales = likelihood.data_scales()
     as_large_as_data: Any = np.tile(ADDITIVE, (len(likelihood.stated), 1))
     variance = variance_table(scales, as_large_as_data) + 0 * scales.relative
-    return scales.used / xp.sqrt(variance + 1e-300)
+    return scales.used / xp.sqrt(variance + TINY)
 
 
 def misfits_at(model: Model, x: Vector) -> list[Float[Array, ""]]:

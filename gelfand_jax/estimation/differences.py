@@ -216,7 +216,8 @@ def verdict_in_words(changes: Changes) -> str:
         f"{changes.states[0]}; misfit {float(changes.base.misfit):.2g}."
     )
     # A fit that has failed its checks shows neither a change nor the lack of one.
-    return "\n".join([*significant_in_words(changes) * (changes.status != "doubtful"), verdict])
+    findings = [] if changes.status == "doubtful" else significant_in_words(changes)
+    return "\n".join([*findings, verdict])
 
 
 def display_of(changes: Changes) -> Display:

@@ -119,7 +119,7 @@ def discrepancy_blocks(
 ) -> tuple[Series, list[NamedBlock], dict[str, Array]]:
     """The series, the blocks of its coefficients, and the nominal fields of `Parameters`."""
     n, sensors, has_drives = len(graph.interior), len(graph.boundary), sum(plan.driven) > 1
-    channels = np.flatnonzero([True] * sensors + list(plan.driven) * has_drives)
+    channels = np.flatnonzero([True] * sensors + [x and has_drives for x in plan.driven])
     pairs, blocks, nominal = np.zeros((2, 0), int), [], {}
     for name, (field, is_shared) in BLOCKS.items():
         if name not in plan.widths:

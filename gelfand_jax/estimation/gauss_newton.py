@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..core.arrays import xp
+from ..core.arrays import TINY, xp
 from ..core.linalg import solve_positive
 from ..core.tracing import blank, choose, is_traced, loop, when
 from .objective import Objective, Points, compiled, summed_linear
@@ -63,7 +63,7 @@ def damped_solve(normal: Float[Array, "p p"], shift: Any, rhs: Array) -> Array:
 
 
 def _shifted(normal: Float[Array, "p p"], shift: Any) -> Float[Array, "p p"]:
-    return normal + xp.diag(shift + 1e-300 + 0 * normal[0])
+    return normal + xp.diag(shift + TINY + 0 * normal[0])
 
 
 def rounding_shift(points: Points) -> Float[Array, ""]:

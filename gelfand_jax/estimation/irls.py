@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..core.arrays import to_host, xp
+from ..core.arrays import TINY, to_host, xp
 from ..core.tracing import is_traced, loop, until
 from .gauss_newton import FIRST_DAMPING, GAUSS_NEWTON, Goal, Solver, damped_solve, rounding_shift
 from .likelihood import Budget, Comparison, Point, Stage, Staged, TermFit
@@ -249,7 +249,7 @@ def _summarised(round_: _Round, solver: Solver, state: Any, steps: Any, cost: An
     goes_on = (steps < round_.goal.steps) & ~solver.terminate(state, round_.goal)
     number = xp.stack([stage.number for stage in round_.objective.stages]).max()
     # An exact start has no cost at all, and a penalty can take it below zero.
-    share_left = xp.maximum(cost, 0) / (round_.first_cost + 1e-300)
+    share_left = xp.maximum(cost, 0) / (round_.first_cost + TINY)
     misfit = joined(round_.noises).misfit * xp.sqrt(share_left)
     shares = [term.likelihood.share_done(term.stage) for term in round_.objective.terms]
     figures = xp.stack([goes_on, number, misfit, BEFORE_FINAL * xp.stack(shares).min()])

@@ -219,8 +219,8 @@ class Layout:
         if thorough and self.pairs is not None:
             missing.append(missing_block(self.graph, self.pairs, 1.0))
         if self.graph._topology.is_assembled:
-            blocks = [factor_block(self.graph, 1.0)] * springs + gains + missing
-            return [named for named in blocks if named.labels]
+            factor = [factor_block(self.graph, 1.0)] if springs else []
+            return [named for named in factor + gains + missing if named.labels]
         among = np.concatenate(self._springs())[: None if springs else 0]
         if not thorough:
             among = np.sort(np.random.default_rng(0).permutation(among)[:SCREENED_SPRINGS])

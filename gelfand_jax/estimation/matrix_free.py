@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..core.arrays import kernel, set_in_place, to_device, to_host, xp
+from ..core.arrays import TINY, kernel, set_in_place, to_device, to_host, xp
 from ..core.signs import random_signs
 from ..core.tracing import choose, is_traced, loop, mapped
 from .noise import Table
@@ -116,7 +116,7 @@ def _pulled(pull_back: Any, tables: list[Table]) -> Vector:
 @kernel
 def _normal_product(objective: Objective, pull_back: Any, x: Vector, v: Vector) -> Vector:
     """J'J v. Unscaled, the directions and weights of precise data would overflow 32 bits."""
-    size = jnp.abs(v).max() + 1e-300
+    size = jnp.abs(v).max() + TINY
     heaviest = jnp.stack([weights.max() for weights in objective.weights]).max()
     changes = jax.jvp(objective.residuals, (x,), (v / size,))[1]
     return size * heaviest * pull_back([change / heaviest for change in changes])[0]
@@ -160,7 +160,7 @@ def _conjugate_gradients(
         rows = slice(None if is_traced(state.steps) else state.steps)
         direction = slope - (state.duals[rows] @ slope) @ state.directions[rows]
         image = normal(direction)
-        pull, curvature = direction @ state.residual, direction @ image + 1e-300
+        pull, curvature = direction @ state.residual, direction @ image + TINY
         length = pull / curvature
         x, residual = state.x + length * direction, state.residual - length * image
         slot = xp.minimum(state.steps, CG_REMEMBERED)

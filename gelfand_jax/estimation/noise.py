@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from scipy.special import chdtri
 
-from ..core.arrays import xp
+from ..core.arrays import TINY, xp
 from ..core.derivatives import safe_sqrt
 from ..core.tracing import folded
 
@@ -209,7 +209,7 @@ def fit_variances(squares: Table, scales: Scales, share: Any, groups: int = 1) -
     """From E[squares] = share * variance, by Fisher scoring with both variances kept positive."""
 
     def score(variances: Variances, _: Any) -> Variances:
-        assumed = variance_table(scales, variances) + 1e-300
+        assumed = variance_table(scales, variances) + TINY
         r = scales.relative / assumed
         a = scales.additive / assumed
         y = squares / assumed
@@ -230,7 +230,7 @@ def fit_variances(squares: Table, scales: Scales, share: Any, groups: int = 1) -
 
 def mix_errors(scales: Scales, mix: Variances, freedom: Float[Array, " groups"]) -> Variances:
     """The standard error of each of the two variances, if the other were known."""
-    table = variance_table(scales, mix) + 1e-300
+    table = variance_table(scales, mix) + TINY
     terms = [
         scales.used * (part / table) ** 2 for part in (table, scales.relative, scales.additive)
     ]
@@ -281,12 +281,12 @@ def _averaged(fitted: Variances, squares: Table, scales: Scales, share: Table) -
     groups, candidates = len(fitted), [fitted]
     for kind in (RELATIVE, ADDITIVE):
         unit: Any = np.tile(kind, (groups, 1))
-        floored, plain = (variance_table(scales, unit, x) + 1e-300 for x in (True, False))
+        floored, plain = (variance_table(scales, unit, x) + TINY for x in (True, False))
         # A value under the floor adds less than its share, so it must count for less.
         terms = [squares / floored, share * plain / floored + 0 * squares]
         total, count = _sums_by_group(terms, scales, groups)
         candidates.append(_quotient(total, count)[:, None] * unit + LEAST_VARIANCE)
-    tables = (variance_table(scales, variances) + 1e-300 for variances in candidates)
+    tables = (variance_table(scales, variances) + TINY for variances in candidates)
     terms = [share * xp.log(table) + squares / table for table in tables]
     deviances = _sums_by_group(terms, scales, groups)
     likelihoods = xp.exp((deviances.min(axis=0)[None, :] - deviances) / 2)

@@ -10,7 +10,7 @@ import optax
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..core.arrays import to_host
+from ..core.arrays import TINY, to_host
 from .gauss_newton import Goal
 from .lbfgs import FALL_PER_UNKNOWN
 from .likelihood import Budget
@@ -28,7 +28,7 @@ SEARCHING_STEPS = 1000
 PLAIN_STEPS = 5000
 # In an early stage, progress is judged at most so many times.
 LOOKS = 6
-# Such a stage ends once the cost falls by less than this share between two looks.
+# Such a stage ends once the cost falls by less than this share between two checks.
 STAGE_GAIN = 0.1
 # A trial whose log cost has risen by this much has gone unstable.
 WILD = 3.0
@@ -111,7 +111,7 @@ def _init(solver: OptaxSolver, unknowns: Unknowns, x: Vector, cost: Float[Array,
     # Weak types would change after one step, and compile it again.
     memory = jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), solver.transform.init(z))
     fresh = jnp.float64(1), jnp.int32(0), jnp.array(False)
-    return _State(x, endless, z, memory, cost + 1e-300, endless, *fresh)
+    return _State(x, endless, z, memory, cost + TINY, endless, *fresh)
 
 
 @jax.jit

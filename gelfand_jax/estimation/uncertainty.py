@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..core.arrays import in_jax, kernel, xp
+from ..core.arrays import TINY, in_jax, kernel, xp
 from ..core.derivatives import row_norms, safe_sqrt, with_jvp
 from ..core.linalg import eigh
 from ..core.signs import random_signs
@@ -127,7 +127,7 @@ def uncertainty_at(
         sources, std, resolution, inverse, has_arrived = _sandwich(objective, points, scatter)
         decided = xp.clip(1 - unknowns.precisions() * xp.diag(inverse), 0, 1)
     else:
-        # Error bars are dear here, and mean nothing for a fit that is lost.
+        # Error bars are costly here, and mean nothing for a fit that is lost.
         steps = xp.where(is_lost(noise, model.stated), 0, most_refit_steps(unknowns.groups))
         objective = (in_single_precision(model) if plan.starts_in_single else model).objective(fit)
         draw = _weighted_draws(objective, fit.x, variances)
@@ -141,7 +141,7 @@ def uncertainty_at(
     pairs = [pair for pair in zip(correlations, noises, strict=True) if pair[0] is not None]
     least = xp.stack([0.0, *(_least_std(*pair, model.approximation > 0) for pair in pairs)]).max()
     # Each data set counts by the number of unknowns that it decides.
-    counts = xp.stack([term.leverage.rest.sum() + 1e-300 for term in fit.terms])
+    counts = xp.stack([term.leverage.rest.sum() + TINY for term in fit.terms])
     return Uncertainty(
         sources=sources,
         noise_share=frozen(counts.sum() / (counts @ xp.stack(prices))),
@@ -191,7 +191,7 @@ def _least_std(correlation: Correlation, noise: Noise, is_approximate: Any) -> F
     misfit = frozen(noise.misfit)
     systematic = frozen(correlation).systematic(misfit)
     systematic = xp.where(is_approximate & (systematic == 0), misfit, systematic)
-    return xp.where(systematic > 0, on_ladder(LEAST_OF_SYSTEMATIC * systematic + 1e-300, 8), 0)
+    return xp.where(systematic > 0, on_ladder(LEAST_OF_SYSTEMATIC * systematic + TINY, 8), 0)
 
 
 def _price_of(correlation: Correlation, noise: Noise, fit: TermFit) -> Float[Array, ""]:
@@ -263,7 +263,7 @@ def _sandwich(
     # rounding, and may be negative.
     of_noise = [inverse @ square_root(scatter), left[:, None]]
     of_priors = unknowns.constrained(inverse).T * xp.sqrt(precisions)[None, :]
-    of_unseen = unseen / xp.sqrt(xp.clip(frozen(precisions) @ unseen**2, 1e-300, 1))[None, :]
+    of_unseen = unseen / xp.sqrt(xp.clip(frozen(precisions) @ unseen**2, TINY, 1))[None, :]
     parts = {NOISE: of_noise, PRIOR: [of_unseen] if of_penalty is None else [of_unseen, of_penalty]}
     for block, place in unknowns.blocks():
         parts.setdefault(block.source, []).append(of_priors[:, place])
@@ -303,7 +303,7 @@ def _resolution(
     undecided = undecided + xp.pad(prior_precision(unknowns), (0, p)) * variances
     of_unseen = (reported_change(unknowns, x, unseen) ** 2).sum(axis=1)
     # In a log weight, a variance of 1 is large. A formula can make any variance small.
-    large = variances[:-p] + of_unseen[:-p] + 1e-300 if formulas else 1.0
+    large = variances[:-p] + of_unseen[:-p] + TINY if formulas else 1.0
     return xp.clip(1 - undecided - xp.append(of_unseen[:-p] / large, of_unseen[-p:] / UNSEEN), 0, 1)
 
 
@@ -323,7 +323,7 @@ def inverse_where_seen(normal: Square, precisions: Any = 0.0) -> tuple[Square, S
 
 @with_jvp
 def _inverse_where_seen(normal: Square, sizes: Vector) -> tuple[Square, Square]:
-    scale = (sizes + 1e-300) ** -0.5
+    scale = (sizes + TINY) ** -0.5
     values, vectors = eigh(normal * xp.outer(scale, scale))
     seen, vectors = values > ROUNDING * values[-1], scale[:, None] * vectors
     inverse = (vectors * (seen / xp.where(seen, values, 1))[None, :]) @ vectors.T

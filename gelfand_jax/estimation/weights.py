@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..core.arrays import add_at, max_at, pytree, static, xp
+from ..core.arrays import TINY, add_at, max_at, pytree, static, xp
 from ..core.checks import require
 from .blocks import Block, Parameters, Tangents
 
@@ -79,7 +79,7 @@ class Weights(Block):
     def rise_for(self, shortfall: LogMu) -> Groups:
         """The change of y that makes up for log weights which are too low by this much. A group
         rises by the mean over those of its vertices that need to."""
-        return self.by_group(shortfall) / (self.by_group(1.0 * (shortfall > 0)) + 1e-300)
+        return self.by_group(shortfall) / (self.by_group(1.0 * (shortfall > 0)) + TINY)
 
     def constrained(self, offsets: Array) -> Array:
         return offsets - offsets.mean(axis=0, keepdims=True) if self.centred else offsets

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ..core.arrays import TINY
 from ..core.derivatives import inverse_gaps
 from ..core.linalg import qr_triangle, thin_svd
 from ..core.tracing import batched_with, either, frozen
@@ -80,7 +81,7 @@ def _likeliest_weight(
     # The candidates are fixed powers of 2, so the choice is locally constant in the data.
     weights = jnp.exp2(jnp.arange(-130.0, 10))
     growth = 1 + (values**2 * spanned)[None, :] / weights[:, None]
-    variance = (residual + ((parts**2 * spanned)[None, :] / growth).sum(axis=1)) / rows + 1e-300
+    variance = (residual + ((parts**2 * spanned)[None, :] / growth).sum(axis=1)) / rows + TINY
     deviance = rows * jnp.log(variance) + jnp.log(growth).sum(axis=1)
     allowed = variance / weights >= (LEAST_VARIATION * mean) ** 2
     return weights[jnp.argmin(jnp.where(allowed, deviance, jnp.inf))]

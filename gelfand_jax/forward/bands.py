@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Array, Complex, Float
 
-from ..core.arrays import xp
+from ..core.arrays import TINY, xp
 from ..core.linalg import inverse_roots
 from .modes import Modes
 
@@ -42,7 +42,7 @@ def bands_of(data: Modes, sharpness: Any, share: Any = 1.0) -> Bands:
     energy = (_poles(data, shifts).imag[:, None] * data.values.T[None]) @ data.values[None]
     identity = xp.broadcast_to(xp.eye(energy.shape[1]), energy.shape)
     mean = xp.trace(energy, axis1=1, axis2=2)[:, None, None] / energy.shape[1]
-    floor = UNBOOSTED_SHARE * mean + 1e-300
+    floor = UNBOOSTED_SHARE * mean + TINY
     return Bands(shifts, inverse_roots(energy + floor * identity))
 
 

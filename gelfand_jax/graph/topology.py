@@ -63,7 +63,10 @@ class Topology:
         self.pendant = bool((self.link_counts == 1).all())
         digest = hashlib.sha256(repr((interior, boundary, has_sensors, massless)).encode())
         digest.update(self.ends.tobytes() + (b"" if positions is None else positions.tobytes()))
-        digest.update(b"assembled" * is_assembled + repr(held).encode() * bool(held))
+        if is_assembled:
+            digest.update(b"assembled")
+        if held:
+            digest.update(repr(held).encode())
         self.digest = digest.digest()
         self._require_observed()
 

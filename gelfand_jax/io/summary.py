@@ -4,6 +4,7 @@ import numpy as np
 
 from ..data.kinds import Data
 from ..data.measurement import Measurement
+from ..errors import counted
 from ..forward.nd import NDMap
 from ..forward.recording import Recording
 from ..forward.response import FrequencyResponse
@@ -11,16 +12,14 @@ from ..graph.graph import Graph
 from ..graph.network import Network
 
 
-def counted(number: int, one: str, many: str | None = None) -> str:
-    return f"{number} {one if number == 1 else many or f'{one}s'}"
-
-
 def in_words(network: Network, graph: Graph | None = None, *data: Data) -> str:
     weights = np.asarray(network.weights)
     origin, *naming = network.origin.split("; ")
     marks = {"grounded": np.count_nonzero(network.ground), "massless": len(network.massless)}
     marked = ", ".join(f"{count} {what}" for what, count in marks.items() if count)
-    vertices = counted(len(network.vertices), "vertex", "vertices") + f" ({marked})" * bool(marked)
+    vertices = counted(len(network.vertices), "vertex", "vertices")
+    if marked:
+        vertices += f" ({marked})"
     if len(weights) and not (weights == 1).all():
         origin += f", {weights.min():.4g} to {weights.max():.4g}"
     parts = [f"{vertices} and {counted(len(weights), 'edge')}", origin, *naming]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..core.arrays import xp
+from ..core.arrays import TINY, xp
 from ..core.tracing import loop, mapped
 
 Scalar = Float[Array, ""]
@@ -32,7 +32,7 @@ def disagreement(predicted: Array, data: Array) -> Scalar:
     right one that is slightly out of phase.
     """
     return xp.sqrt(
-        ((predicted - data) ** 2).sum() / ((predicted**2).sum() + (data**2).sum() + 1e-300)
+        ((predicted - data) ** 2).sum() / ((predicted**2).sum() + (data**2).sum() + TINY)
     )
 
 
@@ -40,7 +40,7 @@ def matched(predicted: Array, data: Array, is_scale_free: bool) -> Array:
     """The prediction, brought to the size of the data if its own says nothing."""
     if not is_scale_free:
         return predicted
-    return predicted * xp.sqrt((data**2).sum() / ((predicted**2).sum() + 1e-300))
+    return predicted * xp.sqrt((data**2).sum() / ((predicted**2).sum() + TINY))
 
 
 def walked_level(error: Callable[[Scalar], Scalar], start: Scalar) -> Scalar:

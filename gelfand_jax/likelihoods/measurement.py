@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from ..core.arrays import add_at, detached, kernel, pytree, static, to_device, to_host, xp
+from ..core.arrays import TINY, add_at, detached, kernel, pytree, static, to_device, to_host, xp
 from ..core.functions import Function
 from ..core.signs import random_signs
 from ..core.tracing import entry, frozen, is_traced, on_host
@@ -142,7 +142,7 @@ class MeasurementLikelihood(Likelihood):
             return Scales(
                 self.pattern, self.pattern, 0.0, used, effective_share=share, pattern=self.pattern
             )
-        typical = (used * self.values**2).sum() / count + 1e-300
+        typical = (used * self.values**2).sum() / count + TINY
         # The two parts of a complex value share its noise.
         squares = (comparison.predicted**2).mean(axis=-1, keepdims=True) + 0 * self.values
         relative = xp.where(stage.final, squares, typical)
@@ -187,7 +187,7 @@ class MeasurementLikelihood(Likelihood):
 
         def error(level: Array) -> Array:
             predicted = self.compare(at(level), self.final_stage()).predicted
-            size = xp.abs(xp.log((predicted**2).sum() / (self.values**2).sum() + 1e-300)) / 2
+            size = xp.abs(xp.log((predicted**2).sum() / (self.values**2).sum() + TINY)) / 2
             predicted = matched(predicted, self.values, unknowns.has_free_scale)
             errors = [disagreement(x * predicted, x * self.values) for x in map(self._seen, SHARES)]
             return xp.stack(errors).mean() + WRONG_SIZE * (1 - HALFWAY / (HALFWAY + size))
@@ -248,7 +248,7 @@ class MeasurementLikelihood(Likelihood):
     def log_stiffness(self, parameters: Parameters) -> Float[Array, " n"]:
         wall = np.zeros(self.vertices + 1)
         totals = add_at(wall, self.ends.ravel(), xp.tile(parameters["springs"], 2))
-        return xp.log(totals[: self.weighted] + 1e-300)
+        return xp.log(totals[: self.weighted] + TINY)
 
     def linearise(self, term: Term, point: Point, emphasis: Any = 1.0) -> Linear:
         try:

@@ -131,7 +131,7 @@ def _draw_waves(place: SubplotSpec, graph: Graph, data: Any, predicted: Any) -> 
         axes.plot(time, model[shot, sensor], label="model", **MODEL)
         residual = measured[shot, sensor] - model[shot, sensor]
         axes.plot(time, residual, label="residual", color="tab:blue", linewidth=0.8, zorder=3)
-        worst = ", the worst fitted" * int(index == errors.argmax())
+        worst = ", the worst fitted" if index == errors.argmax() else ""
         title = f"Shot {shot + 1} at {visible(graph.boundary[sensor])[:16]}{worst}"
         axes.set_title(title, fontsize=10, parse_math=False)
         axes.set_xlabel("time")

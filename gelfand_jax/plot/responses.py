@@ -54,8 +54,11 @@ def draw_responses(
     flaws = np.nanmean(flaws[:, pairs], axis=0)
     worst = ", the worst fitted" if predicted is not None else ", the least coherent"
 
-    rows = ["magnitude", "phase"] + ["residual"] * (predicted is not None)
-    rows += ["coherence"] * (coherence is not None)
+    rows = ["magnitude", "phase"]
+    if predicted is not None:
+        rows.append("residual")
+    if coherence is not None:
+        rows.append("coherence")
     chosen, heights = spread_out(flaws, PANEL_COLUMNS), [HEIGHTS[row] for row in rows]
     grid = place.subgridspec(len(rows), len(chosen), height_ratios=heights)
     for k, column in zip(

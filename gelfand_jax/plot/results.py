@@ -54,7 +54,7 @@ def result(
     top = 0.6 + 0.6 * len(determined) / MOST_LISTED if is_small else 1
     heights = [top, *(1.5 if isinstance(x, FrequencyResponse) else 1 for x, _ in pairs)]
     columns = 2 if is_small else 2 + (truth is not None) + moved
-    width = max(5.2 * columns, 13 * bool(pairs))
+    width = max(5.2 * columns, 13 if pairs else 0)
     figure = Figure(figsize=(width, 4.8 * sum(heights)), layout="constrained")
     grid = figure.add_gridspec(len(heights), 1, height_ratios=heights)
     panels = list(grid[0].subgridspec(1, columns).subplots(squeeze=False).flat)
@@ -68,7 +68,7 @@ def result(
         draw_fit(grid[row], graph, *pair)
     figure.suptitle(
         f"{result.method}: {result.status}, {determined.sum()} of {len(determined)} weights "
-        "determined" + "; rough error bars" * bool(result.rough)
+        "determined" + ("; rough error bars" if result.rough else "")
     )
     add_legend(figure)
     return figure

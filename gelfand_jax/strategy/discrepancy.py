@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.linalg import solve_triangular
 
-from ..core.arrays import to_host
+from ..core.arrays import TINY, to_host
 from ..diagnostics.assessment import alarm_level
 from ..estimation.discrepancy import BLOCKS
 from ..estimation.layout import Layout, extended, transferred
@@ -58,7 +58,7 @@ LARGEST_WIDTHS["dynamic_mass"] = 0.125
 # The blocks are listed from the smallest, and are tried up to this many coefficients in all.
 MOST_COEFFICIENTS = 1500
 # This much curvature keeps an unknown that nothing sees in its place.
-TINY = 1e-9
+LEAST_CURVATURE = 1e-9
 
 
 def with_discrepancy(
@@ -74,7 +74,7 @@ def with_discrepancy(
         problem = _Linearised(builder, current)
         if current.estimate.misfit < QUIET or (widths := problem.better_widths()) is None:
             break
-        variant = current.variant._replace(widths=widths, truncation=truncation * bool(widths))
+        variant = current.variant._replace(widths=widths, truncation=truncation if widths else 0.0)
         current, before = refit(variant, current), current
         if before is not found and not _gains_on(current, before):
             # Without the blocks that it leant on, that minimum can be far from the data.
@@ -118,7 +118,7 @@ def credence(richer: Candidate, simple: Candidate) -> float:
     more, fewer = (sum(float(term.leverage.rest.sum()) for term in fit.terms) for fit in fits)
     freedom = max(float(simple.minimum.uncertainty.noise.freedom.sum()), 1)
     by_chance = simple.systematic * np.sqrt(max(freedom - (more - fewer), 1) / freedom)
-    return max(1 - richer.systematic / max(by_chance, 1e-300), 0) ** 2
+    return max(1 - richer.systematic / max(by_chance, TINY), 0) ** 2
 
 
 def may_lag_far(builder: ModelBuilder, found: Candidate) -> bool:
@@ -216,7 +216,7 @@ class _Linearised:
         of_rest = (normal + self.prior.normal)[np.ix_(rest, rest)]
         # Most of a block's effect cancels here, and a factor keeps more digits than an inverse.
         factor = np.linalg.cholesky(
-            of_rest + np.diag(ROUNDING * len(rest) * np.diag(of_rest) + TINY)
+            of_rest + np.diag(ROUNDING * len(rest) * np.diag(of_rest) + LEAST_CURVATURE)
         )
         sides = np.column_stack(
             [(gradient + self.prior.gradient)[rest], normal[np.ix_(rest, blocks)]]

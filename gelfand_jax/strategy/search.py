@@ -28,7 +28,7 @@ from ..diagnostics.hints import (
     free_directions,
 )
 from ..diagnostics.summary import summarise
-from ..errors import Remark, Step, argument
+from ..errors import Remark, Step, argument, counted
 from ..estimation.budget import NOISE, widened
 from ..estimation.case import Case
 from ..estimation.gauss_newton import GAUSS_NEWTON
@@ -166,7 +166,7 @@ def search_traced(case: Case, monitor: Monitor) -> Outcome:
     effort = effort_for(builder, setup, case.options.restarts)
     minimum, count = scan_starts(setup, named_starts(case, setup, to_compile=True), effort)
     monitor.log += [
-        f"Under jit or vmap, a fixed list of {count} start{'s' * (count > 1)} was tried. Model "
+        f"Under jit or vmap, a fixed list of {counted(count, 'start')} was tried. Model "
         "selection, fault isolation and the widening of error bars along valleys were skipped.",
         *builder.words(setup.variant),
     ]

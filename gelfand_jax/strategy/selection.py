@@ -16,7 +16,7 @@ from ..diagnostics.summary import summarise
 from ..errors import Unsupported
 from ..estimation.layout import transferred
 from ..estimation.progress import Progress
-from ..likelihoods.advice import SHALLOW, Alternative, Question
+from ..likelihoods.advice import SHALLOW, Alternative, Question, Questions
 from ..likelihoods.models import ModelBuilder
 from ..likelihoods.variants import Candidate, Setup, Variant
 from .agenda import plainest_for_discrepancy, plainly_read, questions_for
@@ -70,8 +70,9 @@ class Selection:
 
     def begin(self, resume: Progress | None) -> Candidate:
         """The first fit alone. `select` then goes on from there."""
-        early, late, _ = questions_for(self.builder)
-        searches_first = not (early or late) or any(x.is_large for x in self.builder.advisers)
+        questions = questions_for(self.builder)
+        has_questions = questions.before_search or questions.after_search
+        searches_first = not has_questions or any(x.is_large for x in self.builder.advisers)
         searches = searches_first and self._foreseen_obstacle is None
         variant = self.builder.first_variant()
         self._first = self._first or self._fitted(variant, None, searches, resume)
@@ -102,28 +103,28 @@ class Selection:
         A fit that may be in a wrong minimum gets its multistart between the first two kinds of
         `Questions`. Every other gets it at the end, unless it has no questions, or slow ones.
         """
-        early, late, last = questions_for(self.builder)
+        questions = questions_for(self.builder)
         self.best, obstacle = self.begin(resume), self._foreseen_obstacle
         if not self.best.estimate.misfit < ceiling:
             return self.best
-        self._settle(early)
+        self._settle(questions.before_search)
         if obstacle is not None and not self.best.estimate.is_sound:
             self.obstacle = obstacle
             return self.best
         # If no richer model has explained another view of the data, none will explain this one.
         is_futile = self.other_view and not self.other_view.is_explained and self.may_be_approximate
-        if not (is_futile or self._mends_in_place(early, late)):
+        if not (is_futile or self._mends_in_place(questions)):
             has_moved = not self.best.estimate.is_sound and self._search()
             if has_moved or self._enriched is None or not self.may_be_approximate:
-                self._enrich(early, late, has_moved)
+                self._enrich(questions, has_moved)
             else:
                 # The same questions, at the same minimum, would get the same answers.
                 enriched, self.ties = self._enriched
                 self.best = enriched._replace(log=self.best.log)
-        self._settle(last)
+        self._settle(questions.last_resort)
         if self._search():
-            self._enrich(early, late, has_moved=True)
-            self._settle(last)
+            self._enrich(questions, has_moved=True)
+            self._settle(questions.last_resort)
             self._search()
         self._keep_to_plain_reading()
         return self.best
@@ -161,15 +162,15 @@ class Selection:
             estimate = summarise(best.setup.model, best.setup.layout.legend(), minimum)
             self.best = best._replace(minimum=minimum, estimate=estimate)
 
-    def _enrich(self, early: Sequence[Question], late: Sequence[Question], has_moved: bool) -> None:
+    def _enrich(self, questions: Questions, has_moved: bool) -> None:
         """The questions that follow a search, and then the model discrepancy."""
-        before = self.best
-        self._settle([*early, *late] if has_moved else late)
+        before, both = self.best, [*questions.before_search, *questions.after_search]
+        self._settle(both if has_moved else questions.after_search)
         if not self.best.estimate.is_sound and is_closer(self.best, before):
-            self._settle(early)
-        self._allow_for_discrepancy([*early, *late])
+            self._settle(questions.before_search)
+        self._allow_for_discrepancy(both)
 
-    def _mends_in_place(self, early: Sequence[Question], late: Sequence[Question]) -> bool:
+    def _mends_in_place(self, questions: Questions) -> bool:
         """Whether a failed fit needs only a richer model, and no multistart first.
 
         Near the sensors a wrong minimum leaves a misfit that no such model takes down to noise.
@@ -184,7 +185,7 @@ class Selection:
             or not failed.estimate.misfit < BEYOND_CORRECTION
         ):
             return False
-        self._enrich(early, late, has_moved=False)
+        self._enrich(questions, has_moved=False)
         if not self.best.is_explained:
             self._enriched, self.best, self.ties = (self.best, self.ties), failed, {}
         return self.best is not failed

@@ -84,7 +84,8 @@ def single_changes(
         ranked, explains = ranked_changes(setup, minimum, state, twins, monitor)
         singles += ranked
         about = f"State {changes.states[state]}"
-        hints += [f"{about}: {TOO_FEW}"] * (not are_checked(case.states, minimum)[state - 1])
+        if not are_checked(case.states, minimum)[state - 1]:
+            hints.append(f"{about}: {TOO_FEW}")
         hints += [f"{about}: {words}" for words in _confounded(outcome, changes, state)]
         hints.append(f"{about}: {_ranking_in_words(ranked, explains)}")
     return singles, [Remark(x) for x in hints]
@@ -154,7 +155,9 @@ def _confounded(outcome: Outcome, changes: Changes, state: int) -> list[str]:
     # Frequencies alone may leave the weights loose in any case. They cannot rule springs out.
     is_confounded |= ~np.asarray(changes.determined)[state - 1, vertices]
     labels = [changes.labels[x] for x in vertices[is_confounded]]
+    if not labels:
+        return []
     return [
         f"These data cannot tell a heavier weight from a softer spring, at {listing(labels)}. A "
         f"response to a measured force can; or say which has changed, with {argument('what')}."
-    ] * bool(labels)
+    ]

@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ...core.arrays import in_jax, kernel, xp
+from ...core.arrays import TINY, in_jax, kernel, xp
 from ...core.linalg import (
     cholesky_in_place,
     eigh,
@@ -142,7 +142,7 @@ def _balanced(
 
     The covariance is large, so a NumPy array is overwritten.
     """
-    sizes = xp.sqrt(xp.diagonal(covariance) + 1e-300)
+    sizes = xp.sqrt(xp.diagonal(covariance) + TINY)
     others = len(sizes) - len(harmonics.products)
     matrix = xp.pad(harmonics.products, ((0, others), (0, 0))) / sizes[:, None]
     of_ones, values = matrix.sum(axis=1), values / sizes

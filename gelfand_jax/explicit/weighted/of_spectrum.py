@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ...core.arrays import added_in_place, dense, host_arithmetic, to_device, xp
+from ...core.arrays import TINY, added_in_place, dense, host_arithmetic, to_device, xp
 from ...core.linalg import solve_positive
 from ...core.tracing import folded, frozen
 from ...data.noise import rms
@@ -136,7 +136,7 @@ def _solved(
         parts = (
             variances[0] * x**2 + variances[1] * rms(x) ** 2 for x in xp.split(values, [n * b])
         )
-        return xp.sqrt(xp.concatenate(list(parts)) + 1e-300)
+        return xp.sqrt(xp.concatenate(list(parts)) + TINY)
 
     def linearised(state: tuple[Flat, Weighted], second_order: Array) -> tuple[Flat, Weighted]:
         """The data less their likeliest noise, and the solution."""

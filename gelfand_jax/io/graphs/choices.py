@@ -52,7 +52,7 @@ class Weight(NamedTuple):
     def words(self, kind: str) -> str:
         if self.name is None:
             return "weights of 1"
-        return f"weights from {'1 over ' * self.inverted}{kind} {self.name!r}"
+        return f"weights from {'1 over ' if self.inverted else ''}{kind} {self.name!r}"
 
 
 def choose_weight(numeric: Mapping[str, float], given: str | None, kind: str) -> Weight:

@@ -170,10 +170,9 @@ def read_matrix_market(path: PathLike, text: str) -> Any:
             "line 1: give a banner such as %%MatrixMarket matrix coordinate real symmetric."
         )
     is_sparse, has_values = banner[2] == "coordinate", banner[3] != "pattern"
-    size, entry = (
-        re.compile(r"\s+".join(x))
-        for x in ([_INDEX] * (2 + is_sparse), [_INDEX] * 2 * is_sparse + [_VALUE] * has_values)
-    )
+    indices = [_INDEX, _INDEX] if is_sparse else []
+    size = re.compile(r"\s+".join([_INDEX] * (3 if is_sparse else 2)))
+    entry = re.compile(r"\s+".join([*indices, _VALUE] if has_values else indices))
     body: list[str] = []
     rows = columns = 0
     for number, line in enumerate(lines, 1):

@@ -156,7 +156,7 @@ def read_tests(
     problems = [_read_test(network, path, boundary, stated) for path in paths]
     stated.require_all_used()
     # Frequencies alone come with a placeholder for a sensor.
-    lists = [graph.boundary * bool(measured(data)[-1].size) for graph, data in problems]
+    lists = [graph.boundary if measured(data)[-1].size else () for graph, data in problems]
     sensors = tuple(dict.fromkeys(x for own in sorted(lists, key=len, reverse=True) for x in own))
     if boundary is not None or not sensors or len(paths) == 1:
         return problems[0][0], [data for _, data in problems]

@@ -93,7 +93,7 @@ class Table:
 
     def _title(self, column: int) -> str:
         name = "" if self.header is None else self.header.at(column)
-        return f"column {column + 1}" + f" ({name})" * bool(name)
+        return f"column {column + 1}" + (f" ({name})" if name else "")
 
     def label(self, row: Row, column: int) -> str:
         if not (text := from_cell(row.at(column))):

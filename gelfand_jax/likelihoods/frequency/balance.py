@@ -7,7 +7,7 @@ weights, one vertex at a time. Damping is a quarter of a cycle from inertia, and
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...core.arrays import detached
+from ...core.arrays import TINY, detached
 from ...core.tracing import is_hidden
 from ...estimation.blocks import Parameters
 from ...forward.transfer import Symbols, mix
@@ -47,7 +47,7 @@ def balancing_weights(
     )
     # Relative noise leaves each equation an error of the size of its largest terms.
     variances = np.tensordot(stiffness**2, np.abs(motion) ** 2, 1) + np.abs(unbalanced) ** 2
-    weights = table.measured.transpose(1, 0, 2)[order] / (variances + 1e-300)
+    weights = table.measured.transpose(1, 0, 2)[order] / (variances + TINY)
     products = (weights * (accelerations.conj() * unbalanced).real).sum(axis=(1, 2))
     mu = products / (weights * np.abs(accelerations) ** 2).sum(axis=(1, 2))
     left = weights * np.abs(unbalanced - mu[:, None, None] * accelerations) ** 2

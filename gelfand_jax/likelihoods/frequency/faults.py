@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
+from ...core.arrays import TINY
 from ...data.kinds import Data, channels_of, drives_in, measured, with_measured
 from ...diagnostics.faults import SENSORS_TRIED, Hypothesis, corrected
 from ...estimation.case import Case
@@ -30,7 +31,7 @@ def reversals(case: Case, index: int, predicted: Data) -> Iterator[Hypothesis]:
     others = (0, 1) if isinstance(data, Recording) else (0, 2)
     errors = np.abs(signals - model) ** 2
     sizes = np.abs(signals) ** 2 + np.abs(model) ** 2
-    errors = np.nansum(errors, axis=others) / (np.nansum(sizes, axis=others) + 1e-300)
+    errors = np.nansum(errors, axis=others) / (np.nansum(sizes, axis=others) + TINY)
     suspects = [
         sensors[z] for z in np.argsort(-errors)[:SENSORS_TRIED] if errors[z] > REVERSED_ERROR
     ]

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
+from ...core.arrays import TINY
 from ...data.averaging import Averaging, averaged
 from ...data.clipping import has_flat_tops
 from ...data.kinds import Data, drives_in, measured, with_measured
@@ -229,7 +230,7 @@ def _clipped_forces(case: Case, data: Data) -> Iterator[Suspicion]:
         return
     forces = np.asarray(excitation).transpose(2, 0, 1)
     for label, force in zip(drives_in(case.graph, data), forces, strict=True):
-        shares = np.abs(force) / (np.abs(force).max() + 1e-300)
+        shares = np.abs(force) / (np.abs(force).max() + TINY)
         on_flanks, on_top = ((shares > 0.2) & (shares < 0.8)).sum(), (shares > 0.95).sum()
         if on_flanks >= max(2, on_top / 4) and has_flat_tops(force, least=3):
             words = (

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from ...core.arrays import pytree, static, xp
+from ...core.arrays import TINY, pytree, static, xp
 from ...estimation.blocks import Parameters
 from ...estimation.damping import rates_in
 from ...estimation.discrepancy import OF_CHANNELS, POWERS, Series
@@ -64,7 +64,7 @@ class Rig:
         return self.sensors + np.arange(self.drives) == self.wiring.shaken
 
     def log_stiffness(self, parameters: Parameters) -> Float[Array, " n"]:
-        return xp.log(xp.diag(condense(self.wiring, parameters["springs"]).stiffness) + 1e-300)
+        return xp.log(xp.diag(condense(self.wiring, parameters["springs"]).stiffness) + TINY)
 
     def motion(self, parameters: Parameters, symbols: Symbols, loads: Loads) -> Motion:
         mu, rates = xp.exp(parameters["log_mu"]), rates_in(parameters) or UNDAMPED

@@ -10,7 +10,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from ...core.arrays import pytree, xp
+from ...core.arrays import TINY, pytree, xp
 from ...core.tracing import entry, on_host
 from ...estimation.blocks import Parameters
 from ...estimation.damping import FIRST_UNITS, RATES
@@ -153,7 +153,7 @@ class SmoothedLikelihood(Staged):
     def scales(self, comparison: Comparison, stage: SmoothedStage) -> Scales:
         squares, used = xp.abs(stage.target) ** 2, stage.target != 0
         in_window = squares.sum(axis=(1, 2)) / xp.maximum(used.sum(axis=(1, 2)), 1)
-        faintness = xp.where(used, in_window[:, None, None] / (squares + 1e-300), 1)
+        faintness = xp.where(used, in_window[:, None, None] / (squares + TINY), 1)
         variances, used = (xp.stack([x, x], axis=-1) for x in (2 + faintness**FAINT_POWER, used))
         share = xp.minimum(EARLY_SAMPLES * self.rig.wiring.weighted / used.sum(), 1)
         return Scales(variances, variances, 0.0, used, effective_share=share)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from ...core.arrays import pytree, to_host, xp
+from ...core.arrays import TINY, pytree, to_host, xp
 from ...forward.response import FrequencyResponse
 
 # Coherence is capped at this, since one stored with few digits may round to 1 and claim no noise.
@@ -47,7 +47,7 @@ class ResponseTable:
 
     def typical(self, squares: Float[Array, "lines b drives"]) -> Float[Array, ""]:
         """The geometric mean: the values of a response span decades."""
-        logs = xp.log(xp.where(self.measured, squares + 1e-300, 1))
+        logs = xp.log(xp.where(self.measured, squares + TINY, 1))
         return xp.exp(logs.sum() / self.measured.sum())
 
     def common_bias_bounds(self) -> Float[Array, " drives"]:

@@ -59,4 +59,5 @@ def chain_matrix(unknowns: Unknowns, x: Vector, gains: bool) -> Float[Array, "co
     jacobian = unknowns.jacobian(x)
     springs = xp.take(jacobian["springs"], unknowns.moving, axis=0)
     padding = np.zeros((_padding(unknowns), len(x)))
-    return xp.vstack([jacobian["log_mu"], springs, padding, *[jacobian["sensor_gains"]] * gains])
+    rows = [jacobian["log_mu"], springs, padding]
+    return xp.vstack([*rows, jacobian["sensor_gains"]] if gains else rows)

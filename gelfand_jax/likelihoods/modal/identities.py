@@ -9,7 +9,7 @@ allow, that misfit is not noise.
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ...core.arrays import xp
+from ...core.arrays import TINY, xp
 from ...data.noise import rms
 from ...estimation.noise import FLOOR, Scales, Variances, variance_table
 from ...graph.operators import Matrices
@@ -47,7 +47,7 @@ def is_too_consistent(
         )
         holds = upper & (reach @ trace.T == 0)
         sums = (chebyshev * shapes).T @ shapes
-        total += xp.where(holds, sums**2 / (variance + 1e-300), 0).sum()
+        total += xp.where(holds, sums**2 / (variance + TINY), 0).sum()
         count = count + holds.sum()
         reach = xp.sign(reach @ xp.abs(matrices.stiffness))
 

@@ -10,7 +10,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ...core.arrays import pytree, static, to_device, xp
+from ...core.arrays import TINY, pytree, static, to_device, xp
 from ...core.derivatives import joined, safe_sqrt
 from ...data.kinds import Data
 from ...estimation.blocks import Parameters
@@ -146,7 +146,7 @@ class ModalLikelihood(Likelihood):
         return xp.diag(self.matrices(parameters).stiffness)
 
     def log_stiffness(self, parameters: Parameters) -> Float[Array, " n"]:
-        return xp.log(self.stiffness_diagonal(parameters) + 1e-300)
+        return xp.log(self.stiffness_diagonal(parameters) + TINY)
 
     def modes(self, parameters: Parameters) -> Modes:
         """The model's list of modes."""

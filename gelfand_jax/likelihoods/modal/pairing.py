@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Bool, Float, Int
 
-from ...core.arrays import dense, xp
+from ...core.arrays import TINY, dense, xp
 from ...core.derivatives import polar_factor, same_cluster
 from ...core.linalg import solve_positive
 from ...core.tracing import either, frozen, loop
@@ -102,7 +102,7 @@ def paired(
 
     near = (near > 0) & shaped.any(axis=1, keepdims=True)
     # The basis is fitted under the cluster's pooled weights. A lone mode needs only its sign.
-    pooled = near.astype(float) @ rules.variances[:, 1:] + 1e-300
+    pooled = near.astype(float) @ rules.variances[:, 1:] + TINY
     relative = pooled / pooled.mean(axis=1, keepdims=True)
     weights = xp.where(near.sum(axis=1, keepdims=True) > 1, relative**-0.5, 1)
     rotation = either(
@@ -114,7 +114,7 @@ def paired(
     turned = turn @ model.values
     if not table.normalised:
         own, other = ((table.measured[:, 1:] * x**2).sum(axis=1) for x in (table.shapes, turned))
-        units = frozen(xp.where(own > 0, xp.sqrt(own / (other + 1e-300)), 1))
+        units = frozen(xp.where(own > 0, xp.sqrt(own / (other + TINY)), 1))
     eigenvalues = (turn * model.times_eigenvalues(turn.T).T).sum(axis=1)
     predicted = xp.column_stack([eigenvalues, units[:, None] * turned])
     used = xp.column_stack([present, shaped])
@@ -130,9 +130,9 @@ def _costs(
     own = (table.shapes**2).sum(axis=1, keepdims=True)
     other = table.measured[:, 1:].astype(float) @ (model.values**2).T
     if not table.normalised:
-        overlap, other = overlap * xp.sqrt(own / (other + 1e-300)), own
+        overlap, other = overlap * xp.sqrt(own / (other + TINY)), own
     # The second term keeps the rounding of this difference from deciding on exact data.
-    variance = rules.variances[:, 1:].mean(axis=1, keepdims=True) + 1e-14 * own + 1e-300
+    variance = rules.variances[:, 1:].mean(axis=1, keepdims=True) + 1e-14 * own + TINY
     distance = xp.maximum(own + other - 2 * overlap, 0) / variance
     shift = (table.eigenvalues[:, None] - model.eigenvalues[None, :]) ** 2
     fit = shift / rules.variances[:, :1] + SHAPE_TAIL * xp.log1p(distance / SHAPE_TAIL)
@@ -177,5 +177,5 @@ def _rotation(
         cross = cross / xp.sqrt(xp.where(squares > 0, squares, 1))[:, None]
     # Each cluster is brought to unit size, so that faint ones keep their digits in the SVD.
     sizes = near.astype(float) @ frozen(xp.abs(cross).sum(axis=0))
-    balanced = cross / (sizes[:, None] + 1e-300) + identity * xp.where(sizes > 0, 1e-13, 1)[:, None]
+    balanced = cross / (sizes[:, None] + TINY) + identity * xp.where(sizes > 0, 1e-13, 1)[:, None]
     return xp.where(near | (identity > 0), polar_factor(balanced), 0)

@@ -55,7 +55,7 @@ def _likely_slips(graph: Graph, spectrum: Spectrum, unscaled: bool) -> list[str]
     eigenvalues = np.asarray(spectrum.eigenvalues)[order]
     values = np.asarray(spectrum.boundary_values)[order]
     lacks_zero_mode = eigenvalues[0] > NO_ZERO_MODE * eigenvalues[min(1, len(order) - 1)]
-    ungrounded = [FLOATS] * bool(lacks_zero_mode and not np.asarray(graph.ground).any())
+    ungrounded = [FLOATS] if lacks_zero_mode and not np.asarray(graph.ground).any() else []
     with np.errstate(all="ignore"):
         if len(order) == len(graph.interior) and graph._topology.condensed.pendant:
             found = _from_moments(graph, eigenvalues, values)

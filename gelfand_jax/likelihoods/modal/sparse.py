@@ -68,7 +68,8 @@ class SparseModalLikelihood(ModalLikelihood):
     def linearise(self, term: Term, point: Point, emphasis: Any = 1.0) -> Linear:
         unknowns, gains = term.unknowns, term.unknowns.frees("sensor_gains")
         jacobian = unknowns.jacobian(point.x)
-        chain = xp.vstack([jacobian["log_mu"], *[jacobian["sensor_gains"]] * gains])
+        fields = ("log_mu", "sensor_gains") if gains else ("log_mu",)
+        chain = xp.vstack([jacobian[field] for field in fields])
         log_mu, normalised = unknowns.log_mu(point.x), self.table.normalised
         at = Linearisation(point.comparison, term.weights, log_mu, None, gains, normalised)
         return normal_equations(at, emphasis + np.zeros_like(at.weights), chain)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ...core.arrays import dense, xp
+from ...core.arrays import TINY, dense, xp
 from ...core.linalg import solve_positive
 from ...core.tracing import loop, mapped
 from ...explicit.layer_stripping import strip
@@ -59,16 +59,16 @@ def placings(model: Modes, table: ModeTable) -> Placings:
     k, zero_modes = min(count, TELLING_MODES), (model.eigenvalues <= zero).sum()
     scaled, observed = expected[:, :k] * xp.exp(-shifts)[:, None], observed[:, :k]
     lowest_moving = xp.take(table.eigenvalues, xp.minimum(zero_modes, count - 1))
-    sizes = scaled + xp.abs(observed) + 0.2 * xp.abs(lowest_moving) + 1e-300
+    sizes = scaled + xp.abs(observed) + 0.2 * xp.abs(lowest_moving) + TINY
     mismatches = (xp.abs(scaled - observed) / sizes).mean(axis=1) / EIGENVALUE_MISS
 
     slots = places[:, None] + np.arange(k)[None, :]
     shapes = xp.take(model.values, slots, axis=0) * table.measured[None, :k, 1:]
     own, other = (table.shapes[None, :k] ** 2).sum(axis=2), (shapes**2).sum(axis=2)
-    mac = (shapes * table.shapes[None, :k]).sum(axis=2) ** 2 / (own * other + 1e-300)
+    mac = (shapes * table.shapes[None, :k]).sum(axis=2) ** 2 / (own * other + TINY)
     mismatches += (1 - mac).mean(axis=1) / SHAPE_MISS
     if table.normalised:
-        size = xp.log((own.sum() + 1e-300) / (other.sum(axis=1) + 1e-300))
+        size = xp.log((own.sum() + TINY) / (other.sum(axis=1) + TINY))
         mismatches += (own.sum() > 0) * xp.abs(size + shifts) / SIZE_MISS
     return Placings(
         shifts, mismatches, xp.argmin(xp.where(places <= zero_modes, mismatches, np.inf))
@@ -98,7 +98,7 @@ def from_equations(
     Where a shape was not measured it is filled in from the same equation, in turn with the weights.
     """
     stiffness, trace, _ = matrices
-    diagonal = xp.diag(stiffness) + 1e-300
+    diagonal = xp.diag(stiffness) + TINY
 
     def sweep(state: tuple[Array, Array]) -> tuple[Array, Array]:
         mu, sweeps = state
@@ -111,7 +111,7 @@ def from_equations(
             sensors = SENSOR_WEIGHT * measured[:, None] * trace
             normal = equations.T @ equations + sensors.T @ sensors + 1e-10 * xp.eye(len(mu))
             phi = solve_positive(normal, SENSOR_WEIGHT * shape @ sensors)
-            return phi / ((phi @ phi) ** 0.5 + 1e-300)
+            return phi / ((phi @ phi) ** 0.5 + TINY)
 
         phi = mapped(filled, xp.arange(len(table.values)))
         inertia = table.eigenvalues[:, None] * phi

@@ -27,12 +27,15 @@ def which_clock(index: int, now: Selecting) -> Iterator[Alternative]:
     scheme = Clock("scheme", recording.substeps or 1)
     choices: list[tuple[Clock, bool]] = []
     if not is_of_real_time(recording):
-        choices += [(scheme, False)] * (not is_only_a_hit(recording))
+        if not is_only_a_hit(recording):
+            choices.append((scheme, False))
         may_hit = recording.continuous is None or is_only_a_hit(recording)
-        choices += [(scheme, True)] * (may_hit and starts_with_force(recording))
+        if may_hit and starts_with_force(recording):
+            choices.append((scheme, True))
     if recording.continuous is not False:
-        is_forced = term.takes_real_time and excitation_of(recording) is not None
-        choices += [(Clock("smooth"), True), *[(Clock("linear"), True)] * is_forced]
+        choices.append((Clock("smooth"), True))
+        if term.takes_real_time and excitation_of(recording) is not None:
+            choices.append((Clock("linear"), True))
     choices = [choice for choice in choices if choice != (first.clock, first.hit)]
     for clock, hit in choices:
         yield Alternative(changed(now, index, clock=clock, hit=hit))

@@ -7,6 +7,7 @@ any lags span only 2n dimensions, and all that lies beyond those is noise.
 import numpy as np
 from jaxtyping import Float, Int
 
+from ...core.arrays import TINY
 from ...data.trends import DRIFT_DEGREE
 from ...errors import Remark, Step
 from ...forward.base import GROUND
@@ -67,7 +68,7 @@ def _share_outside(traces: Traces, dimensions: int) -> float:
     noise = np.median(_powers(traces, np.arange(count))[dimensions:])
     rest = powers[dimensions:]
     is_driven = rest > max(ABOVE_NOISE * noise, ROUNDING * powers[0])
-    return float(rest[is_driven].sum() / (powers.sum() + 1e-300))
+    return float(rest[is_driven].sum() / (powers.sum() + TINY))
 
 
 def _powers(traces: Traces, lags: Int[np.ndarray, " lags"]) -> Float[np.ndarray, " lags"]:

@@ -11,7 +11,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ...core.arrays import pytree, static, to_device, xp
+from ...core.arrays import TINY, pytree, static, to_device, xp
 from ...core.tracing import choose, entry, is_traced, mapped, when
 from ...data.kinds import Data, with_measured
 from ...estimation.blocks import Parameters
@@ -244,7 +244,7 @@ class WaveLikelihood(Likelihood):
         signal = stage.taper * stage.target
         if self.trends is not None:
             signal = signal - stage.taper * signal.mean(axis=1, keepdims=True)
-        typical = (signal**2).mean() + 1e-300
+        typical = (signal**2).mean() + TINY
         share = xp.where(stage.final, stage.effective_share, EARLY_SAMPLES * self.n / signal.size)
         used = True
         if any(x is not None for x in (self.skipped, self.heard, self.unclipped)):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Float
 
-from ...core.arrays import xp
+from ...core.arrays import TINY, xp
 from ...core.linalg import solve_positive
 from ...forward.wave import Signals
 
@@ -57,7 +57,7 @@ def projected(
     basis = _less_trends(weights * nuisance.taper * nuisance.decays, nuisance, weights)
     basis, flat = basis.reshape(len(basis), -1), signals.reshape(len(signals), -1)
     gram = basis @ basis.T
-    gram = gram + RIDGE * xp.diag(xp.diag(gram) + 1e-300)
+    gram = gram + RIDGE * xp.diag(xp.diag(gram) + TINY)
     mixes = solve_positive(gram, basis @ flat.T).T
     # The normal equations lose digits, which a second pass wins back.
     mixes = mixes + solve_positive(gram, basis @ (flat - mixes @ basis).T).T
@@ -69,7 +69,7 @@ def _less_trends(signals: Signals, nuisance: Nuisance, weights: Signals) -> Sign
     trends = [] if nuisance.trends is None else [weights * trend for trend in nuisance.trends]
     while trends:
         first, *trends = trends
-        size = (first**2).sum(axis=1, keepdims=True) + 1e-300
+        size = (first**2).sum(axis=1, keepdims=True) + TINY
         signals, *trends = (
             x - first * ((first * x).sum(axis=1, keepdims=True) / size) for x in (signals, *trends)
         )

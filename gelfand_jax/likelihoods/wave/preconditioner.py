@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ...core.arrays import kernel, xp
+from ...core.arrays import TINY, kernel, xp
 from ...graph.graph import Coefficients
 from ...graph.stencil import Stencil, push, springs_of, stiffness_diagonal
 
@@ -63,12 +63,12 @@ def sharpener(
     """For a record of this many steps of the scheme, under a filter of this width."""
     probe = pulled_noise[: len(scale)]
     whitened = _sharpened(network, stencil, scale, _series(steps, width, 0.25), probe)
-    local = diffused(network, stencil, whitened**2, xp.asarray(LOCAL_ROUNDS)) + 1e-300
+    local = diffused(network, stencil, whitened**2, xp.asarray(LOCAL_ROUNDS)) + TINY
     # A mode that is trapped at a few vertices lights those brightly, and their surroundings no more
     # than usual. So the logarithms are pooled, and an outlier is damped by its own value.
     around = xp.exp(diffused(network, stencil, xp.log(local), xp.asarray(POOLING_ROUNDS)))
     light = xp.maximum(around, local / CHANCE_EXCESS) if damps_outliers else around
-    light = light / (xp.median(light) + DARKEST**2 * light.mean() + 1e-300)
+    light = light / (xp.median(light) + DARKEST**2 * light.mean() + TINY)
     return Sharpener(network, stencil, scale, _series(steps, width, 0.5), (light + DARKEST) ** -0.5)
 
 
@@ -78,7 +78,7 @@ def diffused(
 ) -> Float[Array, " n"]:
     """In each round a vertex takes half its value from its neighbours."""
     springs = springs_of(network._replace(ground=0 * network.ground), stencil, values.dtype)
-    rate = 0.5 / (stiffness_diagonal(stencil, springs) + 1e-300)
+    rate = 0.5 / (stiffness_diagonal(stencil, springs) + TINY)
     no_load = jnp.zeros((len(network.boundary_mu), 1))
 
     def diffuse(_: int, field: Array) -> Array:

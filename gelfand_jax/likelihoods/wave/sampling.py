@@ -75,14 +75,17 @@ class Sampling(NamedTuple):
         clocks = {
             "smooth": "real time",
             "linear": "real time, with a force that is linear between samples",
-            "scheme": "the wave scheme" + f", with {substeps} substeps" * (substeps > 1),
+            "scheme": "the wave scheme" + (f", with {substeps} substeps" if substeps > 1 else ""),
         }
         words = [f"The record is read as {clocks[kind]}."]
-        words += ["Each trace has an offset, which was fitted."] * self.offsets
-        words += ["The traces drift. A cubic in time was removed from each."] * self.drift
+        if self.offsets:
+            words.append("Each trace has an offset, which was fitted.")
+        if self.drift:
+            words.append("The traces drift. A cubic in time was removed from each.")
         words += [f"The traces hold {tone_name(x)}, which was removed." for x in self.tones]
         words += [f"{clipping_words(x)} Those samples were left out." for x in self.clipped]
-        words += ["The force at the first sample was used."] * (self.hit and kind == "scheme")
+        if self.hit and kind == "scheme":
+            words.append("The force at the first sample was used.")
         if self.skipped and self.unforced:
             words.append(
                 "The force did not fit the motion, and was dropped. Only the free decay is used, "

@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float
 
-from ...core.arrays import kernel, pytree, static, to_device, to_host, xp
+from ...core.arrays import TINY, kernel, pytree, static, to_device, to_host, xp
 from ...core.tracing import either, entry, is_hidden, when
 from ...data.kinds import Data, with_measured
 from ...estimation.blocks import Parameters
@@ -126,7 +126,7 @@ class TimeSteppingLikelihood(WaveLikelihood):
         scales = super().scales(comparison, stage)
         if self.content is None:
             return scales
-        left = (comparison.error**2).mean(axis=1, keepdims=True) + 1e-300
+        left = (comparison.error**2).mean(axis=1, keepdims=True) + TINY
         heard = left if self.heard is None else xp.where(self.heard, left, np.nan)
         ordinary = xp.maximum(ORDINARY * xp.nanmedian(heard), ORDINARY_SHARE * left.mean())
         excess = xp.where(stage.final, 1, xp.maximum(left / ordinary, 1))
@@ -235,7 +235,7 @@ class TimeSteppingLikelihood(WaveLikelihood):
         return stable_constant(early, unknowns, 1.0)
 
     def log_stiffness(self, parameters: Parameters) -> Float[Array, " n"]:
-        return xp.log(to_host(vertex_stiffness(self.network(parameters), self.stencil)) + 1e-300)
+        return xp.log(to_host(vertex_stiffness(self.network(parameters), self.stencil)) + TINY)
 
     def jacobian_work(self, unknowns: Unknowns) -> tuple[float, float]:
         (shots, steps, _), p = self.source.shape, unknowns.size
@@ -292,8 +292,8 @@ class TimeSteppingLikelihood(WaveLikelihood):
         around = averaged(variance)
         log_frequency = (self.log_stiffness(parameters) - to_host(parameters["log_mu"])) / 2
         higher = log_frequency - averaged(log_frequency)
-        log_variance = xp.log(variance + LEAST_VARIANCE_SHARE * around + 1e-300)
-        power = higher @ (log_variance - averaged(log_variance)) / (higher @ higher + 1e-300)
+        log_variance = xp.log(variance + LEAST_VARIANCE_SHARE * around + TINY)
+        power = higher @ (log_variance - averaged(log_variance)) / (higher @ higher + TINY)
         return around * xp.exp(xp.maximum(power * higher, 0))
 
 

@@ -48,7 +48,7 @@ def read_universal(path: PathLike, raw: bytes, lookup: Lookup, stated: Stated) -
 def _in_words(datasets: list[Dataset]) -> str:
     counts = Counter((x.number, x.content or _NAMES.get(x.number, "")) for x in datasets)
     names = [
-        f"{count} of type {number}" + f" ({content})" * bool(content)
+        f"{count} of type {number}" + (f" ({content})" if content else "")
         for (number, content), count in counts.items()
     ]
     return listing(names, len(names))

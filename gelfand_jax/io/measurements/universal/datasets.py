@@ -127,7 +127,8 @@ def _next_line(raw: bytes, start: int) -> tuple[bytes, int]:
 
 def _require_no_records(between: bytes, line: int, follows_dataset: bool) -> None:
     """Words between datasets are a remark. Numbers there have lost their delimiter."""
-    if re.search(rb"(?m)^[ \t]*-1\s*$" + rb"|^[ \t]*-?\d+(\s|\.\d)" * follows_dataset, between):
+    has_delimiter = re.search(rb"(?m)^[ \t]*-1\s*$", between)
+    if has_delimiter or (follows_dataset and re.search(rb"(?m)^[ \t]*-?\d+(\s|\.\d)", between)):
         raise InputError(
             f"line {line}: records stand outside any dataset. The file is cut short, or a line of "
             "-1 is missing."

@@ -122,7 +122,7 @@ def _binary_table(
     for of_abscissa in (0,) if is_even else (4, size):
         length = count * (of_abscissa + parts * size)
         if len(raw) >= length and not raw[length:].strip():
-            sizes = [of_abscissa] * bool(of_abscissa) + [size] * parts
+            sizes = ([of_abscissa] if of_abscissa else []) + [size] * parts
             layout = np.dtype([(f"f{k}", f"{dataset.order}f{x}") for k, x in enumerate(sizes)])
             points = np.frombuffer(raw, layout, count)
             return np.column_stack([points[f"f{k}"].astype(float) for k in range(len(sizes))])
