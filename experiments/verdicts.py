@@ -136,6 +136,8 @@ def time_to_verdict(make):
 
 def time_to_stop(make, after):
     """The seconds from a Ctrl-C, given so many seconds into the run, to the printed result."""
+    # A shell's background job ignores Ctrl-C, and the command would inherit that.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     with tempfile.TemporaryDirectory() as folder:
         command, mu = command_for(make, folder)
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "cwd": folder}

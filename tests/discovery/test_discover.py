@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gelfand_jax as gj
+from gelfand_jax.discovery.discover import UNEXPLAINED
 from gelfand_jax.discovery.sensors import MOST_MODES
 
 STAR = networks.from_edges([(0, 3), (1, 3), (2, 3)], [1.0, 2.0, 3.0], [1, 1.5, 2, 2.5], [0, 1, 2])
@@ -198,3 +199,8 @@ def test_a_spectrum_that_is_not_whole_is_never_ok(fault, rng):
         assert "modes are missing, or the shapes are not normalised" in str(error)
     else:
         assert result.status == "doubtful" and "not normalised" in result.hints[0]
+
+
+def test_modes_that_are_noisier_than_stated_give_no_network(rng):
+    result = found_from(networks.grid(rng, (3, 3)), rng, 1e-2, noise=1e-4)[1]
+    assert result.status == "doubtful" and UNEXPLAINED in result.hints

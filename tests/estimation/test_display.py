@@ -45,3 +45,10 @@ def test_a_batch_or_a_tracer_has_no_table(result):
     batch, seen = jax.tree.map(lambda x: np.stack([x, x]), result), []
     jax.eval_shape(lambda traced: seen.append(repr(traced)), result)
     assert "mu=f64[2,2]" in repr(batch) and batch._repr_html_() is None and "mu=f64[2]" in seen[0]
+
+
+def test_a_status_prints_and_hashes_as_its_word(result):
+    seen = []
+    jax.eval_shape(lambda traced: seen.append(repr(traced.status)), result)
+    assert [repr(result.status), *seen] == ["Status(ok)", "Status(traced)"]
+    assert result.status in {"ok"}

@@ -13,6 +13,7 @@ from towers import GRAPH, MU
 
 import gelfand_jax as gj
 from gelfand_jax.estimation.differences import significant_in_words
+from gelfand_jax.strategy import single_changes
 
 STATED = {"edge_std": 0.2, "gain_std": 0.03}
 HERTZ, ON_SECOND = np.linspace(3, 32, 120), np.array([0, 1.0, 0])
@@ -230,3 +231,10 @@ def test_changes_under_grad_and_jit(rng):
         float(change(1 + 1e-6) - change(1 - 1e-6)) / 2e-6, rel=1e-3
     )
     assert float(jax.jit(change)(1.0)) == pytest.approx(float(value), abs=2e-3)
+
+
+def test_too_many_places_are_not_ranked(rng, monkeypatch):
+    monkeypatch.setattr(single_changes, "MOST_HYPOTHESES", 2)
+    found = gj.changes(GRAPH, [modes(rng, built=GRAPH), frequencies(rng, GRAPH, MU + ON_SECOND)])
+    assert not found.singles and any("too many to try singly" in x for x in found.hints)
+    assert "<td>" in found._repr_html_()

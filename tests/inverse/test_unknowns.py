@@ -1,6 +1,7 @@
 """The user's own unknowns, formulas for the weights, unknown edges and an uncalibrated force."""
 
 import pickle
+import re
 
 import equinox as eqx
 import jax
@@ -386,3 +387,56 @@ def test_unknown_edges_under_jit(rng):
     graph = GRAPH.replace(weights=1e5 * SPRINGS, ground={0: 1e5 * GROUND})
     result = jax.jit(found)(noisy_modes(rng, graph))
     assert is_covered(result, MU) and is_covered(result.fitted["ground"], 1e5 * GROUND)
+
+
+def rescaled(scale):
+    return GRAPH.replace(weights=scale * SPRINGS, ground={0: scale * GROUND})
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1e5])
+def test_unknown_springs_take_their_size_from_one_fixed_weight(scale, rng):
+    eigenvalues, shapes = jax.tree.leaves(noisy_modes(rng, rescaled(scale), 50 * MU))
+    method = gj.ModalFit(fixed={2: 50 * MU[2]}, normalised=False)
+    result = gj.reconstruct(BLANK, gj.Spectrum(eigenvalues, 7 * shapes), method, edge_std=np.inf)
+    assert result.status.ok and is_covered(result.fitted["edges"], scale * SPRINGS)
+
+
+def sag(graph, mu):
+    """Under its own weight, and under a unit force at each vertex."""
+    loads = jnp.column_stack([mu, jnp.eye(4)])
+    return jnp.linalg.solve(gj.operators.stiffness_matrix(graph), loads)
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1e5])
+def test_unknown_springs_in_the_users_physics(scale, rng):
+    values = np.asarray(sag(rescaled(scale), MU)) * rng.normal(1, 0.003, (4, 5))
+    survey = gj.Measurement(sag, values, 0.003 * values)
+    result = gj.reconstruct(BLANK, survey, edge_std=np.inf, total_mu=MU.sum())
+    assert is_covered(result, MU) and is_covered(result.fitted["edges"], scale * SPRINGS)
+
+
+def test_the_users_physics_sees_the_springs_that_the_graph_lacks(rng):
+    true = gj.Graph.from_edges(
+        [*EDGES, (0, 2)], [*SPRINGS, 0.05], sensors=range(4), ground={0: GROUND}
+    )
+    values = np.asarray(sag(true, MU)) * rng.normal(1, 0.001, (4, 5))
+    survey = gj.Measurement(sag, values, 0.001 * values)
+    assert gj.reconstruct(GRAPH, survey).status == "doubtful"
+    assert is_covered(gj.reconstruct(GRAPH, survey, model_error=0.05), MU)
+
+
+def test_a_prior_that_is_given_in_one_place_holds_in_both():
+    def reading(graph, mu, offset):
+        return mu + offset
+
+    offsets = gj.Unknown(0.0), gj.Unknown(0.25, 0.01)
+    tests = [gj.Measurement(reading, MU + 0.25, 1e-4, unknowns={"offset": x}) for x in offsets]
+    found = gj.reconstruct(GRAPH, tests).fitted["offset"]
+    assert_allclose([found.value, found.std], [0.25, 0.01], rtol=0.02)
+
+
+def test_a_force_beyond_its_own_tolerance_is_named(rng):
+    data = noisy_response(rng, gain=1.5)
+    result = gj.reconstruct(GRAPH, data, drive_std=0.002)
+    (gain,) = re.findall(r"gain of drive 3 should be (\S+)", result.hints[0])
+    assert result.status == "doubtful" and abs(float(gain) - 1.5) < 0.01

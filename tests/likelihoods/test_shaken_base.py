@@ -253,3 +253,11 @@ def test_a_problem_under_jit_has_the_gradient_in_the_base_and_the_grounding(rng)
     at = np.array([1.02, 0.97])
     slopes = [(cost(at + step) - cost(at - step)) / 2e-6 for step in 1e-6 * np.eye(2)]
     assert_allclose(jax.jit(jax.grad(cost))(at), slopes, rtol=1e-5)
+
+
+@pytest.mark.parametrize("grows", [True, False])
+def test_a_faint_part_that_is_no_free_motion_counts_only_if_the_motion_grows(grows):
+    t = np.arange(600)
+    motion = np.exp((0.004 if grows else -0.004) * t) * np.sin(0.3 * t)
+    motion += 0.03 * motion.std() * np.sin(0.1 * t + 2e-4 * t**2)
+    assert bool(hidden_drive(gj.Recording(displacement=motion[None, :, None]), 1)) == grows

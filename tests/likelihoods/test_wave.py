@@ -1,8 +1,10 @@
+from dataclasses import replace
+
 import jax
 import numpy as np
 import optax
 import pytest
-from cases import assert_derivatives, noisy, uneven, uniform
+from cases import assert_derivatives, noisy, tower, uneven, uniform
 from problems import error
 
 import gelfand_jax as gj
@@ -198,3 +200,28 @@ def test_new_values_compile_nothing():
         assert any("backend_compile" in event for event in events)
     finally:
         jax.monitoring.unregister_event_duration_listener(count)
+
+
+def test_a_damped_response_of_the_boundary_holds_the_stretch_of_each_sensor(rng):
+    graph, mu = tower()
+    options = {"dt": 0.5, "damping": gj.Damping(0.03, 0.02)}
+    source = np.zeros((1, 80, 6))
+    source[:, 1:20] = rng.normal(size=(19, 6))
+    record = gj.Recording(source, gj.boundary_response(graph, mu, source, **options), 0.5)
+    result = gj.reconstruct(graph, noisy(record), gj.NDFit(restarts=0), damping="rayleigh")
+    assert result.status.ok and abs((result.mu - mu) / result.std).max() < 4
+
+
+def test_too_few_steps_end_a_fit_before_it_has_converged():
+    result = gj.reconstruct(GRAPH, ND, gj.NDFit(optimiser="lbfgs", max_steps=1, restarts=0))
+    assert result.status == "doubtful" and 1e-3 < error(result.mu, MU) < error(1 + 0 * MU, MU)
+
+
+def test_a_hurried_descent_that_fails_is_made_again_with_patience(monkeypatch):
+    """One step in each stage, and two at the end, reach nothing."""
+    hurried = replace(solvers.LBFGS_BUDGET, stage_steps=1, round_steps=2, final_steps=2)
+    monkeypatch.setattr(solvers, "LBFGS_BUDGET", hurried)
+    first, second = (
+        gj.reconstruct(GRAPH, noisy(ND), gj.NDFit(optimiser="lbfgs", restarts=k)) for k in (0, 1)
+    )
+    assert second.misfit < first.misfit / 2

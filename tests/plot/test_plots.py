@@ -54,3 +54,12 @@ def test_the_grey_bars_are_as_narrow_at_a_changed_weight_as_the_test_of_its_chan
     by_std = found.threshold * np.asarray(found.std[0])
     assert_allclose(reach[[0, 2]], by_std[[0, 2]], rtol=0.01)
     assert reach[1] < 0.2 * by_std[1]
+
+
+def test_an_explicit_method_is_drawn_with_the_modes_of_its_weights(rng):
+    graph = tower()[0]
+    data = gj.Spectrum(*tower_modes(graph, rng, noise=0))
+    result = gj.reconstruct(graph, data, gj.LayerStripping())
+    panels = {axes.get_title(): axes for axes in gj.plot.result(graph, result, data=data).axes}
+    measured, model = (line.get_ydata() for line in panels["Frequencies"].lines)
+    assert_allclose(model, measured, rtol=1e-9)

@@ -77,3 +77,15 @@ def test_a_reversed_channel_of_waves_is_named():
     data = noisy(gj.NDMap(nd.kernel.at[:, 5].mul(-1), nd.dt))
     result = gj.reconstruct(graph, data, gj.NDFit(restarts=1))
     assert f"Sensor {graph.boundary[5]} has the wrong sign" in result.hints[0]
+
+
+def test_a_sensor_on_the_wrong_floor_is_named(rng):
+    eigenvalues, shapes = tower_modes(GRAPH, rng)
+    shapes[:, 2] = shapes[:, 3]
+    assert_named(gj.reconstruct(GRAPH, gj.Spectrum(eigenvalues, shapes), QUICK), "Sensor 2 ")
+
+
+def test_frequencies_in_place_of_a_few_eigenvalues_are_named(rng):
+    eigenvalues, shapes = tower_modes(GRAPH, rng)
+    result = gj.reconstruct(GRAPH, gj.Spectrum(eigenvalues[:4] ** 0.5, shapes[:4]), QUICK)
+    assert result.status == "doubtful" and any("frequencies" in x for x in result.hints)
