@@ -8,9 +8,9 @@ same lines then run at once in a plain call, and are staged under `jit` and `vma
 import functools
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any, ParamSpec, TypeVar, dataclass_transform
 
 import jax
@@ -175,8 +175,31 @@ def static(**options: Any) -> Any:
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
 def pytree(cls: Class) -> Class:
-    """A frozen dataclass that JAX sees into. It is far cheaper to pass than an Equinox module."""
-    return jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False)(cls))
+    """A frozen dataclass that JAX sees into. It is far cheaper to pass than an Equinox module.
+
+    JAX's own `register_dataclass` would do, but it takes the structures of two classes with like
+    fields to be equal. Now and then `jit` then runs the code that it compiled for the other class.
+    """
+    every = fields(dataclass(frozen=True, eq=False)(cls))
+    statics = [x.name for x in every if x.metadata.get("static")]
+    children = [x.name for x in every if x.name not in statics]
+    names, keys = children + statics, [jax.tree_util.GetAttrKey(x) for x in children]
+
+    def flatten(node: Any) -> tuple[list, tuple]:
+        value = vars(node).__getitem__
+        return list(map(value, children)), tuple(map(value, statics))
+
+    def flatten_with_keys(node: Any) -> tuple[list, tuple]:
+        values, description = flatten(node)
+        return list(zip(keys, values, strict=True)), description
+
+    def unflatten(description: tuple, values: Iterable) -> Any:
+        node = object.__new__(cls)
+        vars(node).update(zip(names, (*values, *description), strict=True))
+        return node
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+    return cls
 
 
 @contextmanager

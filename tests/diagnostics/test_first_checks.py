@@ -8,6 +8,7 @@ from towers import GRAPH, MU, blow, response
 import gelfand_jax as gj
 from gelfand_jax.data.clipping import clipped_sensors
 from gelfand_jax.data.kinds import measured, with_measured
+from gelfand_jax.diagnostics.faults import Suspicion
 from gelfand_jax.estimation.case import checked_case
 from gelfand_jax.likelihoods.models import ModelBuilder
 
@@ -84,3 +85,11 @@ def test_a_dead_sensor_is_named_with_the_weights_without_it(rng):
     result = gj.reconstruct(GRAPH, with_sensors(blow(rng), [1, 1, 0]))
     assert result.status == "doubtful" and not any("attempts" in line for line in result.log)
     assert "Sensor 2 is dead" in result.hints[0] and "0: 5.2" in result.hints[0]
+
+
+def test_a_suspicion_that_the_fit_refutes_is_dropped(rng, monkeypatch):
+    adviser = type(ModelBuilder(checked_case(GRAPH, data := response(rng))).advisers[0])
+    plain = gj.reconstruct(GRAPH, data)
+    monkeypatch.setattr(adviser, "suspicions", lambda _: [Suspicion("A channel is dead.")])
+    result = gj.reconstruct(GRAPH, data)
+    assert result.status.ok and not result.hints and result.log == plain.log

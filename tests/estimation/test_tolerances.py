@@ -212,3 +212,11 @@ def test_planning_with_tolerances():
 def test_bad_input(options, message):
     with pytest.raises(gj.InputError, match=message):
         gj.reconstruct(GRAPH, gj.Spectrum(*scipy_modes(GRAPH, MU)), **options)
+
+
+def test_many_edges_that_are_each_a_little_beyond_their_tolerance(rng):
+    graph, mu = uneven()
+    built = graph.replace(weights=graph.weights * np.exp(0.05 * rng.choice([-1, 1], 40)))
+    modes = noisy(gj.boundary_spectrum(built, mu), 1e-4)
+    result = gj.reconstruct(graph, modes, QUICK, edge_std=0.02)
+    assert result.status == "doubtful" and result.hints[0].startswith("Many values moved beyond")

@@ -87,3 +87,17 @@ def test_uncertain_edges_widen_the_error_bars(rng):
     np.testing.assert_allclose(
         result.covariance, np.cov(draws.T), atol=0.25 * result.covariance.max()
     )
+
+
+def test_a_graph_that_is_too_large_to_fit_is_stripped_whatever_the_noise(monkeypatch):
+    monkeypatch.setattr("gelfand_jax.inverse.reconstruct.SIZE_LIMIT", 10)
+    graph, mu = uneven()
+    result = gj.reconstruct(graph, noisy(gj.boundary_spectrum(graph, mu)))
+    assert result.method == "layer-stripping" and error(result.mu, mu) < 1
+
+
+def test_exact_modes_that_lose_digits_give_the_fit_its_start(monkeypatch):
+    monkeypatch.setattr("gelfand_jax.inverse.reconstruct.NO_FIT_NEEDED", 0)
+    graph, mu = uneven()
+    result = gj.reconstruct(graph, gj.boundary_spectrum(graph, mu))
+    assert result.method == "modal-fit" and result.history[0] < 1e-9 > error(result.mu, mu)

@@ -147,3 +147,9 @@ def test_stability_is_that_of_the_reduced_matrix(rng):
         verdicts.append(stays_stable(ends, weights, massless))
         assert verdicts[-1] == (lowest > -1e-9)
     assert 10 < sum(verdicts) < 50
+
+
+def test_a_wrong_modulus_is_named_with_its_factor(rng):
+    graph, modes = watched(beam(6), [2, 6, 10]), noisy_modes(1.08 * beam(6), MU, [1, 3, 5], rng)
+    (hint,) = gj.reconstruct(graph, modes).hints
+    assert "the factor on the stiffness matrix should be 1.0" in hint

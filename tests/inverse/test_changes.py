@@ -238,3 +238,9 @@ def test_too_many_places_are_not_ranked(rng, monkeypatch):
     found = gj.changes(GRAPH, [modes(rng, built=GRAPH), frequencies(rng, GRAPH, MU + ON_SECOND)])
     assert not found.singles and any("too many to try singly" in x for x in found.hints)
     assert "<td>" in found._repr_html_()
+
+
+def test_a_known_change_that_the_data_refute_is_named(rng):
+    states = [modes(rng, built=GRAPH), modes(rng, ON_SECOND, GRAPH)]
+    found = gj.changes(GRAPH, states, added={1: {1: (1.1, 0.02)}}, noise=1e-3)
+    assert found.status == "doubtful" and "the weight added at" in " ".join(found.hints)

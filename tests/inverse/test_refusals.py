@@ -65,3 +65,25 @@ def test_smoothness_needs_one_component():
 def test_discover_needs_a_label_for_each_column():
     with pytest.raises(gj.InputError, match="labels has 2 entries, and the shapes have 6"):
         gj.discover(MODES, labels=["a", "b"])
+
+
+def test_dashpots_on_the_edges_of_a_massless_vertex_in_the_wave_scheme(monkeypatch):
+    monkeypatch.setattr("gelfand_jax.likelihoods.wave.builder.AFFORDABLE", 10)
+    graph = gj.Graph.from_edges([(0, 1), (1, 2)], sensors=[0], ground=1.0, massless=[1])
+    record = gj.Recording(np.ones((1, 9, 1)), np.ones((1, 9, 1)), continuous=False)
+    with pytest.raises(gj.InputError, match="massless"):
+        gj.reconstruct(graph, record, damping="edges")
+
+
+def test_changes_need_room_for_the_jacobian(monkeypatch):
+    monkeypatch.setattr("gelfand_jax.estimation.solvers.JACOBIAN_ENTRIES", 10)
+    with pytest.raises(gj.InputError, match="error bars of changes need the Jacobian"):
+        gj.changes(GRAPH, [gj.nd_map(GRAPH, x * MU, 4, 0.5) for x in (1, 2)])
+
+
+def test_real_time_that_is_too_long_for_a_large_graph(monkeypatch):
+    monkeypatch.setattr("gelfand_jax.likelihoods.wave.builder.AFFORDABLE", 10)
+    monkeypatch.setattr("gelfand_jax.likelihoods.wave.resampling.WARP_ENTRIES", 1e5)
+    force, motion = np.random.default_rng(0).normal(size=(2, 1, 400, 6))
+    with pytest.raises(gj.InputError, match="steps"):
+        gj.Problem(GRAPH, gj.Recording(force=force, displacement=motion, continuous=True))

@@ -440,3 +440,53 @@ def test_a_force_beyond_its_own_tolerance_is_named(rng):
     result = gj.reconstruct(GRAPH, data, drive_std=0.002)
     (gain,) = re.findall(r"gain of drive 3 should be (\S+)", result.hints[0])
     assert result.status == "doubtful" and abs(float(gain) - 1.5) < 0.01
+
+
+def test_unscaled_modes_and_unknown_springs_give_only_ratios(rng):
+    method = gj.ModalFit(normalised=False)
+    result = gj.reconstruct(BLANK, noisy_modes(rng, rescaled(1e4)), method, edge_std=np.inf)
+    assert not result.determined.any() and is_covered(result.fitted["relative_mu"], MU / MU.sum())
+
+
+@pytest.mark.slow
+def test_unknown_springs_of_traced_weights_in_the_users_physics(rng):
+    values = np.asarray(sag(GRAPH, MU)) * rng.normal(1, 0.003, (4, 5))
+
+    @jax.jit
+    def fit(first):
+        survey, method = gj.Measurement(sag, values, 0.003 * values), gj.ModalFit(fixed={0: first})
+        return gj.reconstruct(BLANK, survey, method, edge_std=np.inf)
+
+    assert is_covered(fit(MU[0]).fitted["edges"], SPRINGS)
+
+
+@pytest.mark.slow
+def test_under_jit_twins_stay_in_doubt_whatever_the_formula_or_the_physics(rng):
+    graph = gj.Graph.from_edges([(0, 1), (0, 2)], sensors=[0], ground={0: 1.0})
+    formula = gj.Parametrised(lambda x: x * jnp.arange(1, 4), {"x": gj.Unknown(1.0, positive=True)})
+
+    @jax.jit
+    def fit(powers):
+        survey = gj.Measurement(lambda _, mu: mu.sum() ** powers, 12 ** np.arange(1.0, 5), 0.01)
+        problem = gj.Problem(graph, survey, mu=formula)
+        return problem.refine(problem.initial)
+
+    result = fit(np.arange(1.0, 5))
+    assert_allclose(result.mu, [2, 4, 6], rtol=1e-5)
+    assert result.determined.tolist() == [True, False, False]
+
+
+def test_physics_with_no_reverse_mode_leaves_twins_in_doubt():
+    graph = gj.Graph.from_edges([(0, 1), (0, 2)], sensors=[0], ground={0: 1.0})
+
+    def powers(graph, mu):
+        def step(state):
+            return state[0] + 1, state[1] * mu
+
+        cubes = jax.lax.while_loop(lambda state: state[0] < 3, step, (0, jnp.ones(3)))[1]
+        return jnp.concatenate([mu, cubes])
+
+    survey = gj.Measurement(powers, [1, 2, 3, 1, 8, 27], 0.01)
+    result = gj.reconstruct(graph, survey)
+    assert_allclose(result.mu, [1, 2, 3], rtol=1e-4)
+    assert result.twins == ((1, 2),)

@@ -118,3 +118,14 @@ def test_a_solved_case_has_renumbered_copies():
     scipy.io.savemat("g.mat", {"before": outer, "after": inner})
     with pytest.raises(gj.InputError, match="several cases"):
         gj.io.read_network("g.mat")
+
+
+def test_a_table_of_branches_with_their_status():
+    rows = "1,2,0.5,1\n2,3,0.25,1\n1,3,0.1,0\n"
+    with pytest.warns(gj.Notice, match="Lines 4 .* out of service, and were left out"):
+        network = gj.io.read_network(saved("b.csv", "fbus,tbus,x,status\n" + rows), weight="1/x")
+    assert edges_of(network) == {"1-2": 2, "2-3": 4}
+    with pytest.warns(gj.Notice, match="out of service, and were kept"):
+        assert len(gj.io.read_network(saved("e.csv", "u,v,w,status\n" + rows)).weights) == 3
+    with pytest.raises(gj.InputError, match="the status is '2'"):
+        gj.io.read_network(saved("b.csv", "fbus,tbus,x,status\n1,2,0.5,2\n"), weight="1/x")

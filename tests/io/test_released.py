@@ -213,3 +213,7 @@ def test_pickled_changes_and_their_files():
     write_changes("again.csv", found)
     for now, then in zip(table("again.csv"), table(FOLDER / "changes.csv"), strict=True):
         assert_holds(now, then)
+
+
+def test_a_progress_that_was_pickled_in_its_first_module():
+    assert pickle.loads(b"cgelfand_jax.inverse.method\nProgress\n.") is gj.Progress

@@ -105,3 +105,13 @@ def test_damping_in_an_nd_map_costs_boundary_control_and_not_the_fit():
     control, weighted, fit = ((score.error_median, score.flagged) for score in scores)
     assert scores[1].method == "weighted-control" and weighted[1] == 1
     assert control[0] > 1e-3 and control[1] == 1 and fit == pytest.approx((0, 0), abs=1e-7)
+
+
+def test_velocities_of_the_wave_scheme_on_a_graph_that_is_stepped_in_time(rng, monkeypatch):
+    monkeypatch.setattr(builder, "AFFORDABLE", 10)
+    force = np.zeros((1, 120, 3))
+    force[:, 2:30] = rng.normal(size=(28, 3))
+    exact = gj.record(GRAPH, MU, force, 0.4, quantity="velocity")
+    motion = exact.response + 0.003 * exact.response.std() * rng.normal(size=force.shape)
+    data = gj.Recording(force=force, velocity=motion, dt=0.4, continuous=False)
+    assert_right(gj.reconstruct(GRAPH, data), "wave scheme")

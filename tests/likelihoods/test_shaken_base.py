@@ -261,3 +261,12 @@ def test_a_faint_part_that_is_no_free_motion_counts_only_if_the_motion_grows(gro
     motion = np.exp((0.004 if grows else -0.004) * t) * np.sin(0.3 * t)
     motion += 0.03 * motion.std() * np.sin(0.1 * t + 2e-4 * t**2)
     assert bool(hidden_drive(gj.Recording(displacement=motion[None, :, None]), 1)) == grows
+
+
+def test_a_response_to_the_base_at_each_of_many_floors(rng):
+    graph = gj.Graph.from_edges([(k, k + 1) for k in range(29)], 5e4, sensors=range(30), ground=2e3)
+    mu = rng.uniform(4, 6, 30)
+    exact = transmissibility(graph, mu, HERTZ, DAMPING)
+    data = gj.FrequencyResponse(HERTZ, exact * rng.normal(1, 0.002, exact.shape), ["ground"])
+    result = gj.reconstruct(graph, data, damping="rayleigh")
+    assert result.status.ok and abs((result.mu - mu) / result.std).max() < 4

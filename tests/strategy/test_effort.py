@@ -206,3 +206,29 @@ def test_what_is_too_large_to_try_fails_no_fit(rng, monkeypatch):
 
 def too_long(*_):
     raise Unsupported("The record is too long.")
+
+
+def test_a_long_record_whose_beginning_fails_is_searched_no_further(rng, monkeypatch):
+    monkeypatch.setattr("gelfand_jax.strategy.records.VERY_LONG_RECORD", 500)
+    monkeypatch.setattr("gelfand_jax.strategy.records.SEARCHED_STEPS", 250)
+    blow = lab.as_blow(lab.bench_for(GRAPH, MU, {}, rng), GRAPH, 0.01, rng)
+    motion = np.asarray(blow.response)[..., ::-1]
+    data = gj.Recording(force=blow.source, acceleration=motion, dt=blow.dt, continuous=True)
+    result = gj.reconstruct(GRAPH, data, gj.NDFit(restarts=0))
+    assert result.status == "doubtful" and "samples were used" in result.log[0]
+
+
+def test_ctrl_c_before_any_step_is_passed_on(few_modes, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("gelfand_jax.strategy.selection.multistart", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        gj.reconstruct(*few_modes[:2])
+
+
+@pytest.mark.slow
+def test_a_quick_search_under_jit_says_what_it_skipped(few_modes):
+    graph, modes = few_modes[:2]
+    result = jax.jit(lambda x: gj.reconstruct(graph, x, effort="quick"))(modes)
+    assert "cut_short" in result.status.codes and not result.determined.any()
