@@ -50,22 +50,24 @@ class Unknowns:
         """Whether x is just log mu."""
         return self.weights.are_log_mu and not self.others
 
-    def blocks(self) -> list[tuple[Any, slice]]:
-        """Each block as it acts in this state, with its place in x."""
+    def _whole_blocks(self) -> list[tuple[Any, slice]]:
+        """Each block with its place in x. Its size and its prior are the same in every state."""
         found, start = [], 0
         for block in (self.weights, *self.others):
-            found.append(
-                (block.in_state(self.state), slice(start, start := start + len(block.std)))
-            )
+            found.append((block, slice(start, start := start + len(block.std))))
         return found
+
+    def blocks(self) -> list[tuple[Any, slice]]:
+        """Each block as it acts in this state, with its place in x."""
+        return [(block.in_state(self.state), place) for block, place in self._whole_blocks()]
 
     def joined(self, part: Callable[[Any, slice], Any]) -> Array:
         """An array over x, from the part of each block."""
-        return xp.concatenate([part(*pair) for pair in self.blocks()])
+        return xp.concatenate([part(*pair) for pair in self._whole_blocks()])
 
     def marked(self, test: Callable[[Any], bool]) -> Bool[np.ndarray, " p"]:
         """The entries of the blocks that pass this test."""
-        return np.concatenate([np.full(len(x.std), test(x)) for x, _ in self.blocks()])
+        return np.concatenate([np.full(len(x.std), test(x)) for x, _ in self._whole_blocks()])
 
     def frees(self, field: str) -> bool:
         """Whether any block after the weights changes this field of the parameters."""
@@ -175,6 +177,5 @@ class Unknowns:
 
     def restrained(self, precision: Float[Array, ""], x: Vector) -> "Unknowns":
         """With what is sought held near x, by a prior of at least this precision."""
-        pairs = zip((self.weights, *self.others), self.blocks(), strict=True)
-        blocks: Any = [block.restrained(precision, x[place]) for block, (_, place) in pairs]
+        blocks = [block.restrained(precision, x[place]) for block, place in self._whole_blocks()]
         return replace(self, weights=blocks[0], others=tuple(blocks[1:]))
