@@ -27,7 +27,7 @@ from ..estimation.uncertainty import ROUNDING
 from ..estimation.unknowns import Vector
 from ..likelihoods.models import ModelBuilder
 from ..likelihoods.variants import Candidate, Variant
-from .comparison import is_closer
+from .comparison import is_closer, lead
 from .widths import BlockModel, Widths
 
 # Blocks are taken on from this evidence, which clean data reach about once in 400 fits.
@@ -83,7 +83,24 @@ def with_discrepancy(
             return before
     else:
         problem = _Linearised(builder, current)
+    if (plainer := _without_flexible_blocks(current, refit)) is not None:
+        current, problem = plainer, _Linearised(builder, plainer)
     return found if current.variant.widths and problem.hides_a_tolerance() else current
+
+
+def _without_flexible_blocks(
+    rich: Candidate, refit: Callable[[Variant, Candidate], Candidate]
+) -> Candidate | None:
+    """The fit without the blocks that can mimic others, if that is the closer one.
+
+    More unknowns never fit worse at their best minimum. But these blocks have wrong minima too,
+    which leave almost only noise and move a weight. No linearisation about one can show that.
+    """
+    kept = tuple(pair for pair in rich.variant.widths if pair[0] not in LARGEST_WIDTHS)
+    if not kept or kept == rich.variant.widths or not rich.leaves_only_noise:
+        return None
+    plainer = refit(rich.variant._replace(widths=kept), rich)
+    return plainer if lead(plainer, rich, 0) > 0 else None
 
 
 def _gains_on(new: Candidate, old: Candidate) -> bool:

@@ -239,6 +239,8 @@ def test_floors_whose_modes_above_the_band_differ_are_covered():
         ("lab: blow, two blemishes", 3, 77),
         # New widths, for which the last minimum is a bad start.
         ("lab: response, two blemishes, tutorial's flags", 0, 78),
+        # A filter, which the dynamic mass of one vertex mimics in a wrong minimum.
+        ("lab: blow, two blemishes", 24, 409),
     ],
 )
 def test_blemishes_that_hide_each_other(case):
