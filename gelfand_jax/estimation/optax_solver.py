@@ -27,7 +27,7 @@ SEARCHING_STEPS = 1000
 # The same without one, where a step is cheaper and gains less.
 PLAIN_STEPS = 5000
 # In an early stage, progress is judged at most so many times.
-LOOKS = 6
+MOST_CHECKS = 6
 # Such a stage ends once the cost falls by less than this share between two checks.
 STAGE_GAIN = 0.1
 # A trial whose log cost has risen by this much has gone unstable.
@@ -83,7 +83,7 @@ class OptaxSolver:
     @property
     def budget(self) -> Budget:
         steps = SEARCHING_STEPS if self.searches else PLAIN_STEPS
-        return Budget(LOOKS * self.patience, STAGE_GAIN, 2, steps, 2 * steps)
+        return Budget(MOST_CHECKS * self.patience, STAGE_GAIN, 2, steps, 2 * steps)
 
     def init(self, objective: Objective, points: Points, damping: Any) -> _State:
         return _init(self, objective.unknowns, points[0].x, objective.cost(points))

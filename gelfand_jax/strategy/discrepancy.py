@@ -69,9 +69,8 @@ def with_discrepancy(
     if not _is_open_to_discrepancy(builder, found):
         return found
     truncation = found.variant.truncation or min(REMAINDER * found.systematic, LARGEST_REMAINDER)
-    current = found
+    current, problem = found, _Linearised(builder, found)
     for _ in range(MOST_ROUNDS):
-        problem = _Linearised(builder, current)
         if current.estimate.misfit < QUIET or (widths := problem.better_widths()) is None:
             break
         variant = current.variant._replace(widths=widths, truncation=truncation if widths else 0.0)
@@ -81,7 +80,6 @@ def with_discrepancy(
             current = refit(variant, found)
         if not _gains_on(current, before):
             return before
-    else:
         problem = _Linearised(builder, current)
     if (plainer := _without_flexible_blocks(current, refit)) is not None:
         current, problem = plainer, _Linearised(builder, plainer)

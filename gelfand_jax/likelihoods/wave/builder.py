@@ -119,7 +119,7 @@ class WaveBuilder(TermBuilder):
 
     def drives(self, setting: Sampling) -> tuple[Label, ...]:
         is_driven = isinstance(self.data, NDMap | Recording) and not setting.unforced
-        return drives_in(self.graph, self.data) * is_driven
+        return drives_in(self.graph, self.data) if is_driven else ()
 
     def typical_omega(self) -> Float[Array, ""] | None:
         if not isinstance(self.data, Recording | NDMap):
